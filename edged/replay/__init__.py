@@ -1,0 +1,1 @@
+"""Runs the daemon's policies on recorded or generated traffic, in virtual time."""

@@ -1,0 +1,42 @@
+"""What a rerun of a paper's experiment produces."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import Literal
+
+
+@dataclass(frozen=True)
+class Series:
+    label: str
+    x: Sequence[float]
+    y: Sequence[float]
+    style: Literal["line", "dashed", "points", "bars"] = "line"
+
+
+@dataclass(frozen=True)
+class Plot:
+    title: str
+    x_label: str
+    y_label: str
+    series: Sequence[Series]
+    log_x: bool = False
+    log_y: bool = False
+
+
+@dataclass(frozen=True)
+class Claim:
+    """A statement of the paper, in our words, beside what the rerun measured."""
+
+    paper: str
+    measured: str
+    holds: bool
+
+
+@dataclass(frozen=True)
+class Finding:
+    """One figure or example of a paper."""
+
+    name: str
+    method: str
+    plots: Sequence[Plot] = field(default_factory=tuple)
+    claims: Sequence[Claim] = field(default_factory=tuple)

@@ -1,0 +1,205 @@
+"""Index, byte accounting and timers around one policy. The daemon and replay both run this class.
+
+Invariant: `used` is the sum of the cached items' sizes, and never passes `capacity`, whatever the policy
+answers. Methods return what they evicted; the caller deletes the content.
+"""
+
+import heapq
+import math
+from collections.abc import Callable, Iterator
+from random import Random
+from typing import Any, NamedTuple
+
+from policies.policy import Action, Host, Item, Objective, Policy, Removal
+from policies.shards import MASK, Sharded
+
+PolicyFactory = Callable[[Host], Policy]
+
+
+class Due(NamedTuple):
+    """What the timers asked for."""
+
+    evicted: list[Item]
+    fetch: list[int]
+
+
+class Cache:
+    """The `Host` of one policy."""
+
+    def __init__(
+        self,
+        capacity: int,
+        policy: PolicyFactory,
+        *,
+        objective: Objective = Objective.REQUESTS,
+        random: Random | None = None,
+        node: str = "node",
+    ) -> None:
+        self.capacity = capacity
+        self.used = 0
+        self.objective = objective
+        self.random = random or Random(0)
+        self.node = node
+        self.peers: tuple[str, ...] = ()
+        self.reliability = 1.0
+        self.outbox: list[Any] = []
+        """Messages for the peers, which the caller takes."""
+        self.plan_due = math.inf
+        self.wake_at = math.inf
+        """Before this time, there is no timer to fire, plan to make or message to send."""
+        self._items: Sharded[Item] = Sharded()
+        self._shards = self._items.shards
+        self._count = 0
+        self._timers: dict[int, float] = {}
+        self._heap: list[tuple[float, int]] = []
+        self.policy = policy(self)
+
+    def __len__(self) -> int:
+        return self._count
+
+    def __iter__(self) -> Iterator[Item]:
+        return (item for _, item in self._items.items())
+
+    def get(self, key: int) -> Item | None:
+        return self._shards[key & MASK].get(key)
+
+    def request(self, key: int, now: float) -> Item | None:
+        """Tell the policy of a request. The item, if cached, may be served while `now < fresh_until`."""
+        item = self._shards[key & MASK].get(key)
+        if item is None:
+            self.policy.on_miss(key, now)
+        else:
+            self.policy.on_hit(item, now)
+        return item
+
+    def overhear(self, item: Item, now: float) -> bool:
+        """Tell the policy of a broadcast. If this returns true, `offer` the body with `admitted` set."""
+        self.policy.on_overheard(item, now)
+        if item.key in self._shards[item.key & MASK]:
+            return True
+        return item.size <= self.capacity and self.policy.admit(item, now)
+
+    def offer(self, item: Item, now: float, *, admitted: bool = False) -> list[Item] | None:
+        """Store an object if the policy agrees. Returns the other items evicted, or None if refused.
+
+        A cached copy of the same size is renewed in place; one of another size is removed first.
+        """
+        policy = self.policy
+        shard = self._shards[item.key & MASK]
+        held = shard.get(item.key)
+        if held is not None:
+            elapsed = max(0.0, item.fetched_at - held.fetched_at)
+            policy.on_version(item.key, item.version != held.version, elapsed, now)
+            if held.size == item.size:
+                self._renew(held, item, now)
+                return []
+            self._drop(held, Removal.REPLACED, now)
+        if item.size > self.capacity or not (admitted or policy.admit(item, now)):
+            return None
+        evicted = self._make_room(item, now) if self.used + item.size > self.capacity else []
+        if evicted is not None:
+            shard[item.key] = item
+            self._count += 1
+            self.used += item.size
+            item.fresh_until = item.expires
+            policy.on_insert(item, now)
+        return evicted
+
+    def remove(self, key: int, reason: Removal, now: float) -> Item | None:
+        item = self.get(key)
+        if item is not None:
+            self._drop(item, reason, now)
+        return item
+
+    def set_peers(self, peers: tuple[str, ...], now: float) -> None:
+        self.peers = tuple(sorted(peers))
+        self.policy.on_peers(now)
+
+    def advance(self, now: float, most: float = math.inf) -> Due:
+        """Fire up to `most` due timers. The caller then empties `outbox` and calls `take_plan`."""
+        due = Due([], [])
+        while self._heap and self._heap[0][0] <= now and most > 0:
+            most -= 1
+            when, key = heapq.heappop(self._heap)
+            if self._timers.get(key) != when:
+                continue
+            del self._timers[key]
+            action = self.policy.on_timer(key, now)
+            item = self.get(key)
+            if action is Action.EVICT and item is not None:
+                self._drop(item, Removal.TIMER, now)
+                due.evicted.append(item)
+            elif action is (Action.PREFETCH if item is None else Action.REFRESH):
+                due.fetch.append(key)
+        self.wake_at = min(self.plan_due, self._heap[0][0] if self._heap else math.inf)
+        return due
+
+    def take_plan(self, now: float) -> bool:
+        """Whether the policy wants a plan now. A true answer uses up its request."""
+        if now < self.plan_due:
+            return False
+        self.plan_due = math.inf
+        return True
+
+    # The rest of `Host`.
+
+    def set_timer(self, key: int, when: float) -> None:
+        self._timers[key] = when
+        if len(self._heap) > 2 * len(self._timers) + 64:
+            self._heap = [(time, timed) for timed, time in self._timers.items()]
+            heapq.heapify(self._heap)
+        else:
+            heapq.heappush(self._heap, (when, key))
+        if when < self.wake_at:
+            self.wake_at = when
+
+    def cancel_timer(self, key: int) -> None:
+        self._timers.pop(key, None)
+
+    def serve_until(self, item: Item, when: float) -> None:
+        item.fresh_until = min(when, item.limit)
+
+    def plan_at(self, when: float) -> None:
+        self.plan_due = when
+        if when < self.wake_at:
+            self.wake_at = when
+
+    def send(self, message: Any) -> None:
+        if self.peers:
+            self.outbox.append(message)
+            self.wake_at = -math.inf
+
+    def _make_room(self, newcomer: Item, now: float) -> list[Item] | None:
+        needed = self.used + newcomer.size - self.capacity
+        chosen: dict[int, Item] = {}
+        for victim in self.policy.victims(newcomer, now):
+            key = victim.key
+            if key in chosen or self._shards[key & MASK].get(key) is not victim:
+                continue
+            chosen[key] = victim
+            needed -= victim.size
+            if needed <= 0:
+                break
+        else:
+            return None
+        evicted = list(chosen.values())
+        for victim in evicted:
+            self._drop(victim, Removal.CAPACITY, now)
+        return evicted
+
+    def _renew(self, held: Item, copy: Item, now: float) -> None:
+        held.fetched_at = copy.fetched_at
+        held.fresh_until = held.expires = copy.expires
+        held.limit = copy.limit
+        held.revalidatable = copy.revalidatable
+        held.version = copy.version
+        held.value = copy.value
+        self.policy.on_renew(held, now)
+
+    def _drop(self, item: Item, reason: Removal, now: float) -> None:
+        del self._shards[item.key & MASK][item.key]
+        self._count -= 1
+        self.used -= item.size
+        if self._timers:
+            self._timers.pop(item.key, None)
+        self.policy.on_remove(item, reason, now)

@@ -1,0 +1,1 @@
+"""Well-known policies that learn nothing: baselines for the others."""
