@@ -75,7 +75,7 @@ class Simulation:
         capacity: int,
         *,
         objective: Objective = Objective.REQUESTS,
-        fleet: Fleet = Fleet(),  # noqa: B008
+        fleet: Fleet = Fleet(),
         seed: int = 0,
     ) -> None:
         self._trace = trace
