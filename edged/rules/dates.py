@@ -1,0 +1,45 @@
+"""HTTP dates (RFC 9110 §5.6.7). Lenient e-mail parsers accept values that a cache must treat as expired."""
+
+import functools
+import re
+from datetime import UTC, datetime
+from email.utils import formatdate
+
+_MONTHS = b"jan feb mar apr may jun jul aug sep oct nov dec".split()
+_DAY = rb"(?:mon|tue|wed|thu|fri|sat|sun)"
+_LONG_DAY = rb"(?:mon|tues|wednes|thurs|fri|satur|sun)day"
+_MONTH = rb"(?P<month>" + b"|".join(_MONTHS) + rb")"
+_TIME = rb"(?P<hour>\d\d):(?P<minute>\d\d):(?P<second>[0-5]\d|60)"
+_FORMATS = [
+    re.compile(pattern)
+    for pattern in (
+        _DAY + rb", (?P<day>\d\d) " + _MONTH + rb" (?P<year>\d{4}) " + _TIME + rb" gmt",
+        _LONG_DAY + rb", (?P<day>\d\d)-" + _MONTH + rb"-(?P<year>\d\d) " + _TIME + rb" gmt",
+        _DAY + rb" " + _MONTH + rb" (?P<day>[ \d]\d) " + _TIME + rb" (?P<year>\d{4})",
+    )
+]
+
+
+def parse_date(value: bytes | None, now: float) -> float | None:
+    """Seconds since the epoch, or None. `now` places a two-digit year."""
+    lowered = (value or b"").lower()
+    match = next((found for form in _FORMATS if (found := form.fullmatch(lowered))), None)
+    if match is None:
+        return None
+    year = int(match["year"])
+    if len(match["year"]) == 2:
+        latest = datetime.fromtimestamp(now, UTC).year + 50
+        year = latest - (latest - year) % 100
+    month = _MONTHS.index(match["month"]) + 1
+    try:
+        minute = datetime(
+            year, month, int(match["day"]), int(match["hour"]), int(match["minute"]), tzinfo=UTC
+        )
+    except ValueError:
+        return None
+    return minute.timestamp() + int(match["second"])
+
+
+@functools.lru_cache(maxsize=4)
+def format_date(second: int) -> bytes:
+    return formatdate(second, usegmt=True).encode()

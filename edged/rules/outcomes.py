@@ -1,0 +1,69 @@
+"""One name for each outcome and each reason. Cache-Status, logs, metrics and `explain` all use these."""
+
+from enum import StrEnum
+
+
+class Outcome(StrEnum):
+    """Where a response came from."""
+
+    HIT = "hit"
+    STALE = "stale"
+    REVALIDATED = "revalidated"
+    MISS = "miss"
+    COLLAPSED = "collapsed"
+    PEER = "peer"
+    PASS = "pass"
+    ERROR = "error"
+    REJECTED = "rejected"
+
+
+class Forward(StrEnum):
+    """Why a request went on: the `fwd` parameter of RFC 9211 §2.2."""
+
+    BYPASS = "bypass"
+    METHOD = "method"
+    URI_MISS = "uri-miss"
+    VARY_MISS = "vary-miss"
+    REQUEST = "request"
+    STALE = "stale"
+    PARTIAL = "partial"
+
+
+class Reason(StrEnum):
+    """Why a response was not stored."""
+
+    text: str
+
+    def __new__(cls, value: str, text: str) -> "Reason":
+        member = str.__new__(cls, value)
+        member._value_ = value
+        member.text = text
+        return member
+
+    BYPASS = "bypass", "The route bypasses the cache."
+    METHOD = "method", "Responses to this method are not stored."
+    REQUEST = "request", "The request had a body, an upgrade, a precondition or no-store."
+    AUTHORIZATION = "authorization", "The request had Authorization, and the response was not marked public."
+    NO_STORE = "no-store", "The origin sent no-store."
+    PRIVATE = "private", "The origin sent private."
+    SET_COOKIE = "set-cookie", "The origin set a cookie; see the set_cookie setting."
+    VARY = "vary", "The origin sent Vary: *, or varies on the client's address."
+    STATUS = "status", "This status is not stored, or not without an explicit lifetime."
+    NOT_MODIFIED = "not-modified", "The origin answered the client's own validator with 304."
+    NO_LIFETIME = "no-lifetime", "The response had no lifetime left and no validator; see default_ttl."
+    STREAM = "stream", "The response is an event stream."
+    PARTIAL = "partial", "The partial response cannot be stored as a slice."
+    TOO_LARGE = "too-large", "The body is larger than max_object_size or the capacity."
+    NO_SPACE = "no-space", "There was no room to hold the body while it arrived."
+    CUT_OFF = "cut-off", "The origin's body ended early."
+    PURGED = "purged", "It was purged."
+    SUPERSEDED = "superseded", "A newer copy was stored first."
+    POLICY = "policy", "The policy judged it worth less than what it would evict."
+    EVICTED = "evicted", "The policy evicted it."
+    EXPIRED = "expired", "It stayed stale for longer than it could be used."
+    LOST = "lost", "Redis no longer had it, or could not be reached."
+
+
+def cache_status(*parameters: str) -> bytes:
+    """Our member of Cache-Status (RFC 9211), as a field line."""
+    return ("; ".join(("Cache-Status: edged", *parameters)) + "\r\n").encode()
