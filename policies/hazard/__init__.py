@@ -1,0 +1,1 @@
+"""Eviction and admission by a learned hazard curve."""
