@@ -1,0 +1,90 @@
+"""Tell a file's format from its first lines."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+from itertools import chain, islice
+
+from edged.errors import UserError
+from edged.replay.logs import fixed, named
+from edged.replay.logs.names import header_score
+from edged.replay.logs.requests import Parser, Skip
+from edged.tables.dates import DateReader
+from edged.tables.rows import find_header, join_rows
+from edged.tables.text import TextFile, is_filler, printable
+
+_FIRST_LOOK = 500
+_MOST_BLOCKS = 32
+"""How far to look for the first request. A server may log much else before it."""
+
+_LINE_FORMATS: list[Callable[[list[str], DateReader], Parser | None]] = [
+    lambda lines, dates: fixed.common_parser(dates),
+    lambda lines, dates: fixed.load_balancer_parser(dates),
+    lambda lines, dates: fixed.parse_squid,
+    named.json_parser,
+    lambda lines, dates: named.W3cParser(dates) if any(map(named.CLOUDFRONT_LINE.match, lines)) else None,
+]
+
+
+def detect(
+    file: TextFile, blocks: Iterator[list[str]], dates: DateReader
+) -> tuple[Parser, Iterator[tuple[int, str]]] | None:
+    """The file's parser and the numbered lines to give it, or None for an empty file."""
+    # Two blocks, because a last line with no line end is a block of its own.
+    top = list(chain.from_iterable(islice(blocks, 2)))
+    lines = enumerate(chain(top, chain.from_iterable(blocks)), 1)
+    if any(map(named.W3C_FIELDS.match, top)):
+        return named.W3cParser(dates), lines
+
+    parser, share = _best_line_format(top[:_FIRST_LOOK], dates)
+    if share < 0.5 and (header := find_header(top, header_score)):
+        below = enumerate(top[header.index + 1 : header.index + 1 + named.SAMPLE_RECORDS])
+        sample = [row for _, row in join_rows(below, header.delimiter) if not is_filler(row)]
+        rows = join_rows(islice(lines, header.index + 1, None), header.delimiter)
+        return named.table_parser(header, sample, dates), rows
+
+    parser = parser or _best_line_format(top[_FIRST_LOOK:], dates)[0]
+    for block in islice(blocks, 0 if parser else _MOST_BLOCKS):
+        top += block  # `lines` has not started, so it will still yield these.
+        if parser := _best_line_format(block, dates)[0]:
+            break
+    if parser:
+        return parser, lines
+    for number, line in lines:
+        if not is_filler(line):
+            raise UserError(
+                f"{file.name}, line {number}: unknown log format ({_advice(line)}): {printable(line)}"
+            )
+    return None
+
+
+def _best_line_format(lines: list[str], dates: DateReader) -> tuple[Parser | None, float]:
+    """The parser that understands most of the lines, and what share of them it does."""
+    lines = [line for line in lines if not is_filler(line)]
+    best, most = None, 0
+    for make in _LINE_FORMATS:
+        # A reader of its own, so that a wrong guess teaches `dates` nothing.
+        parser = make(lines, DateReader(dates.order))
+        count = sum(_understands(parser, line) for line in lines) if parser else 0
+        if count > most:
+            best, most = make, count
+        if 2 * most > len(lines):
+            break
+    return (best(lines, dates), most / len(lines)) if best else (None, 0)
+
+
+def _understands(parser: Parser, line: str) -> bool:
+    try:
+        parser(line)
+    except Skip as skip:
+        return skip.well_formed
+    return True
+
+
+def _advice(line: str) -> str:
+    if line.lstrip().startswith(("{", "[{")):
+        return "JSON needs one object a line, with a time, a URL and a status or size; try jq -c"
+    return (
+        "edged reads Common, Combined, JSON lines, W3C, CloudFront, ALB, Squid, "
+        "and CSV or TSV with a header such as time,url,size,client"
+    )

@@ -1,0 +1,83 @@
+"""What every format makes of a line: a request that counts, or a reason to skip it."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Callable
+from enum import Enum
+from functools import lru_cache
+
+Request = tuple[float, str, int, str, int]
+"""Time, key, the least size of the object (0 if unknown), client, and version (NO_VERSION if unknown)."""
+
+Parser = Callable[[str], Request]
+"""Reads one line, or raises Skip."""
+
+NO_VERSION = -1
+LARGEST_SIZE = 1 << 44
+
+_ADDRESS_AND_PORT = re.compile(r"(\d+\.\d+\.\d+\.\d+):\d+|\[([^\]]+)\](?::\d+)?")
+
+
+class Reason(Enum):
+    METHOD = "the method is not GET"
+    STATUS = "the status is not 200, 206 or 304"
+    NO_SIZE = "no line gives the object's size"
+    NOT_A_REQUEST = "not a request in this file's format"
+    FIELDS = "the fields do not match the header"
+    CUT_SHORT = "the last line is cut short"
+    NO_KEY = "the URL or key is empty"
+    BAD_TIME = "the time is unreadable"
+    BAD_SIZE = "the size is unreadable"
+    BAD_STATUS = "the status is unreadable"
+    BAD_VERSION = "the version is unreadable"
+
+
+class Skip(Exception):
+    """The line is not replayed. The argument is the Reason, or None for a line that is part of a header."""
+
+    @property
+    def reason(self) -> Reason | None:
+        reason: Reason | None = self.args[0]
+        return reason
+
+    @property
+    def well_formed(self) -> bool:
+        return self.reason in (Reason.METHOD, Reason.STATUS)
+
+
+def least_size(method: str, status: str, sent: int | None) -> int:
+    """What a response of `sent` bytes shows of its object's size. Raises Skip unless the request counts."""
+    if method != "GET":
+        raise Skip(Reason.METHOD)
+    if status == "304":
+        return 0
+    if status != "200" and status != "206":
+        raise Skip(Reason.STATUS)
+    if sent is None:
+        return 0
+    if not 0 <= sent <= LARGEST_SIZE:
+        raise Skip(Reason.BAD_SIZE)
+    # An empty object takes one byte, and an empty part shows nothing.
+    return sent or int(status == "200")
+
+
+def split_request_line(line: str) -> tuple[str, str]:
+    """The method and target in `GET /a b.html HTTP/1.1`. HTTP/0.9 names no protocol."""
+    method, _, rest = line.partition(" ")
+    target, found, _ = rest.rpartition(" HTTP/")
+    return method, target if found else rest
+
+
+def key_of(host: str, target: str) -> str:
+    if not target:
+        raise Skip(Reason.NO_KEY)
+    return host.lower() + target if host and target[0] == "/" else target
+
+
+@lru_cache(maxsize=1024)
+def client_of(address: str) -> str:
+    """The first address of a forwarding chain, without the port, which changes with each connection."""
+    address = address.partition(",")[0].strip()
+    match = _ADDRESS_AND_PORT.fullmatch(address)
+    return match[1] or match[2] if match else address
