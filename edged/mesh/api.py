@@ -1,0 +1,95 @@
+"""What the mesh and the cache around it exchange."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from typing import Annotated, Literal, Protocol, get_args
+
+import msgspec
+
+from edged.purges import Purge
+
+Count = Annotated[int, msgspec.Meta(ge=0, le=2**63 - 1)]
+
+Drop = Literal["forged", "replayed", "unverified", "malformed", "version", "simulated", "overflow"]
+"""Why a datagram was dropped."""
+
+Discard = Literal["purged", "too_large", "overflow", "incomplete", "simulated"]
+"""Why an object was not sent, or not delivered."""
+
+
+class Announcement(msgspec.Struct, frozen=True, array_like=True, gc=False):
+    """All of a response but its body."""
+
+    key: Count
+    url: bytes
+    tags: tuple[bytes, ...]
+    size: Count
+    record: bytes
+    """Status, fields, age, validators and Vary values. The mesh does not read it."""
+    delay: Annotated[float, msgspec.Meta(ge=0, le=1e9)] = 0.0
+    """Seconds spent in the sender's queue and in reassembly. The mesh sets it; add it to the age."""
+
+
+class Host(Protocol):
+    """The cache that a mesh serves. Every call is made on the event loop."""
+
+    def wants(self, announcement: Announcement) -> bool:
+        """Asked once for each broadcast heard, before its body is kept. The body may never complete."""
+
+    def received(self, announcement: Announcement, body: bytes) -> None:
+        """A wanted body is whole. Broadcasts overtake each other, so keep a newer copy if one is held."""
+
+    async def lookup(self, key: int) -> tuple[Announcement, bytes] | None:
+        """A stored response for a peer. It must not be one that a purge covered, even a soft purge."""
+
+    def held_keys(self) -> Iterator[int]:
+        """Every stored key. The cache changes between steps."""
+
+    async def apply_purge(self, purge: Purge) -> None:
+        """Carry out a peer's purge. If this raises, it is called again."""
+
+    def peers_changed(self, names: tuple[str, ...]) -> None:
+        """The sorted names of the other caching nodes."""
+
+    def message(self, peer: str, payload: bytes) -> None:
+        """A peer called `send`."""
+
+
+@dataclass(frozen=True)
+class PeerStatus:
+    name: str
+    address: str
+    silent_seconds: float
+    purges_behind: int
+    """Purges applied here that the peer has not yet confirmed."""
+    avoided: bool
+    """A fetch from it failed a moment ago."""
+
+
+@dataclass(slots=True)
+class Counters:
+    datagrams_sent: int = 0
+    datagrams_received: int = 0
+    bytes_sent: int = 0
+    bytes_received: int = 0
+    datagrams_dropped: dict[Drop, int] = field(default_factory=lambda: dict.fromkeys(get_args(Drop), 0))
+    repairs_requested: int = 0
+    repairs_sent: int = 0
+    objects_sent: int = 0
+    objects_heard: int = 0
+    objects_completed: int = 0
+    objects_unsent: dict[Discard, int] = field(
+        default_factory=lambda: {"purged": 0, "too_large": 0, "overflow": 0}
+    )
+    objects_abandoned: dict[Discard, int] = field(default_factory=lambda: dict.fromkeys(get_args(Discard), 0))
+    fetches_completed: int = 0
+    fetches_missed: int = 0
+    """The peer answered, but had no usable copy."""
+    fetches_failed: int = 0
+    fetches_served: int = 0
+    purges_issued: int = 0
+    purges_applied: int = 0
+    purge_gaps: int = 0
+    """Times that missed purges had left the log, so that everything was purged."""
+    errors: int = 0
+    """Failures of the transport, the state directory or the host."""

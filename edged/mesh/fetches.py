@@ -1,0 +1,117 @@
+"""Fetches from peers. The request goes to the group, and the answer to the asker alone."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+from edged.mesh import wire
+from edged.mesh.api import Announcement
+from edged.mesh.holdings import Holdings
+from edged.mesh.inbox import Inbox
+from edged.mesh.link import Link
+from edged.mesh.members import Peer
+from edged.mesh.outbox import Outbox, Parcel
+
+DEADLINE = 1.0
+AVOID = 5.0
+MAX_PENDING = 256
+_ASK_GAP = 0.04
+_ASKS = 5
+"""Silence is counted in requests, so that a stall of this node is not blamed on the peer."""
+_REMEMBERED = 4096
+
+Response = tuple[Announcement, bytes]
+Done = Callable[[Response | None], None]
+
+
+@dataclass(slots=True)
+class Pending:
+    peer: Peer
+    key: int
+    done: Done
+    began: float
+    asked: float
+    asks: int = 1
+
+
+@dataclass(slots=True)
+class Request:
+    """A peer's fetch, with the stamp from before the cache was consulted."""
+
+    peer: Peer
+    ticket: int
+    key: int
+    stamp: int
+
+
+class Fetches:
+    def __init__(self, link: Link, holdings: Holdings, inbox: Inbox, outbox: Outbox) -> None:
+        self.pending: dict[int, Pending] = {}
+        self.requests: list[Request] = []
+        """Waiting to be taken, looked up and answered."""
+        self._link = link
+        self._holdings = holdings
+        self._inbox = inbox
+        self._outbox = outbox
+        self._unanswered = 0
+        self._refused: dict[int, bool] = {}
+        """By recent ticket. Each is looked up once, as parts of two answers must never mix."""
+
+    def begin(self, key: int, done: Done, now: float) -> None:
+        link, holders = self._link, self._holdings.holders(key, now)
+        if not holders or len(self.pending) >= MAX_PENDING:
+            return done(None)
+        peer, ticket = link.random.choice(holders), wire.TICKET | link.random.getrandbits(62)
+        if not self._inbox.expect(peer, ticket, now):
+            return done(None)
+        self.pending[ticket] = Pending(peer, key, done, now, now)
+        return link.tell(wire.Fetch(peer.id, ticket, key))
+
+    def finish(self, ticket: int, response: Response | None) -> None:
+        """The peer answered."""
+        if fetch := self.pending.pop(ticket, None):
+            self._inbox.cancel(fetch.peer, ticket)
+            if response:
+                self._link.counters.fetches_completed += 1
+            else:
+                self._link.counters.fetches_missed += 1
+                self._holdings.on_message(fetch.peer, wire.Holdings([], [fetch.key]))
+            fetch.done(response)
+
+    def fail(self, ticket: int, now: float) -> None:
+        fetch = self.pending.pop(ticket)
+        self._inbox.cancel(fetch.peer, ticket)
+        fetch.peer.avoid_until = now + AVOID
+        self._link.counters.fetches_failed += 1
+        fetch.done(None)
+
+    def tick(self, now: float) -> None:
+        for ticket, fetch in list(self.pending.items()):
+            assembly = self._inbox.assemblies.get((fetch.peer, ticket))
+            silent = assembly and assembly.shape is None and now - fetch.asked >= _ASK_GAP
+            if assembly is None or now - fetch.began > DEADLINE or (silent and fetch.asks == _ASKS):
+                self.fail(ticket, now)
+            elif silent:
+                fetch.asked, fetch.asks = now, fetch.asks + 1
+                self._link.tell(wire.Fetch(fetch.peer.id, ticket, fetch.key))
+
+    def on_fetch(self, peer: Peer, fetch: wire.Fetch, stamp: int) -> None:
+        if fetch.ticket not in self._refused:
+            if len(self._refused) >= _REMEMBERED:
+                self._refused = dict(list(self._refused.items())[_REMEMBERED // 2 :])
+            refused = not self._link.settings.peer_fetch or self._unanswered >= MAX_PENDING
+            self._refused[fetch.ticket] = refused = refused or fetch.ticket < wire.TICKET
+            if not refused:
+                self._unanswered += 1
+                self.requests.append(Request(peer, fetch.ticket, fetch.key, stamp))
+        if self._refused[fetch.ticket]:
+            self._link.tell(wire.NotHeld(fetch.ticket))
+
+    def answer(self, request: Request, response: Response | None, now: float) -> None:
+        self._unanswered -= 1
+        if response and self._outbox.put(
+            Parcel(*response, request.stamp, request.ticket, request.peer.address), now
+        ):
+            self._link.counters.fetches_served += 1
+        else:
+            self._refused[request.ticket] = True
+            self._link.tell(wire.NotHeld(request.ticket))

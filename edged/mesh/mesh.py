@@ -1,0 +1,279 @@
+"""Runs the protocol on an event loop, with a transport, a journal and a timer."""
+
+import asyncio
+import logging
+import time
+from collections.abc import Callable, Coroutine
+from random import SystemRandom
+
+from edged.mesh import wire
+from edged.mesh.api import Announcement, Host, PeerStatus
+from edged.mesh.core import Core
+from edged.mesh.fetches import DEADLINE, Request, Response
+from edged.mesh.journal import Journal
+from edged.mesh.link import Address
+from edged.mesh.purge_log import PurgeLog
+from edged.mesh.settings import MeshSettings
+from edged.mesh.transports import Multicast, PubSub
+from edged.purges import Purge
+
+logger = logging.getLogger(__name__)
+
+_TICK = 0.005
+_INTRODUCTIONS = 0.15
+_CATCH_UP = 3.0
+_FAREWELL = 1.0
+_SYNC_GAP = 0.5
+_WARNING_GAP = 30.0
+
+
+class Mesh:
+    def __init__(
+        self, settings: MeshSettings, host: Host, clock: Callable[[], float] = time.monotonic
+    ) -> None:
+        """`clock` must never step back. It need not agree with any other node's."""
+        self.settings = settings
+        self._host = host
+        self._clock = clock
+        self._transport = (
+            Multicast(settings.group, self._receive, self._fail)
+            if settings.group
+            else PubSub(settings.url, settings.heartbeat, self._receive, self._fail)
+        )
+        self._log = PurgeLog()
+        self._core = Core(settings, host, self._log, self._transport.send, clock, SystemRandom())
+        self.counters = self._core.counters
+        self._journal: Journal | None = None
+        self._tasks: set[asyncio.Task[None]] = set()
+        self._timer: asyncio.TimerHandle | None = None
+        self._hurried = self._applying = self._syncing = self._empty = False
+        self._warned: dict[str, float] = {}
+
+    async def start(self) -> None:
+        """Join, and wait briefly for the purges missed. Call it with the index loaded, before serving."""
+        if self.settings.state_dir:
+            self._journal = await asyncio.to_thread(Journal, self.settings.state_dir, self._log)
+            self._log.record = self._record
+        if len(self.settings.key) < 16:
+            logger.warning("the mesh key is short enough to guess; make one with: openssl rand -hex 32")
+        core, log = self._core, self._log
+        try:
+            await self._transport.open()
+            self._empty = next(self._host.held_keys(), None) is None
+            self._tick()
+            await asyncio.sleep(_INTRODUCTIONS)
+            await self._until(lambda: not core.sync.lagging and log.applied == log.end, _CATCH_UP)
+        except BaseException:
+            await self.close()
+            raise
+        self._empty = False
+
+    async def close(self) -> None:
+        """Give peers a second to get what is queued and confirm this node's purges, then say goodbye."""
+        try:
+            if self._timer and self._transport.connected:
+                await self._until(self._handed_over, _FAREWELL)
+                self._core.beat()
+                self._core.link.tell(wire.Goodbye())
+        finally:
+            if self._timer:
+                self._timer.cancel()
+                self._timer = None
+            await self._transport.close()
+            for ticket in list(self._core.fetches.pending):
+                self._core.fetches.finish(ticket, None)
+            for task in self._tasks:
+                task.cancel()
+            await asyncio.gather(*self._tasks, return_exceptions=True)
+            if journal := self._journal:
+                await self._sync(journal)
+                journal.close()
+                self._journal = self._log.record = None
+
+    def stamp(self) -> int:
+        """Take one before a fetch from the origin begins. It tells which purges the response postdates."""
+        self._empty = False
+        return self._log.applied
+
+    def broadcast(self, announcement: Announcement, body: bytes, stamp: int) -> bool:
+        """Queue a response for every peer. False if it is too large or the queue is full."""
+        queued = self._core.broadcast(announcement, body, stamp)
+        self._follow_up()
+        return queued
+
+    async def drain(self) -> None:
+        """Wait until the queue is empty."""
+        await self._until(lambda: not self._core.outbox.busy or not self._timer, float("inf"))
+
+    def purge(self, purge: Purge) -> None:
+        """Spread a purge. Call it in the turn of the loop in which the purge takes effect here."""
+        self._core.sync.issue(purge)
+        self._follow_up()
+
+    def holding(self, key: int, held: bool) -> None:
+        self._empty = False
+        self._core.holdings.change(key, held)
+        self._follow_up()
+
+    def holder_known(self, key: int) -> bool:
+        return bool(self._core.holdings.holders(key, self._clock()))
+
+    async def fetch(self, key: int) -> Response | None:
+        """Ask one peer that holds the key. A silent peer costs 0.2 s, and a slow one at most 1 s."""
+        if not self._timer:
+            return None
+        result: asyncio.Future[Response | None] = asyncio.get_running_loop().create_future()
+
+        def done(response: Response | None) -> None:
+            if not result.done():
+                result.set_result(response)
+
+        stamp = self.stamp()
+        self._core.fetches.begin(key, done, self._clock())
+        self._follow_up()
+        response = await result
+        # A purge may have come between the last datagram and this task's turn.
+        return None if response and self._log.outdates(response[0], stamp, {}) else response
+
+    def send(self, payload: bytes) -> None:
+        """Send at most 256 KiB to every peer's `Host.message`. It may be lost."""
+        self._core.send(payload)
+        self._follow_up()
+
+    @property
+    def peers(self) -> list[PeerStatus]:
+        now = self._clock()
+        return [
+            PeerStatus(
+                peer.name,
+                peer.address[0],
+                now - peer.heard,
+                self._core.sync.behind(peer),
+                peer.avoid_until > now,
+            )
+            for peer in sorted(self._core.members.caches(), key=lambda peer: peer.name)
+        ]
+
+    @property
+    def name_clashes(self) -> tuple[str, ...]:
+        return self._core.members.name_clashes()
+
+    @property
+    def reliability(self) -> float:
+        """The share of peers' last few hundred broadcasts that was heard here, repairs included."""
+        return self._core.inbox.reliability
+
+    @property
+    def connected(self) -> bool:
+        return self._transport.connected
+
+    def _handed_over(self) -> bool:
+        core, author = self._core, self._core.link.id
+        issued = self._log.known.get(author, 0)
+        return (
+            not core.outbox.busy
+            and self._clock() - core.outbox.last_repair > 0.1
+            and all(peer.progress.get(author, 0) >= issued for peer in core.members.caches())
+        )
+
+    async def _until(self, condition: Callable[[], bool], seconds: float) -> None:
+        loop = asyncio.get_running_loop()
+        deadline = loop.time() + seconds
+        while not condition() and loop.time() < deadline:
+            await asyncio.sleep(_TICK)
+
+    def _fail(self, what: str, error: Exception | str) -> None:
+        self.counters.errors += 1
+        self._warn(what, error)
+
+    def _warn(self, what: str, detail: Exception | str) -> None:
+        if self._clock() >= self._warned.get(what, float("-inf")):
+            self._warned[what] = self._clock() + _WARNING_GAP
+            logger.warning("%s: %r", what, detail)
+
+    def _receive(self, datagram: bytes, address: Address) -> None:
+        if self._timer:
+            try:
+                self._core.receive(datagram, address)
+            except Exception as error:
+                self._fail("cannot handle a datagram", error)
+            self._follow_up()
+
+    def _tick(self) -> None:
+        self._hurried = False
+        gap = min(self.settings.heartbeat / 10, 0.1)
+        self._timer = asyncio.get_running_loop().call_later(gap, self._tick)
+        try:
+            self._core.tick()
+        except Exception as error:
+            self._fail("cannot run the mesh's timers", error)
+        if clashes := self.name_clashes:
+            self._warn("nodes share a name; give each its own with --node", ", ".join(clashes))
+        if self._journal and self._journal.dirty and not self._syncing:
+            self._syncing = True
+            self._spawn(self._sync(self._journal, _SYNC_GAP))
+        self._follow_up()
+
+    def _follow_up(self) -> None:
+        """Start whatever work the last call into the protocol left."""
+        if not self._timer:
+            return
+        core = self._core
+        if not self._applying and self._log.applied != self._log.end:
+            self._applying = True
+            self._spawn(self._apply_purges())
+        while core.fetches.requests:
+            self._spawn(self._serve(core.fetches.requests.pop()))
+        if not self._hurried and core.busy:
+            self._hurried = True
+            self._timer.cancel()
+            self._timer = asyncio.get_running_loop().call_later(_TICK, self._tick)
+
+    def _spawn(self, work: Coroutine[None, None, None]) -> None:
+        task = asyncio.create_task(work)
+        self._tasks.add(task)
+        task.add_done_callback(self._tasks.discard)
+
+    async def _apply_purges(self) -> None:
+        while work := self._log.next_to_apply():
+            purge, position = work
+            if self.settings.send_only or (self._empty and not self.counters.objects_completed):
+                position = self._log.end
+            else:
+                try:
+                    await self._host.apply_purge(purge)
+                except Exception as error:
+                    self._fail("cannot apply a peer's purge yet", error)
+                    await asyncio.sleep(0.2)
+                    continue
+                self.counters.purges_applied += 1
+            # Each entry is a write to the journal, so a long run is marked in steps.
+            while self._log.base <= position > self._log.applied:
+                self._log.mark_applied(min(position, max(self._log.applied, self._log.base) + 256))
+                await asyncio.sleep(0)
+        self._applying = False
+
+    async def _serve(self, request: Request) -> None:
+        response = None
+        try:
+            async with asyncio.timeout(DEADLINE):
+                response = await self._host.lookup(request.key)
+        except Exception as error:
+            self._fail("cannot look up an object for a peer", error)
+        self._core.answer(request, response)
+        self._follow_up()
+
+    def _record(self, author: int, number: int, purge: Purge) -> None:
+        try:
+            if self._journal:
+                self._journal.record(author, number, purge)
+        except OSError as error:
+            self._fail("cannot save a purge", error)
+
+    async def _sync(self, journal: Journal, pause: float = 0.0) -> None:
+        try:
+            await asyncio.to_thread(journal.sync)
+        except OSError as error:
+            self._fail("cannot save the purge log", error)
+        await asyncio.sleep(pause)
+        self._syncing = False

@@ -1,0 +1,148 @@
+"""Spreads the purge log: an author sends each purge once, and whoever lags asks any node that is ahead."""
+
+from collections.abc import Callable
+from itertools import islice
+
+from edged.mesh import wire
+from edged.mesh.link import Link
+from edged.mesh.members import Members, Peer
+from edged.mesh.purge_log import EVERYTHING, PurgeLog
+from edged.purges import Purge
+
+_LONGEST_VALUE = 64 << 10
+_ASK_GAP = 0.05
+_BURST = 16
+_ENVELOPE = 48
+"""The most bytes of a message that are not its list or map."""
+
+
+class PurgeSync:
+    def __init__(
+        self, link: Link, members: Members, log: PurgeLog, send_large: Callable[[wire.Purges], None]
+    ) -> None:
+        self.lagging: dict[int, None] = {}
+        """Authors of which a peer has more than is known here."""
+        self._link = link
+        self._members = members
+        self._log = log
+        self._send_large = send_large
+        self._published = 0
+        self._asked = float("-inf")
+        self._rotation: list[int] = []
+        self._page = min((link.room - _ENVELOPE) // 18, 256)
+
+    @property
+    def busy(self) -> bool:
+        return bool(self.lagging) or self._published < self._log.known.get(self._link.id, 0)
+
+    def issue(self, purge: Purge) -> None:
+        if len(purge.value) > _LONGEST_VALUE:
+            wider = purge.value[:_LONGEST_VALUE]
+            purge = Purge("prefix", wider, purge.soft) if purge.kind in ("url", "prefix") else EVERYTHING
+        self._log.append(self._link.id, self._log.known.get(self._link.id, 0) + 1, purge, done=True)
+        self._link.counters.purges_issued += 1
+
+    def latest(self, count: int) -> wire.Progress:
+        return dict(islice(reversed(self._log.progress.items()), count))
+
+    def pages(self, everything: bool) -> list[wire.Progress]:
+        """Progress to report, a datagram to a page: the latest authors, and the others in turn."""
+        progress, half = self._log.progress, self._page // 2
+        if everything or not self._rotation:
+            self._rotation = list(progress)
+        pages: list[wire.Progress] = []
+        while not pages or (everything and self._rotation):
+            pages.append(self.latest(half) | {author: progress[author] for author in self._rotation[-half:]})
+            del self._rotation[-half:]
+        return pages
+
+    def on_heartbeat(self, peer: Peer, heartbeat: wire.Heartbeat) -> None:
+        self._settle(peer)
+        peer.stamp = max(peer.stamp, heartbeat.stamp)
+        for author, number in heartbeat.progress.items():
+            peer.progress[author] = max(number, peer.progress.get(author, 0))
+            if number > self._log.known.get(author, 0):
+                self.lagging[author] = None
+        self._settle(peer)
+
+    def _settle(self, peer: Peer) -> None:
+        stamp, position = peer.covered[-1]
+        if position < self._log.end and (reach := self._log.covered_by(peer.progress, position)) > position:
+            if stamp == peer.stamp:
+                peer.covered.pop()
+            peer.covered.append((peer.stamp, reach))
+
+    def outdates(self, peer: Peer, offer: wire.Offer) -> bool:
+        """Whether a purge covers it that is known here, but that the peer may not have applied by then."""
+        self._settle(peer)
+        for stamp, position in reversed(peer.covered):
+            if stamp <= offer.stamp:
+                return self._log.outdates(offer.announcement, position, offer.progress)
+        return self._log.outdates(offer.announcement, 0, offer.progress)
+
+    def behind(self, peer: Peer) -> int:
+        return sum(
+            max(0, number - peer.progress.get(author, 0)) for author, number in self._log.progress.items()
+        )
+
+    def on_message(self, peer: Peer, message: wire.PurgeControl) -> None:
+        link, log, author = self._link, self._log, message.author
+        known = log.known.get(author, 0)
+        if isinstance(message, wire.Purges):
+            if message.after <= known:
+                for number, purge in enumerate(message.purges[known - message.after :], start=known + 1):
+                    log.append(author, number, purge)
+                if message.more_for == link.id:
+                    link.tell(wire.WantPurges(peer.id, author, log.known.get(author, 0)))
+        elif message.to != link.id:
+            return
+        elif isinstance(message, wire.Forgotten):
+            if message.through > known:
+                log.append(author, message.through, EVERYTHING)
+                log.floors[author] = message.through
+                link.counters.purge_gaps += 1
+                link.tell(wire.WantPurges(peer.id, author, message.through))
+        elif message.after < log.floors.get(author, 0):
+            link.tell(wire.Forgotten(peer.id, author, log.floors[author]))
+        else:
+            self._publish(author, message.after, peer.id)
+
+    def _publish(self, author: int, after: int, asker: int = 0) -> int:
+        """Send a burst of the author's purges, and return the number of the last."""
+        room = self._link.room - _ENVELOPE
+        batches: list[wire.Purges] = []
+        free = 0
+        for purge in self._log.after(author, after):
+            size = len(purge.value) + 16
+            if size > free:
+                if len(batches) == _BURST:
+                    batches[-1].more_for = asker
+                    break
+                batches.append(wire.Purges(author, after, []))
+                free = room
+            batches[-1].purges.append(purge)
+            free -= size
+            after += 1
+            if free < 0:
+                # A parcel is slower than a datagram, so what followed it now would arrive out of order.
+                batches[-1].more_for = asker
+                break
+        for batch in batches:
+            (self._send_large if free < 0 and batch is batches[-1] else self._link.tell)(batch)
+        return after
+
+    def tick(self, now: float) -> None:
+        link, log = self._link, self._log
+        self._published = self._publish(link.id, max(self._published, log.floors.get(link.id, 0)))
+        if not self.lagging or now - self._asked < _ASK_GAP:
+            return
+        self._asked = now
+        for author in list(islice(self.lagging, 4 * _BURST)):
+            del self.lagging[author]
+            known = log.known.get(author, 0)
+            ahead = [peer for peer in self._members.peers.values() if peer.progress.get(author, 0) > known]
+            if ahead:
+                # The author has no gaps, whereas a node that once fell behind would make this one flush too.
+                live = [p for p in ahead if p.id == author and now - p.heard < 2 * link.settings.heartbeat]
+                link.tell(wire.WantPurges(link.random.choice(live or ahead).id, author, known))
+                self.lagging[author] = None

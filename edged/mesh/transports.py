@@ -1,0 +1,183 @@
+"""Two ways to carry datagrams, both of which may lose them: UDP multicast, and Redis pub/sub."""
+
+import asyncio
+import secrets
+import socket
+import sys
+from collections.abc import Callable
+from contextlib import ExitStack, suppress
+from itertools import groupby
+from operator import itemgetter
+
+import msgspec
+from redis.asyncio import Redis
+from redis.exceptions import RedisError
+
+from edged.errors import UserError
+from edged.mesh.link import Address
+from edged.mesh.settings import Group
+
+Receive = Callable[[bytes, Address], None]
+Fail = Callable[[str, Exception], None]
+
+CHANNEL = "edged:mesh"
+_BUFFER = 4 << 20
+_READS_PER_TURN = 128
+_IP_MULTICAST_ALL = 49
+_RETRY = 0.2
+_TIMEOUT = 2.0
+
+
+class Multicast:
+    """One socket hears the group. Another sends, and its own port tells apart the nodes of one host."""
+
+    def __init__(self, group: Group, receive: Receive, fail: Fail) -> None:
+        self._group = group
+        self._target = group.address, group.port
+        self._receive = receive
+        self._fail = fail
+        self._resources = ExitStack()
+        self.connected = False
+
+    async def open(self) -> None:
+        group, loop = self._group, asyncio.get_running_loop()
+        interface = socket.inet_aton(group.interface)
+        try:
+            listener, self._sender = (
+                self._resources.enter_context(socket.socket(socket.AF_INET, socket.SOCK_DGRAM))
+                for _ in range(2)
+            )
+            self._sender.bind((group.interface, 0))
+            self._sender.setsockopt(socket.IPPROTO_IP, socket.IP_MULTICAST_IF, interface)
+            self._sender.setsockopt(socket.IPPROTO_IP, socket.IP_MULTICAST_TTL, group.ttl)
+            self._sender.setsockopt(socket.IPPROTO_IP, socket.IP_MULTICAST_LOOP, 1)
+            listener.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
+            if sys.platform == "linux":
+                listener.setsockopt(socket.IPPROTO_IP, _IP_MULTICAST_ALL, 0)
+            listener.bind(self._target)
+            membership = socket.inet_aton(group.address) + interface
+            listener.setsockopt(socket.IPPROTO_IP, socket.IP_ADD_MEMBERSHIP, membership)
+        except OSError as error:
+            self._resources.close()
+            raise UserError(
+                f"cannot join {group.address}:{group.port} on interface {group.interface}: {error.strerror}"
+            ) from None
+        for endpoint in (listener, self._sender):
+            endpoint.setblocking(False)
+            for option in (socket.SO_RCVBUF, socket.SO_SNDBUF):
+                with suppress(OSError):
+                    endpoint.setsockopt(socket.SOL_SOCKET, option, _BUFFER)
+            loop.add_reader(endpoint.fileno(), self._read, endpoint)
+            self._resources.callback(loop.remove_reader, endpoint.fileno())
+        self.connected = True
+
+    def _read(self, endpoint: socket.socket) -> None:
+        for _ in range(_READS_PER_TURN):
+            try:
+                datagram, address = endpoint.recvfrom(65535)
+            except OSError:
+                return
+            self._receive(datagram, address)
+
+    def send(self, datagram: bytes, address: Address | None) -> None:
+        if self.connected:
+            try:
+                self._sender.sendto(datagram, address or self._target)
+            except OSError as error:
+                self._fail("cannot send to the mesh", error)
+
+    async def close(self) -> None:
+        self.connected = False
+        self._resources.close()
+
+
+class PubSub:
+    """Every node hears one channel, and has another to itself. A message is its name and some datagrams."""
+
+    _decoder = msgspec.msgpack.Decoder(tuple[str, list[bytes]])
+
+    def __init__(self, url: str, heartbeat: float, receive: Receive, fail: Fail) -> None:
+        self._url = url
+        self._silence = 3 * heartbeat + _TIMEOUT
+        self._receive = receive
+        self._fail = fail
+        self._name = secrets.token_hex(8)
+        self._queue: list[tuple[str, bytes]] = []
+        self._queued_bytes = 0
+        self._waiting = asyncio.Event()
+        self._tried = asyncio.Event()
+        self._tasks: list[asyncio.Task[None]] = []
+        self._publishing = asyncio.Lock()
+        self.connected = False
+
+    async def open(self) -> None:
+        """Returns after one attempt. A server that is down is tried for as long as the node runs."""
+        self._redis = Redis.from_url(
+            self._url, protocol=2, socket_timeout=_TIMEOUT, socket_connect_timeout=_TIMEOUT
+        )
+        self._tasks = [asyncio.create_task(self._listen()), asyncio.create_task(self._publish())]
+        await self._tried.wait()
+
+    async def _listen(self) -> None:
+        while self._tasks:
+            try:
+                async with self._redis.pubsub() as subscription:
+                    await subscription.subscribe(f"{CHANNEL}:{self._name}", CHANNEL)
+                    # This node's own heartbeats come back, so silence means a dead connection.
+                    while self._tasks and (message := await subscription.get_message(timeout=self._silence)):
+                        if message["type"] == "message":
+                            self._unpack(message["data"])
+                            await asyncio.sleep(0)
+                        elif message["data"] == 2:
+                            self.connected = True
+                            self._tried.set()
+            except Exception as error:
+                self._fail("cannot hear the mesh through Redis", error)
+            self.connected = False
+            self._tried.set()
+            await asyncio.sleep(_RETRY)
+
+    def _unpack(self, data: bytes) -> None:
+        try:
+            sender, datagrams = self._decoder.decode(data)
+        except (msgspec.DecodeError, UnicodeDecodeError):
+            sender, datagrams = "", [b""]
+        if sender != self._name:
+            for datagram in datagrams:
+                self._receive(datagram, (sender[:16], 0))
+
+    def send(self, datagram: bytes, address: Address | None) -> None:
+        if self.connected and self._queued_bytes < _BUFFER:
+            self._queue.append((f"{CHANNEL}:{address[0]}" if address else CHANNEL, datagram))
+            self._queued_bytes += len(datagram)
+            self._waiting.set()
+
+    async def _publish(self) -> None:
+        while self._tasks:
+            await self._waiting.wait()
+            await self._flush()
+
+    async def _flush(self) -> None:
+        async with self._publishing:
+            self._waiting.clear()
+            queue, self._queue, self._queued_bytes = self._queue, [], 0
+            pipeline = self._redis.pipeline(transaction=False)
+            for channel, run in groupby(queue, itemgetter(0)):
+                datagrams = [datagram for _, datagram in run]
+                for start in range(0, len(datagrams), _READS_PER_TURN):
+                    batch = datagrams[start : start + _READS_PER_TURN]
+                    pipeline.publish(channel, msgspec.msgpack.encode((self._name, batch)))
+            try:
+                await pipeline.execute()
+            except (RedisError, OSError) as error:
+                self._fail("cannot send to the mesh through Redis", error)
+
+    async def close(self) -> None:
+        if self._tasks:
+            with suppress(TimeoutError):
+                await asyncio.wait_for(self._flush(), _TIMEOUT / 4)
+            tasks, self._tasks, self.connected = self._tasks, [], False
+            for task in tasks:
+                task.cancel()
+            await asyncio.gather(*tasks, return_exceptions=True)
+            await self._redis.aclose()

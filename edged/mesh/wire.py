@@ -1,0 +1,126 @@
+"""The plaintext of a datagram: one control message, or one part of a parcel. See docs/mesh.md."""
+
+import struct
+from typing import Annotated
+
+import msgspec
+
+from edged.mesh.api import Announcement, Count
+from edged.purges import Purge
+
+PART, CONTROL = b"\x00", b"\x01"
+PART_HEADER = struct.Struct("!cQIIHH")
+"""PART, the parcel's number, the sizes of its head and body, the size of a full part, this part's index."""
+TICKET = 1 << 62
+"""Parcels numbered from here up answer a fetch. Lower numbers count a sender's broadcasts."""
+MAX_HEAD = 192 << 10
+MAX_NOTE = 256 << 10
+MAX_PARTS = 1 << 16
+
+Progress = dict[Count, Count]
+"""How many purges of each author a node has applied."""
+
+
+class Message(msgspec.Struct, array_like=True, gc=False):
+    pass
+
+
+class Challenge(Message, tag=1):
+    to: Count
+    nonce: Count
+
+
+class Proof(Message, tag=2):
+    nonce: Count
+    name: Annotated[str, msgspec.Meta(min_length=1, max_length=255)]
+    send_only: bool
+    parcels: Count
+
+
+class Heartbeat(Message, tag=3):
+    parcels: Count
+    stamp: Count
+    progress: Progress
+
+
+class Goodbye(Message, tag=4):
+    pass
+
+
+class Repair(Message, tag=5):
+    to: Count
+    parcel: Count
+    parts: list[Count]
+
+
+class Purges(Message, tag=6):
+    """An author's purges, numbered from `after + 1`."""
+
+    author: Count
+    after: Count
+    purges: list[Purge]
+    more_for: Count = 0
+    """This node should ask again at once."""
+
+
+class WantPurges(Message, tag=7):
+    to: Count
+    author: Count
+    after: Count
+
+
+class Forgotten(Message, tag=8):
+    to: Count
+    author: Count
+    through: Count
+
+
+class Holdings(Message, tag=9):
+    added: list[Count]
+    removed: list[Count]
+
+
+class Fetch(Message, tag=10):
+    to: Count
+    ticket: Count
+    key: Count
+
+
+class NotHeld(Message, tag=11):
+    ticket: Count
+
+
+class Offer(Message, tag=12):
+    """A response that no purge known to the sender covers. `stamp` and `progress` are as in a heartbeat."""
+
+    announcement: Announcement
+    stamp: Count
+    progress: Progress
+
+
+class Note(Message, tag=13):
+    """The body is a policy's message."""
+
+
+PurgeControl = Purges | WantPurges | Forgotten
+Control = Challenge | Proof | Heartbeat | Goodbye | Repair | Holdings | Fetch | NotHeld | PurgeControl
+Head = Offer | Note | Purges
+
+encode = msgspec.msgpack.Encoder().encode
+_controls: msgspec.msgpack.Decoder[Control] = msgspec.msgpack.Decoder(Control)
+_heads: msgspec.msgpack.Decoder[Head] = msgspec.msgpack.Decoder(Head)
+_UNREADABLE = (msgspec.DecodeError, UnicodeDecodeError, RecursionError)
+
+
+def decode_control(plaintext: bytes) -> Control | None:
+    try:
+        return _controls.decode(plaintext[1:]) if plaintext[:1] == CONTROL else None
+    except _UNREADABLE:
+        return None
+
+
+def decode_head(data: bytes) -> Head | None:
+    try:
+        return _heads.decode(data)
+    except _UNREADABLE:
+        return None
