@@ -1,0 +1,20 @@
+"""Plain text for a terminal or a pipe."""
+
+from collections.abc import Sequence
+
+
+def columns(rows: Sequence[Sequence[str]], labels: int = 1) -> list[str]:
+    """Rows of cells as aligned lines. The first `labels` columns are text, and the others numbers."""
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    return [
+        "  ".join(
+            cell.ljust(width) if n < labels else cell.rjust(width)
+            for n, (cell, width) in enumerate(zip(row, widths, strict=True))
+        ).rstrip()
+        for row in rows
+    ]
+
+
+def printable(text: str) -> str:
+    """Text from a log or a file's name, with control characters spelled out so that none takes effect."""
+    return "".join(c if c.isprintable() else ascii(c)[1:-1] for c in text)
