@@ -12,7 +12,6 @@ from edged.mesh import wire
 from edged.mesh.api import Discard
 from edged.mesh.link import Link
 from edged.mesh.members import Peer
-from edged.mesh.outbox import KEEP
 from edged.mesh.settings import LARGEST_OBJECT
 
 MAX_ASSEMBLIES = 1024
@@ -41,6 +40,8 @@ class Assembly:
     head: wire.Head | None = None
     reserved: int = 0
     tries: int = 0
+    overdue: bool = False
+    """Set a tick before asking: after a stall here, the parts may be waiting in the socket."""
 
 
 class Inbox:
@@ -107,7 +108,7 @@ class Inbox:
         if index >= assembly.needed or index in assembly.parts:
             return True
         assembly.parts[index] = data
-        assembly.due, assembly.tries = now + _PATIENCE, 0
+        assembly.due, assembly.tries, assembly.overdue = now + _PATIENCE, 0, False
         if len(assembly.parts) < assembly.needed:
             return True
         if assembly.head is None:
@@ -151,7 +152,9 @@ class Inbox:
     def tick(self, now: float) -> None:
         link, requests = self._link, 0
         for (peer, number), assembly in [item for item in self.assemblies.items() if item[1].due <= now]:
-            if assembly.tries >= _MAX_TRIES or now - assembly.began > KEEP:
+            if not assembly.overdue:
+                assembly.overdue = True
+            elif assembly.tries >= _MAX_TRIES:
                 self._abandon(peer, number, "incomplete")
             elif requests < _REQUESTS_PER_TICK:
                 requests += 1

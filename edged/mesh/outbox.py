@@ -2,7 +2,7 @@
 
 from collections import OrderedDict, deque
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 from msgspec.structs import replace
 
@@ -11,12 +11,14 @@ from edged.mesh.api import Announcement
 from edged.mesh.link import OVERHEAD, Address, Link
 
 MAX_WAIT = 2.0
-KEEP = 5.0
+_KEEP = 5.0
 MAX_BYTES = 32 << 20
 """The bound on queued parcels, and again on those kept."""
 _BOOKKEEPING = 1024
 _BURST = 128 << 10
 _MAX_REPAIRS = 1 << 14
+_IN_FLIGHT = 0.015
+"""A request for a part sent this recently has crossed it on the way."""
 
 Vouch = Callable[[Announcement, int], wire.Offer | None]
 
@@ -32,7 +34,8 @@ class Parcel:
     weight: int = 0
     head: bytes = b""
     parts: int = 0
-    sent: int = 0
+    sent: list[float] = field(default_factory=list)
+    """When each part last went out."""
 
 
 class Outbox:
@@ -77,7 +80,9 @@ class Outbox:
     def repair(self, request: wire.Repair, now: float) -> None:
         if (parcel := self._kept.get(request.parcel)) and len(self._repairs) < _MAX_REPAIRS:
             self.last_repair = now
-            self._repairs.update(((parcel.number, i), None) for i in request.parts if i < parcel.sent)
+            for index in request.parts:
+                if index < len(parcel.sent) and now - parcel.sent[index] > _IN_FLIGHT:
+                    self._repairs[parcel.number, index] = None
 
     def pump(self, now: float) -> None:
         """Replies, repairs and broadcasts take turns, so that none can starve another."""
@@ -91,21 +96,23 @@ class Outbox:
                 (number, index), _ = self._repairs.popitem(last=False)
                 if parcel := self._kept.get(number):
                     self._send(parcel, index)
+                    parcel.sent[index] = now
                     self._link.counters.repairs_sent += 1
             if self._broadcasts:
                 self._advance(self._broadcasts, now)
         while self._kept:
             oldest = next(iter(self._kept.values()))
-            if self.kept_bytes <= MAX_BYTES and now - oldest.time < KEEP:
+            if self.kept_bytes <= MAX_BYTES and now - oldest.time < _KEEP:
                 break
             self.kept_bytes -= self._kept.pop(oldest.number).weight
 
     def _advance(self, queue: deque[Parcel], now: float) -> None:
         parcel = queue[0]
         if parcel.parts or self._begin(parcel, now):
-            self._send(parcel, parcel.sent)
-            parcel.sent += 1
-        if parcel.sent == parcel.parts:
+            self._send(parcel, len(parcel.sent))
+            parcel.sent.append(now)
+            parcel.time = now
+        if len(parcel.sent) == parcel.parts:
             self.queued_bytes -= queue.popleft().weight
 
     def _begin(self, parcel: Parcel, now: float) -> bool:
@@ -126,7 +133,7 @@ class Outbox:
             parcel.number = self.parcels = self.parcels + 1
         elif parcel.number in self._kept:
             return False
-        parcel.head, parcel.time = wire.encode(content), now
+        parcel.head = wire.encode(content)
         parcel.parts = -(-(len(parcel.head) + len(parcel.body)) // self._stride)
         self._kept[parcel.number] = parcel
         self.kept_bytes += parcel.weight

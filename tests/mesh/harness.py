@@ -1,0 +1,151 @@
+"""A cache for a mesh to serve, and a network whose clock and faults the test controls."""
+
+import asyncio
+import heapq
+from itertools import count
+from random import Random
+
+from edged.mesh import Announcement, MeshSettings
+from edged.mesh.core import Core
+from edged.mesh.purge_log import PurgeLog
+
+KEY = "a key for the tests alone"
+GROUP = "udp://239.255.77.1:7777?interface=127.0.0.1"
+
+
+def url(key):
+    return b"http://site/%d/page" % key
+
+
+def response(key, size=100, record=b"record", tags=()):
+    return Announcement(key, url(key), tags, size, record), Random(b"%d" % key + record).randbytes(size)
+
+
+class Cache:
+    def __init__(self):
+        self.objects = {}
+        self.offered = []
+        self.purges = []
+        self.messages = []
+        self.peers = ()
+        self.wanting = True
+
+    def wants(self, announcement):
+        self.offered.append(announcement)
+        return self.wanting
+
+    def received(self, announcement, body):
+        self.objects[announcement.key] = announcement, body
+
+    async def lookup(self, key):
+        return self.objects.get(key)
+
+    def held_keys(self):
+        return iter(list(self.objects))
+
+    async def apply_purge(self, purge):
+        self.remove(purge)
+
+    def remove(self, purge):
+        self.purges.append(purge)
+        for key, (announcement, _) in list(self.objects.items()):
+            if purge.matches(announcement.url, announcement.tags):
+                del self.objects[key]
+
+    def peers_changed(self, names):
+        self.peers = names
+
+    def message(self, peer, payload):
+        self.messages.append((peer, payload))
+
+
+class Node(Core):
+    def __init__(self, network, name, cache, log, settings):
+        self.cache, self.address, self.stalled = cache, (name, next(network.serial)), False
+        super().__init__(
+            MeshSettings(**{"url": GROUP, "key": KEY, "node": name} | settings),
+            cache,
+            log,
+            lambda datagram, to: network.carry(self, datagram, to),
+            lambda: network.now,
+            Random(network.random.random()),
+        )
+
+    def work(self):
+        while not self.stalled and (work := self.log.next_to_apply()):
+            self.cache.remove(work[0])
+            self.log.mark_applied(work[1])
+        while self.fetches.requests:
+            request = self.fetches.requests.pop()
+            self.answer(request, self.cache.objects.get(request.key))
+
+    def purge(self, purge):
+        self.cache.remove(purge)
+        self.sync.issue(purge)
+
+    def publish(self, *args, **options):
+        return self.broadcast(*response(*args, **options), self.log.applied)
+
+
+class Network:
+    def __init__(self, seed=0):
+        self.random = Random(seed)
+        self.now = self.loss = self.repeat = self.jitter = 0.0
+        self.serial = count()
+        self.nodes = []
+        self.isolated = set()
+        self.tape = []
+        self._flying = []
+
+    def join(self, name, cache=None, log=None, **settings):
+        node = Node(self, name, cache or Cache(), PurgeLog() if log is None else log, settings)
+        self.nodes.append(node)
+        return node
+
+    def mesh(self, names, **settings):
+        nodes = [self.join(name, **settings) for name in names]
+        self.until(lambda: all(len(node.members.peers) == len(self.nodes) - 1 for node in self.nodes))
+        self.run(0.02)
+        return nodes
+
+    def carry(self, sender, datagram, to):
+        assert len(datagram) <= sender.settings.mtu - 28
+        self.tape.append(datagram)
+        for node in self.nodes:
+            if to in (None, node.address) and (node in self.isolated) == (sender in self.isolated):
+                for _ in range(1 + (self.random.random() < self.repeat)):
+                    if self.random.random() >= self.loss:
+                        at = self.now + self.jitter * self.random.random() ** 3
+                        heapq.heappush(self._flying, (at, next(self.serial), node, datagram, sender.address))
+
+    def step(self):
+        self.now += 0.01
+        for node in self.nodes:
+            node.work()
+            node.tick()
+        while self._flying and self._flying[0][0] <= self.now:
+            *_, node, datagram, source = heapq.heappop(self._flying)
+            if node in self.nodes:
+                node.receive(datagram, source)
+
+    def run(self, seconds):
+        for _ in range(round(seconds * 100)):
+            self.step()
+
+    def until(self, condition, seconds=30):
+        deadline = self.now + seconds
+        while not condition():
+            assert self.now < deadline
+            self.step()
+
+    def fetch(self, node, key):
+        results = []
+        node.fetches.begin(key, results.append, self.now)
+        self.until(lambda: results)
+        return results[0]
+
+
+async def eventually(condition):
+    async with asyncio.timeout(30):
+        while not condition():
+            await asyncio.sleep(0.002)
