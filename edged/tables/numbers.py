@@ -48,6 +48,11 @@ def parse_number(text: str, decimal: str | None = None) -> float:
     raise ValueError(f"{text!r} is not a number")
 
 
+def parse_count(text: str) -> float:
+    """A number that ought to be whole, so that the mark in `1,497` or `1.497` is between thousands."""
+    return parse_number(text, "," if "." in text else ".")
+
+
 def _tidy(text: str) -> str:
     if not text.isascii():
         text = unicodedata.normalize("NFKC", text).replace("\u2212", "-")

@@ -9,6 +9,9 @@ from dataclasses import dataclass
 
 from edged.tables.text import OpenLine
 
+TOTALS = frozenset({"Total", "TOTAL", "Totals", "Grand Total", "Grand total"})
+"""What a spreadsheet puts beside its sums."""
+
 _DELIMITERS = ",;\t|"
 _MOST_TITLE_LINES = 50
 _MOST_LINES_IN_A_ROW = 50

@@ -14,10 +14,8 @@ from numpy.typing import NDArray
 
 from edged.errors import UserError
 from edged.tables.numbers import decimal_mark, has_two_readings, parse_number
-from edged.tables.rows import Header, find_header, join_rows, plain_name, split_row
+from edged.tables.rows import TOTALS, Header, find_header, join_rows, plain_name, split_row
 from edged.tables.text import TextFile, is_filler, printable
-
-_TOTALS = {"total", "totals", "grandtotal", "sum"}
 
 
 @dataclass
@@ -136,7 +134,7 @@ def _as_numbers(
 
 def _drop_totals(table: Table) -> None:
     """A spreadsheet's last row is no item if it is labelled as a total and holds the columns' sums."""
-    if len(table) < 2 or not any(plain_name(cells[-1]) in _TOTALS for cells in table.text.values()):
+    if len(table) < 2 or not any(cells[-1] in TOTALS for cells in table.text.values()):
         return
     columns = table.numbers.values()
     if all(math.isclose(sum(column[:-1].tolist()), column[-1], rel_tol=0.01) for column in columns):

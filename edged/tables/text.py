@@ -38,7 +38,8 @@ _MARKS = {
     codecs.BOM_UTF16_BE: "utf-16-be",
 }
 _COLOUR = re.compile(r"\x1b\[[0-9;]{0,40}m")
-_FILLER = re.compile(r"""\s*+(?:#|//|```|[\s,;|"\[\]\x1a]*+$)""")
+# A spreadsheet's error, such as #DIV/0! or ####, is a value and not a comment.
+_FILLER = re.compile(r"""\s*+(?:#(?![A-Z/0]++[!?]|N/A|#++[,;\t])|//|```|[\s,;|"\[\]\x1a]*+$)""")
 _WINDOWS_1252 = [bytes([byte]).decode("cp1252", "ignore") or chr(byte) for byte in range(256)]
 
 

@@ -4,11 +4,14 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator
 from itertools import chain, islice
+from typing import NamedTuple
 
 from edged.errors import UserError
 from edged.replay.logs import fixed, named
+from edged.replay.logs.delimited import TableParser
+from edged.replay.logs.layout import SAMPLE_RECORDS
 from edged.replay.logs.names import header_score
-from edged.replay.logs.requests import Parser, Skip
+from edged.replay.logs.requests import BatchParser, Parser, Skip
 from edged.tables.dates import DateReader
 from edged.tables.rows import find_header, join_rows
 from edged.tables.text import TextFile, is_filler, printable
@@ -26,22 +29,28 @@ _LINE_FORMATS: list[Callable[[list[str], DateReader], Parser | None]] = [
 ]
 
 
-def detect(
-    file: TextFile, blocks: Iterator[list[str]], dates: DateReader
-) -> tuple[Parser, Iterator[tuple[int, str]]] | None:
-    """The file's parser and the numbered lines to give it, or None for an empty file."""
+class Format(NamedTuple):
+    lines: Iterator[tuple[int, str]]
+    """What to parse, with line numbers."""
+    parse: Parser
+    parse_batch: BatchParser | None = None
+
+
+def detect(file: TextFile, blocks: Iterator[list[str]], dates: DateReader) -> Format | None:
+    """How to read the file, or None if it is empty. Raises UserError for an unknown format."""
     # Two blocks, because a last line with no line end is a block of its own.
     top = list(chain.from_iterable(islice(blocks, 2)))
     lines = enumerate(chain(top, chain.from_iterable(blocks)), 1)
     if any(map(named.W3C_FIELDS.match, top)):
-        return named.W3cParser(dates), lines
+        return Format(lines, named.W3cParser(dates))
 
     parser, share = _best_line_format(top[:_FIRST_LOOK], dates)
     if share < 0.5 and (header := find_header(top, header_score)):
-        below = enumerate(top[header.index + 1 : header.index + 1 + named.SAMPLE_RECORDS])
+        below = enumerate(top[header.index + 1 : header.index + 1 + SAMPLE_RECORDS])
         sample = [row for _, row in join_rows(below, header.delimiter) if not is_filler(row)]
         rows = join_rows(islice(lines, header.index + 1, None), header.delimiter)
-        return named.table_parser(header, sample, dates), rows
+        table = TableParser(header, sample, dates)
+        return Format(rows, table.parse, table.parse_batch)
 
     parser = parser or _best_line_format(top[_FIRST_LOOK:], dates)[0]
     for block in islice(blocks, 0 if parser else _MOST_BLOCKS):
@@ -49,7 +58,7 @@ def detect(
         if parser := _best_line_format(block, dates)[0]:
             break
     if parser:
-        return parser, lines
+        return Format(lines, parser)
     for number, line in lines:
         if not is_filler(line):
             raise UserError(

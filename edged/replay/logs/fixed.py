@@ -20,7 +20,10 @@ from edged.tables.dates import DateReader
 from edged.tables.text import OpenLine
 
 _QUOTED = r'"([^"\\]*+(?:\\.[^"\\]*+)*+)"'
-_COMMON = re.compile(rf" \[([^\[\]]{{8,48}})\] ++{_QUOTED} ++(\d\d\d) ++(\d{{1,18}}|-)(?!\S)")
+# The first alternative is the usual request line, which then needs no splitting.
+_COMMON = re.compile(
+    rf' \[([^\[\]]{{8,48}}+)\] ++(?:"GET ([^ "]++) HTTP/\d\.\d"|{_QUOTED}) ++(\d\d\d) ++(\d{{1,18}}|-)(?!\S)'
+)
 _LOAD_BALANCER = re.compile(
     r"\s*+(?:[a-z0-9]++ )?(\d{4}-\S++) \S++ (\S+):\d++ \S++ \S++ \S++ \S++ (\d{1,3}|-) \S++ \S++ (\d{1,18}) "
     + _QUOTED
@@ -33,6 +36,7 @@ _VIRTUAL_HOST = re.compile(r"(?=[\d.-]*+[^\d.:-])[\w.-]++(?::\d+)?|[\d.]++:\d+|\
 def common_parser(dates: DateReader) -> Parser:
     """`[host] client ident user [time] "request" status bytes`, and whatever follows."""
     more_follows = False
+    read_time = lru_cache(maxsize=256)(dates.read)
 
     def parse(line: str) -> Request:
         nonlocal more_follows
@@ -44,18 +48,20 @@ def common_parser(dates: DateReader) -> Parser:
             raise Skip(Reason.CUT_SHORT)
         more_follows = end + 2 < len(line)
         host, client = _host_and_client(line[:start])
-        time, request, status, sent = match.groups()
-        method, target = split_request_line(request)
+        time, target, request, status, sent = match.groups()
+        method = "GET"
+        if target is None:
+            method, target = split_request_line(request)
         size = least_size(method, status, 0 if sent == "-" else int(sent))
         try:
-            return dates.read(time), key_of(host, target), size, client, NO_VERSION
+            return read_time(time), key_of(host, target), size, client, NO_VERSION
         except ValueError:
             raise Skip(Reason.BAD_TIME) from None
 
     return parse
 
 
-@lru_cache(maxsize=4096)
+@lru_cache(maxsize=8192)
 def _host_and_client(start: str) -> tuple[str, str]:
     """Read the words before the time. Syslog or a container runtime may have put its own in front."""
     words = start.replace(", ", ",").split()

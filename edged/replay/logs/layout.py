@@ -20,6 +20,8 @@ from edged.replay.logs.requests import (
 from edged.tables.dates import DateReader, has_time_of_day
 from edged.tables.rows import plain_name
 
+SAMPLE_RECORDS = 300
+
 UNTIMED = float("inf")
 """The time of each request in a file that has no times."""
 
@@ -43,11 +45,18 @@ class Layout:
         self._choose("method", lambda place: any(text.isalpha() for text in self._column(place)))
         self._choose("status", lambda place: self._any_readable(values.read_status, place))
         self._choose("size", lambda place: self._any_readable(self._size_reader(place), place))
+        self._choose("size", lambda place: not self._column(place))
         self._choose("version", lambda place: self._any_readable(values.read_version, place))
         for field in ("query", "client", "content length", "content range", "range end"):
             self._choose(field, lambda place: True)
         self._choose_host()
-        self.read = self._reader(dates)
+
+        time_at, size_at = self.places.get("time"), self.places.get("size")
+        self.read_time: Callable[[str], float] = dates.read
+        if time_at is not None and "date" not in self.places:
+            self.read_time = values.time_reader(names[time_at], self._column(time_at), dates)
+        self.read_size = values.size_reader("", []) if size_at is None else self._size_reader(size_at)
+        self.read = self._reader() if self.has_key else _no_key
         """Makes a request of one record's cells, or raises Skip."""
 
     @property
@@ -69,9 +78,8 @@ class Layout:
 
     def _choose(self, field: str, fits: Callable[[int], bool]) -> None:
         for place in self._free(field):
-            if not self._sample or fits(place):
+            if field not in self.places and (not self._sample or fits(place)):
                 self.places[field] = place
-                return
 
     def _choose_time(self) -> None:
         def is_time(place: int) -> bool:
@@ -115,18 +123,14 @@ class Layout:
         if "user" in self.places:
             self.places["client"] = self.places.pop("user")
 
-    def _reader(self, dates: DateReader) -> Callable[[Sequence[str]], Request]:
+    def _reader(self) -> Callable[[Sequence[str]], Request]:
         # This closure runs for every line, so it reads only local names.
         at = self.places.get
         date_at, time_at, line_at, key_at = at("date"), at("time"), at("request line"), at("key", 0)
         query_at, host_at, method_at, status_at = at("query"), at("host"), at("method"), at("status")
         size_at, client_at, version_at = at("size"), at("client"), at("version")
         length_at, range_at, range_end_at = at("content length"), at("content range"), at("range end")
-        read_size = values.size_reader("", []) if size_at is None else self._size_reader(size_at)
-        read_status = values.read_status
-        read_time: Callable[[str], float] = dates.read
-        if time_at is not None and date_at is None:
-            read_time = values.time_reader(self._names[time_at], self._column(time_at), dates)
+        read_time, read_size, read_status = self.read_time, self.read_size, values.read_status
 
         def read(cells: Sequence[str]) -> Request:
             if line_at is None:
@@ -167,3 +171,7 @@ class Layout:
             return time, key_of("" if host == "-" else host, target), size, client, version
 
         return read
+
+
+def _no_key(cells: Sequence[str]) -> Request:
+    raise Skip(Reason.NO_KEY)

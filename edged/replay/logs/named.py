@@ -1,4 +1,4 @@
-"""Formats that name their fields: CSV and TSV, W3C extended (IIS, CloudFront), and JSON lines."""
+"""Formats that name their fields: W3C extended (IIS, CloudFront) and JSON lines."""
 
 from __future__ import annotations
 
@@ -8,13 +8,11 @@ from typing import Any
 
 import msgspec
 
-from edged.replay.logs.layout import Layout
+from edged.replay.logs.layout import SAMPLE_RECORDS, Layout
 from edged.replay.logs.requests import Parser, Reason, Request, Skip
 from edged.tables.dates import DateReader
-from edged.tables.rows import Header, plain_name, split_row
+from edged.tables.rows import split_row
 from edged.tables.text import OpenLine
-
-SAMPLE_RECORDS = 300
 
 W3C_FIELDS = re.compile(r"\s*#\s*Fields:", re.IGNORECASE)
 CLOUDFRONT_LINE = re.compile(r"\d{4}-\d\d-\d\d\t\d\d:\d\d:\d\d\t[\w-]+\t\d+\t\S+\t[A-Z]+\t")
@@ -24,51 +22,6 @@ _CLOUDFRONT_FIELDS = (
 )
 
 Path = tuple[str, ...]
-
-
-def table_parser(header: Header, below: Sequence[str], dates: DateReader) -> Parser:
-    names, delimiter = header.names, header.delimiter
-    plain_names = [plain_name(name) for name in names]
-    sample = [split_row(row, delimiter) for row in below[:SAMPLE_RECORDS]]
-    sample = [cells for cells in sample if len(cells) >= len(names)] or sample
-    layout = Layout(names, sample, dates)
-    read, has_key = layout.read, layout.has_key
-    width, needed = len(names), max(layout.places.values(), default=0) + 1
-    ends_with = next((field for field, place in layout.places.items() if place == width - 1), None)
-    time_width = min((len(cells[width - 1]) for cells in sample[:-1] if len(cells) >= width), default=0)
-
-    def fit(cells: list[str], may_be_cut: bool) -> list[str]:
-        if len(cells) < needed + (may_be_cut and needed < width):
-            raise Skip(Reason.FIELDS)
-        if may_be_cut and ends_with == "time" and len(cells[width - 1]) < time_width:
-            raise Skip(Reason.CUT_SHORT)
-        if ends_with and "".join(cells[width:]).strip():
-            if ends_with not in ("key", "request line"):
-                raise Skip(Reason.FIELDS)
-            cells[width - 1 :] = [delimiter.join(cells[width - 1 :])]
-        return cells
-
-    def parse(row: str) -> Request:
-        cells = split_row(row, delimiter)
-        if cells == names:
-            raise Skip(None)
-        try:
-            if not has_key:
-                raise Skip(Reason.NO_KEY)
-            if len(cells) != width or type(row) is OpenLine:
-                cells = fit(cells, isinstance(row, OpenLine))
-            return read(cells)
-        except Skip:
-            # Files joined end to end repeat their header.
-            if (
-                cells
-                and plain_name(cells[0]) == plain_names[0]
-                and list(map(plain_name, cells)) == plain_names
-            ):
-                raise Skip(None) from None
-            raise
-
-    return parse
 
 
 class W3cParser:
@@ -95,8 +48,6 @@ class W3cParser:
             if not isinstance(line, OpenLine) or not self._needed < len(cells) < self._width:
                 raise Skip(Reason.FIELDS)
             cells += [""] * (self._width - len(cells))
-        if not self._layout.has_key:
-            raise Skip(Reason.NO_KEY)
         cells.append(self._day)
         return self._layout.read(cells)
 
@@ -143,15 +94,19 @@ def json_parser(lines: Sequence[str], dates: DateReader) -> Parser | None:
     if key_at is None or not layout.places.keys() & {"status", "size", "method", "request line", "client"}:
         return None
     read = layout.read
+    outermost = [path[0] for path in used]
+    nested = [(place, path[1:]) for place, path in enumerate(used) if path[1:]]
 
     def parse(line: str) -> Request:
         record = _decode(line)
-        cells = []
-        for path in used:
-            value: Any = record
-            for name in path:
-                value = value.get(name) if type(value) is dict else None
-            cells.append(value if type(value) is str else _as_text(value))
+        cells: list[Any] = list(map(record.get, outermost))
+        for place, names in nested:
+            for name in names:
+                cells[place] = cells[place].get(name) if type(cells[place]) is dict else None
+        cells = [
+            cell if type(cell) is str else str(cell) if type(cell) is int else _as_text(cell)
+            for cell in cells
+        ]
         if not cells[key_at]:
             raise Skip(Reason.NOT_A_REQUEST)
         return read(cells)
@@ -186,4 +141,4 @@ def _flatten(record: dict[str, Any], above: Path = ()) -> Iterator[tuple[Path, s
 def _as_text(value: object) -> str:
     if type(value) is list:  # A header's values.
         value = value[0] if value else None
-    return str(value) if isinstance(value, str | int | float) else ""
+    return str(value) if type(value) in (str, int, float) else ""

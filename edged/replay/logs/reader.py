@@ -5,19 +5,22 @@ from __future__ import annotations
 import os
 from array import array
 from collections import Counter
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import closing
 from dataclasses import dataclass
+from itertools import islice
 
 import numpy as np
 
 from edged.errors import UserError
 from edged.replay.logs.columns import Columns, concatenate, drop_unsized, to_trace, view
-from edged.replay.logs.detect import detect
-from edged.replay.logs.requests import NO_VERSION, Parser, Reason, Skip
+from edged.replay.logs.detect import Format, detect
+from edged.replay.logs.requests import NO_VERSION, Batch, Reason, Skip
 from edged.replay.trace import Trace
 from edged.tables.dates import DateReader
 from edged.tables.text import OpenLine, TextFile, is_filler, printable
+
+_BATCH_LINES = 512
 
 
 @dataclass
@@ -66,7 +69,7 @@ class _Reader:
         self._names.append(file.name)
         with closing(file.blocks()) as blocks:
             found = detect(file, blocks, self._dates)
-            columns = self._read_lines(*found, file.name) if found else Columns()
+            columns = self._collect(self._batches(found, file.name)) if found else Columns()
         if file.truncated:
             self.notes.append(f"{file.name} is an archive that is cut short; its whole lines were read")
         if not columns.keys:
@@ -77,34 +80,41 @@ class _Reader:
             view(columns.times)[:] = np.arange(before, before + len(columns.keys))
         self._files.append(columns)
 
-    def _read_lines(self, parse: Parser, lines: Iterable[tuple[int, str]], source: str) -> Columns:
-        columns = Columns()
-        add_time, add_key, add_client = columns.times.append, columns.keys.append, columns.clients.append
-        keys, sizes = self._keys, self._sizes
-        for number, line in lines:
-            try:
-                time, name, size, client, version = parse(line)
-            except Skip as skip:
-                self._skip(skip, line, source, number)
+    def _batches(self, format: Format, source: str) -> Iterator[Batch]:
+        parse = format.parse
+        while lines := list(islice(format.lines, _BATCH_LINES)):
+            if format.parse_batch and (batch := format.parse_batch([line for _, line in lines])):
+                yield batch
                 continue
-            key = keys.get(name)
-            if key is None:
-                key = keys[name] = len(sizes)
-                sizes.append(size)
-            elif size > sizes[key]:
-                sizes[key] = size
-            add_time(time)
-            add_key(key)
-            add_client(hash(client))
-            if version != NO_VERSION:
-                columns.versions.append(version)
+            requests = []
+            for number, line in lines:
+                try:
+                    requests.append(parse(line))
+                except Skip as skip:
+                    self._skip(skip, line, source, number)
+            if requests:
+                times, names, sizes, clients, versions = map(list, zip(*requests, strict=True))
+                yield times, names, sizes, clients, versions
+
+    def _collect(self, batches: Iterable[Batch]) -> Columns:
+        columns = Columns()
+        numbers = self._keys
+        for times, names, sizes, clients, versions in batches:
+            keys = array("I", [numbers.setdefault(name, len(numbers)) for name in names])
+            self._sizes.fromlist([0] * (len(numbers) - len(self._sizes)))
+            np.maximum.at(view(self._sizes), view(keys), np.array(sizes, np.int64))
+            columns.times.fromlist(times)
+            columns.keys.extend(keys)
+            columns.clients.fromlist(list(map(hash, clients)))
+            if NO_VERSION not in versions:
+                columns.versions.fromlist(versions)
         if len(columns.versions) != len(columns.keys):
             del columns.versions[:]
         return columns
 
     def _skip(self, skip: Skip, line: str, source: str, number: int) -> None:
         reason = skip.reason
-        if reason is None or is_filler(line):
+        if reason is None or (not skip.well_formed and is_filler(line)):
             return
         if isinstance(line, OpenLine) and reason in (Reason.NOT_A_REQUEST, Reason.FIELDS):
             reason = Reason.CUT_SHORT

@@ -13,6 +13,12 @@ Request = tuple[float, str, int, str, int]
 Parser = Callable[[str], Request]
 """Reads one line, or raises Skip."""
 
+Batch = tuple[list[float], list[str], list[int], list[str], list[int]]
+"""Many requests, a field at a time."""
+
+BatchParser = Callable[[list[str]], Batch | None]
+"""Reads many lines as their Parser would, but faster. Gives None unless all of them are plain and count."""
+
 NO_VERSION = -1
 LARGEST_SIZE = 1 << 44
 
@@ -26,6 +32,7 @@ class Reason(Enum):
     NOT_A_REQUEST = "not a request in this file's format"
     FIELDS = "the fields do not match the header"
     CUT_SHORT = "the last line is cut short"
+    TOTALS = "a row of totals"
     NO_KEY = "the URL or key is empty"
     BAD_TIME = "the time is unreadable"
     BAD_SIZE = "the size is unreadable"

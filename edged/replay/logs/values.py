@@ -9,7 +9,7 @@ from statistics import median_low
 
 from edged.replay.logs.requests import Reason, Skip
 from edged.tables.dates import DAY, EARLIEST, LATEST, DateReader
-from edged.tables.numbers import decimal_mark, parse_number
+from edged.tables.numbers import decimal_mark, parse_count, parse_number
 from edged.units import parse_size
 
 _SPREADSHEET_DAYS_BEFORE_1970 = 25569
@@ -55,17 +55,21 @@ def time_reader(name: str, sample: Sequence[str], dates: DateReader) -> Callable
         # Any date since 1973 has 12 or more digits in milliseconds, and at most 11 in seconds.
         ticks = next((ticks for ticks in (1e9, 1e6, 1e3) if median_low(numbers) >= 1e8 * ticks), 1.0)
 
+    def read_count(text: str) -> float:
+        time = (float(text) if text.isdecimal() else parse_count(text)) / ticks
+        return time if EARLIEST < time < LATEST else _believable(time)
+
     def read_number(text: str) -> float:
         try:
-            number = float(text.replace(",", ".") if decimal == "," and "." not in text else text)
+            # Where the comma is decimal, a point is between thousands: make float refuse it.
+            time = float(text.replace(".", "!").replace(",", ".") if decimal == "," else text) / ticks
         except ValueError:
-            number = parse_number(text, decimal)
-        else:
-            if decimal == "," and "." in text:
-                number = parse_number(text, decimal)
-        return _believable(number / ticks)
+            time = parse_number(text, decimal) / ticks
+        return time if EARLIEST < time < LATEST else _believable(time)
 
-    return read_number
+    # After 998 and 999, 1.000 is a thousand.
+    counts = not decimal and any(text.isdecimal() and len(text) > 1 for text in numeric)
+    return read_count if counts else read_number
 
 
 def _believable(time: float) -> float:
@@ -108,9 +112,7 @@ def size_reader(name: str, sample: Sequence[str]) -> Callable[[str], int | None]
             if text[-1].isalpha():
                 number = text.rstrip("KMGTkmgtiBb")
                 return round(parse_number(number, decimal) * parse_size("1" + text[len(number) :]))
-            # Bytes are whole, so the mark in 1,497 or 1.497 is between thousands.
-            whole = None if unit else "," if "." in text else "."
-            return round(parse_number(text, decimal or whole) * scale)
+            return round((parse_number(text, decimal) if decimal or unit else parse_count(text)) * scale)
         except (ValueError, OverflowError):
             raise Skip(Reason.BAD_SIZE) from None
 
