@@ -1,5 +1,6 @@
 """What the commands that read traces and write reports share."""
 
+import math
 import os
 from collections.abc import Sequence
 from pathlib import Path
@@ -12,7 +13,7 @@ from rich.progress import Progress
 
 from edged.errors import UserError
 from edged.replay.logs import Log, read_logs
-from edged.replay.report.text import printable
+from edged.tables.text import printable
 
 DateOrder = Literal["dmy", "mdy"] | None
 
@@ -30,6 +31,22 @@ report_option = click.option(
 )
 
 
+class Number(click.FloatRange):
+    """A range that, unlike click's, takes neither nan nor inf."""
+
+    name = "number"
+
+    def convert(self, value: Any, param: click.Parameter | None, ctx: click.Context | None) -> float:
+        number: float = super().convert(value, param, ctx)
+        if not math.isfinite(number):
+            self.fail(f"{value} is not a finite number.", param, ctx)
+        return number
+
+
+def note(text: str) -> None:
+    click.echo(f"edged: {printable(text, len(text))}", err=True)
+
+
 def progress_bar() -> Progress:
     """A bar on stderr that shows only on a terminal, and leaves nothing behind."""
     console = Console(stderr=True)
@@ -42,8 +59,8 @@ def read(paths: Sequence[str], date_order: DateOrder) -> Log:
     with progress_bar() as bar:
         task = bar.add_task("Reading", total=total)
         log = read_logs(paths, lambda count: bar.advance(task, count), date_order=date_order)
-    for note in log.notes:
-        click.echo(f"edged: {printable(note)}", err=True)
+    for line in log.notes:
+        note(line)
     return log
 
 
@@ -74,7 +91,7 @@ def write_report(path: Path, page: str) -> None:
         path.write_text(page, encoding="utf-8", errors="backslashreplace")
     except OSError as error:
         raise UserError(f"cannot write {path}: {error.strerror}") from error
-    click.echo(f"edged: wrote {printable(str(path))}", err=True)
+    note(f"wrote {path}")
 
 
 def print_json(value: Any) -> None:

@@ -4,13 +4,16 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Literal
 
+Style = Literal["line", "dashed", "points", "bars", "limit"]
+"""A limit is a dotted grey line."""
+
 
 @dataclass(frozen=True)
 class Series:
     label: str
     x: Sequence[float]
     y: Sequence[float]
-    style: Literal["line", "dashed", "points", "bars"] = "line"
+    style: Style = "line"
 
 
 @dataclass(frozen=True)

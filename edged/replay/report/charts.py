@@ -5,7 +5,7 @@ import itertools
 import re
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any, Literal
+from typing import Any
 
 import matplotlib
 import numpy as np
@@ -15,13 +15,14 @@ from matplotlib.axes import Axes
 from matplotlib.axis import Axis
 from matplotlib.figure import Figure
 
-from edged.replay.findings import Plot, Series
+from edged.replay.findings import Plot, Series, Style
 
 # The first six stay apart for colour-blind readers (Okabe and Ito).
 _COLOURS = (
     *("#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9"),
     *("#333333", "#7b3fbf", "#8c564b", "#9a9a00", "#c2185b", "#00838f", "#888888", "#3f51b5", "#66bb6a"),
 )
+_GREY = "#6b7280"
 _MOST_MARKERS = 16
 _STYLE: Any = {
     "svg.fonttype": "none",
@@ -53,7 +54,7 @@ class Key:
 
     label: str
     colour: str
-    style: Literal["line", "dashed", "points", "bars"]
+    style: Style
 
 
 @dataclass(frozen=True)
@@ -64,7 +65,8 @@ class Chart:
 
 
 def draw(plot: Plot, x: Scale = Scale(), y: Scale = Scale()) -> Chart:
-    colours = list(itertools.islice(itertools.cycle(_COLOURS), len(plot.series)))
+    palette = itertools.cycle(_COLOURS)
+    colours = [_GREY if series.style == "limit" else next(palette) for series in plot.series]
     # The salt makes the SVG's ids repeatable; they are hashes of what they name, so plots can share a page.
     with matplotlib.rc_context(_STYLE | {"svg.hashsalt": plot.title}):
         figure = Figure(figsize=(5.6, 3.5), layout="constrained")
@@ -95,7 +97,7 @@ def _draw_line(axes: Axes, series: Series, colour: str) -> None:
         series.x,
         series.y,
         color=colour,
-        linestyle={"line": "-", "dashed": "--", "points": ""}[series.style],
+        linestyle={"line": "-", "dashed": "--", "points": "", "limit": ":"}[series.style],
         linewidth=1.6,
         marker="o" if marked or (series.style == "line" and len(series.x) <= _MOST_MARKERS) else "",
         markersize=4.5 if marked and len(series.x) <= 4 * _MOST_MARKERS else 2.8,

@@ -6,10 +6,9 @@ from typing import Any
 
 from edged.replay.findings import Finding, Plot
 from edged.replay.papers import PAPERS, Settings
-from edged.replay.report.text import columns
+from edged.replay.report.text import WIDTH, columns
 
 _MOST_COLUMNS = 10
-_WIDTH = 100
 
 
 def as_text(finding: Finding) -> str:
@@ -60,7 +59,7 @@ def _plot_as_json(plot: Plot) -> dict[str, Any]:
 
 
 def _wrapped(label: str, text: str) -> list[str]:
-    return textwrap.wrap(text, _WIDTH, initial_indent="  " + label, subsequent_indent=" " * (2 + len(label)))
+    return textwrap.wrap(text, WIDTH, initial_indent="  " + label, subsequent_indent=" " * (2 + len(label)))
 
 
 def _values(plot: Plot) -> Iterator[str]:

@@ -2,6 +2,8 @@
 
 from collections.abc import Sequence
 
+WIDTH = 100
+
 
 def columns(rows: Sequence[Sequence[str]], labels: int = 1) -> list[str]:
     """Rows of cells as aligned lines. The first `labels` columns are text, and the others numbers."""
@@ -13,8 +15,3 @@ def columns(rows: Sequence[Sequence[str]], labels: int = 1) -> list[str]:
         ).rstrip()
         for row in rows
     ]
-
-
-def printable(text: str) -> str:
-    """Text from a log or a file's name, with control characters spelled out so that none takes effect."""
-    return "".join(c if c.isprintable() else ascii(c)[1:-1] for c in text)
