@@ -130,6 +130,9 @@ class Advice:
         text += ", so more memory adds little."
         if needed := self._lru_needs(score):
             text += f" lru needs about {self.amount(needed)} to match it."
+        by_bytes, most = self.results[self.best, self.focus].byte_hit_ratio, self.unlimited.byte_hit_ratio
+        if by_bytes < _ENOUGH * most:
+            text += f" The byte hit ratio would still rise, from {by_bytes:.1%} to {most:.1%}."
         verdict = " is enough" if self.enough == self.capacities[0] else ""
         return Answer("Memory", f"{size}{each}{verdict}", text)
 

@@ -1,6 +1,7 @@
 """Several policies at several capacities on one trace, on as many cores as there are."""
 
 import concurrent.futures
+import gc
 import multiprocessing
 import os
 import signal
@@ -20,6 +21,7 @@ from policies.classic.lru import Lru
 from policies.policy import Objective
 
 _MOST_WORKERS = 8
+_KEYS_WORTH_COLLECTING = 20_000
 _REQUESTS_WORTH_A_WORKER = 200_000
 
 Progress = Callable[[int], None]
@@ -65,10 +67,13 @@ class Comparison:
             factory = belady.belady(self.trace, self.fleet.nodes)
         else:
             factory = self.factories[policy]
-        simulation = Simulation(
+        result = Simulation(
             self.trace, factory, capacity, objective=self.objective, fleet=self.fleet, seed=self.seed
-        )
-        return Run(policy, capacity, simulation.run(progress))
+        ).run(progress)
+        if len(self.trace.sizes) > _KEYS_WORTH_COLLECTING:
+            # A cache and its policy refer to each other, and would otherwise outlive the next few runs.
+            gc.collect()
+        return Run(policy, capacity, result)
 
     @contextmanager
     def start(self) -> Iterator[Callable[[Progress], list[Run]]]:

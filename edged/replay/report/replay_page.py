@@ -2,6 +2,7 @@
 
 import heapq
 import itertools
+import math
 from collections import Counter
 from collections.abc import Callable, Sequence
 from datetime import UTC, datetime
@@ -19,8 +20,8 @@ from edged.tables.text import printable
 
 _PERCENT = Scale(lambda value: f"{100 * value:.4g}%")
 _LEAST_WINDOW = 300
-_MOST_WINDOWS = 50
-_MOST_TICKS = 7
+_MOST_WINDOWS = 25
+_MOST_TICKS = 9
 _TOP = 10
 _YEARS_1990_TO_2100 = (631_152_000, 4_102_444_800)
 
@@ -52,9 +53,9 @@ def _series(advice: Advice, policy: str, x: Sequence[float], y: Sequence[float])
 
 def _by_capacity(advice: Advice) -> list[Chart]:
     comparison, sizes = advice.comparison, advice.capacities
-    x = Scale(
-        lambda size: advice.amount(size).removesuffix(" objects"), sizes[:: -(-len(sizes) // _MOST_TICKS)]
-    )
+    log_x = sizes[-1] > sizes[0] > 0
+    ticks = _spaced(sizes, math.log if log_x else float)
+    x = Scale(lambda size: advice.amount(size).replace(" ", "\n"), ticks)
 
     def chart(name: str, figure: Callable[[Result], float], ratio: bool) -> Chart:
         series = [
@@ -63,7 +64,6 @@ def _by_capacity(advice: Advice) -> list[Chart]:
         ]
         if ratio:
             series.append(Series("unlimited memory", sizes, [figure(advice.unlimited)] * len(sizes), "limit"))
-        log_x = sizes[-1] > sizes[0] > 0
         plot = Plot(f"{name.capitalize()} against capacity", "capacity per node", name, series, log_x=log_x)
         return draw(plot, x, _PERCENT if ratio else Scale())
 
@@ -75,6 +75,16 @@ def _by_capacity(advice: Advice) -> list[Chart]:
         charts.append(chart("cost per second", lambda result: comparison.cost(result) or float("nan"), False))
         charts.append(chart("mean age in versions", comparison.mean_age, False))
     return charts
+
+
+def _spaced(sizes: Sequence[int], place: Callable[[int], float]) -> list[int]:
+    """The sizes that lie far enough apart for each to have a label."""
+    gap = (place(sizes[-1]) - place(sizes[0])) / _MOST_TICKS
+    kept = [sizes[0]]
+    for size in sizes[1:]:
+        if place(size) - place(kept[-1]) >= gap:
+            kept.append(size)
+    return kept
 
 
 def _over_time(advice: Advice) -> list[Chart]:
