@@ -1,0 +1,1 @@
+"""Dynamic probabilistic caching (Gao, Zhang, Zhao and Shen, IEEE Transactions on Mobile Computing)."""

@@ -1,0 +1,160 @@
+"""`markov`: replacement as a Markov chain that converges to target caching probabilities.
+
+The paper is given the popularity φ and the targets p*, and lists every state. Here φ is estimated, p* is
+popularity sharpened by an exponent, and no state is listed (see `swap`). The paper's limits ω hold the
+number of replacements down: a limit that is the same in both directions leaves the targets as they are.
+"""
+
+from collections.abc import Iterator, Mapping
+from math import log
+from typing import Annotated, Any, ClassVar
+
+import msgspec
+import numpy as np
+
+from policies.markov.popularity import Popularity
+from policies.markov.swap import swap_chances, target_probability
+from policies.policy import Host, Item, Objective, Policy, Removal, Source
+
+_HIGHEST_PRICE = 2.0
+"""A swap that is expected to win this many hits is made, whatever the budget."""
+_RARELY = 0.005
+"""ω for a swap that is not worth its price. It is above 0 so that every state stays reachable."""
+_EXPLAIN_SAMPLE = 512
+_BUCKET = 200
+
+
+class Markov(Policy):
+    """On a miss, swap the newcomer for one of a few random cached objects, or keep things as they are."""
+
+    metrics: ClassVar[Mapping[str, str]] = {
+        "swaps_total": "Times that a newcomer replaced cached objects.",
+        "swaps_declined_total": "Times that a full cache kept what it had.",
+        "swap_price": "Expected hits that a swap must win, to keep evictions within the budget.",
+    }
+
+    def __init__(
+        self,
+        host: Host,
+        sharpness: Annotated[float, msgspec.Meta(ge=0, le=100)] = 12,
+        candidates: Annotated[int, msgspec.Meta(ge=1, le=256)] = 16,
+        eviction_budget: Annotated[float, msgspec.Meta(ge=0, le=1)] = 0.23,
+    ) -> None:
+        super().__init__(host)
+        self._sharpness = sharpness
+        self._candidates = candidates
+        self._budget = eviction_budget
+        self._by_bytes = host.objective is Objective.BYTES
+        self._popularity = Popularity()
+        self._credit = 0.0
+        """Evictions that the budget allows and that have not been made."""
+        self._price = 0.0
+        self._contests = self._swaps = 0
+
+    def on_hit(self, item: Item, now: float) -> None:
+        self._popularity.count(item.state)
+
+    def on_miss(self, key: int, now: float) -> None:
+        self._popularity.count(self._popularity.slot(key))
+
+    def admit(self, item: Item, now: float) -> bool:
+        # The chain moves on this node's requests only, so what is overheard may just fill free space.
+        return item.source is not Source.OVERHEARD or self.host.used + item.size <= self.host.capacity
+
+    def on_insert(self, item: Item, now: float) -> None:
+        item.state = self._slot(item)
+        self._popularity.enter(item.state)
+
+    def on_remove(self, item: Item, reason: Removal, now: float) -> None:
+        self._popularity.leave(item.state)
+
+    def victims(self, newcomer: Item, now: float) -> list[Item]:
+        self._contests += 1
+        self._set_price()
+        leaving = self._contest(self._slot(newcomer), self.host.used + newcomer.size - self.host.capacity)
+        self._credit -= len(leaving)
+        self._swaps += bool(leaving)
+        return [item for slot in leaving if (item := self.host.get(self._popularity.keys[slot]))]
+
+    def log_pressure(self, slot: int) -> float:
+        """log(φ/w), where w = φ (φ/size)^sharpness. Size drops out when the objective is bytes."""
+        size = 1 if self._by_bytes else self._popularity.sizes[slot]
+        return self._sharpness * log(size / self._popularity.expected(slot))
+
+    def save(self) -> Iterator[Any]:
+        return self._popularity.save()
+
+    def restore(self, part: Any, version: int, now: float) -> None:
+        if version == self.state_version:
+            self._popularity.restore(part)
+
+    def explain(self, key: int, now: float) -> Mapping[str, float | int | str | bool]:
+        table = self._popularity
+        slot = table.find(key)
+        if slot is None:
+            return {}
+        facts = {"request_probability": min(table.expected(slot) / table.horizon_requests, 1.0)}
+        stride = len(table.keys) // _EXPLAIN_SAMPLE + 1
+        sample = [each for each in range(0, len(table.keys), stride) if table.sizes[each]]
+        if sample and table.sizes[slot]:
+            own, *others = (log(table.expected(each)) - self.log_pressure(each) for each in (slot, *sample))
+            sizes = np.array([table.sizes[each] * stride for each in sample])
+            facts["target_probability"] = target_probability(own, np.array(others), sizes, self.host.capacity)
+        return facts
+
+    def summary(self) -> Mapping[str, float]:
+        return {
+            "swaps_total": self._swaps,
+            "swaps_declined_total": self._contests - self._swaps,
+            "swap_price": self._price,
+        }
+
+    def _slot(self, item: Item) -> int:
+        slot = self._popularity.slot(item.key)
+        self._popularity.sizes[slot] = max(item.size, 1)
+        return slot
+
+    def _set_price(self) -> None:
+        """The price falls as unused credit builds up. A budget of 1 is no limit."""
+        if self._budget < 1:
+            reserve = max(len(self._popularity.cached) / 4, _BUCKET)
+            self._credit = min(max(self._credit + self._budget, -reserve), reserve)
+            self._price = _HIGHEST_PRICE * ((1 - self._credit / reserve) / 2) ** 3
+
+    def _contest(self, newcomer: int, needed: float) -> list[int]:
+        """The slots that make way for the newcomer, or none. It must win against each in turn."""
+        table, random = self._popularity, self.host.random.random
+        cached, sizes = table.cached, table.sizes
+        own, size, won = self.log_pressure(newcomer), sizes[newcomer], table.expected(newcomer)
+        leaving: dict[int, None] = {}
+        pressures: dict[int, float] = {}
+        freed = lost = 0.0
+        while freed < needed:
+            if len(leaving) == len(cached):
+                return []
+            for _ in range(2 if pressures else self._candidates):
+                slot = cached[int(random() * len(cached))]
+                if slot not in leaving and slot not in pressures:
+                    pressures[slot] = self.log_pressure(slot)
+            if not pressures:
+                continue
+            victim = _pick(pressures, own, random())
+            if victim is None:
+                return []
+            del pressures[victim]
+            leaving[victim] = None
+            freed += sizes[victim]
+            lost += table.expected(victim) * (sizes[victim] / size if self._by_bytes else 1)
+            # Space freed beyond the newcomer's size will hold something else, and is no loss.
+            gain = won - lost * min(1, size / freed)
+            if abs(gain) < self._price * len(leaving) and random() >= _RARELY:
+                return []
+        return list(leaving)
+
+
+def _pick(pressures: dict[int, float], newcomer: float, draw: float) -> int | None:
+    for slot, chance in zip(pressures, swap_chances(newcomer, list(pressures.values())), strict=True):
+        draw -= chance
+        if draw < 0:
+            return slot
+    return None

@@ -1,0 +1,186 @@
+"""φ, estimated online: a mix of counts that fade at four speeds, with the mix learned from the traffic.
+
+Time is counted in rounds. A round is as many requests as there are cached objects.
+"""
+
+from array import array
+from collections.abc import Iterator
+from math import exp, expm1, isfinite
+from typing import Annotated, Any
+
+import msgspec
+import numpy as np
+
+from policies.shards import MASK, Sharded
+
+_FLASH, _SHORT, _LONG, _STEADY = _SPANS = (1.0, 8.0, 64.0, 512.0)
+"""The mean life of a request in each count, in rounds."""
+HORIZON = 4.0
+"""The rounds over which requests are predicted."""
+_BATCH = 64
+"""Requests between two steps of expectation maximisation."""
+_LEARN_EVERY = 2
+_PROBES, _CHOICES = 32, 4
+_PART_ROWS = 2048
+_ROW = np.dtype([("key", "<i8"), ("size", "<f8"), ("last", "<f8"), ("counts", "<f4", len(_SPANS))])
+
+_Share = Annotated[float, msgspec.Meta(gt=0, le=2)]
+_Head = tuple[Annotated[float, msgspec.Meta(ge=0, le=1e18)], tuple[_Share, _Share, _Share, _Share]]
+
+
+class Popularity:
+    """A bounded table of objects, in columns. A cached object keeps its slot; the others compete for one."""
+
+    def __init__(self) -> None:
+        self.keys = array("q")
+        self.sizes = array("d")
+        self.cached = array("i")
+        """The slots of the cached objects, in no order."""
+        self.mix = [0.1] * len(_SPANS)
+        """The share of requests that each count explains. The rest are for unknown objects."""
+        self._slots: Sharded[int] = Sharded()
+        self._places = array("i")
+        """Each slot's index in `cached`, or -1."""
+        self._last = array("d")
+        self._counts = tuple(array("f") for _ in _SPANS)
+        self._clock = 0.0
+        self._hand = 0
+        self._explained = [0.0] * len(_SPANS)
+        self._step = 1.0
+        self._left = 0
+        self._chances = self._worth = (0.0,) * len(_SPANS)
+        self._rescale()
+
+    def find(self, key: int) -> int | None:
+        return self._slots.get(key)
+
+    def slot(self, key: int) -> int:
+        slots = self._slots.shards[key & MASK]
+        slot = slots.get(key)
+        if slot is None:
+            slot = slots[key] = self._vacancy()
+            self.keys[slot], self.sizes[slot], self._last[slot] = key, 0, self._clock
+        return slot
+
+    def count(self, slot: int) -> None:
+        """Record one request."""
+        self._clock = clock = self._clock + self._step
+        gap = self._last[slot] - clock
+        self._last[slot] = clock
+        flashes, shorts, longs, steadies = self._counts
+        flash = flashes[slot] * exp(gap / _FLASH)
+        short = shorts[slot] * exp(gap / _SHORT)
+        long = longs[slot] * exp(gap / _LONG)
+        steady = steadies[slot] * exp(gap / _STEADY)
+        flashes[slot], shorts[slot], longs[slot], steadies[slot] = flash + 1, short + 1, long + 1, steady + 1
+        self._left -= 1
+        if not self._left % _LEARN_EVERY:
+            a, b, c, d = self._chances
+            a, b, c, d = a * flash, b * short, c * long, d * steady
+            if total := a + b + c + d:
+                explained = self._explained
+                explained[0] += a / total
+                explained[1] += b / total
+                explained[2] += c / total
+                explained[3] += d / total
+            if not self._left:
+                self._learn()
+
+    def expected(self, slot: int) -> float:
+        """Requests for the object within the horizon. It is never quite 0."""
+        gap = self._last[slot] - self._clock
+        flashes, shorts, longs, steadies = self._counts
+        a, b, c, d = self._worth
+        return (
+            a * flashes[slot] * exp(gap / _FLASH)
+            + b * shorts[slot] * exp(gap / _SHORT)
+            + c * longs[slot] * exp(gap / _LONG)
+            + d * steadies[slot] * exp(gap / _STEADY)
+            + 1e-6
+        )
+
+    @property
+    def horizon_requests(self) -> float:
+        return HORIZON / self._step
+
+    def enter(self, slot: int) -> None:
+        self._places[slot] = len(self.cached)
+        self.cached.append(slot)
+
+    def leave(self, slot: int) -> None:
+        place, moved = self._places[slot], self.cached.pop()
+        if moved != slot:
+            self.cached[place], self._places[moved] = moved, place
+        self._places[slot] = -1
+
+    def save(self) -> Iterator[Any]:
+        yield [self._clock, list(self.mix)]
+        for start in range(0, len(self.keys), _PART_ROWS):
+            part = slice(start, start + _PART_ROWS)
+            rows = np.zeros(len(self.keys[part]), _ROW)
+            rows["key"], rows["size"], rows["last"] = self.keys[part], self.sizes[part], self._last[part]
+            rows["counts"] = np.transpose([counts[part] for counts in self._counts])
+            yield rows.tobytes()
+
+    def restore(self, part: Any) -> None:
+        """Raises ValueError for a part that `save` did not yield."""
+        if not isinstance(part, bytes):
+            clock, mix = msgspec.convert(part, _Head)
+            self._clock, self.mix = max(clock, self._clock), list(mix)
+            self._rescale()
+            return
+        rows = np.frombuffer(part, _ROW)
+        for key, size, last, counts in zip(*(rows[name].tolist() for name in _ROW.names or ()), strict=True):
+            if not isfinite(size + last + sum(counts)) or min(key, size, *counts) < 0:
+                raise ValueError("a saved count is negative or not finite")
+            if self.find(key) is None:
+                slot = self._slots.shards[key & MASK][key] = self._grow()
+                self.keys[slot], self.sizes[slot], self._last[slot] = key, size, min(last, self._clock)
+                for column, count in zip(self._counts, counts, strict=True):
+                    column[slot] = count
+
+    def _learn(self) -> None:
+        pace = min(max(self._step * _BATCH / 8, 0.01), 0.1)
+        for span, explained in enumerate(self._explained):
+            # The floor lets a count that has long been useless come back.
+            self.mix[span] += pace * (explained * _LEARN_EVERY / _BATCH + 0.001 - self.mix[span])
+            self._explained[span] = 0.0
+        self._rescale()
+
+    def _rescale(self) -> None:
+        self._left = _BATCH
+        self._step = 1 / max(len(self.cached), 16)
+        # Summed over all objects, a count is its span times the length of a round, once that much has passed.
+        elapsed = self._clock + self._step * _BATCH / 2
+        totals = [span * -expm1(-elapsed / span) for span in _SPANS]
+        self._chances = tuple(share / total for share, total in zip(self.mix, totals, strict=True))
+        self._worth = tuple(
+            chance * span * HORIZON / (span + HORIZON)
+            for chance, span in zip(self._chances, _SPANS, strict=True)
+        )
+
+    def _vacancy(self) -> int:
+        """A slot with no counts: a new one, or that of the least popular of a few objects not cached."""
+        slots, cached = len(self.keys), len(self.cached)
+        if slots < cached + min(max(8 * cached, 4096), 1_000_000):
+            return self._grow()
+        choices = []
+        for _ in range(_PROBES):
+            self._hand = (self._hand + 1) % slots
+            if self._places[self._hand] < 0:
+                choices.append(self._hand)
+                if len(choices) == _CHOICES:
+                    break
+        if not choices:
+            return self._grow()
+        slot = min(choices, key=self.expected)
+        self._slots.pop(self.keys[slot])
+        for counts in self._counts:
+            counts[slot] = 0
+        return slot
+
+    def _grow(self) -> int:
+        for column in (self.keys, self.sizes, self._last, *self._counts):
+            column.append(0)
+        self._places.append(-1)
+        return len(self.keys) - 1
