@@ -1,0 +1,1 @@
+"""Edge caching with overhearing (Quan, Eryilmaz and Shroff, 2024)."""

@@ -1,0 +1,219 @@
+"""A bounded memory of keys, and how often each is requested and overheard."""
+
+import math
+from array import array
+from collections.abc import Iterator
+from typing import Any
+
+import msgspec
+
+from policies.overhearing.gaps import Gaps
+from policies.policy import Host
+from policies.shards import MASK, Sharded
+
+_LEAST_GHOSTS = 16384
+_WINDOW_PER_OBJECT = 128
+_LEAST_WINDOW = 4096
+_STEP = 64
+_PART = 256
+
+
+class Record(msgspec.Struct, gc=False, array_like=True):
+    """What is known of one key."""
+
+    key: int
+    size: int = 0
+    requests: float = 0.0
+    broadcasts: float = 0.0
+    faded_at: float = 0.0
+    """The two counts decay. This is the history's clock when they were last brought up to date."""
+    turn: int = -(2**40)
+    """The number of its last request, among all of this node's."""
+    requested_at: float = -math.inf
+    heard_at: float = -math.inf
+    gaps: Gaps | None = None
+
+    # The paper's model, where it fits. With a request rate of 0 it does not, and popularity decides.
+    off_period: float = 0.0
+    request_rate: float = 0.0
+    broadcast_rate: float = 0.0
+    catch_rate: float = 0.0
+    deaf_period: float = 0.0
+
+    slot: int = -1
+    """Its place among the cached keys, or -1."""
+
+
+class Totals(msgspec.Struct, array_like=True):
+    """Sums over all keys. Counts and seconds decay by e for each unit of `clock`."""
+
+    turn: int = 0
+    clock: float = 0.0
+    requests: float = 0.0
+    broadcasts: float = 0.0
+    seconds: float = 0.0
+    weights: tuple[float, float, float] = (0.4, 0.3, 0.3)
+    """The shares of requests that are put down to popularity here, to recency, and to peers' demand."""
+
+
+class History:
+    """Holds a record for every cached key, and as many again for others (at least 16,384).
+
+    The chance that the next request is for a key is a mixture: its share of this node's requests, a burst
+    that fades as 1/age after its last one, and its share of the broadcasts. The mixture's weights are
+    fitted by online expectation-maximisation, so steady traffic is ranked by popularity alone, and peers
+    count only as far as they predict this node.
+    """
+
+    def __init__(self, host: Host, *, trust_peers: bool) -> None:
+        self._host = host
+        self._trust_peers = trust_peers
+        self._records: Sharded[Record] = Sharded()
+        self.shards = self._records.shards
+        self.keys = array("q")
+        self.cached = array("q")
+        self.totals = Totals()
+        self.pace = 1.0
+        """This node's requests per second."""
+        self.least_ghosts = _LEAST_GHOSTS
+        self._credit = [0.0, 0.0, 0.0]
+        self._stepped_at: float | None = None
+        self._scale()
+
+    def get(self, key: int) -> Record | None:
+        return self.shards[key & MASK].get(key)
+
+    def record(self, key: int) -> Record:
+        return self.shards[key & MASK].get(key) or self._add(Record(key))
+
+    def requested(self, record: Record, now: float) -> None:
+        totals = self.totals
+        if record.faded_at != totals.clock:
+            self._fade(record)
+        popular = self._per_request * record.requests
+        recent = self._per_burst / (totals.turn - record.turn + 1)
+        shared = self._per_broadcast * record.broadcasts
+        if record.requests or shared:
+            rate, credit = popular + recent + shared, self._credit
+            credit[0] += popular / rate
+            credit[1] += recent / rate
+            credit[2] += shared / rate
+        record.requests += 1
+        record.turn = totals.turn = totals.turn + 1
+        if self._stepped_at is None:
+            self._stepped_at = now
+        elif totals.turn % _STEP == 0:
+            self._step(now - self._stepped_at)
+            self._stepped_at = now
+
+    def overheard(self, key: int, size: int, now: float) -> None:
+        record = self.shards[key & MASK].get(key) or self._add(Record(key))
+        totals = self.totals
+        if record.faded_at != totals.clock:
+            self._fade(record)
+        record.broadcasts += 1
+        totals.broadcasts += 1
+        record.heard_at = now
+        record.size = size
+
+    def request_rate(self, record: Record) -> float:
+        """Requests per second just now, for a key with no off period."""
+        totals = self.totals
+        steady = self._per_request * record.requests + self._per_broadcast * record.broadcasts
+        burst = self._per_burst / (totals.turn - record.turn + 1)
+        return steady * math.exp(record.faded_at - totals.clock) + burst
+
+    def broadcast_rate(self, record: Record) -> float:
+        """λ"""
+        totals = self.totals
+        heard = record.broadcasts * math.exp(record.faded_at - totals.clock)
+        return heard / totals.seconds if totals.seconds > 0 else 0.0
+
+    def enter(self, record: Record) -> None:
+        record.slot = len(self.cached)
+        self.cached.append(record.key)
+
+    def move(self, record: Record, slot: int) -> None:
+        """Swap places with the cached key in `slot`."""
+        other = self.record(self.cached[slot])
+        other.slot, record.slot = record.slot, slot
+        self.cached[other.slot], self.cached[slot] = other.key, record.key
+
+    def leave(self, record: Record) -> None:
+        self.move(record, len(self.cached) - 1)
+        self.cached.pop()
+        record.slot = -1
+
+    def save(self) -> Iterator[Any]:
+        for start in range(0, len(self.keys), _PART):
+            yield msgspec.msgpack.encode([self.get(key) for key in self.keys[start : start + _PART]])
+
+    def restore(self, part: bytes) -> None:
+        """Nothing is dropped yet, as the objects that earn the room come after."""
+        for record in msgspec.msgpack.decode(part, type=list[Record]):
+            if self.get(record.key) is None:
+                record.slot = -1
+                record.faded_at = min(record.faded_at, self.totals.clock)
+                record.turn = min(record.turn, self.totals.turn)
+                self._records[record.key] = record
+                self.keys.append(record.key)
+
+    def resume(self, totals: Totals) -> None:
+        self.totals = totals
+        self._scale()
+
+    def _fade(self, record: Record) -> None:
+        left = math.exp(record.faded_at - self.totals.clock)
+        record.requests *= left
+        record.broadcasts *= left
+        record.faded_at = self.totals.clock
+
+    def _add(self, record: Record) -> Record:
+        cached = len(self.cached)
+        for _ in range(2):
+            if len(self.keys) >= cached + max(cached, self.least_ghosts):
+                self._forget()
+        self._records[record.key] = record
+        self.keys.append(record.key)
+        return record
+
+    def _forget(self) -> None:
+        """Drop the least requested of a few keys that are not cached. At least half of all keys are such."""
+        keys, random = self.keys, self._host.random.random
+        ghosts: list[tuple[float, int]] = []
+        while len(ghosts) < 3:
+            place = int(random() * len(keys))
+            record = self.record(keys[place])
+            if record.slot < 0:
+                ghosts.append((self.request_rate(record), place))
+        place = min(ghosts)[1]
+        self._records.pop(keys[place])
+        keys[place] = keys[-1]
+        keys.pop()
+
+    def _step(self, elapsed: float) -> None:
+        totals = self.totals
+        window = max(_LEAST_WINDOW, _WINDOW_PER_OBJECT * len(self.cached))
+        left = math.exp(-_STEP / window)
+        totals.clock += _STEP / window
+        totals.requests = (totals.requests + _STEP) * left
+        totals.seconds = (totals.seconds + elapsed) * left
+        totals.broadcasts *= left
+        gain = max(0.05, _STEP / totals.turn)
+        popular, recent, shared = (
+            max(1e-3, weight + gain * (credit / _STEP - weight))
+            for weight, credit in zip(totals.weights, self._credit, strict=True)
+        )
+        totals.weights = popular, recent, shared
+        self._credit = [0.0, 0.0, 0.0]
+        self._scale()
+
+    def _scale(self) -> None:
+        totals = self.totals
+        if totals.seconds > 1e-9:
+            self.pace = totals.requests / totals.seconds
+        popular, recent, shared = (self.pace * weight for weight in totals.weights)
+        requests = max(totals.requests, _STEP)
+        self._per_request = popular / requests
+        self._per_burst = recent / math.log(requests)
+        self._per_broadcast = shared / max(totals.broadcasts, requests) if self._trust_peers else 0.0
