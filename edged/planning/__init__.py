@@ -1,0 +1,1 @@
+"""Offline plans for content that changes: what `edged plan split` computes."""

@@ -1,0 +1,131 @@
+"""Which nodes hold which items, for each way of splitting load in the freshness paper."""
+
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from policies.freshness import chain
+from policies.freshness.model import Catalogue, Floats, Integers
+
+_MOST_SUMS = 2**16
+_MOST_SUMS_OF_MANY = 2**12
+_FEW_NODES = 32
+
+
+@dataclass(frozen=True)
+class Plan:
+    """Nodes are numbered from 0. Items with the same holders form a group."""
+
+    shares: Floats
+    groups: Integers
+    """One per item."""
+    holders: Callable[[int], Sequence[int]]
+    """The nodes that hold a group's items."""
+    fetch_cost: float
+    age_cost: float
+    copies: int
+    """B, the occupancy of all nodes together."""
+
+    @property
+    def cost(self) -> float:
+        return self.fetch_cost + self.age_cost
+
+    def occupancy(self) -> Integers:
+        """How many items each node holds."""
+        held = np.zeros(len(self.shares), np.int64)
+        for group, count in zip(*np.unique(self.groups, return_counts=True), strict=True):
+            held[list(self.holders(int(group)))] += count
+        return held
+
+    def placement(self, keys: Iterable[str]) -> dict[str, list[int]]:
+        """The holders of each item that has any."""
+        nodes = {group: list(self.holders(group)) for group in np.unique(self.groups).tolist()}
+        return {
+            key: nodes[group] for key, group in zip(keys, self.groups.tolist(), strict=True) if nodes[group]
+        }
+
+
+def optimal(catalogue: Catalogue) -> Plan:
+    """Proposition 2, without the nodes whose share would be 0."""
+    best = catalogue.best_miss_shares()
+    levels, groups = np.unique(np.append(best, 1.0), return_inverse=True)
+    # Equal ratios of rates can differ by rounding, which must not call for another node.
+    last_of_run = np.append(np.diff(levels) > 1e-12 * levels[1:], True)
+    levels, groups = levels[last_of_run], (np.cumsum(last_of_run) - last_of_run)[groups[:-1]]
+    holding = len(levels) - 1
+    # The last node holds nothing, and is not needed if the first level is for items that never change.
+    shares = np.append(np.diff(levels), levels[0])
+    shares = shares[shares > 0]
+    copies = int((holding - groups).sum())
+    return Plan(shares, groups, lambda group: range(group, holding), *catalogue.costs(best), copies)
+
+
+def nested(catalogue: Catalogue, nodes: int) -> Plan:
+    """The best plan in the form of Proposition 2 for a fixed number of nodes, as `fresh-split` makes it."""
+    shares = np.array(chain.best_shares(catalogue, nodes))
+    levels = np.concatenate(([0.0], np.cumsum(np.roll(shares, 1))))
+    levels /= levels[-1]
+    groups = catalogue.nearest_levels(levels)
+    costs = catalogue.costs(levels[groups])
+
+    def holders(group: int) -> range:
+        return range(group - 1, nodes - 1) if group else range(nodes)
+
+    return Plan(shares, groups, holders, *costs, int((nodes - groups).sum()))
+
+
+def equal(catalogue: Catalogue, nodes: int) -> Plan:
+    """Proposition 5."""
+    replicas = catalogue.equal_replicas(nodes)
+    costs = catalogue.costs(1 - replicas / nodes)
+    return Plan(np.full(nodes, 1 / nodes), replicas, range, *costs, int(replicas.sum()))
+
+
+def most_popular(catalogue: Catalogue, nodes: int, copies: int) -> Plan:
+    """Definition 1, the baseline: equal shares, and one copy each of the most requested items."""
+    chosen = np.argsort(-catalogue.fetching, kind="stable")[:copies]
+    homes = np.full(len(catalogue), -1)
+    homes[chosen] = np.arange(len(chosen)) % nodes
+    costs = catalogue.costs(1 - (homes >= 0) / nodes)
+    return Plan(np.full(nodes, 1 / nodes), homes, lambda home: [home] * (home >= 0), *costs, len(chosen))
+
+
+def given(catalogue: Catalogue, shares: Floats) -> Plan:
+    """Proposition 1, made exact: each item gets the better of the subset sums on either side of its q.
+
+    Past 16 nodes there may be too many sums to list. Those kept then lie within a fraction of a percent of
+    each other, and the cost is flat around its minimum.
+    """
+    most = _MOST_SUMS if len(shares) <= _FEW_NODES else _MOST_SUMS_OF_MANY
+    # Row i says which nodes hold nothing of an item, and levels[i] is the sum of their shares.
+    levels = np.zeros(1)
+    missing = np.zeros((1, -(-len(shares) // 8)), np.uint8)
+    counts = np.zeros(1, np.int64)
+    for node, share in enumerate(shares):
+        without = missing.copy()
+        without[:, node // 8] |= 128 >> node % 8
+        levels = np.concatenate((levels, levels + share))
+        counts = np.concatenate((counts, counts + 1))
+        kept = _distinct(levels, counts, most)
+        levels, counts, missing = levels[kept], counts[kept], np.concatenate((missing, without))[kept]
+    levels /= levels[-1]
+    groups = catalogue.nearest_levels(levels)
+
+    def holders(group: int) -> list[int]:
+        nodes: list[int] = np.flatnonzero(np.unpackbits(~missing[group], count=len(shares))).tolist()
+        return nodes
+
+    return Plan(
+        shares, groups, holders, *catalogue.costs(levels[groups]), int((len(shares) - counts)[groups].sum())
+    )
+
+
+def _distinct(levels: Floats, counts: Integers, most: int) -> Integers:
+    """Indices of about `most` of the sums, ascending. Of sums that are alike, the one of most nodes stays."""
+    logs = np.log(levels, where=levels > 0, out=np.full(len(levels), -np.inf))
+    cells = np.floor(logs / 1e-12)
+    if len(levels) > most and len(np.unique(cells)) > most:
+        cells = np.floor(logs / (np.ptp(logs[levels > 0]) / most))
+    order = np.lexsort((-counts, cells))
+    return order[np.unique(cells[order], return_index=True)[1]]

@@ -1,0 +1,1 @@
+"""Caching of content that changes, after Abolhassani, Tadrous and Eryilmaz (2023)."""

@@ -1,0 +1,157 @@
+"""The requests of the whole mesh, as one node knows them.
+
+Nodes report their counts to each other once a round. A round is a number of requests, not a time: short
+after a change of membership, so that the nodes agree quickly, and longer once they have.
+"""
+
+from collections import deque
+from collections.abc import Iterator
+from typing import Annotated, Any
+
+import msgspec
+
+from policies.freshness.estimator import Changes, Record
+from policies.freshness.history import History
+from policies.policy import Host
+
+_SHORTEST_ROUND = 16
+_LONGEST_ROUND = 512
+_ROUNDS_PER_WINDOW = 8
+_INSTANT = 1e-7
+"""The least span that a rate is measured over. It only keeps the first rates finite."""
+_SAVED_PER_PART = 500
+
+Key = Annotated[int, msgspec.Meta(ge=0, le=2**63 - 1)]
+_Amount = Annotated[float, msgspec.Meta(ge=0, le=1e30)]
+_Time = Annotated[float, msgspec.Meta(ge=-1e30, le=1e30)]
+
+
+class Report(msgspec.Struct, frozen=True):
+    """What a node tells its peers."""
+
+    total: Annotated[int, msgspec.Meta(ge=0, le=2**62)]
+    """The sender's requests since it started. It shows repeated and lost reports."""
+    counts: Annotated[
+        list[tuple[Key, Annotated[int, msgspec.Meta(ge=1, le=2**31)]]], msgspec.Meta(max_length=4096)
+    ]
+    nodes: list[str] = []
+    shares: list[Annotated[float, msgspec.Meta(gt=0, le=1)]] = []
+    """The plan for these `nodes`, if the sender makes the plans."""
+
+
+class _Saved(msgspec.Struct):
+    pooled: tuple[_Amount, _Amount, _Amount, _Amount] | None = None
+    records: list[tuple[Key, _Amount, _Amount, _Time | None, int, _Amount, _Amount, _Amount, _Amount]] = []
+
+
+class Traffic:
+    """Request and update rates for each object."""
+
+    def __init__(self, host: Host) -> None:
+        self._host = host
+        self.history = History(host.random)
+        self.changes = Changes()
+        self.known: dict[int, tuple[float, float]] = {}
+        """Rates that are given, and not estimated."""
+        self.seen = 0.0
+        """Requests so far, here and as reported. The clock for rounds and plans."""
+        self.round_ends = 0.0
+        self._settling_from = 0.0
+        self._rounds: deque[tuple[float, float]] = deque(maxlen=_ROUNDS_PER_WINDOW + 1)
+        """The time and `seen` at the end of the last few rounds."""
+        self._gap = _INSTANT
+        """The mean time between two requests."""
+        self._window = 0.0
+        """Counts arrive in lumps, so no rate is measured over less than this."""
+        self._unreported: dict[int, int] = {}
+        self._reported = 0
+        self._peer_totals: dict[str, int] = {}
+
+    @property
+    def settled_for(self) -> float:
+        """Requests since the membership last changed."""
+        return self.seen - self._settling_from
+
+    def record(self, key: int, now: float) -> Record:
+        record = self.history.get(key)
+        if record is None:
+            self.history.trim(now)
+            # The object was not asked for lately either, or it would have a record.
+            record = Record(since=now - self._window / 2)
+            self.history.add(key, record)
+        return record
+
+    def count(self, key: int, record: Record) -> None:
+        """One request at this node. Call `end_round` once `seen` reaches `round_ends`."""
+        record.requests += 1
+        self.seen += 1
+        if self._host.peers:
+            self._unreported[key] = self._unreported.get(key, 0) + 1
+
+    def request_rate(self, key: int, record: Record, now: float) -> float:
+        if self.known and key in self.known:
+            return self.known[key][0]
+        record.forget_requests(now, self._window)
+        return record.request_rate(now, self._gap)
+
+    def update_rate(self, key: int, record: Record) -> float:
+        if self.known and key in self.known:
+            return self.known[key][1]
+        return self.changes.update_rate(record, guess=1 / (_SHORTEST_ROUND * self._gap))
+
+    def changes_at_all(self, key: int, record: Record) -> bool:
+        return self.known[key][1] > 0 if key in self.known else record.shape > 0
+
+    def end_round(self, now: float) -> None:
+        length = min(max(self.settled_for / 16, _SHORTEST_ROUND), _LONGEST_ROUND, max(self.seen, 1))
+        self.round_ends = self.seen + length
+        rounds = self._rounds
+        if not rounds or now > rounds[-1][0]:
+            rounds.append((now, self.seen))
+        start, seen_by_then = rounds[0]
+        self._window = now - start
+        self._gap = max(self._window / max(self.seen - seen_by_then, 1), _INSTANT)
+
+    def take_report(self) -> Report:
+        counts, self._unreported = self._unreported, {}
+        self._reported += sum(counts.values())
+        return Report(self._reported, list(counts.items()))
+
+    def add_report(self, peer: str, report: Report, now: float) -> None:
+        before = self._peer_totals.get(peer)
+        self._peer_totals[peer] = report.total
+        listed = sum(count for _, count in report.counts)
+        if report.total == before or not listed:
+            return
+        # This report stands in for any that were lost. A total that fell means that the peer restarted.
+        weight = 1.0 if before is None else min(max((report.total - before) / listed, 1.0), 8.0)
+        for key, count in report.counts:
+            self.record(key, now).requests += weight * count
+        self.seen += weight * listed
+
+    def on_peers(self) -> None:
+        self._settling_from = self.round_ends = self.seen
+        peers = self._host.peers
+        self._peer_totals = {peer: total for peer, total in self._peer_totals.items() if peer in peers}
+
+    def save(self, now: float) -> Iterator[dict[str, Any]]:
+        """Windows are saved as lengths, so that the time a node is down does not count as quiet."""
+        pooled = self.changes
+        yield {"pooled": [pooled.typical_rate, pooled.samples, pooled.objects, pooled.changing]}
+        rows: list[tuple[float | None, ...]] = []
+        for key, each in self.history.items():
+            belief = (each.shape, each.exposure, each.compared, each.unchanged)
+            rows.append((key, max(now - each.since, 0), each.requests, each.seen_at, each.version, *belief))
+            if len(rows) == _SAVED_PER_PART:
+                yield {"records": rows}
+                rows = []
+        yield {"records": rows}
+
+    def restore(self, part: Any, now: float) -> None:
+        saved = msgspec.convert(part, _Saved)
+        if saved.pooled:
+            pooled = self.changes
+            pooled.typical_rate, pooled.samples, pooled.objects, pooled.changing = saved.pooled
+        for key, span, *rest in saved.records:
+            if self.history.get(key) is None:
+                self.history.add(key, Record(now - span, *rest))  # type: ignore[arg-type]
