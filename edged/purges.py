@@ -27,4 +27,9 @@ class Purge(msgspec.Struct, frozen=True, array_like=True):
 def forms(url: bytes) -> tuple[bytes, bytes]:
     """The two ways for a purge to name an absolute URL."""
     authority = url.find(b"//")
-    return url[authority:], url[url.find(b"/", authority + 2) :]
+    return url[authority:], on_any_host(url[url.find(b"/", authority + 2) :])
+
+
+def on_any_host(path: bytes) -> bytes:
+    """A path that starts with two slashes would read as a host, so it gets an empty one."""
+    return b"//" + path if path.startswith(b"//") else path

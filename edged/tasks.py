@@ -8,7 +8,7 @@ from typing import Any
 
 log = logging.getLogger("edged")
 
-_TURN = 0.002
+_TURN = 0.001
 
 
 class Tasks:

@@ -49,6 +49,7 @@ class Reason(StrEnum):
     SET_COOKIE = "set-cookie", "The origin set a cookie; see the set_cookie setting."
     VARY = "vary", "The origin sent Vary: *, or varies on the client's address."
     STATUS = "status", "This status is not stored, or not without an explicit lifetime."
+    ORIGIN_ERROR = "origin-error", "The origin answered with a server error."
     NOT_MODIFIED = "not-modified", "The origin answered the client's own validator with 304."
     NO_LIFETIME = "no-lifetime", "The response had no lifetime left and no validator; see default_ttl."
     STREAM = "stream", "The response is an event stream."

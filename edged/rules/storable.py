@@ -33,15 +33,16 @@ def refusal(status: int, request: Fields, response: Fields, *, cookies_allowed: 
         return Reason.SET_COOKIE
     if not _UNSELECTABLE.isdisjoint(response.tokens(b"vary")):  # §4.1
         return Reason.VARY
-    if (
-        (response.get(b"content-type") or b"")
-        .lower()
-        .startswith((b"text/event-stream", b"multipart/x-mixed"))
-    ):
+    if is_stream(response):
         return Reason.STREAM
     if status == 304:
         return Reason.NOT_MODIFIED
     return Reason.STATUS if status in _NEVER else None
+
+
+def is_stream(response: Fields) -> bool:
+    kind = (response.get(b"content-type") or b"").lower()
+    return kind.startswith((b"text/event-stream", b"multipart/x-mixed-replace"))
 
 
 def tags(response: Fields) -> tuple[bytes, ...]:

@@ -27,12 +27,19 @@ def conditions(stored: Fields) -> list[Line]:
 
 
 def confirms(stored: Fields, reply: Fields) -> bool:
-    """Whether a 304, or the answer to a HEAD, is about the stored response (§4.3.4, §4.3.5)."""
+    """Whether a 304 is about the stored response (§4.3.4)."""
     ours, theirs = stored.first(b"etag"), reply.first(b"etag")
     if ours and theirs:
         return _opaque(ours) == _opaque(theirs)
     ours, theirs = stored.first(b"last-modified"), reply.first(b"last-modified")
     return not (ours and theirs) or ours == theirs
+
+
+def shares_validator(stored: Fields, reply: Fields) -> bool:
+    """Stricter than `confirms`: without a validator in common, a HEAD says nothing of the stored body."""
+    return any(name in stored and name in reply for name in (b"etag", b"last-modified")) and confirms(
+        stored, reply
+    )
 
 
 def freshened(stored: Fields, reply: Fields) -> Fields:

@@ -1,0 +1,1 @@
+"""The admin port: metrics, the API and the status page."""

@@ -1,0 +1,12 @@
+"""`GET /`: the status page."""
+
+from aiohttp import web
+
+from edged.daemon.node import Node
+
+
+def add_routes(app: web.Application, node: Node) -> None:
+    async def page(request: web.Request) -> web.Response:
+        raise web.HTTPFound("/api/status")
+
+    app.router.add_get("/", page)

@@ -1,0 +1,77 @@
+"""`GET /api/status`: the node at a glance."""
+
+import dataclasses
+import heapq
+import itertools
+import os
+import time
+from importlib.metadata import version
+from typing import Any
+
+from edged.admin.explain import describe
+from edged.daemon.node import Node
+from edged.engine.engine import Engine
+from edged.rules.outcomes import Outcome
+from edged.tasks import Pacer
+from policies import Item, Source
+
+_TOP = 10
+_MOST_EXAMINED = 65536
+_STEP = 2048
+
+
+async def _top_objects(engine: Engine) -> list[dict[str, Any]]:
+    """The most requested, among the hot tier's objects if the cache is too large to look through."""
+    small = len(engine.cache) <= _MOST_EXAMINED or not engine.hot.used
+    items = itertools.islice(
+        engine.cache if small else (hot.item for hot in list(engine.hot)), _MOST_EXAMINED
+    )
+    top: list[Item] = []
+    pacer = Pacer()
+    while batch := list(itertools.islice(items, _STEP)):
+        top = heapq.nlargest(
+            _TOP, (i for i in top + batch if i.value is not None), key=lambda i: i.value.hits
+        )
+        if pacer.due():
+            await pacer.rest()
+    return [describe(engine, item) for item in top if item.value is not None]
+
+
+async def status(node: Node) -> dict[str, Any]:
+    engine, stats, link = node.engine, node.stats, node.engine.content.link
+    mesh, planner = node.sharing.mesh if node.sharing else None, node.scheduler.planner
+    top = await _top_objects(engine)
+    return {
+        "node": node.name,
+        "version": version("edged"),
+        "uptime": round(time.monotonic() - node.started, 3),
+        "policy": engine.settings.policy,
+        "objective": engine.settings.objective,
+        **stats.ratios(),
+        "requests": {outcome.value: stats.requests.get(outcome, 0) for outcome in Outcome},
+        "bytes": {outcome.value: stats.bytes.get(outcome, 0) for outcome in Outcome},
+        "hits": {source.value: stats.hit_sources.get(source, 0) for source in Source},
+        "origin_requests": stats.origin.get("requests", 0),
+        "origin_bytes": stats.origin.get("bytes", 0),
+        "capacity_bytes": engine.cache.capacity,
+        "occupancy_bytes": engine.cache.used,
+        "objects": len(engine.cache),
+        "hot_tier_bytes": engine.hot.used,
+        "connections": node.connections,
+        "redis": {
+            "url": link.name,
+            "up": link.up,
+            "error": link.cause or None,
+            "in_step": node.recovery.in_step,
+        },
+        "origins": engine.routes.health(),
+        "peers": [dataclasses.asdict(peer) for peer in mesh.peers] if mesh else None,
+        "estimates": dict(engine.cache.policy.summary()),
+        "top_objects": top,
+        "processes": {
+            "owner": os.getpid(),
+            "workers": node.crew.pids if node.crew else [],
+            "planner": planner.pid if planner else None,
+            "redis": node.embedded.pid if node.embedded else None,
+        },
+    }

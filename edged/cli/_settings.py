@@ -1,0 +1,52 @@
+"""The flags that `serve` and `check` share."""
+
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any, TypeVar
+
+import click
+
+from edged import config
+from edged.cli._options import policy_options
+from policies import registry
+
+F = TypeVar("F", bound=Callable[..., Any])
+
+_FLAGS = [
+    ("--listen", "HOST:PORT", "Where clients connect.  [default: 127.0.0.1:8080]"),
+    ("--admin", "HOST:PORT", "Metrics, API and status page.  [default: 127.0.0.1:9180]"),
+    ("--capacity", "SIZE", "The cache's size.  [default: 256MiB]"),
+    ("--hot-tier", "SIZE", "How much of it to keep in the process too.  [default: 64MiB]"),
+    ("--policy", "NAME", f"What decides admission and eviction.  [default: {registry.DEFAULT}]"),
+    ("--objective", "requests|bytes", "What the policy maximises.  [default: requests]"),
+    ("--redis", "URL", "A Redis to use in place of the embedded one."),
+    ("--data-dir", "DIR", "Where this node keeps its files.  [default: ~/.cache/edged/PORT]"),
+    ("--node", "NAME", "This node's name, in Redis keys and on the mesh."),
+    ("--workers", "N", "Processes that serve.  [default: 1]"),
+    ("--mesh", "URL", "udp://GROUP:PORT?interface=ADDRESS or redis://...; the key is EDGED_MESH_KEY."),
+    ("--access-log", "FILE", "Log each request there; - is standard output."),
+]
+
+
+def settings_flags(command: F) -> F:
+    options = [
+        click.option(
+            "--origin", metavar="URL", multiple=True, help="The site to front. Repeat for more servers."
+        ),
+        click.option(
+            "--config", "file", type=Path, metavar="FILE", envvar="EDGED_CONFIG", help="A TOML file."
+        ),
+        *(click.option(name, metavar=metavar, help=text) for name, metavar, text in _FLAGS),
+        click.option(
+            "--option", "options", metavar="KEY=VALUE", multiple=True, help="An option of the policy."
+        ),
+    ]
+    for option in reversed(options):
+        command = option(command)
+    return command
+
+
+def load(flags: dict[str, Any]) -> config.Settings:
+    given = flags | {"origin": flags["origin"] or None, "options": policy_options(flags["options"]) or None}
+    del given["file"]
+    return config.load(flags["file"], given)

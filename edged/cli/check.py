@@ -1,0 +1,38 @@
+"""`edged check`."""
+
+import os
+from pathlib import Path
+from typing import Any
+
+import click
+
+from edged.cli._settings import load, settings_flags
+from edged.errors import UserError
+from edged.units import format_size
+
+
+@click.command("check")
+@click.argument("named_file", metavar="[FILE]", type=Path, required=False)
+@settings_flags
+def command(named_file: Path | None, **flags: Any) -> None:
+    """Validate settings, without opening a port or a connection."""
+    from edged.daemon.node import mesh_settings
+    from edged.daemon.serving import Parts
+    from edged.engine.engine import new_cache
+    from edged.stats import Stats
+    from edged.store.topology import Topology
+
+    settings = load(flags | {"file": named_file or flags["file"]})
+    node, log = settings.node or "node", settings.access_log
+    mesh_settings(settings, node, None)
+    new_cache(settings, node)
+    parts = Parts(settings.model_copy(update={"access_log": None}), node, Stats())
+    if log and str(log) != "-" and not os.access(log if log.exists() else log.parent, os.W_OK):
+        raise UserError(f"access_log: cannot write {log}")
+    store = Topology(settings.redis.get_secret_value()).name if settings.redis else "an embedded Redis"
+    click.echo(
+        f"The settings are valid: {format_size(settings.capacity)} in {store}, under {settings.policy}."
+    )
+    for route in (way.route for way in parts.routes.ways):
+        servers = ", ".join(map(str, route.origin))
+        click.echo(f"  {route.host or '*'}{route.prefix} -> {servers}{' (bypass)' if route.bypass else ''}")

@@ -1,0 +1,55 @@
+"""`edged serve`: from settings to signals."""
+
+import asyncio
+import contextlib
+import logging
+import signal
+from collections.abc import Callable
+
+from edged.admin import app as admin
+from edged.config import Settings
+from edged.daemon import agent
+from edged.daemon.node import Node
+from edged.server.sockets import address_of, bind
+from edged.tasks import Tasks
+
+log = logging.getLogger("edged")
+
+
+async def serve(load: Callable[[], Settings]) -> None:
+    """Runs until SIGTERM or SIGINT. SIGHUP calls `load` again."""
+    settings = load()
+    loop, tasks = asyncio.get_running_loop(), Tasks()
+    stop, hurry, reload = asyncio.Event(), asyncio.Event(), asyncio.Event()
+    for number in (signal.SIGTERM, signal.SIGINT):
+        loop.add_signal_handler(number, lambda: (hurry if stop.is_set() else stop).set())
+    loop.add_signal_handler(signal.SIGHUP, reload.set)
+
+    listening, admin_socket = bind("listen", settings.listen), bind("admin", settings.admin)
+    agent_socket = bind("agent", settings.agent) if settings.agent else None
+    places = address_of(listening), address_of(admin_socket)
+    node = Node(settings, listening)
+
+    async def keep_reloading() -> None:
+        while await reload.wait():
+            reload.clear()
+            await node.reload(load)
+
+    async def until_hurried() -> None:
+        await hurry.wait()
+
+    async with contextlib.AsyncExitStack() as stack:
+        await node.start(stack)
+        stack.push_async_callback((await admin.serve(node, admin_socket)).cleanup)
+        if agent_socket is not None:
+            stack.callback((await agent.serve(node, agent_socket)).close)
+        stack.push_async_callback(tasks.close)
+        tasks.spawn(keep_reloading())
+        origins = ", ".join(dict.fromkeys(str(route.origin[0]) for route in settings.full_routes()))
+        scheme = "https" if settings.tls_cert else "http"
+        log.info("serving %s on %s://%s; status on http://%s", origins, scheme, *places)
+
+        await stop.wait()
+        log.info("draining; signal again to stop at once")
+        endings = [tasks.spawn(node.drain()), tasks.spawn(until_hurried())]
+        await asyncio.wait(endings, return_when=asyncio.FIRST_COMPLETED)

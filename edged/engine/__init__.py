@@ -1,0 +1,1 @@
+"""Feeds the policy, carries out its decisions, and runs its planner."""

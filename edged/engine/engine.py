@@ -1,0 +1,301 @@
+"""Keeps the policy's cache, the index, the hot tier and Redis in step.
+
+The cache is the truth. Everything that adds or removes an object comes through here, without awaiting, so no
+other task sees the four disagree.
+"""
+
+from collections import deque
+from collections.abc import Callable
+from random import Random
+
+from edged import clock
+from edged.config import Settings
+from edged.engine.index import Entry, Index
+from edged.engine.recent import Recent
+from edged.engine.shadow import Shadow
+from edged.errors import UserError
+from edged.origin.routes import Routes
+from edged.rules import urls
+from edged.rules.outcomes import Reason
+from edged.rules.vary import Variant
+from edged.stats import Stats
+from edged.store.content import Content
+from edged.store.copy import Copy
+from edged.store.hot import Hot, HotTier
+from edged.store.journal import Journal
+from edged.store.record import CHUNK_SIZE, Record, resource_key, variant_key
+from policies import Item, Removal, Source, registry
+from policies.cache import Cache
+
+MOST_VARIANTS = 64
+_NOTES = 50_000
+_RECENT_SITES = 16
+_RECIPES = 200_000
+_REASONS = {
+    Removal.CAPACITY: Reason.EVICTED,
+    Removal.TIMER: Reason.EVICTED,
+    Removal.PURGED: Reason.PURGED,
+    Removal.EXPIRED: Reason.EXPIRED,
+    Removal.LOST: Reason.LOST,
+}
+
+
+def charge(record: Record, size: int) -> int:
+    """What an object counts against the capacity: its body, as in replay, or its head if that is longer."""
+    return max(size, len(record.url) + len(record.head))
+
+
+def new_cache(settings: Settings, node: str) -> Cache:
+    policy = registry.factory(settings.policy, settings.options)
+    try:
+        return Cache(settings.capacity, policy, objective=settings.objective, random=Random(), node=node)
+    except ValueError as error:
+        raise UserError(f"policy {settings.policy}: {error}") from None
+
+
+class Engine:
+    def __init__(
+        self, settings: Settings, node: str, routes: Routes, content: Content, journal: Journal, stats: Stats
+    ) -> None:
+        self.settings = settings
+        self.routes = routes
+        self.content = content
+        self.journal = journal
+        self.stats = stats
+        self.cache = new_cache(settings, node)
+        self.index = Index()
+        self.hot = HotTier(settings.hot_tier)
+        self.shadow = Shadow(settings.capacity)
+        self.notes: Recent[tuple[Reason, float]] = Recent(_NOTES)
+        """By resource: why it was last not stored, or removed, and when."""
+        self.recent_sites: deque[bytes] = deque(maxlen=_RECENT_SITES)
+        """Where to look for the notes on a path, when its site has nothing stored."""
+        self.recipes: Recent[tuple[bytes, Variant | None]] = Recent(_RECIPES)
+        """By key: how to fetch what is not cached, for a policy that prefetches."""
+        self.loaded = False
+        """The index has been rebuilt from Redis."""
+        self.on_holding: Callable[[int, bool], None] = lambda key, held: None
+        self.on_activity: Callable[[], None] = lambda: None
+        """Called after the policy's hooks, which may have set timers."""
+        content.on_lost = content.writer.on_refused = self._lost
+
+    @property
+    def largest(self) -> int:
+        return min(self.settings.max_object_size, self.settings.capacity)
+
+    def find(self, resource: int, url: bytes, selects: Callable[[Variant], bool]) -> Item | None:
+        """The latest stored response that the request selects (RFC 9111 §4.1)."""
+        for key in reversed(self.index.variants(resource)):
+            item = self.cache.get(key)
+            if item is not None and item.value.url == url and selects(item.value.variant):
+                return item
+        item = self.cache.get(resource)
+        return item if item is not None and item.value.url == url else None
+
+    async def load(self, item: Item) -> Copy | None:
+        """None if the content is gone, or the item changed while it was read."""
+        if (hot := self.hot.get(item.key)) is not None:
+            hot.hits += 1
+            return Copy(hot.record, hot.body, hot.record.size)
+        entry: Entry = item.value
+        copy = await self.content.load(item.key, entry.generation, self.hot.largest)
+        if copy is None or item.value is not entry:
+            return None
+        if isinstance(copy.body, bytes):
+            self.hot.put(Hot(item, copy.record, copy.body))
+        return copy
+
+    def requested(self, key: int, record: Record, size: int) -> int:
+        """Tell the policy of one request. Returns the shadow LRU's misses for it."""
+        now = clock.now()
+        item = self.cache.request(key, now)
+        if item is not None:
+            item.value.hits += 1
+        elif self.cache.policy.prefetches and not record.total:
+            self.recipes.set(key, (record.url, record.variant))
+        self.on_activity()
+        return self.shadow.request(key, charge(record, size), record.terms.lifetime, now)
+
+    def item_for(self, record: Record, key: int, source: Source) -> Item:
+        terms, expires = record.terms, record.expires
+        return Item(
+            key,
+            charge(record, record.size),
+            source,
+            record.fetched_at,
+            expires,
+            expires if terms.never_stale else expires + self._max_stale(record.url),
+            terms.revalidatable,
+            record.digest,
+        )
+
+    def store(self, copy: Copy, source: Source, *, admitted: bool = False) -> Reason | None:
+        """Offer a whole response to the policy. A record that names chunks renews the copy that has them."""
+        record, now = copy.record, clock.now()
+        resource = record.resource
+        key = variant_key(resource, record.variant)
+        held = self.cache.get(key)
+        old: Entry | None = held.value if held is not None else None
+        renewal = old is not None and old.chunks == record.chunks != 0
+        if held is not None and held.fetched_at > record.fetched_at:
+            return Reason.SUPERSEDED
+        if record.chunks and not renewal and not isinstance(copy.body, bytes):
+            return Reason.EVICTED
+        if not self.content.link.up and (record.size > self.hot.largest or not isinstance(copy.body, bytes)):
+            return Reason.LOST
+        record.generation = self.journal.next_generation()
+        if not renewal:
+            record.chunks = record.generation if record.size > CHUNK_SIZE else 0
+
+        item = self.item_for(record, key, source)
+        item.value = entry = self.index.entry(record, resource, source)
+        evicted = self.cache.offer(item, now, admitted=admitted)
+        kept = self.cache.get(key)
+        if held is not None and old is not None:
+            entry.hits = old.hits
+            self._release(key, old, keep_chunks=renewal and kept is not None)
+            if held is not kept:
+                held.value = None
+            if kept is None:
+                self.content.writer.delete(key)
+                self.on_holding(key, False)
+        if kept is not None:
+            self._enter(key, entry, evicted or [], new=old is None)
+            self.content.writer.put(key, copy, with_chunks=not renewal)
+            if isinstance(copy.body, bytes):
+                self.hot.put(Hot(kept, record, copy.body))
+            self._displace_siblings(key, entry)
+        self.on_activity()
+        return Reason.POLICY if kept is None else None
+
+    def restore(self, record: Record, key: int) -> Item | None:
+        """Take an object that is in Redis already into the cache."""
+        item = self.item_for(record, key, Source.RESTORED)
+        item.value = entry = self.index.entry(record, record.resource, Source.RESTORED)
+        now = clock.now()
+        evicted = self.cache.offer(item, now, admitted=True)
+        if evicted is None:
+            return None
+        self._enter(key, entry, evicted, new=True)
+        self.shadow.request(key, item.size, item.expires - now, now)
+        self.on_activity()
+        return item
+
+    def remove(self, key: int, why: Removal) -> None:
+        if (item := self.cache.remove(key, why, clock.now())) is not None:
+            self.forget(item, why)
+
+    def forget(self, item: Item, why: Removal) -> None:
+        """Delete the content of an item that has left the cache."""
+        entry: Entry = item.value
+        item.value = None
+        self._release(item.key, entry, keep_chunks=False)
+        self.content.writer.delete(item.key)
+        self.stats.evictions[why] += 1
+        self.on_holding(item.key, False)
+        if why in _REASONS:
+            self.note(entry.resource, _REASONS[why])
+        if why is Removal.PURGED:
+            self.shadow.remove(item.key)
+        elif self.cache.policy.prefetches and entry.piece is None:
+            self.recipes.set(item.key, (entry.url, entry.variant))
+
+    def expire(self, item: Item, when: float) -> None:
+        """A soft purge: the item is stale from `when`, and no policy may extend it."""
+        entry: Entry = item.value
+        item.limit = item.expires = min(item.expires, when)
+        item.fresh_until = min(item.fresh_until, when)
+        entry.soft_purged = True
+        self.content.writer.mark_soft(item.key, entry.generation, item.expires, entry.keep_until)
+        self.shadow.remove(item.key)
+        if (hot := self.hot.get(item.key)) is not None:
+            self.hot.on_drop(hot)
+
+    def note(self, resource: int, reason: Reason) -> None:
+        self.notes.set(resource, (reason, clock.now()))
+
+    def cache_for(self, settings: Settings) -> Cache | None:
+        """An empty cache, if these settings need a new policy object."""
+        names = ("policy", "options", "objective", "capacity")
+        same = all(getattr(self.settings, name) == getattr(settings, name) for name in names)
+        return None if same else new_cache(settings, self.cache.node)
+
+    def reconfigure(self, settings: Settings, routes: Routes, cache: Cache | None) -> None:
+        """`cache` is from `cache_for`, and takes over the objects stored now."""
+        before, self.settings, self.routes = self.settings, settings, routes
+        if before.full_routes() != settings.full_routes() or settings.hot_tier < before.hot_tier:
+            self.hot.clear()
+        self.hot.capacity = settings.hot_tier
+        self.shadow.capacity = settings.capacity
+        if cache is not None:
+            self._change_cache(cache)
+
+    def recheck(self, item: Item) -> None:
+        """Apply the present route's limit on staleness to an item stored under earlier settings."""
+        item.limit = min(item.limit, item.expires + self._max_stale(item.value.url))
+        item.fresh_until = min(item.fresh_until, item.limit)
+
+    def _change_cache(self, cache: Cache) -> None:
+        old, self.cache, now = self.cache, cache, clock.now()
+        cache.reliability = old.reliability
+        cache.set_peers(old.peers, now)
+        for item in old:
+            item.source, item.state = Source.RESTORED, None
+            evicted = cache.offer(item, now, admitted=True)
+            for victim in [item] if evicted is None else evicted:
+                self.forget(victim, Removal.CAPACITY)
+        self.on_activity()
+
+    def _max_stale(self, url: bytes) -> float:
+        if not self.routes.extend_lifetimes:
+            return 0.0
+        parts = urls.split(url)
+        way = self.routes.find(*parts) if parts else None
+        return way.route.max_stale if way else 0.0
+
+    def _enter(self, key: int, entry: Entry, evicted: list[Item], *, new: bool) -> None:
+        for victim in evicted:
+            self.forget(victim, Removal.CAPACITY)
+        self.index.add(key, entry)
+        self.notes.discard(entry.resource)
+        if new:
+            self.stats.admissions[entry.source] += 1
+            self.on_holding(key, True)
+
+    def _release(self, key: int, entry: Entry, *, keep_chunks: bool) -> None:
+        self.index.remove(key, entry)
+        self.hot.drop(key)
+        if entry.soft_purged:
+            self.content.writer.unlink(self.content.layout.soft(key))
+        if entry.chunks and not keep_chunks:
+            self.content.delete_chunks(key, entry.chunks, entry.size)
+
+    def _displace_siblings(self, key: int, entry: Entry) -> None:
+        """Remove what a new response shows to be outdated: other Vary rules, and other versions' slices."""
+        names = entry.variant.names if entry.variant else None
+        variants = self.index.variants(entry.resource)
+        if entry.variant is not None:
+            self.remove(entry.resource, Removal.REPLACED)
+        for place, other in enumerate(variants):
+            variant = self._entry(other).variant
+            if len(variants) - place > MOST_VARIANTS or (variant and variant.names) != names:
+                self.remove(other, Removal.REPLACED)
+        whole = entry.resource if entry.piece is None else resource_key(entry.origin, entry.url)
+        for other in list(self.index.pieces(whole)):
+            sibling = self._entry(other)
+            if other == key or sibling.variant != entry.variant or sibling.piece is None:
+                continue
+            if entry.piece is not None and entry.piece.same_version(sibling.piece):
+                break
+            self.remove(other, Removal.REPLACED)
+
+    def _entry(self, key: int) -> Entry:
+        item = self.cache.get(key)
+        assert item is not None
+        entry: Entry = item.value
+        return entry
+
+    def _lost(self, key: int, generation: int) -> None:
+        item = self.cache.get(key)
+        if item is not None and item.value.generation == generation:
+            self.remove(key, Removal.LOST)

@@ -1,0 +1,65 @@
+"""What a policy has learned, saved in the data directory so that it survives a restart."""
+
+import asyncio
+import logging
+from pathlib import Path
+from urllib.parse import quote
+
+import msgspec
+
+from edged import clock
+from edged.store import frames
+from edged.store.directory import replacing
+from edged.tasks import Pacer
+from policies import Policy
+
+log = logging.getLogger("edged")
+
+_MAGIC = b"edged estimates 1\n"
+_CLOCK_SLACK = 5.0
+
+
+class _Header(msgspec.Struct):
+    state_version: int
+    saved_at: float
+
+
+def _path(directory: Path, policy_name: str) -> Path:
+    return directory / f"estimates-{quote(policy_name, safe='')}"
+
+
+def restore(directory: Path, name: str, policy: Policy) -> None:
+    """A file that cannot be used is set aside, and the policy learns afresh."""
+    path = _path(directory, name)
+    if not path.exists():
+        return
+    try:
+        first, *parts = frames.read(_MAGIC, path.read_bytes())
+        header = msgspec.msgpack.decode(first, type=_Header)
+        if header.saved_at > clock.now() + _CLOCK_SLACK:
+            raise ValueError("it was saved at a later time than the clock shows")
+        for part in parts:
+            policy.restore(msgspec.msgpack.decode(part), header.state_version, clock.now())
+    except Exception as error:
+        aside = path.replace(path.with_name(path.name + ".unreadable"))
+        log.warning("cannot use the saved estimates (%s); the file is now %s", error, aside)
+
+
+async def save(directory: Path, name: str, policy: Policy) -> None:
+    pacer, parts = Pacer(), []
+    for part in policy.save():
+        parts.append(frames.frame(part))
+        if pacer.due():
+            await pacer.rest()
+    if not parts:
+        return
+    header = frames.frame(_Header(policy.state_version, clock.now()))
+
+    def write() -> None:
+        with replacing(_path(directory, name)) as file:
+            file.writelines([_MAGIC, header, *parts])
+
+    try:
+        await asyncio.to_thread(write)
+    except OSError as error:
+        log.warning("cannot save the policy's estimates: %s", error)

@@ -1,0 +1,148 @@
+"""What the daemon holds in memory of each stored object, and the ways to find one other than by its key.
+
+An entry is in every table that applies to it or in none, and no table keeps an empty row.
+"""
+
+from collections import Counter
+from collections.abc import Iterator
+
+import msgspec
+
+from edged.rules.vary import Variant
+from edged.store.record import WHOLE, Record, resource_key, shared
+from policies import Source
+from policies.shards import Sharded
+
+
+class Piece(msgspec.Struct, frozen=True, gc=False):
+    """Which bytes of a larger object an entry holds."""
+
+    start: int
+    stop: int
+    total: int
+    validator: bytes | None
+
+    @classmethod
+    def of(cls, record: Record) -> "Piece | None":
+        if record.part == WHOLE:
+            return None
+        return cls(record.offset, record.offset + record.size, record.total, record.validator)
+
+    def same_version(self, other: "Piece") -> bool:
+        return (self.validator, self.total) == (other.validator, other.total)
+
+
+class Entry(msgspec.Struct, gc=False, eq=False):
+    """The `value` of a cached `Item`, which is None again once the item is removed."""
+
+    url: bytes
+    origin: bytes
+    resource: int
+    variant: Variant | None
+    tags: tuple[bytes, ...]
+    piece: Piece | None
+    size: int
+    generation: int
+    chunks: int
+    keep_until: float
+    source: Source
+    hits: int = 0
+    soft_purged: bool = False
+    confirmed_in: int = 0
+    """The last reconciliation that found it in Redis."""
+
+
+class Index:
+    def __init__(self) -> None:
+        self._variants: Sharded[tuple[int, ...]] = Sharded()
+        self._pieces: dict[int, dict[int, None]] = {}
+        self._tagged: dict[bytes, dict[int, None]] = {}
+        self._sites: dict[bytes, Counter[tuple[bytes, bytes]]] = {}
+        """For each `//host`: its (origin, `scheme://host`) pairs."""
+        self._origins: dict[bytes, bytes] = {}
+
+    def __len__(self) -> int:
+        """Rows in all tables."""
+        return len(self._variants) + len(self._pieces) + len(self._tagged) + len(self._sites)
+
+    def entry(self, record: Record, resource: int, source: Source) -> Entry:
+        origin = self._origins.setdefault(record.origin, record.origin)
+        return Entry(
+            record.url,
+            origin,
+            resource,
+            shared(record.variant),
+            record.tags,
+            Piece.of(record),
+            record.size,
+            record.generation,
+            record.chunks,
+            record.keep_until,
+            source,
+        )
+
+    def add(self, key: int, entry: Entry) -> None:
+        if entry.variant is not None:
+            self._variants[entry.resource] = (*self.variants(entry.resource), key)
+        if entry.piece is not None:
+            self._pieces.setdefault(resource_key(entry.origin, entry.url), {})[key] = None
+        for tag in entry.tags:
+            self._tagged.setdefault(tag, {})[key] = None
+        host, site = _site(entry)
+        if host not in self._sites:
+            self._sites[host] = Counter()
+        self._sites[host][site] += 1
+
+    def remove(self, key: int, entry: Entry) -> None:
+        if entry.variant is not None:
+            if others := tuple(other for other in self.variants(entry.resource) if other != key):
+                self._variants[entry.resource] = others
+            else:
+                self._variants.pop(entry.resource)
+        if entry.piece is not None:
+            whole = resource_key(entry.origin, entry.url)
+            del self._pieces[whole][key]
+            if not self._pieces[whole]:
+                del self._pieces[whole]
+        for tag in entry.tags:
+            del self._tagged[tag][key]
+            if not self._tagged[tag]:
+                del self._tagged[tag]
+        host, site = _site(entry)
+        sites = self._sites[host]
+        sites[site] -= 1
+        if not sites[site]:
+            del sites[site]
+            if not sites:
+                del self._sites[host]
+
+    def variants(self, resource: int) -> tuple[int, ...]:
+        """Oldest first."""
+        return self._variants.get(resource) or ()
+
+    def pieces(self, whole: int) -> Iterator[int]:
+        return iter(self._pieces.get(whole, ()))
+
+    def has_pieces(self, whole: int) -> bool:
+        return whole in self._pieces
+
+    def sites(self) -> Iterator[bytes]:
+        return (site for pairs in self._sites.values() for _, site in pairs)
+
+    def tagged(self, tag: bytes) -> list[int]:
+        return list(self._tagged.get(tag, ()))
+
+    def candidates(self, url: bytes) -> Iterator[int]:
+        """Keys that may belong to the value of a URL purge. Not all of them are cached."""
+        host, slash, path = url.removeprefix(b"//").partition(b"/")
+        for each in [b"//" + host] if host else list(self._sites):
+            for origin, site in list(self._sites.get(each, ())):
+                whole = resource_key(origin, site + slash + path)
+                yield from (whole, *self.variants(whole), *self.pieces(whole))
+
+
+def _site(entry: Entry) -> tuple[bytes, tuple[bytes, bytes]]:
+    url = entry.url
+    host = url.find(b"//")
+    path = url.find(b"/", host + 2)
+    return url[host:path], (entry.origin, url[:path])

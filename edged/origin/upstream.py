@@ -1,0 +1,137 @@
+"""An origin's servers: taking turns, health checks and failover."""
+
+import asyncio
+import contextlib
+import logging
+import ssl
+import time
+from dataclasses import dataclass
+from pathlib import Path
+from typing import NamedTuple
+
+from edged.config import Route, Server
+from edged.errors import UserError
+from edged.origin.call import OriginConnection, OriginError, Outgoing, Reply
+from edged.origin.pool import NotSent, Pool, repeatable
+from edged.rules import urls
+from edged.stats import Stats
+
+log = logging.getLogger("edged")
+
+_COMPLAINT_INTERVAL = 10.0
+
+
+class Spec(NamedTuple):
+    """Routes that agree on these share an upstream."""
+
+    origin: tuple[Server, ...]
+    origin_ca: Path | None
+    connect_timeout: float
+    origin_timeout: float
+    health_path: str | None
+    health_interval: float
+
+    @classmethod
+    def of(cls, route: Route) -> "Spec":
+        return cls(*(getattr(route, name) for name in cls._fields))
+
+
+@dataclass
+class Member:
+    server: Server
+    pool: Pool
+    probe: Pool
+    up: bool = True
+    complained_at: float = -_COMPLAINT_INTERVAL
+
+
+def _trust(authorities: Path | None) -> ssl.SSLContext:
+    try:
+        context = ssl.create_default_context(cafile=authorities)
+    except OSError as error:
+        raise UserError(f"origin_ca: cannot load {authorities}: {error.strerror or error}") from None
+    context.set_alpn_protocols(["http/1.1"])
+    return context
+
+
+class Upstream:
+    def __init__(self, spec: Spec, stats: Stats) -> None:
+        self._spec = spec
+        self._stats = stats
+        self._turn = 0
+        context = _trust(spec.origin_ca) if spec.origin_ca or any(s.tls for s in spec.origin) else None
+        self.members = [self._member(server, context if server.tls else None) for server in spec.origin]
+
+    async def call(self, request: Outgoing) -> Reply:
+        """Try the healthy servers in turn, and the others only when none of those answers."""
+        members = self.members
+        if len(members) > 1:
+            self._turn += 1
+            healthy = [member for member in members if member.up]
+            start = self._turn % (len(healthy) or 1)
+            members = healthy[start:] + healthy[:start] + [member for member in members if not member.up]
+        for member in members:
+            started = time.monotonic()
+            self._stats.origin["requests"] += 1
+            try:
+                reply = await member.pool.call(request)
+            except OriginError as error:
+                self._stats.origin_errors[error.cause] += 1
+                self._complain(member, error)
+                unsent = isinstance(error, NotSent)
+                if unsent:
+                    member.up = False
+                # A request that timed out may be what stalls a server: do not stall the next one too.
+                if member is members[-1] or not (
+                    unsent or (repeatable(request) and error.cause != "timeout")
+                ):
+                    raise
+            else:
+                self._stats.observe("origin", time.monotonic() - started)
+                if self._spec.health_path is None:
+                    member.up = True
+                return reply
+        raise AssertionError("an origin has at least one server")
+
+    async def watch(self) -> None:
+        """Runs until cancelled."""
+        try:
+            while True:
+                await asyncio.gather(*(self._check(member) for member in self.members))
+                await asyncio.sleep(self._spec.health_interval)
+        finally:
+            for member in self.members:
+                member.pool.close()
+
+    def _member(self, server: Server, context: ssl.SSLContext | None) -> Member:
+        async def dial() -> tuple[asyncio.BaseTransport, OriginConnection]:
+            loop = asyncio.get_running_loop()
+            return await loop.create_connection(OriginConnection, server.host, server.port, ssl=context)
+
+        spec, host = self._spec, urls.authority(server.site)
+        pool = Pool(dial, host, spec.connect_timeout, spec.origin_timeout, self._stats)
+        probe = Pool(dial, host, spec.connect_timeout, spec.connect_timeout, Stats())
+        probe.close()
+        return Member(server, pool, probe)
+
+    async def _check(self, member: Member) -> None:
+        member.pool.trim()
+        path, up = self._spec.health_path, False
+        if path is None and member.up:
+            return
+        with contextlib.suppress(OriginError):
+            if path is None:
+                (await member.probe.connect()).transport.abort()
+                up = True
+            else:
+                reply = await member.probe.call(Outgoing(b"GET", path.encode(), b"User-Agent: edged\r\n"))
+                reply.close()
+                up = 200 <= reply.status < 400
+        if up != member.up:
+            log.warning("origin %s %s", member.server, "is up again" if up else "failed its health check")
+        member.up = up
+
+    def _complain(self, member: Member, error: OriginError) -> None:
+        if time.monotonic() - member.complained_at >= _COMPLAINT_INTERVAL:
+            member.complained_at = time.monotonic()
+            log.warning("origin %s: %s: %s", member.server, error.cause, error)

@@ -1,0 +1,1 @@
+"""One request's way: lookup, shared fetch, revalidation, slices, pass and tunnel."""

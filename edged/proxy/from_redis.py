@@ -1,0 +1,54 @@
+"""Fresh, small hits that are not in the hot tier. They too need no task: Redis's answer writes them."""
+
+from edged import clock
+from edged.engine.engine import Engine
+from edged.engine.index import Entry
+from edged.proxy.quick import QuickHits
+from edged.server.connection import Connection
+from edged.server.request import Head
+from edged.store.hot import Hot
+from edged.store.record import resource_key
+from policies import Item
+
+_Waiting = tuple[Connection, Head, bytes, float, Item, Entry]
+
+
+class RedisHits:
+    quick: QuickHits
+
+    def __init__(self, engine: Engine) -> None:
+        self._engine = engine
+        self._content = engine.content
+        self._offset = clock.offset()
+
+    def answer(self, connection: Connection, head: Head, target: bytes, began: float) -> bool:
+        engine, content = self._engine, self._content
+        way = engine.routes.find(head.site, target)
+        if way is None or way.route.bypass:
+            return False
+        url = head.site + way.rewrite(target)
+        item = engine.find(resource_key(way.origin, url), url, head.selects)
+        if item is None or began + self._offset >= item.fresh_until:
+            return False
+        if engine.hot.used and (hot := engine.hot.get(item.key)) is not None:
+            return self.quick.write(connection, head, target, hot, began)
+        entry: Entry = item.value
+        if entry.chunks or not content.link.up or item.key in content.writer.unwritten:
+            return False
+        connection.hold()
+        content.reader.request(item.key, self._arrived, (connection, head, target, began, item, entry))
+        return True
+
+    def _arrived(self, value: bytes | None, waiting: _Waiting) -> None:
+        connection, head, target, began, item, entry = waiting
+        found = self._content.decode(item.key, entry.generation, value)
+        if connection.transport.is_closing():
+            return
+        if found is not None and item.value is entry:
+            hot = Hot(item, *found)
+            if self.quick.write(connection, head, target, hot, began):
+                if self._engine.hot.capacity:
+                    self._engine.hot.put(hot)
+                connection.release()
+                return
+        connection.begin(b"GET", target, True, head)

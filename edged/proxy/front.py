@@ -1,0 +1,109 @@
+"""What every process does with a request before the cache comes into it: routing, passing and errors."""
+
+import contextlib
+from collections.abc import Iterator
+
+from edged.config import Settings
+from edged.origin.call import OriginError, Reply, UploadError
+from edged.origin.routes import Routes, Way
+from edged.proxy import passing
+from edged.proxy.ask import Ask
+from edged.proxy.judge import dated
+from edged.proxy.respond import VIA, relay
+from edged.rules import directives, storable
+from edged.rules.outcomes import Forward, Outcome, Reason, cache_status
+from edged.server.exchange import Exchange, status_line
+from edged.server.request import PRECONDITIONS
+from edged.store.copy import BodyError
+
+_FORWARDS = {Reason.BYPASS: Forward.BYPASS, Reason.METHOD: Forward.METHOD, Reason.REQUEST: Forward.REQUEST}
+_ADVICE = {
+    "connect": "the origin cannot be reached",
+    "tls": "the origin's TLS certificate or handshake failed",
+    "timeout": "the origin did not answer in time",
+    "reset": "the origin closed the connection",
+    "protocol": "the origin's response is malformed",
+}
+
+
+@contextlib.contextmanager
+def reporting_failures(exchange: Exchange, forward: str = "miss") -> Iterator[None]:
+    """Answer with an error if nothing has been sent. A response that has begun is left unfinished."""
+    try:
+        yield
+    except (OriginError, BodyError, UploadError) as error:
+        exchange.outcome = Outcome.ERROR
+        if exchange.status:
+            exchange.flush()
+        elif isinstance(error, OriginError):
+            exchange.fail(
+                error.status, _ADVICE[error.cause], f"fwd={forward}", f"detail=origin-{error.cause}"
+            )
+        elif isinstance(error.__cause__, TimeoutError):
+            exchange.fail(408, "the request's body stopped arriving", f"detail={Outcome.REJECTED}")
+        else:
+            exchange.fail(400, f"the request's body is malformed: {error}", f"detail={Outcome.REJECTED}")
+
+
+def reason_to_pass(exchange: Exchange, way: Way) -> Reason | None:
+    head = exchange.head
+    if way.route.bypass:
+        return Reason.BYPASS
+    if exchange.method not in (b"GET", b"HEAD"):
+        return Reason.METHOD
+    if head.plain:
+        return None
+    no_store = way.route.client_cache_control and directives.of_request(head.fields).has("no-store")
+    if head.framing or head.upgrade or no_store or not PRECONDITIONS.isdisjoint(head.fields.values):
+        return Reason.REQUEST
+    return None
+
+
+class Front:
+    def __init__(self, settings: Settings, routes: Routes, node: str) -> None:
+        self.settings = settings
+        self.routes = routes
+        self.node = node.encode()
+        self._own_via = b" %b (edged)" % self.node
+
+    def route(self, exchange: Exchange) -> Way | None:
+        """None if the request has been answered here."""
+        fields = exchange.head.fields
+        way = self.routes.find(exchange.head.site, exchange.target)
+        if way is None:
+            exchange.fail(421, "no route takes this host and path", "detail=no-route")
+        elif self._own_via in (fields.get(b"via") or b""):
+            exchange.fail(508, "the request has passed this node already", "detail=loop")
+        elif exchange.method in (b"OPTIONS", b"TRACE") and fields.get(b"max-forwards") == b"0":
+            exchange.outcome = Outcome.PASS  # RFC 9110 §7.6.2
+            status = 200 if exchange.method == b"OPTIONS" else 405
+            exchange.respond(status, status_line(status) + cache_status("detail=max-forwards"), b"")
+        else:
+            return way
+        return None
+
+    async def call(self, exchange: Exchange, ask: Ask) -> Reply:
+        hops = ask.fields.get(b"max-forwards") if exchange.method in (b"OPTIONS", b"TRACE") else None
+        if hops is not None and (count := directives.parse_seconds(hops)):
+            request = ask.outgoing(
+                exchange.method, {b"max-forwards"}, [(b"Max-Forwards", b"%d" % (count - 1))]
+            )
+        else:
+            request = ask.outgoing(exchange.method)
+        return await passing.forward(exchange, request, ask.way.upstream.call)
+
+    async def relay(self, exchange: Exchange, reply: Reply, reason: Reason) -> None:
+        exchange.outcome = Outcome.PASS
+        forward = _FORWARDS.get(reason, Forward.PARTIAL)
+        ours = VIA + cache_status(f"fwd={forward}", f"fwd-status={reply.status}")
+        if reply.status == 101:
+            await passing.tunnel(exchange, reply, ours, self.settings.tunnel_timeout)
+            return
+        reply.fields = dated(reply.fields)
+        self.allow_silence(reply)
+        await relay(exchange, reply, ours)
+
+    def allow_silence(self, reply: Reply) -> None:
+        """An event stream may be quiet for as long as a tunnel."""
+        if storable.is_stream(reply.fields):
+            reply.body.timeout = self.settings.tunnel_timeout

@@ -1,0 +1,276 @@
+"""Finds the response to a GET or HEAD: in the cache, from a fetch under way, or by a fetch of its own."""
+
+from dataclasses import dataclass, field
+
+from edged import clock
+from edged.engine.engine import Engine
+from edged.engine.index import Piece
+from edged.origin.call import OriginError, Reply
+from edged.proxy.ask import Ask
+from edged.proxy.fetcher import Fetcher
+from edged.proxy.flight import Flight, State
+from edged.rules import lifetime, validators, vary
+from edged.rules.lifetime import Reuse
+from edged.rules.outcomes import Forward, Outcome, Reason
+from edged.server.exchange import Exchange
+from edged.store.copy import Copy
+from policies import Item
+
+# While one of these is the latest word on a URL, its requests do not wait for each other.
+_UNSHARED = frozenset(
+    {
+        Reason.NO_STORE,
+        Reason.PRIVATE,
+        Reason.SET_COOKIE,
+        Reason.VARY,
+        Reason.STATUS,
+        Reason.NO_LIFETIME,
+        Reason.STREAM,
+        Reason.PARTIAL,
+        Reason.TOO_LARGE,
+    }
+)
+_UNSHARED_SECONDS = 120.0
+_MOST_WAITS = 3
+_FLIGHTS_CONSIDERED = 16
+
+
+@dataclass(slots=True)
+class Answer:
+    response: Copy | Reply
+    outcome: Outcome
+    status: list[str] = field(default_factory=list)
+    """The parameters for Cache-Status."""
+    own_lines: bytes | None = None
+    """Set for the client whose own request fetched the response, which then gets no Age of ours."""
+
+
+class NotCached(Exception):
+    """The client sent only-if-cached (RFC 9111 §5.2.1.7)."""
+
+
+class Lookup:
+    """One request's search. `run` raises `OriginError` if nothing usable is to be had."""
+
+    def __init__(self, engine: Engine, fetcher: Fetcher, exchange: Exchange, ask: Ask) -> None:
+        self.forward = Forward.URI_MISS
+        self._engine = engine
+        self._fetcher = fetcher
+        self._exchange = exchange
+        self._ask = ask
+        self.resource = ask.resource()
+        self._directives = ask.directives()
+        self._item: Item | None = None
+        self._stale: Copy | None = None
+        self._counted = False
+        self._names: tuple[bytes, ...] = ()
+        """What the URL is known to vary on."""
+
+    async def run(self) -> Answer:
+        patient = not (self._directives.has("no-cache") or self._directives.seconds("max-age") == 0)
+        for waits in range(_MOST_WAITS + 1):
+            if (answer := await self._from_cache()) is not None:
+                return answer
+            if self._directives.has("only-if-cached"):
+                raise NotCached
+            if self._exchange.method == b"HEAD":
+                return await self._head()
+            if not patient or waits == _MOST_WAITS or self._expect_unshared():
+                break
+            flight = self._joinable()
+            if flight is None:
+                return await self._lead(shared=True)
+            answer, patient = await self._join(flight)
+            if answer is not None:
+                return answer
+        return await self._lead(shared=False)
+
+    async def _from_cache(self) -> Answer | None:
+        self._item, copy = await self._load()
+        item, self._stale = self._item, None
+        if item is None or copy is None:
+            return None
+        self._count(copy, item.key)
+        now, record, part = clock.now(), copy.record, self._ask.part
+        age = now - record.born
+        verdict = lifetime.reuse(
+            record.terms, self._directives, age, now - item.expires, now < item.fresh_until
+        )
+        if part is not None and part.version is not None:
+            verdict = Reuse.FRESH  # The piece that it joins was checked, and this is the same version.
+        if verdict is Reuse.VALIDATE:
+            self._stale = copy
+            self.forward = Forward.REQUEST if now < item.fresh_until else Forward.STALE
+            return None
+        status = ["hit", f"ttl={int(item.expires - record.born - int(age))}"]
+        if part is None or part.version is None:
+            self._engine.stats.hit_sources[item.value.source] += 1
+        if verdict is Reuse.FRESH:
+            return Answer(copy, Outcome.HIT, status)
+        if verdict is Reuse.STALE_AND_REFRESH and self._joinable() is None:
+            self._fetcher.launch(Flight(self._ask, self.resource, copy, None))
+        return Answer(copy, Outcome.STALE, status)
+
+    async def _load(self) -> tuple[Item | None, Copy | None]:
+        engine, ask = self._engine, self._ask
+        # The second try is for an item that was replaced while Redis was being read.
+        for _ in range(2):
+            item = engine.find(self.resource, ask.url, ask.selects)
+            if item is None:
+                break
+            self._names = item.value.variant.names if item.value.variant else ()
+            if not self._serves(item.value.piece):
+                self.forward = Forward.PARTIAL
+                return None, None
+            entry, copy = item.value, await engine.load(item)
+            if copy is not None or item.value is entry:
+                return item, copy
+        if (others := engine.index.variants(self.resource)) and (other := engine.cache.get(others[-1])):
+            self.forward, self._names = Forward.VARY_MISS, other.value.variant.names
+        return None, None
+
+    def _serves(self, piece: Piece | None) -> bool:
+        part = self._ask.part
+        if part is None or piece is None:
+            return piece is None
+        return part.held_by(piece) and (part.version is None or part.version.same_version(piece))
+
+    def _count(self, copy: Copy, key: int) -> None:
+        if not self._counted:
+            self._counted = True
+            misses = self._engine.requested(key, copy.record, copy.length or 0)
+            if self._exchange.lru_misses is None:
+                self._exchange.lru_misses = misses
+
+    def _last_reason(self) -> Reason | None:
+        note = self._engine.notes.get(self._ask.note_key() if self._ask.part else self.resource)
+        return note[0] if note is not None and clock.now() - note[1] < _UNSHARED_SECONDS else None
+
+    def _expect_unshared(self) -> bool:
+        if self._stale is not None:
+            terms = self._stale.record.terms
+            return terms.lifetime == 0 and not terms.stale_while_revalidate
+        reason = self._last_reason()
+        return reason in _UNSHARED or (
+            reason is Reason.AUTHORIZATION and b"authorization" in self._ask.fields
+        )
+
+    def _joinable(self) -> Flight | None:
+        for flight in self._fetcher.flights.get(self.resource, [])[-_FLIGHTS_CONSIDERED:]:
+            if not flight.joinable or flight.ask.url != self._ask.url:
+                continue
+            if flight.copy is not None:
+                if self._suits(flight.copy, clock.now()):
+                    return flight
+            elif not self._names or self._selection(flight.ask) == self._selection(self._ask):
+                return flight
+        return None
+
+    def _selection(self, ask: Ask) -> vary.Variant:
+        return vary.select(self._names, ask.fields, share_codings=ask.way.route.normalize_accept_encoding)
+
+    def _suits(self, copy: Copy, when: float) -> bool:
+        record = copy.record
+        piece = Piece.of(record)
+        if not self._ask.selects(record.variant) or (piece is not None and not self._serves(piece)):
+            return False
+        return self._reusable(copy, when)
+
+    def _reusable(self, copy: Copy, when: float) -> bool:
+        record = copy.record
+        staleness = when - record.expires
+        verdict = lifetime.reuse(record.terms, self._directives, when - record.born, staleness, staleness < 0)
+        return verdict is not Reuse.VALIDATE
+
+    async def _join(self, flight: Flight) -> tuple[Answer | None, bool]:
+        """The answer, or else whether waiting for another flight could help."""
+        arrived = clock.now()
+        await flight.decided()
+        if flight.error is not None:
+            return self._after_failure(flight.error), False
+        copy = flight.copy
+        if copy is None:
+            fallback = self._stale_on_error(flight.origin_status or 0)
+            return fallback, flight.reason in (Reason.NOT_MODIFIED, Reason.AUTHORIZATION)
+        # A slow origin must not make its own response too old for those who waited for it.
+        when = min(arrived, copy.record.fetched_at) if flight.sent_at else arrived
+        if not self._reusable(copy, when):
+            return None, False
+        if not self._suits(copy, when):
+            self._names = copy.record.variant.names if copy.record.variant else ()
+            return None, True
+        self._count(copy, copy.record.key)
+        return Answer(copy, Outcome.COLLAPSED, [*self._forwarded(flight.origin_status), "collapsed"]), False
+
+    async def _lead(self, *, shared: bool) -> Answer:
+        ask, stale = self._ask, self._stale
+        if stale is not None and not stale.record.terms.revalidatable:
+            stale = stale if validators.CONDITIONALS.isdisjoint(ask.fields.values) else None
+        flight = Flight(ask, self.resource, stale, self._exchange)
+        flight.count_request = not self._counted
+        # With nothing stored, the client's validator is the origin's to answer. If that yields only a 304,
+        # the next request asks for the body, or else clients that all have it would keep it out of the cache.
+        flight.unchanged = stale is None and self._last_reason() is not Reason.NOT_MODIFIED
+        try:
+            if shared:
+                self._fetcher.launch(flight)
+                await flight.decided()
+            else:
+                await self._fetcher.fly_alone(flight)
+        except BaseException:
+            flight.leader_left()
+            raise
+        if flight.error is not None:
+            return self._after_failure(flight.error)
+        return self._as_leader(flight)
+
+    def _as_leader(self, flight: Flight) -> Answer:
+        status = self._forwarded(flight.origin_status)
+        if flight.state is State.PRIVATE:
+            if (fallback := self._stale_on_error(flight.origin_status or 0)) is not None:
+                flight.leader_left()
+                return fallback
+            response = flight.take_private()
+            outcome = Outcome.PASS if isinstance(response, Reply) else Outcome.REVALIDATED
+            return Answer(response, outcome, [*status, f"detail={flight.reason}"], b"")
+        assert flight.copy is not None
+        if flight.stored:
+            status.append("stored")
+        if flight.outcome is Outcome.PEER:
+            return Answer(flight.copy, Outcome.PEER, [*status, "detail=peer"])
+        if flight.reason is not None:
+            status.append(f"detail={flight.reason}")
+        return Answer(flight.copy, flight.outcome, status, flight.own_lines)
+
+    async def _head(self) -> Answer:
+        try:
+            reply = await self._fetcher.head(Flight(self._ask, self.resource, self._stale, None))
+        except OriginError as error:
+            return self._after_failure(error)
+        if (fallback := self._stale_on_error(reply.status)) is not None:
+            reply.close()
+            return fallback
+        return Answer(reply, Outcome.PASS, self._forwarded(reply.status))
+
+    def _forwarded(self, origin_status: int | None) -> list[str]:
+        forward = f"fwd={self.forward}"
+        return [forward, f"fwd-status={origin_status}"] if origin_status else [forward]
+
+    def _after_failure(self, error: OriginError) -> Answer:
+        answer = self._stale_on_error(None)
+        if answer is None:
+            raise OriginError(error.cause, str(error))
+        return answer
+
+    def _stale_on_error(self, origin_status: int | None) -> Answer | None:
+        """None stands for an origin that did not answer."""
+        item, stale = self._item, self._stale
+        # An item that was removed while we waited may have been purged.
+        if stale is None or item is None or item.value is None:
+            return None
+        if origin_status is not None and origin_status not in lifetime.ERROR_STATUSES:
+            return None
+        grace = self._ask.way.route.stale_if_unreachable if origin_status is None else 0
+        if not lifetime.usable_on_error(stale.record.terms, clock.now() - item.expires, grace):
+            return None
+        return Answer(stale, Outcome.STALE, [*self._forwarded(origin_status), "detail=stale-if-error"])

@@ -1,0 +1,197 @@
+"""The cache's side of the mesh: what it tells its peers, and what it takes from them."""
+
+import contextlib
+from collections.abc import Iterator
+from typing import Any
+
+import msgspec
+from xxhash import xxh3_64_intdigest as checksum
+
+from edged import clock
+from edged.engine.engine import Engine
+from edged.engine.purging import Purger
+from edged.engine.recent import Recent
+from edged.mesh import Announcement, Mesh, MeshSettings
+from edged.proxy.ask import Ask
+from edged.purges import Purge
+from edged.rules import storable, urls, vary
+from edged.store.copy import BodyError, Copy
+from edged.store.record import FORMAT, WHOLE, Record, variant_key
+from edged.tasks import Tasks
+from policies import Source
+
+_VERSIONS_NOTED = 100_000
+
+
+class Shared(msgspec.Struct, array_like=True):
+    """A record on the air. Its times count from the moment of sending, `sent` by the wall clock."""
+
+    format: int
+    sent: float
+    record: Record
+
+
+def announcement_of(record: Record) -> Announcement:
+    now = clock.now()
+    relative = _shifted(record, -now)
+    packed = msgspec.msgpack.encode(Shared(FORMAT, clock.wall(), relative))
+    return Announcement(record.key, record.url, record.tags, record.size, packed)
+
+
+def _shifted(record: Record, by: float) -> Record:
+    return msgspec.structs.replace(
+        record,
+        born=record.born + by,
+        fetched_at=record.fetched_at + by,
+        keep_until=record.keep_until + by,
+        generation=0,
+        chunks=0,
+    )
+
+
+class Sharing:
+    """The mesh's `Host`, and the fetcher's `Peers`."""
+
+    def __init__(self, settings: MeshSettings, engine: Engine, purger: Purger) -> None:
+        self.mesh = Mesh(settings, self)
+        self.stamp = self.mesh.stamp
+        self._engine = engine
+        self._purger = purger
+        self._latest: Recent[tuple[int, float]] = Recent(_VERSIONS_NOTED)
+        """By key: the digest of the newest copy seen, held or not, and when it was fetched."""
+        self._decode = msgspec.msgpack.Decoder(Shared).decode
+        self._tasks = Tasks()
+
+    async def start(self) -> None:
+        await self.mesh.start()
+        self._purger.spread = self.mesh.purge
+        self._engine.on_holding = self.mesh.holding
+
+    async def close(self) -> None:
+        await self._tasks.close()
+        await self.mesh.close()
+
+    # Outward.
+
+    def announce(self, copy: Copy, stamp: int) -> None:
+        record = copy.record
+        if record.part != WHOLE or record.size > self.mesh.settings.max_object_size:
+            return
+        self._note_version(record.key, record.digest, record.fetched_at + clock.wall() - clock.now())
+        if isinstance(copy.body, bytes):
+            self.mesh.broadcast(announcement_of(record), copy.body, stamp)
+        else:
+            self._tasks.spawn(self._announce_large(copy, stamp))
+
+    async def _announce_large(self, copy: Copy, stamp: int) -> None:
+        with contextlib.suppress(BodyError):
+            body = await copy.whole()
+            self.mesh.broadcast(announcement_of(copy.record), body, stamp)
+
+    async def lookup(self, key: int) -> tuple[Announcement, bytes] | None:
+        item = self._engine.cache.get(key)
+        if (
+            item is None
+            or item.value.piece is not None
+            or item.value.size > self.mesh.settings.max_object_size
+        ):
+            return None
+        entry, copy = item.value, await self._engine.load(item)
+        with contextlib.suppress(BodyError):
+            body = await copy.whole() if copy is not None else b""
+            if copy is not None and item.value is entry and clock.now() < min(item.fresh_until, item.expires):
+                return announcement_of(copy.record), body
+        return None
+
+    def held_keys(self) -> Iterator[int]:
+        if not self._engine.loaded:
+            yield 0  # There may be more in Redis, so the mesh must not take this cache for empty.
+        yield from (item.key for item in self._engine.cache)
+
+    def send(self, message: Any) -> None:
+        self.mesh.send(msgspec.msgpack.encode((self._engine.settings.policy, message)))
+
+    # Inward.
+
+    async def fetch(self, ask: Ask, resource: int) -> Copy | None:
+        """The response's Vary is not known yet, so try none, and the one seen here or most common."""
+        if ask.directives().has("no-cache", "max-age", "min-fresh"):
+            return None
+        engine = self._engine
+        sibling = next(map(engine.cache.get, engine.index.variants(resource)), None)
+        names = sibling.value.variant.names if sibling else (vary.ACCEPT_ENCODING,)
+        variant = vary.select(names, ask.fields, share_codings=ask.way.route.normalize_accept_encoding)
+        key = next(filter(self.mesh.holder_known, (resource, variant_key(resource, variant))), None)
+        response = await self.mesh.fetch(key) if key is not None else None
+        copy = self._copy(*response) if response is not None else None
+        if copy is None or copy.record.url != ask.url or not ask.selects(copy.record.variant):
+            return None
+        return copy if clock.now() < copy.record.expires else None
+
+    def wants(self, announcement: Announcement) -> bool:
+        engine, record = self._engine, self._record(announcement)
+        if record is None:
+            return False
+        engine.cache.reliability = self.mesh.reliability
+        wanted = engine.cache.overhear(
+            engine.item_for(record, announcement.key, Source.OVERHEARD), clock.now()
+        )
+        engine.on_activity()
+        return wanted
+
+    def received(self, announcement: Announcement, body: bytes) -> None:
+        if (copy := self._copy(announcement, body)) is not None:
+            self._engine.store(copy, Source.OVERHEARD, admitted=True)
+
+    async def apply_purge(self, purge: Purge) -> None:
+        await self._purger.purge(purge, spread=False)
+
+    def peers_changed(self, names: tuple[str, ...]) -> None:
+        self._engine.cache.set_peers(names, clock.now())
+        self._engine.on_activity()
+
+    def message(self, peer: str, payload: bytes) -> None:
+        engine = self._engine
+        policy, message = msgspec.msgpack.decode(payload, type=tuple[str, Any])
+        if policy == engine.settings.policy:
+            engine.cache.reliability = self.mesh.reliability
+            engine.cache.policy.on_message(peer, message, clock.now())
+            engine.on_activity()
+
+    def _copy(self, announcement: Announcement, body: bytes) -> Copy | None:
+        record = self._record(announcement)
+        if record is None or len(body) != record.size or checksum(body) != record.digest:
+            return None
+        copy = Copy(record, body, record.size)
+        parts = urls.split(record.url)
+        way = self._engine.routes.find(*parts) if parts else None
+        if way is None or (
+            way.route.set_cookie != "store" and not storable.COOKIE_FIELDS.isdisjoint(copy.fields.values)
+        ):
+            return None
+        return copy
+
+    def _record(self, announcement: Announcement) -> Record | None:
+        """The record on this node's clock, if this node would store it and has seen nothing newer."""
+        try:
+            shared = self._decode(announcement.record)
+        except msgspec.DecodeError:
+            return None
+        # The mesh measures the delay that it adds. The wall clocks reveal more, if they agree.
+        delay = max(announcement.delay, clock.wall() - shared.sent)
+        record = _shifted(shared.record, clock.now() - delay)
+        parts = urls.split(record.url)
+        way = self._engine.routes.find(*parts) if parts else None
+        if shared.format != FORMAT or way is None or way.route.bypass or way.origin != record.origin:
+            return None
+        if (record.key, record.url, record.part) != (announcement.key, announcement.url, WHOLE):
+            return None
+        newest = self._note_version(announcement.key, record.digest, shared.sent + shared.record.fetched_at)
+        return record if newest and record.size <= self._engine.largest else None
+
+    def _note_version(self, key: int, digest: int, fetched_at: float) -> bool:
+        """False if a different body was fetched later than this one, by the wall clocks."""
+        latest_digest, latest_at = self._latest.get(key, (digest, 0.0))
+        if fetched_at >= latest_at:
+            self._latest.set(key, (digest, fetched_at))
+        return fetched_at >= latest_at or digest == latest_digest

@@ -1,0 +1,171 @@
+"""Ranges of objects that are not cached whole, fetched and stored a slice at a time.
+
+Pieces are joined only if they have the same strong validator and total length (RFC 9111 §3.4).
+"""
+
+import contextlib
+import dataclasses
+from collections.abc import AsyncGenerator, Callable
+
+from edged.engine.engine import Engine
+from edged.engine.index import Piece
+from edged.origin.call import OriginError, Reply
+from edged.proxy.ask import SLICE_SIZE, Ask, Part
+from edged.proxy.lookup import Answer, Lookup, NotCached
+from edged.proxy.respond import wanted_spans
+from edged.rules import validators
+from edged.rules.outcomes import Outcome, Reason
+from edged.rules.ranges import Spec
+from edged.server.exchange import Exchange
+from edged.store.copy import BodyError, Copy
+from edged.store.record import resource_key
+
+_UNSLICEABLE = (
+    Reason.NO_STORE,
+    Reason.PRIVATE,
+    Reason.SET_COOKIE,
+    Reason.NO_LIFETIME,
+    Reason.PARTIAL,
+    Reason.VARY,
+)
+
+
+class VersionChanged(BodyError):
+    """The origin's object is no longer the one that the response began with."""
+
+
+def known_piece(engine: Engine, ask: Ask, whole: int) -> Piece | None:
+    """Any stored piece of the URL."""
+    for key in engine.index.pieces(whole):
+        item = engine.cache.get(key)
+        if item is not None and ask.selects(item.value.variant):
+            piece: Piece = item.value.piece
+            return piece
+    return None
+
+
+def _within_slice(first: int, stop: int | None) -> Spec:
+    slice_stop = (first // SLICE_SIZE + 1) * SLICE_SIZE
+    return Spec(first, min(stop or slice_stop, slice_stop) - 1)
+
+
+class Sliced:
+    """One request's way through the slices, and then the body that they make up."""
+
+    def __init__(self, engine: Engine, exchange: Exchange, ask: Ask, search: Callable[[Ask], Lookup]) -> None:
+        self._engine = engine
+        self._exchange = exchange
+        self._ask = ask
+        self._search = search
+        self._in_hand: dict[int, Copy] = {}
+        self._version: Piece | None = None
+
+    async def answer(self, spec: Spec, known: Piece | None) -> Answer | None:
+        """None if the origin should get the client's request as it is."""
+        for _ in range(2):
+            with contextlib.suppress(VersionChanged):
+                return await self._answer(spec, known)
+            known = known_piece(self._engine, self._ask, self._ask.resource())
+        return None
+
+    async def _answer(self, spec: Spec, known: Piece | None) -> Answer | None:
+        part = self._first_part(spec, known)
+        answer = await self._search(dataclasses.replace(self._ask, part=part)).run()
+        first = answer.response
+        if isinstance(first, Reply):
+            if first.status == 206 and part.aligned:
+                first.close()
+                return None
+            return answer
+        piece = self._version = Piece.of(first.record)
+        if piece is None:
+            return answer
+
+        self._in_hand = {first.record.part: first}
+        answer.response = joined = Copy(first.record, self, piece.total)
+        spans = wanted_spans(self._exchange, joined)
+        span = range(piece.total) if spans is None else next(iter(spans), range(0))
+        if not span or (piece.start <= span.start and span.stop <= piece.stop):
+            return answer
+        if piece.validator is None:
+            return None
+        # Fetch the first missing slice before any head goes out: a new version can still be served cleanly.
+        missing = next((at for at in self._starts(span) if not self._held(at, span.stop)), None)
+        if missing is not None:
+            try:
+                self._in_hand[missing // SLICE_SIZE] = await self._piece(missing, span.stop)
+            except VersionChanged:
+                raise
+            except BodyError:
+                return None
+            if answer.outcome is Outcome.HIT:
+                answer.outcome, answer.status = Outcome.MISS, ["fwd=partial"]
+        return answer
+
+    def _first_part(self, spec: Spec, known: Piece | None) -> Part:
+        """A short first range goes to the origin unchanged, since nothing says yet that it can be stored."""
+        if spec.first is None and known is not None and (span := spec.span(known.total)):
+            spec = Spec(span.start, None)
+        if spec.first is None:
+            return Part(spec, aligned=False)
+        needed = _within_slice(spec.first, None if spec.last is None else spec.last + 1)
+        note = self._engine.notes.get(resource_key(self._ask.way.origin, self._ask.url, 0))
+        doubtful = (note is not None and note[0] in _UNSLICEABLE) or b"authorization" in self._ask.fields
+        return Part(needed, aligned=known is not None or (needed != spec and not doubtful))
+
+    def _starts(self, span: range) -> list[int]:
+        return [span.start, *range((span.start // SLICE_SIZE + 1) * SLICE_SIZE, span.stop, SLICE_SIZE)]
+
+    def _part(self, start: int, stop: int) -> Part:
+        return Part(_within_slice(start, stop), aligned=True, version=self._version)
+
+    def _covers(self, piece: Piece | None, part: Part) -> bool:
+        return piece is not None and part.held_by(piece) and piece.same_version(part.version or piece)
+
+    def _held(self, start: int, stop: int) -> bool:
+        ask, part = self._ask, self._part(start, stop)
+        if (copy := self._in_hand.get(part.number)) is not None and self._covers(Piece.of(copy.record), part):
+            return True
+        item = self._engine.find(resource_key(ask.way.origin, ask.url, part.number), ask.url, ask.selects)
+        return item is not None and self._covers(item.value.piece, part)
+
+    async def _piece(self, start: int, stop: int) -> Copy:
+        part = self._part(start, stop)
+        if (copy := self._in_hand.pop(part.number, None)) is not None and self._covers(
+            Piece.of(copy.record), part
+        ):
+            return copy
+        fields = self._ask.fields.without(validators.CONDITIONALS)
+        try:
+            response = (
+                await self._search(dataclasses.replace(self._ask, fields=fields, part=part)).run()
+            ).response
+        except (OriginError, NotCached) as error:
+            raise BodyError(f"a slice could not be fetched: {error}") from None
+        if isinstance(response, Reply):
+            response.close()
+            raise BodyError(f"the origin answered the request for a slice with {response.status}")
+        if not self._covers(Piece.of(response.record), part):
+            raise VersionChanged("the object changed at the origin")
+        return response
+
+    async def read(self, start: int, stop: int | None) -> AsyncGenerator[bytes, None]:
+        assert self._version is not None
+        stop = self._version.total if stop is None else stop
+        while start < stop:
+            copy = self._containing(start) or await self._piece(start, stop)
+            offset = copy.record.offset
+            end = min(stop, offset + copy.record.size)
+            if isinstance(copy.body, bytes):
+                yield copy.body[start - offset : end - offset]
+            else:
+                async with contextlib.aclosing(copy.body.read(start - offset, end - offset)) as pieces:
+                    async for piece in pieces:
+                        yield piece
+            start = end
+
+    def _containing(self, position: int) -> Copy | None:
+        for number, copy in self._in_hand.items():
+            if copy.record.offset <= position < copy.record.offset + copy.record.size:
+                return self._in_hand.pop(number)
+        return None

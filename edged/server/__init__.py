@@ -1,0 +1,1 @@
+"""Client connections: parsing, writing, back-pressure, timeouts and TLS."""

@@ -1,0 +1,256 @@
+"""One client connection.
+
+It is in exactly one of these states:
+
+- resting: between requests with nothing buffered, so a hit can be answered inside `data_received`
+- gathering a head, or holding pipelined requests until the client has read earlier responses
+- busy with one request, in a task or waiting on Redis; later bytes are only buffered
+- closing: the last response is written, and input is discarded so that it cannot cause a reset
+
+Responses therefore leave in the order of their requests.
+"""
+
+from __future__ import annotations
+
+import asyncio
+import contextlib
+import logging
+import re
+import socket
+import struct
+from time import monotonic
+from typing import TYPE_CHECKING
+
+from edged.rules import urls
+from edged.rules.outcomes import Outcome
+from edged.server.exchange import Exchange, own_response
+from edged.server.request import TOKEN, Head, Refused, parse_line
+from edged.wire.heads import END
+from edged.wire.stream import Stream
+
+if TYPE_CHECKING:
+    from edged.server.listener import Listener
+
+log = logging.getLogger("edged")
+
+_PLAUSIBLE_START = re.compile(TOKEN + rb"(?: |\Z)")
+_LINGER_SECONDS = 2.0
+# A client that has shut its side may still be reading. One that is gone shows only by the silence.
+_HALF_CLOSED_SECONDS = 5.0
+
+
+class Connection(Stream):
+    __slots__ = (
+        "_busy",
+        "_closing",
+        "_heads",
+        "_listener",
+        "_resting",
+        "_since",
+        "_task",
+        "_trusted",
+        "_unsent",
+        "exchange",
+        "peer",
+    )
+
+    def __init__(self, listener: Listener) -> None:
+        super().__init__()
+        self._listener = listener
+        self._resting = True
+        self._busy = self._closing = False
+        self._since = monotonic()
+        self._unsent = 0
+        self._task: asyncio.Task[None] | None = None
+        self.exchange: Exchange | None = None
+
+    def connection_made(self, transport: asyncio.BaseTransport) -> None:
+        super().connection_made(transport)
+        name = transport.get_extra_info("peername")
+        self.peer = name[0].removeprefix("::ffff:").encode() if isinstance(name, tuple) else b"-"
+        self.reconfigure()
+        self._listener.connections.add(self)
+
+    def reconfigure(self) -> None:
+        self._trusted = self._listener.trusts(self.peer)
+        self._heads = self._listener.heads[self._trusted]
+
+    def connection_lost(self, exc: Exception | None) -> None:
+        super().connection_lost(exc)
+        self._closing = True
+        self._listener.forget(self)
+        if self._task is not None:
+            self._task.cancel()
+
+    def data_received(self, data: bytes) -> None:
+        if self._resting:
+            # Clients repeat their fields from one request to the next, so these may be parsed already.
+            # The target needs no check: only valid ones are in the cache.
+            line, _, block = data.partition(b"\r\n")
+            head = self._heads.get(block)
+            self._since = now = monotonic()
+            if (
+                head is not None
+                and head.plain
+                and line[:5] == b"GET /"
+                and line[-9:] == b" HTTP/1.1"
+                and self._listener.answer(self, head, line[4:-9], now)
+            ):
+                return
+            self._resting = False
+        elif self._closing:
+            return
+        super().data_received(data)
+        self._advance()
+
+    def eof_received(self) -> bool:
+        stay_open = super().eof_received()
+        if self._closing:
+            return False
+        self._since = monotonic()
+        self._advance()
+        return stay_open
+
+    def pause_writing(self) -> None:
+        super().pause_writing()
+        self._resting = False
+
+    def resume_writing(self) -> None:
+        super().resume_writing()
+        self._since = monotonic()
+        asyncio.get_running_loop().call_soon(self._advance)
+
+    def hold(self) -> None:
+        """`answer` took the request, and will later call `release` or `begin`."""
+        self._busy, self._resting = True, False
+
+    def release(self) -> None:
+        self._busy = False
+        self._advance()
+
+    def begin(self, method: bytes, target: bytes, modern: bool, head: Head) -> Exchange:
+        """Give a request to the handler, in a task."""
+        self.hold()
+        listener = self._listener
+        self.exchange = Exchange(
+            self, self.peer, method, target, modern, head, listener.settings.client_timeout
+        )
+        self.exchange.keep_alive &= not listener.draining
+        self._task = asyncio.get_running_loop().create_task(self._run(self.exchange))
+        return self.exchange
+
+    def check(self, now: float) -> None:
+        """Enforce the timeouts. Called a few times a second."""
+        settings = self._listener.settings
+        if unsent := self.transport.get_write_buffer_size():
+            if unsent != self._unsent:
+                self._unsent, self._since = unsent, now
+            elif now - max(self._since, self.sent_at) > settings.client_timeout:
+                self.reset()
+            return
+        self._unsent, quiet = 0, now - self._since
+        if self._closing:
+            if quiet > _LINGER_SECONDS:
+                self.transport.close()
+        elif self._busy:
+            started = self.exchange is not None and self.exchange.status
+            if self.ended and started and min(quiet, now - self.sent_at) > _HALF_CLOSED_SECONDS:
+                self.reset()
+        elif self.buffer:
+            if quiet > settings.head_timeout:
+                self._refuse(Refused(408, f"the request's head took more than {settings.head_timeout:g} s"))
+        elif quiet > settings.idle_timeout:
+            self.transport.close()
+
+    def wind_down(self, now: float, grace: float) -> None:
+        """Close after the response under way, or once idle for `grace`."""
+        if self.exchange is not None:
+            if not self.exchange.status:
+                self.exchange.keep_alive = False
+        elif not (self._busy or self.buffer or self._closing) and now - self._since >= grace:
+            self._closing = True
+            self.transport.close()
+        self._resting = False
+
+    def reset(self) -> None:
+        """End with a TCP reset, which no client mistakes for the end of a body."""
+        raw = self.transport.get_extra_info("socket")
+        if raw is not None:
+            with contextlib.suppress(OSError):
+                raw.setsockopt(socket.SOL_SOCKET, socket.SO_LINGER, struct.pack("ii", 1, 0))
+        self.transport.abort()
+
+    def _advance(self) -> None:
+        """Take the buffered requests, until one needs time."""
+        while not (self._busy or self._closing or self.congested):
+            try:
+                if not (self.buffer and self._next_request()):
+                    if self.ended:
+                        self._close()
+                    else:
+                        self._resting = not (self.buffer or self._listener.draining)
+                    return
+            except Refused as refusal:
+                self._refuse(refusal)
+
+    def _next_request(self) -> bool:
+        listener, buffer = self._listener, self.buffer
+        limit = listener.max_head_size
+        while buffer.startswith(b"\r\n"):  # RFC 9112 §2.2
+            self.take(2)
+        end = buffer.find(END, 0, limit)
+        if end < 0:
+            if len(buffer) >= limit:
+                status = 414 if buffer.find(b"\n", 0, limit) < 0 else 431
+                raise Refused(status, f"the request's head is longer than {limit} bytes")
+            if b"\n\n" in buffer or not (b"\r".startswith(buffer) or _PLAUSIBLE_START.match(buffer)):
+                raise Refused(400, "this is not HTTP/1.1")
+            return False
+        line, _, block = self.take(end + len(END)).partition(b"\r\n")
+        method, target, modern = parse_line(line)
+        authority = None
+        if not target.startswith(b"/") and (method, target) != (b"OPTIONS", b"*"):
+            absolute = urls.split(target)
+            if absolute is None:
+                raise Refused(400, "the target is neither a path nor an http URL")
+            authority, target = urls.authority(absolute[0]), absolute[1]
+        self._since = now = monotonic()
+        listener.dispatch(self, method, target, modern, block, self._trusted, authority, now)
+        return True
+
+    async def _run(self, exchange: Exchange) -> None:
+        try:
+            await self._listener.handler.handle(exchange)
+        except ConnectionError:
+            pass
+        except Exception:
+            log.exception("a request failed")
+            if not exchange.status and not self.transport.is_closing():
+                exchange.keep_alive = False
+                exchange.fail(500, "edged failed; its log has the cause")
+        finally:
+            self._task = self.exchange = None
+            self._since = monotonic()
+            self._listener.ledger.record(exchange)
+            if exchange.finished and exchange.keep_alive:
+                self.release()
+            elif exchange.finished or exchange.delimited:
+                self._close()
+            else:
+                self.reset()
+            exchange.finished = True
+
+    def _refuse(self, refusal: Refused) -> None:
+        head, body = own_response(refusal.status, str(refusal), f"detail={Outcome.REJECTED}")
+        if not self.transport.is_closing():
+            self.send(b"%bContent-Length: %d\r\nConnection: close\r\n\r\n%b" % (head, len(body), body))
+        self._listener.ledger.refused(self.peer, refusal.status, len(body))
+        self._close()
+
+    def _close(self) -> None:
+        self._closing, self._resting, self._since = True, False, monotonic()
+        self.take(len(self.buffer))
+        if self.ended or not self.transport.can_write_eof():
+            self.transport.close()
+        elif not self.transport.is_closing():
+            self.transport.write_eof()

@@ -1,0 +1,1 @@
+"""Where content lives: Redis as the store of record, a hot tier in the process, and the data directory."""

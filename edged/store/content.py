@@ -1,0 +1,73 @@
+"""The content in Redis, by key."""
+
+import asyncio
+import weakref
+from collections.abc import Callable
+
+from edged.stats import Stats
+from edged.store.copy import BodyError, Copy
+from edged.store.layout import Layout
+from edged.store.link import Link, Unavailable
+from edged.store.reader import Chunks, Reader
+from edged.store.record import Corrupt, Record, decode
+from edged.store.writer import Writer
+
+
+class Content:
+    def __init__(self, link: Link, node: str, stats: Stats) -> None:
+        self.link = link
+        self.layout = Layout(node)
+        self.reader = Reader(link, self.layout)
+        self.writer = Writer(link, self.layout, stats)
+        self.on_lost: Callable[[int, int], None] = lambda key, generation: None
+        """Told the key and generation of an object that Redis should have, and has not."""
+        self._open: weakref.WeakValueDictionary[int, Chunks] = weakref.WeakValueDictionary()
+
+    def decode(self, key: int, generation: int, value: bytes | None) -> tuple[Record, bytes] | None:
+        """A value from `reader`, if it is whole and of this generation."""
+        try:
+            if value is not None and (found := decode(value))[0].generation == generation:
+                return found
+        except Corrupt:
+            pass
+        if self.link.up:
+            self.on_lost(key, generation)
+        return None
+
+    async def load(self, key: int, generation: int, into_memory: int) -> Copy | None:
+        """A body of up to `into_memory` bytes is read and checked at once; a larger one as it is sent."""
+        if (copy := self.writer.unwritten.get(key)) is not None:
+            return copy
+        found = self.decode(key, generation, await self.reader.get(key)) if self.link.up else None
+        if found is None:
+            return None
+        record, body = found
+        if not record.chunks:
+            return Copy(record, body, record.size)
+        chunks = self._open.get(record.chunks)
+        if chunks is None:
+            chunks = Chunks(self.link, self.layout, key, record, lambda: self.on_lost(key, generation))
+            self._open[record.chunks] = chunks
+        copy = Copy(record, chunks, record.size)
+        try:
+            if record.size <= into_memory:
+                copy.body = await copy.whole()
+            elif not await chunks.present():
+                self.on_lost(key, generation)
+                return None
+        except (Unavailable, BodyError):
+            return None
+        return copy
+
+    def delete_chunks(self, key: int, chunks: int, size: int) -> None:
+        """Downloads under way finish first."""
+        names = self.layout.all_chunks(key, chunks, size)
+        if (reading := self._open.get(chunks)) is None:
+            self.writer.unlink(*names)
+        else:
+            loop = asyncio.get_running_loop()
+            # The collector may run this in any thread.
+            weakref.finalize(reading, loop.call_soon_threadsafe, self.writer.unlink, *names).atexit = False
+
+    def in_use(self, chunks: int) -> bool:
+        return chunks in self._open or chunks in self.writer.uploading

@@ -1,0 +1,178 @@
+"""Whether Redis is up, and the only way to call it.
+
+A heartbeat, or any failed call, marks it down. That ends every call under way at once, and later ones fail
+without waiting, until a new connection answers.
+"""
+
+import asyncio
+import contextlib
+import logging
+from collections.abc import AsyncIterator, Awaitable, Callable
+from typing import TypeVar, cast
+
+from redis.asyncio import RedisCluster
+
+from edged.errors import UserError
+from edged.stats import Stats
+from edged.store.topology import FAILURES, Client, Topology
+from edged.tasks import Tasks
+
+log = logging.getLogger("edged")
+T = TypeVar("T")
+
+_HEARTBEAT_SECONDS = 0.1
+_RECONNECT_SECONDS = 0.25
+_CALL_SECONDS = 5.0
+_WAITS = 5
+
+
+class Unavailable(Exception):
+    """Redis is down."""
+
+
+class Link:
+    def __init__(self, topology: Topology, timeout: float, stats: Stats) -> None:
+        self.name = topology.name
+        self.timeout = timeout
+        self.up = False
+        self.cause = ""
+        self.on_change: list[Callable[[], None]] = []
+        self._topology = topology
+        self._stats = stats
+        self._client: Client = None
+        self._calls: set[asyncio.Timeout] = set()
+        self._tasks = Tasks()
+
+    @property
+    def clustered(self) -> bool:
+        return isinstance(self._client, RedisCluster)
+
+    async def start(self) -> None:
+        try:
+            await self._connect()
+        except FAILURES as error:
+            raise UserError(f"cannot use Redis at {self.name}: {_cause(error)}") from None
+        self._tasks.spawn(self._watch())
+        self._tasks.spawn(self._follow_primary())
+
+    async def close(self) -> None:
+        await self._tasks.close()
+        self.up = False
+        await self._disconnect()
+
+    async def call(self, command: Callable[[Client], Awaitable[T]]) -> T:
+        if not self.up:
+            raise Unavailable(self.cause)
+        client, deadline = self._client, asyncio.timeout(_CALL_SECONDS + self.timeout)
+        try:
+            async with deadline:
+                self._calls.add(deadline)
+                return await command(client)
+        except FAILURES as error:
+            self._calls.discard(deadline)
+            if client is self._client:
+                self.fail(_cause(error))
+            raise Unavailable(self.cause) from None
+        finally:
+            self._calls.discard(deadline)
+
+    async def get_many(self, names: list[bytes]) -> list[bytes | None]:
+        def read(redis: Client) -> Awaitable[list[bytes | None]]:
+            reply = redis.mget_nonatomic(names) if self.clustered else redis.execute_command("MGET", *names)
+            return cast(Awaitable[list[bytes | None]], reply)
+
+        return await self.call(read)
+
+    async def batch(self, commands: list[tuple[object, ...]]) -> list[object]:
+        """One result for each command; an error that Redis answered with comes as an exception object."""
+
+        async def send(redis: Client) -> list[object]:
+            pipeline = redis.pipeline(transaction=False)
+            for command in commands:
+                pipeline.execute_command(*command)
+            results: list[object] = await pipeline.execute(raise_on_error=False)
+            return results
+
+        return await self.call(send) if commands else []
+
+    async def scan(self, pattern: bytes, step: int) -> AsyncIterator[list[bytes]]:
+        """The matching key names, in batches, from every primary."""
+
+        async def page(redis: Client) -> tuple[int, list[bytes]]:
+            if server is None:
+                following, names = await redis.scan(cursor, pattern, step)
+                return following, names
+            cursors, names = await redis.scan(cursor, pattern, step, target_nodes=server)
+            return cursors[server.name], names
+
+        for server in self._client.get_primaries() if self.clustered else [None]:  # noqa: B007
+            cursor = 0
+            while True:
+                cursor, found = await self.call(page)
+                yield found
+                if not cursor:
+                    break
+
+    def fail(self, cause: str) -> None:
+        if not self.up:
+            return
+        self.up, self.cause = False, cause
+        self._stats.events["redis_outages"] += 1
+        log.warning("Redis is down (%s); serving from the hot tier and the origin", cause)
+        for deadline in self._calls:
+            if not deadline.expired():
+                deadline.reschedule(0)
+        for notify in self.on_change:
+            notify()
+
+    async def _connect(self) -> None:
+        async with asyncio.timeout(_CALL_SECONDS):
+            self._client = await self._topology.connect()
+            await self._ping(self._client)
+        self.up, self.cause = True, ""
+
+    async def _disconnect(self) -> None:
+        client, self._client = self._client, None
+        if client is not None:
+            with contextlib.suppress(*FAILURES):
+                async with asyncio.timeout(1):
+                    await client.aclose()
+
+    async def _ping(self, redis: Client) -> None:
+        await (redis.ping(target_nodes=RedisCluster.PRIMARIES) if self.clustered else redis.ping())
+
+    async def _beat(self) -> None:
+        with contextlib.suppress(Unavailable):
+            await self.call(self._ping)
+
+    async def _watch(self) -> None:
+        while True:
+            while self.up:
+                beat = self._tasks.spawn(self._beat())
+                # Several short waits, since one long pause of this process is not Redis's fault.
+                for _ in range(_WAITS):
+                    if (await asyncio.wait([beat], timeout=self.timeout / _WAITS))[0]:
+                        break
+                else:
+                    self.fail(f"no answer in {self.timeout:g} s")
+                await asyncio.sleep(_HEARTBEAT_SECONDS)
+            await self._disconnect()
+            try:
+                await self._connect()
+            except FAILURES as error:
+                self.cause = _cause(error)
+                await asyncio.sleep(_RECONNECT_SECONDS)
+            else:
+                log.warning("Redis is back")
+                for notify in self.on_change:
+                    notify()
+
+    async def _follow_primary(self) -> None:
+        while True:
+            await asyncio.sleep(1)
+            if self.up and await self._topology.moved():
+                self.fail("Sentinel named another primary")
+
+
+def _cause(error: BaseException) -> str:
+    return str(error) or ("no answer" if isinstance(error, TimeoutError) else type(error).__name__)

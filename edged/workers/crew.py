@@ -1,0 +1,194 @@
+"""The owner's side of the workers: starting them, their copies, and their reports."""
+
+import asyncio
+import contextlib
+import itertools
+import logging
+import os
+import signal
+import socket
+import subprocess
+from dataclasses import dataclass, field
+
+from edged import children, clock
+from edged.channel import Channel
+from edged.config import Settings
+from edged.engine import hits
+from edged.engine.engine import Engine
+from edged.server.connection import Connection
+from edged.server.exchange import Exchange
+from edged.server.ledger import Ledger
+from edged.server.listener import Handler, Listener
+from edged.server.request import Head
+from edged.store.hot import Hot
+from edged.tasks import Tasks
+from edged.workers.messages import HANDOFF_FIELD, Barrier, Configure, Drain, Drop, Keep, Report
+
+log = logging.getLogger("edged")
+
+_BARRIER_SECONDS = 3.0
+_CATCH_UP_SECONDS = 0.5
+_RESTART_SECONDS = 0.5
+_START_SECONDS = 30.0
+_MOST_BACKLOG = 4 * 1024 * 1024
+
+
+@dataclass
+class _Member:
+    child: subprocess.Popen[bytes]
+    channel: Channel
+    connections: int = 0
+    serving: bool = False
+    barriers: dict[int, asyncio.Future[None]] = field(default_factory=dict)
+
+
+class _HandoffListener(Listener):
+    """Takes the requests that workers hand over, with a little room for the fields that they add."""
+
+    def configure(self, settings: Settings) -> None:
+        roomier = {
+            "max_head_size": 2 * settings.max_head_size,
+            "max_header_count": settings.max_header_count + 8,
+            "idle_timeout": 3600.0,
+        }
+        super().configure(settings.model_copy(update=roomier))
+
+    def trusts(self, peer: bytes) -> bool:
+        return True
+
+
+class Crew:
+    """Also the handler of handed-over requests."""
+
+    def __init__(self, engine: Engine, proxy: Handler, ledger: Ledger, owner_socket: str) -> None:
+        self._engine = engine
+        self._proxy = proxy
+        self._owner_socket = owner_socket
+        self._members: dict[int, _Member] = {}
+        self._numbers = itertools.count()
+        self._stopping = False
+        self._listener = _HandoffListener(engine.settings, self, ledger)
+        self._tasks = Tasks()
+        engine.hot.on_drop = self._withdraw
+
+    @property
+    def pids(self) -> list[int]:
+        return [member.child.pid for member in self._members.values() if member.serving]
+
+    @property
+    def connections(self) -> int:
+        return sum(member.connections for member in self._members.values())
+
+    async def start(self, count: int, listening: socket.socket) -> None:
+        with contextlib.suppress(FileNotFoundError):
+            os.unlink(self._owner_socket)
+        handoff = socket.socket(socket.AF_UNIX)
+        handoff.bind(self._owner_socket)
+        os.chmod(self._owner_socket, 0o600)
+        await self._listener.start([handoff])
+        self._listening = listening.dup()
+        for number in range(count):
+            self._tasks.spawn(self._supervise(number))
+        with contextlib.suppress(TimeoutError):
+            async with asyncio.timeout(_START_SECONDS):
+                while len(self.pids) < count:
+                    await asyncio.sleep(0.02)
+
+    def configure(self) -> None:
+        self._listener.configure(self._engine.settings)
+        for member in self._members.values():
+            member.channel.send(self._configuration())
+
+    async def close(self, timeout: float) -> None:
+        self._stopping = True
+        for member in self._members.values():
+            member.channel.send(Drain(timeout))
+        self._listening.close()
+        await self._tasks.wait(timeout + _BARRIER_SECONDS)
+        await self._tasks.close()
+        await self._listener.drain(0)
+
+    async def barrier(self) -> None:
+        """A worker that does not answer is killed, since it may be serving what was purged."""
+        for member in await self._round_trip(_BARRIER_SECONDS):
+            member.child.kill()
+
+    async def catch_up(self) -> None:
+        """Take the workers' latest counts, if they come quickly."""
+        await self._round_trip(_CATCH_UP_SECONDS)
+
+    async def _round_trip(self, timeout: float) -> list[_Member]:
+        """Returns the workers that were late."""
+        loop, number = asyncio.get_running_loop(), next(self._numbers)
+        asked = {}
+        for member in self._members.values():
+            member.barriers[number] = answered = loop.create_future()
+            asked[answered] = member
+            member.channel.send(Barrier(number))
+        late = (await asyncio.wait(asked, timeout=timeout))[1] if asked else ()
+        return [asked[future] for future in late if asked[future].serving]
+
+    def answer(self, connection: Connection, head: Head, target: bytes, now: float) -> bool:
+        return False
+
+    async def handle(self, exchange: Exchange) -> None:
+        head = exchange.head
+        number, _, exchange.peer = (head.received.get(HANDOFF_FIELD) or b"-1 -").partition(b" ")
+        await self._proxy.handle(exchange)
+        member, way = self._members.get(int(number)), self._engine.routes.find(head.site, exchange.target)
+        if member is None or way is None or not (head.plain and exchange.method == b"GET"):
+            return
+        hot = self._engine.hot.select(head.site + way.rewrite(exchange.target), head.selects)
+        if hot is not None and clock.now() < hot.item.fresh_until and member.channel.backlog < _MOST_BACKLOG:
+            hot.shared_until = max(hot.shared_until, hot.item.fresh_until)
+            member.channel.send(Keep(hot.item.key, hot.record, hot.body, hot.item.fresh_until))
+
+    def _configuration(self) -> Configure:
+        engine = self._engine
+        return Configure(engine.settings, engine.cache.node, clock.offset(), self._owner_socket)
+
+    def _withdraw(self, hot: Hot) -> None:
+        if hot.shared_until:
+            hot.shared_until = 0.0
+            for member in self._members.values():
+                member.channel.send(Drop(hot.item.key))
+
+    async def _supervise(self, number: int) -> None:
+        while not self._stopping:
+            ours, theirs = socket.socketpair()
+            with theirs:
+                shared = [theirs.fileno(), self._listening.fileno()]
+                command = children.python("edged.workers.child", str(number), *map(str, shared))
+                child = children.spawn(command, signal.SIGKILL, pass_fds=shared)
+            member = self._members[number] = _Member(child, await Channel.open(ours))
+            try:
+                member.channel.send(self._configuration())
+                with contextlib.suppress(EOFError, ConnectionError):
+                    while True:
+                        self._receive(member, await member.channel.receive())
+            finally:
+                del self._members[number]
+                member.channel.close()
+                child.kill()
+                child.wait()
+                for answered in member.barriers.values():
+                    answered.set_result(None)
+            if not self._stopping:
+                self._engine.stats.events["worker_restarts"] += 1
+                log.warning("a worker ended with status %d; starting another", child.returncode)
+                await asyncio.sleep(_RESTART_SECONDS)
+
+    def _receive(self, member: _Member, message: Report | Barrier) -> None:
+        if isinstance(message, Barrier):
+            member.barriers.pop(message.number).set_result(None)
+            return
+        engine = self._engine
+        member.serving, member.connections = True, message.connections
+        engine.stats.add(message.counts)
+        served = [hot for hot in map(engine.hot.get, message.hits) if hot is not None]
+        if served:
+            hits.report(engine, [hot.item for hot in served])
+        for hot in served:
+            hot.hits += 1
+            if hot.item.fresh_until < hot.shared_until:
+                self._withdraw(hot)
