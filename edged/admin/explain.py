@@ -72,16 +72,16 @@ def explain(engine: Engine, asked: str, own_site: bytes) -> dict[str, Any]:
         for part in (WHOLE, 0)
         if (note := engine.notes.get(resource_key(origin, url, part))) is not None
     ]
-    ways = [engine.routes.find(each, targets[0]) for each in sites]
+    ways = [way for each in sites if (way := engine.routes.find(each, targets[0])) is not None]
     key = max(noted)[2] if noted else found[0][2] if found else None
-    reason: str = "not-seen"
-    if not any(ways):
-        reason, wording = "no-route", "No route takes this host and path."
-    elif not found or noted:
+    reason: str
+    if noted or any(way.route.bypass for way in ways):
         reason = cause = max(noted)[1] if noted else Reason.BYPASS
         wording = cause.text
     else:
-        wording = _NOT_SEEN
+        reason, wording = (
+            ("not-seen", _NOT_SEEN) if ways else ("no-route", "No route takes this host and path.")
+        )
     estimates = dict(engine.cache.policy.explain(key, clock.now())) if key is not None else {}
     return result | {"reason": reason, "explanation": wording, "estimates": estimates}
 

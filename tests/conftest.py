@@ -1,0 +1,86 @@
+"""Fixtures for tests of the real process. Use `proxy` and `path` where the default settings will do."""
+
+import itertools
+import os
+import uuid
+
+import pytest
+from hypothesis import HealthCheck, settings
+
+from tests.support import Edged, Origin, RedisServer
+
+settings.register_profile(
+    "seeded", derandomize=True, database=None, deadline=None, suppress_health_check=[HealthCheck.too_slow]
+)
+settings.load_profile("seeded")
+
+
+def _no_crash(node):
+    assert "Traceback" not in node.log, node.log
+
+
+@pytest.fixture(scope="session")
+def origin():
+    origin = Origin()
+    yield origin
+    origin.close()
+
+
+@pytest.fixture
+def path():
+    """A path that no other test uses."""
+    return f"/{uuid.uuid4().hex}"
+
+
+@pytest.fixture(scope="session")
+def _shared_proxy(tmp_path_factory, origin):
+    node = Edged(tmp_path_factory.mktemp("proxy"), origin.url)
+    yield node
+    node.stop()
+
+
+@pytest.fixture
+def proxy(_shared_proxy):
+    """One daemon with the default settings, shared by many tests."""
+    logged = len(_shared_proxy.log)
+    yield _shared_proxy
+    assert "Traceback" not in _shared_proxy.log[logged:], _shared_proxy.log[logged:]
+
+
+@pytest.fixture
+def start(tmp_path, origin):
+    """Starts daemons of the test's own: `start(*flags, settings=..., env=..., origin=URL or None)`."""
+    nodes, numbers = [], itertools.count()
+
+    def start(*flags, origin=origin.url, **options):
+        nodes.append(Edged(tmp_path / f"node{next(numbers)}", origin, *flags, **options))
+        return nodes[-1]
+
+    yield start
+    for node in nodes:
+        node.kill()
+    for node in nodes:
+        _no_crash(node)
+
+
+@pytest.fixture
+def start_redis(tmp_path):
+    servers = []
+
+    def start_redis(*flags):
+        servers.append(RedisServer(tmp_path / f"redis{len(servers)}", *flags))
+        return servers[-1]
+
+    yield start_redis
+    for server in servers:
+        server.kill()
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_runtest_makereport():
+    """CI installs every program that a test needs, so there a skip is a failure."""
+    report = yield
+    if report.skipped and os.environ.get("FAIL_ON_SKIP") and not hasattr(report, "wasxfail"):
+        report.outcome = "failed"
+        report.longrepr = f"skipped, but FAIL_ON_SKIP is set: {report.longrepr[2]}"
+    return report

@@ -1,0 +1,135 @@
+"""The real `edged serve`, as a process."""
+
+import json
+import os
+import signal
+import subprocess
+import sys
+from urllib.parse import quote
+
+from prometheus_client.parser import text_string_to_metric_families
+
+from tests.support.client import Client
+from tests.support.servers import PATIENCE, free_port, wait_until
+
+EDGED = [sys.executable, "-m", "edged"]
+
+
+def environment(extra=None):
+    return {name: value for name, value in os.environ.items() if not name.startswith("EDGED_")} | (
+        extra or {}
+    )
+
+
+def run(*arguments, env=None):
+    """A command that ends by itself."""
+    command = [*EDGED, *map(str, arguments)]
+    return subprocess.run(command, capture_output=True, text=True, timeout=4 * PATIENCE, env=environment(env))
+
+
+class Edged:
+    """`settings` is the text of its TOML file. Tests may be starved of CPU, so Redis gets a long timeout."""
+
+    def __init__(self, directory, origin, *flags, settings="", env=None, command=EDGED):
+        directory.mkdir(parents=True, exist_ok=True)
+        self.port, self.admin_port = free_port(), free_port()
+        self.data_dir, self.config, self._log = (
+            directory / "data",
+            directory / "edged.toml",
+            directory / "log",
+        )
+        self.config.write_text(settings)
+        self.url = f"http://127.0.0.1:{self.port}"
+        self.env = ({} if "redis_timeout" in settings else {"EDGED_REDIS_TIMEOUT": "10"}) | (env or {})
+        self.command = [*command, "serve", "--config", self.config, "--data-dir", self.data_dir]
+        self.command += ["--listen", f"127.0.0.1:{self.port}", "--admin", f"127.0.0.1:{self.admin_port}"]
+        self.command += ["--origin", origin, *flags] if origin else flags
+        self.start()
+
+    def start(self):
+        starts = self.log.count("status on http")
+        with self._log.open("ab") as log:
+            self.process = subprocess.Popen(
+                list(map(str, self.command)), stdout=log, stderr=log, env=environment(self.env)
+            )
+
+        def started():
+            assert self.process.poll() is None, f"edged ended at start:\n{self.log}"
+            return self.log.count("status on http") > starts
+
+        try:
+            wait_until(started, "edged to start", 2 * PATIENCE)
+        except BaseException:
+            self.kill()
+            raise
+
+    def stop(self):
+        self.process.terminate()
+        try:
+            return self.process.wait(2 * PATIENCE)
+        finally:
+            self.kill()
+
+    def kill(self):
+        self.process.kill()
+        self.process.wait()
+
+    def restart(self):
+        assert self.stop() == 0
+        self.start()
+
+    def reload(self, settings):
+        """Returns whether the settings were taken."""
+        before = self.log.count("reloaded the settings"), self.log.count("were not reloaded")
+        self.config.write_text(settings)
+        self.process.send_signal(signal.SIGHUP)
+        wait_until(lambda: self.log.count("reloaded") > sum(before), "the reload")
+        return self.log.count("reloaded the settings") > before[0]
+
+    @property
+    def log(self):
+        return self._log.read_text(errors="replace") if self._log.exists() else ""
+
+    def connect(self, tls=None):
+        return Client(self.port, tls)
+
+    def get(self, target, headers=None, method="GET", body=None, host="site.test"):
+        with self.connect() as client:
+            return client.request(target, headers, method, body, host)
+
+    def admin(self, target, headers=None, method="GET", body=None, host="127.0.0.1"):
+        if headers is None and "EDGED_ADMIN_TOKEN" in self.env:
+            headers = {"Authorization": f"Bearer {self.env['EDGED_ADMIN_TOKEN']}"}
+        with Client(self.admin_port) as client:
+            return client.request(target, headers, method, body, host)
+
+    def status(self):
+        return json.loads(self.admin("/api/status").body)
+
+    def explain(self, url):
+        return json.loads(self.admin("/api/explain?url=" + quote(url, safe="")).body)
+
+    def purge(self, **asked):
+        """Returns how many objects were purged."""
+        response = self.admin(
+            "/api/purge", {"Content-Type": "application/json"}, "POST", json.dumps(asked).encode()
+        )
+        assert response.status == 200, response.body
+        return json.loads(response.body)["purged"]
+
+    def samples(self):
+        families = text_string_to_metric_families(self.admin("/metrics").body.decode())
+        return [sample for family in families for sample in family.samples]
+
+    def metric(self, name, **labels):
+        """The sum of the series that have these labels."""
+        found = [s.value for s in self.samples() if s.name == name and labels.items() <= s.labels.items()]
+        assert found, f"no metric {name} {labels}"
+        return sum(found)
+
+    def wait_until_stored(self):
+        wait_until(lambda: self.status()["redis"]["in_step"], "Redis to catch up")
+
+    def peak_memory(self):
+        with open(f"/proc/{self.process.pid}/status") as status:
+            return next(int(line.split()[1]) * 1024 for line in status if line.startswith("VmHWM"))
