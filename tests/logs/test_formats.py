@@ -109,6 +109,7 @@ FORMATS = {
     "user with a space": ("", "", lambda r: combined(r).replace("- -", "- Site Admin")),
     "forwarded": ("", "", lambda r: combined(r).replace(" - -", f", 10.0.0.{r.status % 7} - -")),
     "proxy's address first": ("", "", lambda r: f"10.0.0.{r.status % 7} " + combined(r)),
+    "no-break spaces": ("", "", lambda r: combined(r).replace(" ", "\xa0")),
     "syslog": ("", "", lambda r: "Mar 14 09:05:01 web1 nginx[12]: " + combined(r)),
     "docker timestamps": ("", "", lambda r: r.when("%Y-%m-%dT%H:%M:%S.1Z ") + combined(r)),
     "compose in colour": ("", "", lambda r: "\x1b[36mweb-1  | \x1b[0m" + combined(r)),

@@ -40,7 +40,8 @@ def common_parser(dates: DateReader) -> Parser:
 
     def parse(line: str) -> Request:
         nonlocal more_follows
-        match = _COMMON.search(line)
+        # Text copied from a web page may have no-break spaces.
+        match = _COMMON.search(line) or _COMMON.search(line.replace("\xa0", " "))
         if not match:
             raise Skip(Reason.NOT_A_REQUEST)
         start, end = match.span()
