@@ -10,6 +10,9 @@ import math
 import msgspec
 
 _REQUESTS_KEPT = 128
+_REQUESTS_PER_REVIEW = 24
+_SURGE = 2.5
+"""Recent requests at this many times the estimated rate make the earlier ones irrelevant."""
 _QUIET_SHAPE = 0.5
 """The shape of the belief about an object that was never seen to change."""
 _MOST_SHAPE = 64.0
@@ -35,6 +38,8 @@ class Record(msgspec.Struct, gc=False, eq=False):
     unchanged: float = 0.0
     """Of the recent fetches that were `compared` with the one before, how many found no change."""
     surprise: float = 0.0
+    reviewed_at: float = -math.inf
+    reviewed_requests: float = 0.0
 
     # The cache's bookkeeping.
     slot: int = 0
@@ -50,13 +55,18 @@ class Record(msgspec.Struct, gc=False, eq=False):
         """R."""
         return self.requests / max(now - self.since, least_span)
 
-    def forget_requests(self, now: float, least_span: float) -> None:
-        """Shorten the window, at the same rate, so that a busy object's estimate follows its traffic."""
-        span = now - self.since
-        if self.requests > _REQUESTS_KEPT and span > least_span:
+    def forget_requests(self, now: float, least_span: float, lag: float) -> None:
+        """Let the estimate follow the traffic. A request is counted up to `lag` after it was made."""
+        recent = self.requests - self.reviewed_requests
+        if recent < _REQUESTS_PER_REVIEW or now - self.reviewed_at <= lag:
+            return
+        span, recent_span = now - self.since, now - self.reviewed_at + lag
+        if recent * span > _SURGE * self.requests * recent_span:
+            self.requests, self.since = recent, now - recent_span
+        elif self.requests > _REQUESTS_KEPT and span > least_span:
             kept = max(_REQUESTS_KEPT / self.requests, least_span / span)
-            self.requests *= kept
-            self.since = now - span * kept
+            self.requests, self.since = self.requests * kept, now - span * kept
+        self.reviewed_at, self.reviewed_requests = now, self.requests
 
     def needs_probe(self) -> bool:
         """Whether to fetch early. Only a fetch that finds no change bounds λ from above."""

@@ -80,11 +80,11 @@ class FreshTimer(Policy):
         traffic = self.traffic
         traffic.count(key, record)
         self._requests += 1
+        self._now = now
         if traffic.seen >= traffic.round_ends:
             self._end_round(now)
 
     def _end_round(self, now: float) -> None:
-        self._now = now
         self.traffic.end_round(now)
         self._report()
         if self._requests - self._old_requests > _AGES_KEPT:
@@ -103,6 +103,7 @@ class FreshTimer(Policy):
             report = msgspec.convert(message, Report)
         except msgspec.ValidationError:
             return
+        self._now = now
         self._take_report(peer, report, now)
         if self.traffic.seen >= self.traffic.round_ends:
             self._end_round(now)

@@ -63,6 +63,7 @@ class Traffic:
         """The mean time between two requests."""
         self._window = 0.0
         """Counts arrive in lumps, so no rate is measured over less than this."""
+        self._lag = 0.0
         self._unreported: dict[int, int] = {}
         self._reported = 0
         self._peer_totals: dict[str, int] = {}
@@ -91,7 +92,7 @@ class Traffic:
     def request_rate(self, key: int, record: Record, now: float) -> float:
         if self.known and key in self.known:
             return self.known[key][0]
-        record.forget_requests(now, self._window)
+        record.forget_requests(now, self._window, self._lag)
         return record.request_rate(now, self._gap)
 
     def update_rate(self, key: int, record: Record) -> float:
@@ -107,6 +108,7 @@ class Traffic:
         self.round_ends = self.seen + length
         rounds = self._rounds
         if not rounds or now > rounds[-1][0]:
+            self._lag = now - rounds[-1][0] if rounds and self._host.peers else 0.0
             rounds.append((now, self.seen))
         start, seen_by_then = rounds[0]
         self._window = now - start
