@@ -1,6 +1,6 @@
 """Measure how `edged replay --policy lru` scales with the length of a log.
 
-    python benchmarks/replay_speed.py [TRACES] [--lines 200000]
+    python benchmarks/replay_speed.py [TRACES] [--lines 100000]
 
 Each run is the real command in a process of its own, timed in CPU-seconds, less what starting up costs. The
 short and the long log have the same objects. TRACES is a directory of NAME.csv.gz traces to time as well.
@@ -99,7 +99,7 @@ def real_traces(directory: Path) -> list[list[str]]:
 def main() -> None:
     parser = argparse.ArgumentParser(description="Measure how replay scales with the length of a log.")
     parser.add_argument("traces", type=Path, nargs="?")
-    parser.add_argument("--lines", type=int, default=200_000, help="of the short log")
+    parser.add_argument("--lines", type=int, default=100_000, help="of the short log")
     arguments = parser.parse_args()
     with tempfile.TemporaryDirectory() as directory:
         print("\n".join(columns(scaling(Path(directory), arguments.lines))))

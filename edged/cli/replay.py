@@ -100,16 +100,19 @@ def command(
     )
     runs = _run(comparison)
 
-    if as_json:
-        _traces.print_json(replays.as_json(log, comparison, runs))
     advice = Advice(comparison, runs)
-    if not as_json:
-        click.echo(replays.as_text(log, advice))
-    if report:
-        # Loading matplotlib takes a second, which the other outputs do not need.
-        from edged.replay.report.replay_page import as_page
+    try:
+        if as_json:
+            _traces.print_json(replays.as_json(log, comparison, runs))
+        else:
+            click.echo(replays.as_text(log, advice))
+    finally:
+        # The page is still written when stdout is a pipe that was closed.
+        if report:
+            # Loading matplotlib takes a second, which the other outputs do not need.
+            from edged.replay.report.replay_page import as_page
 
-        _traces.write_report(report, as_page(log, advice, files))
+            _traces.write_report(report, as_page(log, advice, files))
 
 
 def _run(comparison: Comparison) -> list[Run]:

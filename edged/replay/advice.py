@@ -91,7 +91,7 @@ class Advice:
         if not self.ceiling:
             text = "No node sees an object twice, so there is nothing to keep. Try a longer log."
             return [Answer("Gain", "none", text)]
-        return [answer for answer in (self._gain(), self._memory(), self._freshness()) if answer]
+        return [answer for answer in (self._freshness(), self._gain(), self._memory()) if answer]
 
     def _gain(self) -> Answer | None:
         if BASELINE not in self._usable or len(self._usable) < 2:
@@ -99,6 +99,9 @@ class Advice:
         best = self.best
         widest = max(self.capacities, key=lambda size: self.gain(best, size))
         if self.gain(best, widest) < _LEAST_GAIN:
+            if self.comparison.trace.versions:
+                # LRU's hits there come from never refreshing, so cost is the measure that matters.
+                return None
             return Answer("Gain", "none over lru", f"No policy tried has a better mean {self._measure}.")
         text = f"{best} does best overall. {self._against_lru(widest)}"
         if widest != self.focus:
@@ -161,6 +164,8 @@ class Advice:
             f"{comparison.fetch_cost:g} (fetch_cost), "
             f"and a version behind costs {comparison.age_cost:g} (age_cost)."
         )
+        if policy != BASELINE and (BASELINE, capacity) in known:
+            text += f" lru costs {known[BASELINE, capacity]:.4g} a second."
         return Answer("Lowest cost", f"{known[cheapest]:.4g} a second with {policy}", text)
 
 

@@ -40,21 +40,15 @@ class Sample(NamedTuple):
 
 
 @dataclass
-class Result:
-    """Totals over all nodes, from a cold start."""
+class Served:
+    """What the clients got."""
 
     requests: int = 0
     hits: int = 0
     bytes: int = 0
     hit_bytes: int = 0
-    origin_requests: int = 0
-    origin_bytes: int = 0
-    prefetches: int = 0
-    peer_fetches: int = 0
-    evictions: int = 0
     versions_behind: int = 0
     """Summed over the requests, if the trace has versions."""
-    timeline: list[Sample] = field(default_factory=list)
 
     @property
     def hit_ratio(self) -> float:
@@ -63,6 +57,18 @@ class Result:
     @property
     def byte_hit_ratio(self) -> float:
         return self.hit_bytes / self.bytes if self.bytes else 0.0
+
+
+@dataclass
+class Result(Served):
+    """Totals over all nodes, from a cold start."""
+
+    origin_requests: int = 0
+    origin_bytes: int = 0
+    prefetches: int = 0
+    peer_fetches: int = 0
+    evictions: int = 0
+    timeline: list[Sample] = field(default_factory=list)
 
 
 class Simulation:
@@ -107,7 +113,8 @@ class Simulation:
         versions = trace.versions or itertools.repeat(0)
         requests = zip(trace.times, trace.keys, trace.clients, versions, strict=False)
         step = max(1, -(-len(trace) // _STEPS))
-        hits = total_bytes = hit_bytes = behind = 0
+        hits = total_bytes = hit_bytes = behind = fetches = fetched_bytes = evictions = 0
+        overhear, peer_fetch, fetched = self._fleet.overhear, self._fleet.peer_fetch, Source.FETCHED
         previous = self._start
         while result.requests < len(trace):
             for now, key, client, version in itertools.islice(requests, step):
@@ -123,8 +130,13 @@ class Simulation:
                     hits += 1
                     hit_bytes += size
                     behind += version - item.version
-                elif item is not None or not self._from_peer(cache, key, now):
-                    self._from_origin(cache, key, Source.FETCHED, now)
+                elif not (peer_fetch and item is None and self._from_peer(cache, key, now)):
+                    fetches += 1
+                    fetched_bytes += size
+                    if evicted := cache.offer(Item(key, size, fetched, now, version=version), now):
+                        evictions += len(evicted)
+                    if overhear:
+                        self._broadcast(cache, key, now)
                 if cache.wake_at < self._wake_at:
                     self._wake_at = cache.wake_at
             done = min(step, len(trace) - result.requests)
@@ -134,6 +146,9 @@ class Simulation:
                 progress(done)
         result.hits, result.bytes, result.hit_bytes = hits, total_bytes, hit_bytes
         result.versions_behind += behind
+        result.origin_requests += fetches
+        result.origin_bytes += fetched_bytes
+        result.evictions += evictions
         return result
 
     def _by_share(self) -> Cache:
@@ -146,8 +161,6 @@ class Simulation:
             self._result.evictions += len(evicted)
 
     def _from_peer(self, cache: Cache, key: int, now: float) -> bool:
-        if not self._fleet.peer_fetch:
-            return False
         for peer in self.caches:
             held = peer.get(key)
             if held is not None and now < held.fresh_until:
@@ -159,11 +172,12 @@ class Simulation:
                 return True
         return False
 
-    def _from_origin(self, cache: Cache, key: int, source: Source, now: float) -> None:
+    def _prefetch(self, cache: Cache, key: int, now: float) -> None:
         size = self._trace.sizes[key]
+        self._result.prefetches += 1
         self._result.origin_requests += 1
         self._result.origin_bytes += size
-        self._offer(cache, Item(key, size, source, now, version=self._versions[key]), now)
+        self._offer(cache, Item(key, size, Source.PREFETCHED, now, version=self._versions[key]), now)
         if self._fleet.overhear:
             self._broadcast(cache, key, now)
 
@@ -198,8 +212,7 @@ class Simulation:
         due = cache.advance(now)
         self._result.evictions += len(due.evicted)
         for key in due.fetch:
-            self._result.prefetches += 1
-            self._from_origin(cache, key, Source.PREFETCHED, now)
+            self._prefetch(cache, key, now)
         if cache.take_plan(now):
             for part in policy.solve(list(policy.snapshot(now))):
                 policy.adopt(part, now)

@@ -10,6 +10,7 @@ from typing import Any
 import aiohttp
 import http_sf
 
+from edged.replay.simulator import Served
 from edged.replay.trace import Trace
 from edged.traffic.objects import VERSION_FIELD, content, object_path, read_version
 from edged.traffic.origin import TraceOrigin
@@ -22,27 +23,13 @@ _MOST_ERRORS_IN_A_ROW = 100
 
 
 @dataclass
-class Tally:
-    requests: int = 0
-    hits: int = 0
-    bytes: int = 0
-    hit_bytes: int = 0
-    versions_behind: int = 0
-    """Summed over the requests, if the trace has versions."""
+class Tally(Served):
     errors: int = 0
     """Requests that did not get a 200 with the right body. They count as misses."""
     first_error: str = ""
     unmarked: int = 0
     """Responses without a readable Cache-Status. They count as misses."""
     seconds: float = 0.0
-
-    @property
-    def hit_ratio(self) -> float:
-        return self.hits / self.requests if self.requests else 0.0
-
-    @property
-    def byte_hit_ratio(self) -> float:
-        return self.hit_bytes / self.bytes if self.bytes else 0.0
 
 
 async def play(
