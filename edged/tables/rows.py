@@ -6,6 +6,7 @@ import csv
 import re
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
+from itertools import islice
 
 from edged.tables.text import OpenLine
 
@@ -78,6 +79,15 @@ def join_rows(lines: Iterable[tuple[int, str]], delimiter: str) -> Iterator[tupl
             yield from held
             held.clear()
     yield from held
+
+
+def finish_row(lines: list[str], following: Iterator[str]) -> None:
+    """If `lines` end inside a quoted cell, add the rest of it from `following`."""
+    quotes = "".join(lines).count('"')
+    for line in islice(following, _MOST_LINES_IN_A_ROW if quotes % 2 else 0):
+        lines.append(line)
+        if line.count('"') % 2:
+            return
 
 
 def _is_one_row(text: str, delimiter: str) -> bool:

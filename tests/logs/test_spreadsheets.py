@@ -116,5 +116,11 @@ def test_a_time_cut_short_in_the_last_column(read):
     assert (list(log.trace.times), log.skipped) == ([START], 1)
 
 
+def test_cells_that_span_lines_keep_later_line_numbers_right(read):
+    log = read("time,url,note\n" + "1,/a,\n" * 2500 + '1,/a,"x\ny\nz"\n' * 1500 + "soon,/a,\n")
+    assert (len(log.trace), log.skipped) == (4000, 1)
+    assert "line 7002: soon" in log.notes[0]
+
+
 def test_sizes_that_begin_late(read):
     assert list(read("time,url,size\n" + "1,/a,\n" * 400 + "2,/a,70\n").trace.sizes) == [70]

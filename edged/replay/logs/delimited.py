@@ -16,7 +16,7 @@ _TRACE_FIELDS = {"time", "key", "size", "client", "version"}
 
 class TableParser:
     def __init__(self, header: Header, sample: Sequence[str], dates: DateReader) -> None:
-        self._names, self._delimiter, self._width = header.names, header.delimiter, len(header.names)
+        self._names, self.delimiter, self._width = header.names, header.delimiter, len(header.names)
         self._plain_names = [plain_name(name) for name in header.names]
         rows = [split_row(row, header.delimiter) for row in sample]
         rows = [cells for cells in rows if len(cells) >= self._width] or rows
@@ -27,7 +27,7 @@ class TableParser:
         self._shortest_last_cell = min((len(cells[-1]) for cells in rows[:-1] if cells), default=0)
 
     def parse(self, row: str) -> Request:
-        cells = split_row(row, self._delimiter)
+        cells = split_row(row, self.delimiter)
         # Files joined end to end repeat their header.
         if cells == self._names:
             raise Skip(None)
@@ -53,18 +53,23 @@ class TableParser:
         if self._last_field and "".join(cells[width:]).strip():
             if self._last_field not in ("key", "request line"):
                 raise Skip(Reason.FIELDS)
-            cells[width - 1 :] = [self._delimiter.join(cells[width - 1 :])]
+            cells[width - 1 :] = [self.delimiter.join(cells[width - 1 :])]
 
     def parse_batch(self, rows: list[str]) -> Batch | None:
-        """Traces are long and regular, and a column at a time they read much faster."""
-        places, delimiter = self._layout.places, self._delimiter
+        """What `parse` would make of the rows, or None unless all of them are plain and count.
+
+        Traces are long and regular, and a column at a time they read much faster.
+        """
+        places, delimiter = self._layout.places, self.delimiter
         if not {"time", "key"} <= places.keys() <= _TRACE_FIELDS or isinstance(rows[-1], OpenLine):
             return None
         text = delimiter.join(rows)
         if '"' in text or set(map(str.count, rows, repeat(delimiter))) != {self._width - 1}:
             return None
         cells = text.split(delimiter)
-        columns = {field: list(map(str.strip, cells[at :: self._width])) for field, at in places.items()}
+        columns = {field: cells[at :: self._width] for field, at in places.items()}
+        if " " in text or not text.replace(delimiter, "").isprintable():
+            columns = {field: list(map(str.strip, column)) for field, column in columns.items()}
         clients = "".join(columns.get("client", ()))
         if not TOTALS.isdisjoint(cells[:: self._width]):
             return None
@@ -74,7 +79,7 @@ class TableParser:
             return None
         sizes, versions = [0] * len(rows), [NO_VERSION] * len(rows)
         try:
-            times = list(map(self._layout.read_time, columns["time"]))
+            times = self._read_times(columns["time"])
             if "size" in places:
                 sizes = _whole_numbers(columns["size"], 1, LARGEST_SIZE)
             if "version" in places:
@@ -82,6 +87,19 @@ class TableParser:
         except ValueError:
             return None
         return times, columns["key"], sizes, columns.get("client", [""] * len(rows)), versions
+
+    def _read_times(self, cells: list[str]) -> list[float]:
+        read = self._layout.read_time
+        if "".join(cells).replace(".", "").isdecimal():
+            # float is faster, and right if the reader agrees with it on the extremes and on 1.125.
+            try:
+                times = list(map(float, cells))
+                probes = [f"{min(times):f}", f"{max(times):f}"] + ["1.125"] * ("." in "".join(cells))
+                if all(read(probe) == float(probe) for probe in probes) and max(times) > 0:
+                    return times
+            except ValueError:
+                pass
+        return list(map(read, cells))
 
 
 def _whole_numbers(cells: list[str], least: int, most: int) -> list[int]:

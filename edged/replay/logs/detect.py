@@ -11,7 +11,7 @@ from edged.replay.logs import fixed, named
 from edged.replay.logs.delimited import TableParser
 from edged.replay.logs.layout import SAMPLE_RECORDS
 from edged.replay.logs.names import header_score
-from edged.replay.logs.requests import BatchParser, Parser, Skip
+from edged.replay.logs.requests import Parser, Skip
 from edged.tables.dates import DateReader
 from edged.tables.rows import find_header, join_rows
 from edged.tables.text import TextFile, is_filler, printable
@@ -30,17 +30,17 @@ _LINE_FORMATS: list[Callable[[list[str], DateReader], Parser | None]] = [
 
 
 class Format(NamedTuple):
-    lines: Iterator[tuple[int, str]]
-    """What to parse, with line numbers."""
+    lines: Iterator[str]
     parse: Parser
-    parse_batch: BatchParser | None = None
+    table: TableParser | None = None
+    first_line: int = 1
 
 
 def detect(file: TextFile, blocks: Iterator[list[str]], dates: DateReader) -> Format | None:
     """How to read the file, or None if it is empty. Raises UserError for an unknown format."""
     # Two blocks, because a last line with no line end is a block of its own.
     top = list(chain.from_iterable(islice(blocks, 2)))
-    lines = enumerate(chain(top, chain.from_iterable(blocks)), 1)
+    lines = chain(top, chain.from_iterable(blocks))
     if any(map(named.W3C_FIELDS.match, top)):
         return Format(lines, named.W3cParser(dates))
 
@@ -48,9 +48,8 @@ def detect(file: TextFile, blocks: Iterator[list[str]], dates: DateReader) -> Fo
     if share < 0.5 and (header := find_header(top, header_score)):
         below = enumerate(top[header.index + 1 : header.index + 1 + SAMPLE_RECORDS])
         sample = [row for _, row in join_rows(below, header.delimiter) if not is_filler(row)]
-        rows = join_rows(islice(lines, header.index + 1, None), header.delimiter)
         table = TableParser(header, sample, dates)
-        return Format(rows, table.parse, table.parse_batch)
+        return Format(islice(lines, header.index + 1, None), table.parse, table, header.index + 2)
 
     parser = parser or _best_line_format(top[_FIRST_LOOK:], dates)[0]
     for block in islice(blocks, 0 if parser else _MOST_BLOCKS):
@@ -59,7 +58,7 @@ def detect(file: TextFile, blocks: Iterator[list[str]], dates: DateReader) -> Fo
             break
     if parser:
         return Format(lines, parser)
-    for number, line in lines:
+    for number, line in enumerate(lines, 1):
         if not is_filler(line):
             raise UserError(
                 f"{file.name}, line {number}: unknown log format ({_advice(line)}): {printable(line)}"

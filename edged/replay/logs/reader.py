@@ -18,9 +18,10 @@ from edged.replay.logs.detect import Format, detect
 from edged.replay.logs.requests import NO_VERSION, Batch, Reason, Skip
 from edged.replay.trace import Trace
 from edged.tables.dates import DateReader
+from edged.tables.rows import finish_row, join_rows
 from edged.tables.text import OpenLine, TextFile, is_filler, printable
 
-_BATCH_LINES = 512
+_BATCH_LINES = 1024
 
 
 @dataclass
@@ -81,13 +82,19 @@ class _Reader:
         self._files.append(columns)
 
     def _batches(self, format: Format, source: str) -> Iterator[Batch]:
-        parse = format.parse
+        parse, table, next_line = format.parse, format.table, format.first_line
         while lines := list(islice(format.lines, _BATCH_LINES)):
-            if format.parse_batch and (batch := format.parse_batch([line for _, line in lines])):
+            if table and (batch := table.parse_batch(lines)):
+                next_line += len(lines)
                 yield batch
                 continue
+            numbered: Iterable[tuple[int, str]] = enumerate(lines, next_line)
+            if table:
+                finish_row(lines, format.lines)
+                numbered = join_rows(numbered, table.delimiter)
+            next_line += len(lines)
             requests = []
-            for number, line in lines:
+            for number, line in numbered:
                 try:
                     requests.append(parse(line))
                 except Skip as skip:

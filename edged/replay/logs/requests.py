@@ -16,9 +16,6 @@ Parser = Callable[[str], Request]
 Batch = tuple[list[float], list[str], list[int], list[str], list[int]]
 """Many requests, a field at a time."""
 
-BatchParser = Callable[[list[str]], Batch | None]
-"""Reads many lines as their Parser would, but faster. Gives None unless all of them are plain and count."""
-
 NO_VERSION = -1
 LARGEST_SIZE = 1 << 44
 
