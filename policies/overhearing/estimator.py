@@ -39,7 +39,9 @@ class Estimator:
     def supply(self, known: Mapping[int, Known]) -> None:
         self._known = known
         self._history.least_ghosts += len(known)
-        for key in known:
+        for key, item in known.items():
+            if not (item.off_period >= 0 and item.request_rate > 0 and (item.broadcast_rate or 0) >= 0):
+                raise ValueError(f"key {key} needs a positive request rate and nothing negative, not {item}")
             self._fit(self._history.record(key), Gaps())
 
     def requested(self, record: Record, now: float) -> None:

@@ -33,7 +33,7 @@ class Gaps(msgspec.Struct, gc=False, array_like=True):
 
     def add(self, gap: float) -> bool:
         """Returns false for a retry, which says nothing of the off period."""
-        if gap <= _RETRY * self.mean:
+        if gap <= _RETRY * self.mean + 1e-9:
             self.retries += 1
             if self.retries > MEMORY:
                 self._restart()

@@ -14,6 +14,8 @@ from policies.shards import MASK, Sharded
 _LEAST_GHOSTS = 16384
 _WINDOW_PER_OBJECT = 128
 _LEAST_WINDOW = 4096
+_HASTE = 32
+"""How much faster the count of late requests decays."""
 _STEP = 64
 _PART = 256
 
@@ -24,9 +26,10 @@ class Record(msgspec.Struct, gc=False, array_like=True):
     key: int
     size: int = 0
     requests: float = 0.0
+    late_requests: float = 0.0
     broadcasts: float = 0.0
     faded_at: float = 0.0
-    """The two counts decay. This is the history's clock when they were last brought up to date."""
+    """The three counts decay. This is the history's clock when they were last brought up to date."""
     turn: int = -(2**40)
     """The number of its last request, among all of this node's."""
     requested_at: float = -math.inf
@@ -50,19 +53,20 @@ class Totals(msgspec.Struct, array_like=True):
     turn: int = 0
     clock: float = 0.0
     requests: float = 0.0
+    late_requests: float = 0.0
     broadcasts: float = 0.0
     seconds: float = 0.0
-    weights: tuple[float, float, float] = (0.4, 0.3, 0.3)
-    """The shares of requests that are put down to popularity here, to recency, and to peers' demand."""
+    weights: tuple[float, ...] = (0.3, 0.2, 0.2, 0.3)
+    """The shares of requests that are put down to each part of the mixture."""
 
 
 class History:
     """Holds a record for every cached key, and as many again for others (at least 16,384).
 
-    The chance that the next request is for a key is a mixture: its share of this node's requests, a burst
-    that fades as 1/age after its last one, and its share of the broadcasts. The mixture's weights are
-    fitted by online expectation-maximisation, so steady traffic is ranked by popularity alone, and peers
-    count only as far as they predict this node.
+    The chance that the next request is for a key is a mixture: its share of this node's requests over a long
+    window and over a short one, a burst that fades as 1/age after its last request, and its share of the
+    broadcasts. The weights are fitted by online expectation-maximisation, so steady traffic is ranked by
+    popularity alone, and peers count only as far as they predict this node.
     """
 
     def __init__(self, host: Host, *, trust_peers: bool) -> None:
@@ -76,7 +80,8 @@ class History:
         self.pace = 1.0
         """This node's requests per second."""
         self.least_ghosts = _LEAST_GHOSTS
-        self._credit = [0.0, 0.0, 0.0]
+        self._credit = [0.0] * 4
+        self._heard = 0
         self._stepped_at: float | None = None
         self._scale()
 
@@ -91,13 +96,16 @@ class History:
         if record.faded_at != totals.clock:
             self._fade(record)
         popular = self._per_request * record.requests
+        rising = self._per_late_request * record.late_requests
         recent = self._per_burst / (totals.turn - record.turn + 1)
         shared = self._per_broadcast * record.broadcasts
-        if record.requests or shared:
-            rate, credit = popular + recent + shared, self._credit
+        if popular or shared:
+            rate, credit = popular + rising + recent + shared, self._credit
             credit[0] += popular / rate
-            credit[1] += recent / rate
-            credit[2] += shared / rate
+            credit[1] += rising / rate
+            credit[2] += recent / rate
+            credit[3] += shared / rate
+        record.late_requests += 1
         record.requests += 1
         record.turn = totals.turn = totals.turn + 1
         if self._stepped_at is None:
@@ -108,11 +116,13 @@ class History:
 
     def overheard(self, key: int, size: int, now: float) -> None:
         record = self.shards[key & MASK].get(key) or self._add(Record(key))
-        totals = self.totals
-        if record.faded_at != totals.clock:
+        # A broadcast is counted as of the last fading, which saves fading on most of them.
+        age = self.totals.clock - record.faded_at
+        if age > 1:
             self._fade(record)
-        record.broadcasts += 1
-        totals.broadcasts += 1
+            age = 0
+        record.broadcasts += math.exp(age)
+        self._heard += 1
         record.heard_at = now
         record.size = size
 
@@ -121,7 +131,8 @@ class History:
         totals = self.totals
         steady = self._per_request * record.requests + self._per_broadcast * record.broadcasts
         burst = self._per_burst / (totals.turn - record.turn + 1)
-        return steady * math.exp(record.faded_at - totals.clock) + burst
+        left = math.exp(record.faded_at - totals.clock)
+        return steady * left + self._per_late_request * record.late_requests * left**_HASTE + burst
 
     def broadcast_rate(self, record: Record) -> float:
         """λ"""
@@ -165,6 +176,7 @@ class History:
     def _fade(self, record: Record) -> None:
         left = math.exp(record.faded_at - self.totals.clock)
         record.requests *= left
+        record.late_requests *= left**_HASTE
         record.broadcasts *= left
         record.faded_at = self.totals.clock
 
@@ -198,22 +210,24 @@ class History:
         totals.clock += _STEP / window
         totals.requests = (totals.requests + _STEP) * left
         totals.seconds = (totals.seconds + elapsed) * left
-        totals.broadcasts *= left
+        totals.broadcasts = (totals.broadcasts + self._heard) * left
+        totals.late_requests = (totals.late_requests + _STEP) * left**_HASTE
+        self._heard = 0
         gain = max(0.05, _STEP / totals.turn)
-        popular, recent, shared = (
+        totals.weights = tuple(
             max(1e-3, weight + gain * (credit / _STEP - weight))
             for weight, credit in zip(totals.weights, self._credit, strict=True)
         )
-        totals.weights = popular, recent, shared
-        self._credit = [0.0, 0.0, 0.0]
+        self._credit = [0.0] * 4
         self._scale()
 
     def _scale(self) -> None:
         totals = self.totals
         if totals.seconds > 1e-9:
             self.pace = totals.requests / totals.seconds
-        popular, recent, shared = (self.pace * weight for weight in totals.weights)
+        popular, rising, recent, shared = (self.pace * weight for weight in totals.weights)
         requests = max(totals.requests, _STEP)
         self._per_request = popular / requests
+        self._per_late_request = rising / max(totals.late_requests, _STEP)
         self._per_burst = recent / math.log(requests)
         self._per_broadcast = shared / max(totals.broadcasts, requests) if self._trust_peers else 0.0

@@ -93,9 +93,10 @@ def head_start(request_rate: float, broadcast_rate: float, price: float) -> floa
 def fleet_catch_rate(request_rate: float, off_period: float, peers: float) -> float:
     """About the hit ratio of "overhear after s", if `peers` like this node follow the same rule.
 
-    Not in the paper. It takes their misses as Poisson: h = λ/(λ + β), with λ = peers·(1 − h)/E[X].
+    Not in the paper. Taking their misses as Poisson gives h = λ/(λ + β), with λ = peers·(1 − h)/E[X]. But
+    one broadcast serves all who are awake, which spaces the misses out: in a large fleet, λ gains π/2.
     """
-    return 1 - 2 / (1 + math.sqrt(1 + 4 * peers / (1 + request_rate * off_period)))
+    return 1 - 2 / (1 + math.sqrt(1 + 2 * math.pi * peers / (1 + request_rate * off_period)))
 
 
 def time_driven(items: Catalogue, broadcast_rate: Floats, capacity: float, *, keep: bool = True) -> Optimum:
