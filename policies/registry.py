@@ -13,7 +13,7 @@ from policies.cache import PolicyFactory
 from policies.policy import Policy
 
 GROUP = "edged.policies"
-DEFAULT = "s3fifo"
+DEFAULT = "hazard"
 
 _BUILT_IN = {
     "lru": "policies.classic.lru:Lru",

@@ -11,7 +11,7 @@ from edged.admin.explain import explain
 from edged.admin.guard import guard, problem
 from edged.admin.metrics import registry_of
 from edged.admin.status import status
-from edged.daemon.node import Node
+from edged.node import Node
 from edged.rules import urls
 
 _METRICS_TYPE = "text/plain; version=0.0.4; charset=utf-8"

@@ -10,8 +10,8 @@ from prometheus_client import CollectorRegistry, ProcessCollector
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, HistogramMetricFamily, Metric
 from prometheus_client.registry import Collector
 
-from edged.daemon.node import Node
 from edged.mesh import Mesh
+from edged.node import Node
 from edged.origin.call import CAUSES
 from edged.rules.outcomes import Outcome, Reason
 from edged.stats import LATENCY_BOUNDS, Stats

@@ -2,7 +2,7 @@
 
 from aiohttp import web
 
-from edged.daemon.node import Node
+from edged.node import Node
 
 
 def add_routes(app: web.Application, node: Node) -> None:

@@ -9,8 +9,8 @@ from importlib.metadata import version
 from typing import Any
 
 from edged.admin.explain import describe
-from edged.daemon.node import Node
 from edged.engine.engine import Engine
+from edged.node import Node
 from edged.rules.outcomes import Outcome
 from edged.tasks import Pacer
 from policies import Item, Source

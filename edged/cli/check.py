@@ -16,9 +16,9 @@ from edged.units import format_size
 @settings_flags
 def command(named_file: Path | None, **flags: Any) -> None:
     """Validate settings, without opening a port or a connection."""
-    from edged.daemon.node import mesh_settings
-    from edged.daemon.serving import Parts
     from edged.engine.engine import new_cache
+    from edged.node import mesh_settings
+    from edged.process.serving import Parts
     from edged.stats import Stats
     from edged.store.topology import Topology
 

@@ -28,7 +28,7 @@ def command(sample_origin: bool, **flags: Any) -> None:
     """
     import uvloop
 
-    from edged.daemon import runtime
+    from edged.process import runtime
 
     if sample_origin and flags["origin"]:
         raise UserError("give --origin or --sample-origin, not both")

@@ -3,7 +3,7 @@
 import asyncio
 import socket
 
-from edged.daemon.node import Node
+from edged.node import Node
 
 
 def verdict(node: Node) -> bytes:

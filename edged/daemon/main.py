@@ -9,7 +9,7 @@ from collections.abc import Callable
 from edged.admin import app as admin
 from edged.config import Settings
 from edged.daemon import agent
-from edged.daemon.node import Node
+from edged.node import Node
 from edged.server.sockets import address_of, bind
 from edged.tasks import Tasks
 

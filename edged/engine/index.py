@@ -13,6 +13,8 @@ from edged.store.record import WHOLE, Record, resource_key, shared
 from policies import Source
 from policies.shards import Sharded
 
+_FILTER_SIZE = 1 << 22
+
 
 class Piece(msgspec.Struct, frozen=True, gc=False):
     """Which bytes of a larger object an entry holds."""
@@ -60,6 +62,7 @@ class Index:
         self._sites: dict[bytes, Counter[tuple[bytes, bytes]]] = {}
         """For each `//host`: its (origin, `scheme://host`) pairs."""
         self._origins: dict[bytes, bytes] = {}
+        self._ever_held = bytearray(_FILTER_SIZE)
 
     def __len__(self) -> int:
         """Rows in all tables."""
@@ -92,6 +95,7 @@ class Index:
         if host not in self._sites:
             self._sites[host] = Counter()
         self._sites[host][site] += 1
+        self._ever_held[hash(entry.url.partition(b":")[2]) % _FILTER_SIZE] = 1
 
     def remove(self, key: int, entry: Entry) -> None:
         if entry.variant is not None:
@@ -125,6 +129,10 @@ class Index:
 
     def has_pieces(self, whole: int) -> bool:
         return whole in self._pieces
+
+    def may_have_held(self, url: bytes) -> bool:
+        """False only if this `//host/path` has had no entry since the process began."""
+        return bool(self._ever_held[hash(url) % _FILTER_SIZE])
 
     def sites(self) -> Iterator[bytes]:
         return (site for pairs in self._sites.values() for _, site in pairs)

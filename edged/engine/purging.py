@@ -12,6 +12,7 @@ from policies import Item, Removal
 log = logging.getLogger("edged")
 
 _FLUSH_SECONDS = 0.25
+_LONGEST_ROLLBACK = 900.0
 
 
 class Ticket:
@@ -43,6 +44,7 @@ class Purger:
         self.barrier: Callable[[], Awaitable[None]] | None = None
         """Returns once no worker process holds a copy that was dropped here."""
         self._engine = engine
+        self._unsure_until = clock.now() + _LONGEST_ROLLBACK
 
     async def purge(self, purge: Purge, *, spread: bool = True) -> int:
         """Returns the number of objects covered. Raises OSError, after purging, if the journal failed."""
@@ -59,16 +61,19 @@ class Purger:
         return count
 
     async def invalidate(self, url: bytes) -> None:
-        """RFC 9111 §4.4. Every write to a site comes here, so the usual case touches no disk."""
+        """RFC 9111 §4.4. Every write to a site comes here, and most name a URL that is never stored.
+
+        Those stay out of the journal, which they would fill. But Redis may yet go back to a state from before
+        this process began, so at first nothing can be ruled out.
+        """
         engine, purge = self._engine, Purge("url", url[url.find(b"//") :])
         self._announce(purge, spread=True)
-        certain = engine.loaded and engine.content.link.up
-        if not certain or any(engine.cache.get(key) for key in engine.index.candidates(purge.value)):
+        if not engine.loaded or clock.now() < self._unsure_until or engine.index.may_have_held(purge.value):
             try:
                 engine.journal.add(purge)
             except OSError as error:
                 log.error("cannot record a purge: %s", error)
-            await self._sweep(purge)
+        await self._sweep(purge)
 
     def _announce(self, purge: Purge, spread: bool) -> None:
         for ticket in self.tickets:

@@ -152,17 +152,21 @@ class Sliced:
     async def read(self, start: int, stop: int | None) -> AsyncGenerator[bytes, None]:
         assert self._version is not None
         stop = self._version.total if stop is None else stop
+        failed_at = None
         while start < stop:
             copy = self._containing(start) or await self._piece(start, stop)
             offset = copy.record.offset
             end = min(stop, offset + copy.record.size)
-            if isinstance(copy.body, bytes):
-                yield copy.body[start - offset : end - offset]
-            else:
-                async with contextlib.aclosing(copy.body.read(start - offset, end - offset)) as pieces:
+            try:
+                async with contextlib.aclosing(copy.read(start - offset, end - offset)) as pieces:
                     async for piece in pieces:
+                        start += len(piece)
                         yield piece
-            start = end
+            except BodyError:
+                # Redis or the origin failed within this slice, and a new look-up may find it elsewhere.
+                if failed_at == start // SLICE_SIZE:
+                    raise
+                failed_at = start // SLICE_SIZE
 
     def _containing(self, position: int) -> Copy | None:
         for number, copy in self._in_hand.items():

@@ -80,9 +80,11 @@ class Fields:
 
     def end_to_end(self) -> Fields:
         """What a proxy may forward (RFC 9110 §7.6.1)."""
-        if HOP_BY_HOP.isdisjoint(self.values):
-            return self
-        return self.without(HOP_BY_HOP.union(self.tokens(b"connection")))
+        return self if HOP_BY_HOP.isdisjoint(self.values) else self.without(self.hop_by_hop())
+
+    def hop_by_hop(self) -> frozenset[bytes]:
+        usual = self.values.get(b"connection", b"keep-alive") == b"keep-alive"
+        return HOP_BY_HOP if usual else HOP_BY_HOP.union(self.tokens(b"connection"))
 
     def serialize(self, omit: Container[bytes] = ()) -> bytes:
         return b"".join([b"%b: %b\r\n" % line for line in self.lines if line[0].lower() not in omit])

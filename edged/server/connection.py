@@ -84,19 +84,14 @@ class Connection(Stream):
 
     def data_received(self, data: bytes) -> None:
         if self._resting:
-            # Clients repeat their fields from one request to the next, so these may be parsed already.
-            # The target needs no check: only valid ones are in the cache.
-            line, _, block = data.partition(b"\r\n")
-            head = self._heads.get(block)
             self._since = now = monotonic()
-            if (
-                head is not None
-                and head.plain
-                and line[:5] == b"GET /"
-                and line[-9:] == b" HTTP/1.1"
-                and self._listener.answer(self, head, line[4:-9], now)
-            ):
-                return
+            line, _, block = data.partition(b"\r\n")
+            # The target needs no check, as only valid ones are in the cache. And clients repeat their
+            # fields from one request to the next, so these may be parsed already.
+            if line[:5] == b"GET /" and line[-9:] == b" HTTP/1.1":
+                head = self._heads.get(block) or self._new_head(data, block)
+                if head is not None and head.plain and self._listener.answer(self, head, line[4:-9], now):
+                    return
             self._resting = False
         elif self._closing:
             return
@@ -215,8 +210,23 @@ class Connection(Stream):
                 raise Refused(400, "the target is neither a path nor an http URL")
             authority, target = urls.authority(absolute[0]), absolute[1]
         self._since = now = monotonic()
-        listener.dispatch(self, method, target, modern, block, self._trusted, authority, now)
+        if modern and authority is None:
+            head = listener.head(block, self._trusted)
+        else:
+            head = listener.unusual_head(block, self._trusted, modern, authority)
+        quick = head.plain and method == b"GET" and not listener.draining
+        if not (quick and listener.answer(self, head, target, now)):
+            self.begin(method, target, modern, head)
         return True
+
+    def _new_head(self, data: bytes, block: bytes) -> Head | None:
+        """If the data is exactly one acceptable head. `_next_request` deals with all else."""
+        if data.find(END) != len(data) - len(END) or len(data) > self._listener.max_head_size:
+            return None
+        try:
+            return self._listener.head(block, self._trusted)
+        except Refused:
+            return None
 
     async def _run(self, exchange: Exchange) -> None:
         try:

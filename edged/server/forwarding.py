@@ -5,7 +5,7 @@ key, and the origin is told that site and no other.
 """
 
 from edged.rules import urls
-from edged.rules.fields import Fields, split_list
+from edged.rules.fields import Fields
 
 _OTHERS = frozenset(
     {
@@ -40,17 +40,21 @@ def _last(fields: Fields, name: bytes) -> bytes | None:
     return members[-1] if members else None
 
 
-def _parameters(element: bytes) -> dict[bytes, bytes]:
-    pairs = (pair.partition(b"=") for pair in element.split(b";"))
-    return {name.strip().lower(): value.strip().strip(b'"') for name, _, value in pairs}
+def _elements(fields: Fields) -> list[dict[bytes, bytes]]:
+    """Forwarded, with the nearest proxy's element last."""
+    pairs = ((pair.partition(b"=") for pair in each.split(b";")) for each in fields.tokens(b"forwarded"))
+    return [{name.strip(): value.strip().strip(b'"') for name, _, value in element} for element in pairs]
 
 
-def origin_of_request(fields: Fields, scheme: bytes, host: bytes) -> tuple[bytes | None, bytes | None]:
-    """By a trusted proxy's word: the site (None if invalid), and the addresses that the request passed."""
-    elements = [_parameters(element) for element in split_list(fields.get(b"forwarded") or b"")]
-    nearest = elements[-1] if elements else {}
-    stated = _last(fields, b"x-forwarded-proto") or nearest.get(b"proto", b"").lower()
+def site_of_request(fields: Fields, scheme: bytes, host: bytes) -> bytes | None:
+    """By a trusted proxy's word. None if it is invalid."""
+    nearest = (_elements(fields) or [{}])[-1]
+    stated = _last(fields, b"x-forwarded-proto") or nearest.get(b"proto", b"")
     scheme = stated if stated in (b"http", b"https") else scheme
-    host = _last(fields, b"x-forwarded-host") or nearest.get(b"host") or host
-    chain = fields.get(b"x-forwarded-for") or b", ".join(e[b"for"] for e in elements if e.get(b"for"))
-    return urls.site(scheme, host), chain or None
+    return urls.site(scheme, _last(fields, b"x-forwarded-host") or nearest.get(b"host") or host)
+
+
+def addresses_passed(fields: Fields) -> bytes | None:
+    """By a trusted proxy's word, in the form of X-Forwarded-For."""
+    listed = fields.get(b"x-forwarded-for")
+    return listed or b", ".join(each[b"for"] for each in _elements(fields) if each.get(b"for")) or None

@@ -12,7 +12,7 @@ from edged.config import Settings
 from edged.server.connection import Connection
 from edged.server.exchange import Exchange
 from edged.server.ledger import Ledger
-from edged.server.request import Head, Refused
+from edged.server.request import Context, Head, Refused
 from edged.tasks import Pacer, Tasks
 
 _MOST_HEADS = 1024
@@ -36,7 +36,6 @@ class Listener:
         self.ledger = ledger
         self.connections: set[Connection] = set()
         self.draining = False
-        self._scheme = b"http"
         self._servers: list[asyncio.AbstractServer] = []
         self._tasks = Tasks()
         self.configure(settings)
@@ -44,7 +43,9 @@ class Listener:
     def configure(self, settings: Settings) -> None:
         self.settings = settings
         self.max_head_size = settings.max_head_size
-        self._own_authority = str(settings.listen).encode()
+        self._max_header_count = settings.max_header_count
+        scheme, own = b"https" if settings.tls_cert else b"http", str(settings.listen).encode()
+        self._contexts = [Context(True, scheme, trusted, None, own) for trusted in (False, True)]
         self.heads: tuple[dict[bytes, Head], dict[bytes, Head]] = ({}, {})
         """Parsed field blocks of HTTP/1.1 requests: from anyone, and from trusted proxies."""
         for connection in self.connections:
@@ -52,7 +53,6 @@ class Listener:
 
     async def start(self, sockets: Sequence[socket], tls: ssl.SSLContext | None = None) -> None:
         loop = asyncio.get_running_loop()
-        self._scheme = b"https" if tls else b"http"
         timeout = self.settings.head_timeout if tls else None
         for listening in sockets:
             server = await loop.create_server(
@@ -68,42 +68,25 @@ class Listener:
         address = ipaddress.ip_address(peer.decode())
         return any(address in network for network in networks)
 
-    def dispatch(
-        self,
-        connection: Connection,
-        method: bytes,
-        target: bytes,
-        modern: bool,
-        block: bytes,
-        trusted: bool,
-        authority: bytes | None,
-        now: float,
-    ) -> None:
-        heads = self.heads[trusted] if modern and authority is None else {}
+    def head(self, block: bytes, trusted: bool) -> Head:
+        """The head of an HTTP/1.1 request whose target is a path. Raises `Refused`."""
+        heads = self.heads[trusted]
         head = heads.get(block)
         if head is None:
-            head = self.parse(block, modern, self._scheme, trusted, authority)
+            head = self._parse(block, self._contexts[trusted])
             if len(block) <= _LONGEST_KEPT_HEAD:
                 if len(heads) >= _MOST_HEADS:
                     heads.clear()
                 heads[block] = head
-        quick = head.plain and method == b"GET" and not self.draining
-        if not (quick and self.answer(connection, head, target, now)):
-            connection.begin(method, target, modern, head)
+        return head
 
-    def parse(
-        self, block: bytes, modern: bool, scheme: bytes, trusted: bool, authority: bytes | None
-    ) -> Head:
-        if block.count(b"\n") - 1 > self.settings.max_header_count:
-            raise Refused(431, f"the request has more than {self.settings.max_header_count} header fields")
-        return Head(
-            block,
-            modern=modern,
-            scheme=scheme,
-            trusted=trusted,
-            authority=authority,
-            default=self._own_authority,
-        )
+    def unusual_head(self, block: bytes, trusted: bool, modern: bool, authority: bytes | None) -> Head:
+        return self._parse(block, self._contexts[trusted]._replace(modern=modern, authority=authority))
+
+    def _parse(self, block: bytes, context: Context) -> Head:
+        if block.count(b"\n") - 1 > self._max_header_count:
+            raise Refused(431, f"the request has more than {self._max_header_count} header fields")
+        return Head(block, context)
 
     def forget(self, connection: Connection) -> None:
         self.connections.discard(connection)

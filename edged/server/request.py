@@ -1,10 +1,12 @@
 """What a request's head says, and whether to refuse it (RFC 9112 §3 to §6)."""
 
+import functools
 import re
+from typing import NamedTuple
 
 from edged.rules import urls, vary
 from edged.rules.fields import Fields
-from edged.server.forwarding import forwarding_names, origin_of_request
+from edged.server.forwarding import addresses_passed, forwarding_names, site_of_request
 from edged.wire.bodies import CHUNKED
 from edged.wire.heads import FieldParser, FramingError
 
@@ -18,7 +20,13 @@ PRECONDITIONS = frozenset(
 )
 _NOT_PLAIN = PRECONDITIONS | {b"if-none-match", b"if-modified-since", b"range", b"cache-control"}
 _MOST_VARIANTS_NOTED = 8
+# Whole lines where the value matters, and only the name where its presence does.
+_NOTABLE = re.compile(
+    rb"\n((?:host|connection|accept-encoding|content-length|transfer-encoding|upgrade|forwarded"
+    rb"|x-forwarded-(?:host|proto)):[^\r]*|(?:%b):)" % b"|".join(sorted(_NOT_PLAIN))
+)
 _parser = FieldParser(responses=False)
+_checker = FieldParser(responses=False, collect=False)
 
 
 class Refused(Exception):
@@ -42,78 +50,119 @@ def parse_line(line: bytes) -> tuple[bytes, bytes, bool]:
     return method, target, version != b"1.0"
 
 
-class Head:
-    """A request's fields, which many requests may share: it holds nothing of one request or connection."""
+class Context(NamedTuple):
+    """What a head's meaning depends on, besides its fields."""
 
-    __slots__ = (
-        "_variants",
-        "fields",
-        "forwarded_for",
-        "framing",
-        "has_body",
-        "keep_alive",
-        "plain",
-        "received",
-        "site",
-        "upgrade",
-    )
+    modern: bool
+    scheme: bytes
+    trusted: bool
+    authority: bytes | None
+    """From an absolute target."""
+    default: bytes
+    """Stands in for an HTTP/1.0 client's Host."""
 
-    def __init__(
-        self,
-        block: bytes,
-        *,
-        modern: bool,
-        scheme: bytes,
-        trusted: bool,
-        authority: bytes | None,
-        default: bytes,
-    ) -> None:
-        """`authority` comes from an absolute target. `default` stands in for an HTTP/1.0 client's Host."""
-        try:
-            self.received = received = _parser.parse(block)
-        except FramingError as error:
-            raise Refused(400, f"the request's head is malformed: {error}") from None
-        values = received.values
+
+class _Gist:
+    """What follows from the few lines that `_NOTABLE` picks. Most requests to a site have the same ones."""
+
+    __slots__ = ("codings", "framing", "has_body", "keep_alive", "plain", "site", "upgrades", "variants")
+
+    def __init__(self, lines: tuple[bytes, ...], context: Context) -> None:
+        fields = _parser.parse(b"\r\n".join([*lines, b"", b""]) if lines else b"\r\n")
+        values, modern = fields.values, context.modern
         # Repeated Host lines are joined by a comma, which no valid authority holds.
-        host = values.get(b"host", None if modern else default)
-        site = None if host is None else urls.site(scheme, host)
-        if site is not None and authority is not None:
-            site = urls.site(scheme, authority)
-        self.forwarded_for: bytes | None = None
-        if site is not None and trusted:
-            site, self.forwarded_for = origin_of_request(received, scheme, authority or host or b"")
+        host = values.get(b"host", None if modern else context.default)
+        site = None if host is None else urls.site(context.scheme, host)
+        if site is not None and (context.authority or context.trusted):
+            named = context.authority or host or b""
+            site = (
+                site_of_request(fields, context.scheme, named)
+                if context.trusted
+                else urls.site(context.scheme, named)
+            )
         if site is None:
             raise Refused(400, "the request needs exactly one valid host")
         self.site = site
-
-        self.framing = _framing(received, modern)
+        self.framing = _framing(fields, modern)
         self.has_body = bool(self.framing) or b"content-length" in values
-        """True also for a stated length of zero, which some origins insist on."""
-        options = received.tokens(b"connection")
+        options, protocols = fields.tokens(b"connection"), fields.tokens(b"upgrade")
         self.keep_alive = b"close" not in options if modern else b"keep-alive" in options
-        self.upgrade = values.get(b"upgrade") if modern and b"upgrade" in options else None
-        if self.upgrade and any(t.startswith(_REFUSED_UPGRADES) for t in received.tokens(b"upgrade")):
-            self.upgrade = None
-        self.fields: Fields = received.end_to_end().without(
-            _FRAMING.union(forwarding_names(received, trusted))
+        self.upgrades = (
+            modern and b"upgrade" in options and not any(p.startswith(_REFUSED_UPGRADES) for p in protocols)
         )
-        """What goes to the origin, and so what Vary may select by."""
         self.plain = (
             modern
             and self.keep_alive
-            and not self.framing
-            and not self.upgrade
+            and not (self.framing or self.upgrades)
             and _NOT_PLAIN.isdisjoint(values)
         )
+        self.codings = fields.end_to_end()
+        self.variants: dict[vary.Variant, bool] = {}
+
+
+_gist = functools.lru_cache(maxsize=1024)(_Gist)
+
+
+class Head:
+    """A request's fields, which many requests may share: it holds nothing of one request or connection.
+
+    llhttp checks every line at once, but a hit needs only the gist, so the rest is built when it is wanted.
+    """
+
+    def __init__(self, block: bytes, context: Context) -> None:
+        try:
+            _checker.check(block)
+            self._gist = gist = _gist(tuple(_NOTABLE.findall(b"\n" + block.lower())), context)
+        except FramingError as error:
+            raise Refused(400, f"the request's head is malformed: {error}") from None
+        self._block = block
+        self._trusted = context.trusted
+        self.site = gist.site
+        self.plain = gist.plain
         """A fresh stored response answers it as it stands."""
-        self._variants: dict[vary.Variant, bool] = {}
+
+    @property
+    def framing(self) -> int:
+        return self._gist.framing
+
+    @property
+    def has_body(self) -> bool:
+        """True also for a stated length of zero, which some origins insist on."""
+        return self._gist.has_body
+
+    @property
+    def keep_alive(self) -> bool:
+        return self._gist.keep_alive
+
+    @property
+    def upgrade(self) -> bytes | None:
+        return self.received.get(b"upgrade") if self._gist.upgrades else None
+
+    @functools.cached_property
+    def received(self) -> Fields:
+        return _parser.parse(self._block)
+
+    @functools.cached_property
+    def fields(self) -> Fields:
+        """What goes to the origin, and so what Vary may select by."""
+        received = self.received
+        return received.without(
+            _FRAMING.union(received.hop_by_hop(), forwarding_names(received, self._trusted))
+        )
+
+    @property
+    def forwarded_for(self) -> bytes | None:
+        return addresses_passed(self.received) if self._trusted else None
 
     def selects(self, variant: vary.Variant) -> bool:
-        verdict = self._variants.get(variant)
+        if variant.names != (vary.ACCEPT_ENCODING,):
+            return vary.matches(variant, self.fields)
+        gist = self._gist
+        verdict = gist.variants.get(variant)
         if verdict is None:
-            verdict = vary.matches(variant, self.fields)
-            if len(self._variants) < _MOST_VARIANTS_NOTED:
-                self._variants[variant] = verdict
+            verdict = vary.matches(variant, gist.codings)
+            if len(gist.variants) < _MOST_VARIANTS_NOTED:
+                gist.variants[variant] = verdict
         return verdict
 
 

@@ -34,7 +34,14 @@ class Copy:
             self._fields = Fields.parse(self.record.head.partition(b"\r\n")[2])
         return self._fields
 
+    def read(self, start: int, stop: int | None) -> AsyncGenerator[bytes, None]:
+        return _once(self.body[start:stop]) if isinstance(self.body, bytes) else self.body.read(start, stop)
+
     async def whole(self) -> bytes:
         if isinstance(self.body, bytes):
             return self.body
         return b"".join([piece async for piece in self.body.read(0, self.length)])
+
+
+async def _once(data: bytes) -> AsyncGenerator[bytes, None]:
+    yield data

@@ -11,11 +11,11 @@ import uvloop
 
 from edged import clock
 from edged.channel import Channel
-from edged.daemon import runtime
-from edged.daemon.serving import Parts, Serving
 from edged.errors import UserError
 from edged.origin.call import OriginConnection, Outgoing
 from edged.origin.pool import Pool
+from edged.process import runtime
+from edged.process.serving import Parts, Serving
 from edged.proxy import passing
 from edged.proxy.ask import Ask
 from edged.proxy.front import Front, reason_to_pass, reporting_failures

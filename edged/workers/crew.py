@@ -66,6 +66,8 @@ class Crew:
         self._owner_socket = owner_socket
         self._members: dict[int, _Member] = {}
         self._numbers = itertools.count()
+        self._withdrawn = self._confirmed = 0
+        """How many withdrawals and new settings were sent, and how many every worker has acted on."""
         self._stopping = False
         self._listener = _HandoffListener(engine.settings, self, ledger)
         self._tasks = Tasks()
@@ -96,6 +98,7 @@ class Crew:
 
     def configure(self) -> None:
         self._listener.configure(self._engine.settings)
+        self._withdrawn += 1
         for member in self._members.values():
             member.channel.send(self._configuration())
 
@@ -110,8 +113,11 @@ class Crew:
 
     async def barrier(self) -> None:
         """A worker that does not answer is killed, since it may be serving what was purged."""
-        for member in await self._round_trip(_BARRIER_SECONDS):
-            member.child.kill()
+        withdrawn = self._withdrawn
+        if withdrawn > self._confirmed:
+            for member in await self._round_trip(_BARRIER_SECONDS):
+                member.child.kill()
+            self._confirmed = max(self._confirmed, withdrawn)
 
     async def catch_up(self) -> None:
         """Take the workers' latest counts, if they come quickly."""
@@ -150,6 +156,7 @@ class Crew:
     def _withdraw(self, hot: Hot) -> None:
         if hot.shared_until:
             hot.shared_until = 0.0
+            self._withdrawn += 1
             for member in self._members.values():
                 member.channel.send(Drop(hot.item.key))
 

@@ -99,5 +99,5 @@ class RedisServer:
         self.process.wait()
         self.client.close()
 
-    def keys(self):
+    def stored(self):
         return sorted(self.client.scan_iter("edged:*"))

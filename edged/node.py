@@ -8,8 +8,6 @@ import time
 from collections.abc import Awaitable, Callable
 
 from edged.config import Settings
-from edged.daemon import runtime
-from edged.daemon.serving import Parts, Serving
 from edged.engine import estimates
 from edged.engine.engine import Engine
 from edged.engine.purging import Purger
@@ -17,6 +15,8 @@ from edged.engine.recovery import Recovery
 from edged.engine.scheduler import Scheduler
 from edged.errors import UserError
 from edged.mesh import MeshSettings
+from edged.process import runtime
+from edged.process.serving import Parts, Serving
 from edged.proxy.fetcher import Fetcher
 from edged.proxy.handler import Proxy
 from edged.proxy.prefetch import Prefetcher

@@ -1,0 +1,101 @@
+"""Bounded load: wrk for throughput, and a paced client for latency."""
+
+import re
+import socket
+import subprocess
+import time
+from collections.abc import Callable
+from pathlib import Path
+
+from benchmarks.proxy.servers import Server
+
+_SCRIPT = """
+local prepared, count, n = {{}}, {count}, {start}
+local function make(i) return wrk.format("GET", "{prefix}" .. (i % {objects}), {headers}) end
+function init() for i = 0, count - 1 do prepared[i] = make(i) end end
+function request() n = n + 1; return count > 0 and prepared[n % count] or make(n) end
+"""
+_UNIQUE_HEADERS = """{
+    ["User-Agent"] = "Mozilla/5.0 (X11; Linux x86_64; rv:128.0) Gecko/20100101 Firefox/128.0",
+    ["Accept"] = "image/avif,image/webp,image/png,image/svg+xml,image/*;q=0.8,*/*;q=0.5",
+    ["Accept-Language"] = "en-US,en;q=0.5", ["Accept-Encoding"] = "gzip, deflate, br, zstd",
+    ["Referer"] = "https://site.test/articles/" .. i, ["Sec-Fetch-Dest"] = "image",
+    ["Sec-Fetch-Mode"] = "no-cors", ["Sec-Fetch-Site"] = "same-origin", ["X-Request-Id"] = tostring(i),
+}"""
+_UNIQUE_HEADS = 50_000
+ENDLESS = 10**12
+
+
+def wrk(
+    server: Server,
+    home: Path,
+    cpu: str,
+    seconds: int,
+    prefix: str,
+    objects: int,
+    *,
+    unique_heads: bool = False,
+) -> tuple[float, float]:
+    """Requests per CPU-second of the server, and per second. `ENDLESS` objects means that none repeats."""
+    script = home / "load.lua"
+    endless = objects == ENDLESS
+    script.write_text(
+        _SCRIPT.format(
+            count=0 if endless else _UNIQUE_HEADS if unique_heads else objects,
+            start=time.monotonic_ns() // 1000 % 10**11 if endless else 0,
+            prefix=prefix,
+            objects=objects,
+            headers=_UNIQUE_HEADERS if unique_heads else "{}",
+        )
+    )
+    command = [
+        "taskset",
+        "-c",
+        cpu,
+        "wrk",
+        "-t1",
+        "-c64",
+        f"-d{seconds}s",
+        "--timeout",
+        "10s",
+        "-s",
+        str(script),
+    ]
+    before = server.cpu_seconds()
+    report = subprocess.run(
+        [*command, f"http://127.0.0.1:{server.port}"], capture_output=True, check=True
+    ).stdout
+    spent = server.cpu_seconds() - before
+    done = re.search(rb"(\d+) requests in", report)
+    if done is None or b"Non-2xx" in report or b"Socket errors" in report:
+        raise RuntimeError(f"the run had errors:\n{report.decode()}")
+    return int(done[1]) / spent, int(done[1]) / seconds
+
+
+def paced(server: Server, rate: int, seconds: float, target: Callable[[int], str]) -> list[float]:
+    """Sorted latencies. Each counts from when its request was due, so a pause delays all that it covers."""
+    latencies = []
+    with (
+        socket.create_connection(("127.0.0.1", server.port)) as connection,
+        connection.makefile("rb") as reader,
+    ):
+        start = time.perf_counter()
+        for n in range(int(rate * seconds)):
+            request = f"GET {target(n)} HTTP/1.1\r\nHost: 127.0.0.1:{server.port}\r\n\r\n".encode()
+            due = start + n / rate
+            while time.perf_counter() < due:
+                pass
+            connection.sendall(request)
+            length = 0
+            while (line := reader.readline()) != b"\r\n":
+                if not line:
+                    raise RuntimeError("the server closed the connection")
+                if line.lower().startswith(b"content-length:"):
+                    length = int(line[15:])
+            reader.read(length)
+            latencies.append(time.perf_counter() - due)
+    return sorted(latencies)
+
+
+def percentile(ordered: list[float], share: float) -> float:
+    return ordered[int(share * (len(ordered) - 1))]

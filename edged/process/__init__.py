@@ -1,0 +1,1 @@
+"""What every serving process has, whether it owns the cache or is a worker."""

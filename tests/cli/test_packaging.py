@@ -1,0 +1,34 @@
+"""The wheel holds all that `edged serve` needs, away from the checkout."""
+
+import subprocess
+import sys
+import sysconfig
+import zipfile
+from pathlib import Path
+
+from hatchling.builders.wheel import WheelBuilder
+
+ROOT = Path(__file__).parents[2]
+
+
+def test_the_wheel_serves_outside_the_checkout(tmp_path, start):
+    (wheel,) = WheelBuilder(str(ROOT)).build(directory=str(tmp_path), versions=["standard"])
+    sources = {
+        p.relative_to(ROOT) for top in ("edged", "policies") for p in (ROOT / top).rglob("*") if p.is_file()
+    }
+    packed = set(map(Path, zipfile.ZipFile(wheel).namelist()))
+    assert {path for path in sources if "__pycache__" not in path.parts} <= packed
+
+    # A new environment that borrows this one's libraries, but not its link to the checkout.
+    home = tmp_path / "environment"
+    subprocess.run([sys.executable, "-m", "venv", "--without-pip", home], check=True)
+    install = ["--python", home / "bin/python", "install", "--quiet", "--no-deps", "--no-index", wheel]
+    subprocess.run([sys.executable, "-m", "pip", *install], check=True)
+    (libraries,) = home.glob("lib/*/site-packages")
+    (libraries / "borrowed.pth").write_text(sysconfig.get_path("purelib"))
+    where = [home / "bin/python", "-c", "import edged; print(edged.__file__)"]
+    assert subprocess.check_output(where, cwd=tmp_path, text=True).startswith(str(libraries))
+
+    node = start("--sample-origin", "--workers", "2", origin=None, command=[home / "bin/edged"])
+    assert [node.get("/").hit for _ in range(2)] == [False, True]
+    assert node.admin("/").status in (200, 302)

@@ -1,0 +1,133 @@
+"""Seeded properties of the header parsers: exact on what is valid, and calm on anything else."""
+
+from datetime import UTC, datetime
+
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+from edged.rules import directives, lifetime, ranges, storable, urls, validators, vary
+from edged.rules.dates import parse_date
+from edged.rules.fields import Fields, split_list
+from edged.server.request import Context, Head, Refused
+
+NOW = 1_800_000_000.0
+WORDS = """
+    max-age s-maxage no-store no-cache private public stale-if-error max-stale bytes gzip br en q W/ * chunked
+    close upgrade for host proto https Sun Sunday Nov GMT 06 1994 08:49:37 0 1 0.5 -1 99999999999999999999999
+"""
+noise = st.lists(
+    st.sampled_from(
+        [word.encode() for word in WORDS.split()] + [bytes([mark]) for mark in b' ,=;"\\-/:\t?%@([']
+    )
+    | st.binary(max_size=3),
+    max_size=12,
+).map(b"".join)
+NAMES = """
+    cache-control cdn-cache-control age date expires last-modified etag vary accept-encoding accept-language
+    content-language range if-range if-none-match if-modified-since content-range surrogate-key cookie host
+    connection upgrade content-length transfer-encoding forwarded x-forwarded-host x-forwarded-proto
+"""
+lines = st.lists(st.tuples(st.sampled_from([name.encode() for name in NAMES.split()]), noise), max_size=6)
+fields = lines.map(Fields)
+
+
+@settings(max_examples=400)
+@given(fields, fields)
+def test_no_field_value_breaks_a_rule(request, response):
+    storable.refusal(200, request, response, cookies_allowed=False)
+    assert b"" not in storable.tags(response)
+    terms = lifetime.terms(200, response, NOW, None)
+    age = lifetime.initial_age(response, 0.5, NOW)
+    assert terms.lifetime >= 0 and age >= 0.5
+    verdict = lifetime.reuse(
+        terms, directives.of_request(request), age, age - terms.lifetime, age < terms.lifetime
+    )
+    assert age < terms.lifetime or verdict is not lifetime.Reuse.FRESH
+    assert not (terms.never_stale and age >= terms.lifetime) or verdict is lifetime.Reuse.VALIDATE
+    validators.not_modified(request, 200, response, NOW), validators.range_applies(request, response, NOW)
+    ranges.parse_content_range(response.get(b"content-range"))
+    for span in ranges.spans(ranges.parse_range(request.get(b"range")), 1000) or ():
+        assert 0 <= span.start < span.stop <= 1000
+
+
+@given(
+    st.lists(st.sampled_from([b"accept-encoding", b"accept-language", b"cookie", b"range"]), min_size=1),
+    fields,
+)
+def test_a_request_selects_the_variant_that_it_fetched(names, request):
+    request = Fields([(name, value.translate(None, b"\0\1")) for name, value in request.lines])
+    for share in (False, True):
+        variant = vary.variant_of(request, Fields([(b"Vary", b", ".join(names))]), share_codings=share)
+        assert vary.matches(variant, request)
+
+
+@settings(max_examples=400)
+@given(lines, st.booleans())
+def test_a_head_is_refused_or_its_gist_agrees_with_its_fields(pairs, trusted):
+    block = b"Host: a\r\n" + b"".join(b"%b:%b\r\n" % pair for pair in pairs) + b"\r\n"
+    if block.find(b"\r\n\r\n") != len(block) - 4:
+        return
+    try:
+        head = Head(block, Context(True, b"http", trusted, None, b"own"))
+    except Refused as refusal:
+        assert refusal.status == 400
+        return
+    received = head.received
+    assert urls.split(head.site) == (head.site, b"/")
+    assert head.has_body == (b"content-length" in received or b"transfer-encoding" in received)
+    assert not head.plain or not any(
+        name in received for name in (b"range", b"if-none-match", b"cache-control")
+    )
+    assert not any(
+        name in head.fields for name in (b"host", b"forwarded", b"transfer-encoding", b"connection")
+    )
+    assert not set(b"\r\n\0") & set(b"".join(value for _, value in head.fields.lines))
+
+
+@given(st.datetimes(datetime(1980, 1, 1), datetime(2070, 1, 1)), st.sampled_from([str.lower, str.upper, str]))
+def test_all_three_date_formats_are_read_in_any_case(moment, case):
+    moment = moment.replace(microsecond=0, tzinfo=UTC)
+    for form in ("%a, %d %b %Y %H:%M:%S GMT", "%A, %d-%b-%y %H:%M:%S GMT", "%a %b %e %H:%M:%S %Y"):
+        assert parse_date(case(moment.strftime(form)).encode(), NOW) == moment.timestamp()
+
+
+@pytest.mark.parametrize(
+    "value",
+    [
+        b"0",
+        b"Sun, 06 Nov 2094 08:49:37 UTC",
+        b"Sun 06 Nov 2094 08:49:37 GMT",
+        b"Sun, 06 Nov 94 08:49:37 GMT",
+        b"Sun, 06 Nov 2094 8:49:37 GMT",
+        b"Sun, 31 Nov 2094 08:49:37 GMT",
+        b"Sun, 06 Nov 0000 08:49:37 GMT",
+    ],
+)
+def test_a_malformed_expires_means_expired(value):
+    assert lifetime.terms(200, Fields([(b"Expires", value)]), NOW, 600).lifetime == 0
+
+
+@given(st.integers(0, 10**30), st.integers(0, 5), noise)
+def test_seconds_are_clamped_and_a_quoted_string_holds_no_directive(seconds, zeros, text):
+    quoted = b'"%b, no-store"' % text.replace(b"\\", b"\\\\").replace(b'"', b'\\"')
+    value = b"x=%b, MAX-AGE=%b%d" % (quoted, b"0" * zeros, seconds)
+    parsed = directives.parse_cache_control(value)
+    assert (parsed.seconds("max-age"), parsed.has("no-store")) == (min(seconds, 2**31), False)
+    assert len(split_list(value)) == 2
+
+
+@given(st.integers(0, 30), st.integers(0, 30), st.integers(1, 20))
+def test_a_range_selects_what_slicing_does(first, more, total):
+    body = range(total)
+    cases = {b"%d-%d" % (first, first + more): body[first : first + more + 1], b"%d-" % first: body[first:]}
+    for spec, expected in (cases | {b"-%d" % (more + 1): body[-more - 1 :]}).items():
+        assert ranges.spans(ranges.parse_range(b"bytes=" + spec), total) == ([expected] if expected else [])
+
+
+@given(noise)
+def test_no_target_or_location_breaks_routing(text):
+    assert b"/../" not in urls.routing_path(b"/" + text)
+    resolved = urls.resolve(b"http://a/b", text)
+    assert resolved is None or resolved[1].startswith(b"/")
+    assert urls.rewrite_query(b"/?" + text, sort=False, drop=[]) == b"/?" + text
