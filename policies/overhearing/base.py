@@ -98,9 +98,9 @@ class Overhearing(Policy):
         host, key = self.host, item.key
         record = self._shards[key & MASK].get(key) or self._history.record(key)
         if record.size != item.size:
-            first, record.size = not record.size, item.size
-            if first:
-                self._choose_rule(record)
+            # A rule depends on the size, which a miss does not tell.
+            record.size = item.size
+            self._choose_rule(record)
         if host.used + 2 * item.size <= host.capacity:
             return True
         if item.source is not Source.OVERHEARD:

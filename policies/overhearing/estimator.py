@@ -5,14 +5,12 @@ from collections.abc import Mapping
 from typing import NamedTuple
 
 from policies.overhearing.gaps import Gaps
-from policies.overhearing.history import History, Record
+from policies.overhearing.history import PATIENCE, History, Record
 from policies.overhearing.model import fleet_catch_rate
 from policies.policy import Host
 
 _CATCH_MEMORY = 32
 _PRIOR_GAPS = 8
-_PATIENCE = 4
-"""A key that is silent for this many mean waits after waking begins to count as abandoned."""
 
 
 class Known(NamedTuple):
@@ -65,7 +63,7 @@ class Estimator:
         rate = record.request_rate
         if not rate:
             return self._history.request_rate(record)
-        overdue = (now - record.requested_at - record.off_period) * rate - _PATIENCE
+        overdue = (now - record.requested_at - record.off_period) * rate - PATIENCE
         if overdue > 0 and record.key not in self._known:
             return min(rate, max(rate / (1 + overdue), self._history.request_rate(record)))
         return rate

@@ -11,10 +11,12 @@ from policies.overhearing.gaps import Gaps
 from policies.policy import Host
 from policies.shards import MASK, Sharded
 
+PATIENCE = 3
+"""A key begins to count as abandoned once this many expected requests have not come."""
 _LEAST_GHOSTS = 16384
 _WINDOW_PER_OBJECT = 128
 _LEAST_WINDOW = 4096
-_HASTE = 32
+_HASTE = 64
 """How much faster the count of late requests decays."""
 _STEP = 64
 _PART = 256
@@ -129,10 +131,12 @@ class History:
     def request_rate(self, record: Record) -> float:
         """Requests per second just now, for a key with no off period."""
         totals = self.totals
-        steady = self._per_request * record.requests + self._per_broadcast * record.broadcasts
-        burst = self._per_burst / (totals.turn - record.turn + 1)
-        left = math.exp(record.faded_at - totals.clock)
-        return steady * left + self._per_late_request * record.late_requests * left**_HASTE + burst
+        left, age = math.exp(record.faded_at - totals.clock), totals.turn - record.turn + 1
+        own = self._per_request * record.requests * left
+        own += self._per_late_request * record.late_requests * left**_HASTE
+        if own * age > PATIENCE * self.pace:
+            own = PATIENCE * self.pace / age
+        return own + self._per_burst / age + self._per_broadcast * record.broadcasts * left
 
     def broadcast_rate(self, record: Record) -> float:
         """λ"""

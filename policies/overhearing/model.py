@@ -13,7 +13,7 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import NDArray
 
 Floats = NDArray[np.float64]
 
@@ -60,7 +60,7 @@ class Optimum(NamedTuple):
 
 
 def timed(
-    items: Catalogue, broadcast_rate: ArrayLike, hold: ArrayLike, deaf_period: ArrayLike
+    items: Catalogue, broadcast_rate: Floats | float, hold: Floats | float, deaf_period: Floats | float
 ) -> tuple[Floats, Floats]:
     """Theorem 1: hit ratios and occupancies for τ = `hold` ≤ ω, under Poisson broadcasts of rate λ.
 
@@ -144,7 +144,9 @@ def upper_bound(items: Catalogue, capacity: float) -> Optimum:
 
 
 def _rules(kept: NDArray[np.bool_], deaf_period: Floats, hit_ratio: Floats, occupancy: Floats) -> Rules:
-    return Rules(kept * 1.0, deaf_period, np.where(kept, 1.0, hit_ratio), np.where(kept, 1.0, occupancy))
+    return Rules(
+        kept.astype(np.float64), deaf_period, np.where(kept, 1.0, hit_ratio), np.where(kept, 1.0, occupancy)
+    )
 
 
 def _fill(items: Catalogue, best: Callable[[Floats], Rules], capacity: float) -> Optimum:
