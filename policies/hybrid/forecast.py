@@ -1,5 +1,7 @@
 """The two predictions of §IV: each object's requests in the next epoch, and the share for new content."""
 
+from typing import Annotated
+
 import msgspec
 import numpy as np
 
@@ -14,11 +16,15 @@ POPULAR = 2
 """The requests in an epoch from which an object counts toward the share of new content, r_th."""
 _AVERAGED = 3
 """Which of the fading counts is the moving average."""
+_YOUNG = 0.5
+"""An object first requested within this many epochs is still new: it has no trend to predict from."""
 _FLOOR = 0.01
 _SAMPLES = 8192
 _SHARE_SAMPLES = 256
-_LONGEST_UNTRAINED = 16_384
+_FIRST_TRAINING, _LONGEST_UNTRAINED = 4096, 16_384
 """In requests. Training is rarer than planning, as the shape of popularity changes slowly."""
+
+Fraction = Annotated[float, msgspec.Meta(ge=0, le=1)]
 
 
 class Forecast(msgspec.Struct):
@@ -26,17 +32,20 @@ class Forecast(msgspec.Struct):
 
     counts: Predictor = msgspec.field(default_factory=Predictor)
     share: Predictor = msgspec.field(default_factory=Predictor)
-    shares: list[float] = []
+    shares: Annotated[list[Fraction], msgspec.Meta(max_length=WINDOW)] = []
     """w^S in the last few epochs, oldest first."""
-    total: float = 0.0
+    total: Annotated[float, msgspec.Meta(gt=0, le=1e18)] = 1.0
     """The moving average's count, summed over all objects."""
     epochs: int = 0
     requests: int = 0
-    train_at: int = 0
+    train_at: int = _FIRST_TRAINING
 
     @classmethod
     def decode(cls, packed: bytes) -> "Forecast":
-        return msgspec.msgpack.decode(packed, type=cls)
+        forecast = msgspec.msgpack.decode(packed, type=cls)
+        forecast.counts.check(history.FEATURES)
+        forecast.share.check(WINDOW)
+        return forecast
 
     def observe(self, rows: Rows, requests: Keys, epoch: int) -> Rows:
         """Score the last predictions against these requests, learn from them, and add them to the table."""
@@ -91,7 +100,7 @@ class Forecast(msgspec.Struct):
         popular = actual >= POPULAR
         if not popular.any():
             return
-        new = rows["idle"] > WINDOW
+        new = (rows["idle"] > WINDOW) | (rows["age"] < _YOUNG)
         share = np.array([actual[popular & new].sum() / actual[popular].sum()])
         if len(self.shares) == WINDOW:
             features, average = self._share_inputs()

@@ -67,9 +67,9 @@ def look_up(parts: Sequence[bytes], key: int) -> np.void | None:
 
 
 def features(rows: Rows) -> Floats:
-    return np.log(
-        np.column_stack([rows["counts"] + 0.05, rows["age"] + 0.05, rows["idle"] + 0.05, rows["size"] + 1.0])
-    )
+    columns = [rows["counts"] + 0.05, rows["age"] + 0.05, rows["idle"] + 0.05, rows["size"] + 1.0]
+    logarithms: Floats = np.log(np.column_stack(columns))
+    return logarithms
 
 
 def extended(rows: Rows, requests: Keys) -> Rows:

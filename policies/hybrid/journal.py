@@ -25,14 +25,13 @@ class Journal:
             del self.page[:]
 
     def pages(self) -> list[bytes]:
-        self.turn()
-        return list(self._closed)
+        return [*self._closed, self.page.tobytes()]
 
     def offer(self) -> list[bytes]:
         """The pages for a snapshot."""
-        pages = self.pages()
+        self.turn()
         self._offered = self._turned
-        return pages
+        return list(self._closed)
 
     def settle(self) -> None:
         """Drop the pages last offered."""
@@ -42,5 +41,6 @@ class Journal:
     def restore(self, page: bytes) -> None:
         if len(page) % (self._width * self.page.itemsize):
             raise ValueError("a saved page of the journal is cut short")
-        self._closed.append(page)
-        self._turned += 1
+        if page:
+            self._closed.append(page)
+            self._turned += 1

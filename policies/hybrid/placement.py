@@ -30,7 +30,9 @@ def caching_probabilities(density: Floats, sizes: Floats, budget: float, reach: 
     """
     if reach <= 1:
         return most_popular(density, sizes, budget)
-    wanted = (density > 0) & (sizes <= budget)
+    wanted = density > 0
+    if budget <= 0:
+        return np.zeros(len(density))
     if sizes[wanted].sum() <= budget:
         return wanted.astype(np.float64)
     root, weights = np.sqrt(density[wanted]), sizes[wanted]

@@ -18,8 +18,8 @@ from policies.hybrid.history import Keys, Rows
 PART_KEYS = 500
 _EPOCHS_AT_ONCE = 8
 """A longer backlog of requests is cut into this many longer epochs."""
-_WORTH_PREFETCHING = 0.5
-"""Predicted requests per epoch. A rarer object is placed when it is next requested."""
+_WORTH_PREFETCHING = 0.7
+"""Predicted requests per epoch that make one more likely than not. A rarer object waits for a request."""
 _STAY = 1.1
 """An object already placed counts this much more, so that noise does not cause origin traffic."""
 

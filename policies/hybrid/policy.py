@@ -12,7 +12,7 @@ from typing import Annotated, Any, ClassVar
 import msgspec
 
 from policies.hybrid import history, planner
-from policies.hybrid.forecast import Forecast
+from policies.hybrid.forecast import Forecast, Fraction
 from policies.hybrid.journal import Journal
 from policies.hybrid.planner import Outline, Part, Setup
 from policies.hybrid.prefetch import TICK, Hours, Prefetcher
@@ -22,13 +22,11 @@ from policies.shards import MASK, Sharded
 
 Epoch = Annotated[int, msgspec.Meta(ge=16, le=4_000_000)]
 Rate = Annotated[float, msgspec.Meta(ge=0, le=1e6)]
-Fraction = Annotated[float, msgspec.Meta(ge=0, le=1)]
 
 _PINNED = 0
 """An item's `state` in the proactive part. In the reactive part it is the item's slot in the order."""
 _PAGE = 16_384
-_SHORTEST_EPOCH, _LONGEST_EPOCH = 256, 2_000_000
-TURN = 1.0
+_SHORTEST_EPOCH, _LONGEST_EPOCH = 128, 2_000_000
 
 
 class Hybrid(Policy):
@@ -37,7 +35,7 @@ class Hybrid(Policy):
     prefetches = True
     metrics: ClassVar[Mapping[str, str]] = {
         "reactive_fraction": "Share of the capacity that the plan leaves to LRU.",
-        "prediction_error": "Poisson deviance per request of the network's counts, on epochs it had not seen.",
+        "prediction_error": "Poisson deviance per request of the network's counts, on held-out epochs.",
         "moving_average_error": "The same error for a moving average. The lower of the two is used.",
         "prefetches_used_total": "Prefetched objects that were then requested.",
         "prefetches_wasted_total": "Prefetched objects that were refused, or left before any request.",
@@ -129,7 +127,8 @@ class Hybrid(Policy):
 
     def snapshot(self, now: float) -> Iterator[tuple[Part, Any]]:
         host = self.host
-        self._seen += len(self._page)
+        # The next epoch starts here, however late the planner is.
+        self._seen, self._misses, self._page_limit = 0, 0, min(self._epoch, _PAGE)
         requests, sizes = self._requests.offer(), self._sizes.offer()
         yield (
             Part.SETUP,
@@ -237,7 +236,7 @@ class Hybrid(Policy):
         if self._seen >= self._epoch:
             if self._fixed_epoch is None:
                 # As many misses as there are cached objects is one turnover of an LRU cache.
-                turnover = TURN * max(len(self.host), 64) * self._seen / max(self._misses, 1)
+                turnover = max(len(self.host), 32) * self._seen / max(self._misses, 1)
                 self._epoch += round((min(turnover, 4 * self._epoch) - self._epoch) / 4)
                 self._epoch = min(max(self._epoch, _SHORTEST_EPOCH), _LONGEST_EPOCH)
             self._seen = self._misses = 0

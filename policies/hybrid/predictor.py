@@ -3,6 +3,7 @@
 scikit-learn trains it. The weights are then kept as plain numbers, so predicting needs only numpy.
 """
 
+import contextlib
 import warnings
 from typing import Self
 
@@ -40,7 +41,7 @@ class Network(msgspec.Struct):
             max_iter=40,
             random_state=0,
         )
-        # The small budget of iterations is the early stopping. One thread leaves the other cores to the proxy.
+        # Few iterations are the early stopping. One thread leaves the other cores to the proxy.
         with warnings.catch_warnings(), np.errstate(all="ignore"), threadpool_limits(1):
             warnings.simplefilter("ignore", ConvergenceWarning)
             model.fit((features - centre) / spread, targets, sample_weight=weights)
@@ -99,7 +100,13 @@ class Predictor(msgspec.Struct):
         average, actual = rows[:, -2], rows[:, -1]
         # Weighting by the average makes this the Poisson loss of the counts themselves. The cap stops
         # a few objects, which are cached in any case, from deciding the fit.
-        network = Network.fit(rows[:, :-2], actual / average, np.minimum(average, 2), penalty)
-        if np.isfinite(network.predict(rows[:, :-2])).all():
-            self.network = network
+        with contextlib.suppress(ValueError):  # The fit diverged: keep the last network.
+            self.network = Network.fit(rows[:, :-2], actual / average, np.minimum(average, 2), penalty)
         return True
+
+    def check(self, inputs: int) -> None:
+        """Raises ValueError if this was read from a damaged store, and could not be used."""
+        rows = np.frombuffer(self.samples, "<f4").reshape(-1, inputs + 2)
+        probe = self.corrected(np.zeros((1, inputs)), np.ones(1))
+        if not np.isfinite([rows.sum(), *probe, self.error, self.average_error, self.scored]).all():
+            raise ValueError("a saved predictor holds a number that is not finite")

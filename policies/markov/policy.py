@@ -16,12 +16,13 @@ from policies.markov.popularity import Popularity
 from policies.markov.swap import swap_chances, target_probability
 from policies.policy import Host, Item, Objective, Policy, Removal, Source
 
-_HIGHEST_PRICE = 2.0
+_HIGHEST_PRICE = 0.6
 """A swap that is expected to win this many hits is made, whatever the budget."""
 _RARELY = 0.005
 """ω for a swap that is not worth its price. It is above 0 so that every state stays reachable."""
 _EXPLAIN_SAMPLE = 512
-_BUCKET = 200
+_LEAST_RESERVE = 300
+"""The unused evictions at which the price reaches 0, in a small cache."""
 
 
 class Markov(Policy):
@@ -117,9 +118,9 @@ class Markov(Policy):
     def _set_price(self) -> None:
         """The price falls as unused credit builds up. A budget of 1 is no limit."""
         if self._budget < 1:
-            reserve = max(len(self._popularity.cached) / 4, _BUCKET)
-            self._credit = min(max(self._credit + self._budget, -reserve), reserve)
-            self._price = _HIGHEST_PRICE * ((1 - self._credit / reserve) / 2) ** 3
+            reserve = max(len(self._popularity.cached) / 4, _LEAST_RESERVE)
+            self._credit = min(max(self._credit, 0) + self._budget, reserve)
+            self._price = _HIGHEST_PRICE * (1 - self._credit / reserve) ** 3
 
     def _contest(self, newcomer: int, needed: float) -> list[int]:
         """The slots that make way for the newcomer, or none. It must win against each in turn."""

@@ -180,7 +180,8 @@ class Popularity:
         return slot
 
     def _grow(self) -> int:
-        for column in (self.keys, self.sizes, self._last, *self._counts):
+        self.keys.append(0)
+        for column in (self.sizes, self._last, *self._counts):
             column.append(0)
         self._places.append(-1)
         return len(self.keys) - 1

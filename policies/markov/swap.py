@@ -37,18 +37,21 @@ def inclusion_probabilities(weights: Floats, slots: int) -> Floats:
 def fit_weights(targets: Floats) -> Floats:
     """The w whose inclusion probabilities are the targets p*, which must sum to a whole number of slots.
 
-    A target of 0 or 1 is met to within 1e-9.
+    A target of 0 or 1 gets an extreme but finite weight.
     """
     slots = whole_slots(targets)
-    targets = np.clip(targets, 1e-10, 1 - 1e-10)
-    weights = odds = targets / (1 - targets)
-    for _ in range(10_000):
-        reached = np.clip(inclusion_probabilities(weights, slots), 1e-10, 1 - 1e-10)
-        if np.abs(reached - targets).max() < 1e-14:
+    weights = np.where(targets > 0.5, 1e15, 1e-15)
+    varying = (targets > 1e-12) & (targets < 1 - 1e-12)
+    wanted = targets[varying]
+    slots -= int((targets[~varying] > 0.5).sum())
+    fitted = odds = wanted / (1 - wanted)
+    for _ in range(2000 if 0 < slots < len(wanted) else 0):
+        reached = np.clip(inclusion_probabilities(fitted, slots), 1e-15, 1 - 1e-15)
+        if np.abs(reached - wanted).max() < 2e-15:
             break
         # A full step can oscillate.
-        step = np.sqrt(odds * (1 - reached) / reached)
-        weights = weights * step
+        fitted = fitted * np.sqrt(odds * (1 - reached) / reached)
+    weights[varying] = fitted
     return weights
 
 
