@@ -1,8 +1,6 @@
 """`edged plan`: size a fleet before running it."""
 
-import math
 from collections.abc import Sequence
-from typing import Any
 
 import click
 import msgspec
@@ -10,6 +8,7 @@ import numpy as np
 from rich.console import Console
 from rich.table import Column, Table
 
+from edged.cli._traces import Number, note
 from edged.errors import UserError
 from edged.planning import placement, search
 from edged.planning.items import read_items
@@ -21,19 +20,6 @@ _MOST_LISTED = 50_000_000
 _MOST_SHOWN = 64
 
 
-class _Number(click.FloatRange):
-    """click's own range lets NaN through, and spells its bounds out digit by digit."""
-
-    def _describe_range(self) -> str:
-        return f"{self.min:g} to {self.max:g}"
-
-    def convert(self, value: Any, param: click.Parameter | None, ctx: click.Context | None) -> float:
-        number: float = super().convert(value, param, ctx)
-        if math.isnan(number):
-            self.fail(f"{value!r} is not a number.", param, ctx)
-        return number
-
-
 @click.group()
 def command() -> None:
     """Plan a fleet from known rates."""
@@ -41,16 +27,16 @@ def command() -> None:
 
 @command.command(context_settings={"show_default": True})
 @click.argument("files", nargs=-1, required=True, metavar="ITEMS.csv...")
-@click.option("--fetch-cost", type=_Number(1e-12, 1e12), default=1.0, metavar="X", help="Price of a fetch.")
+@click.option("--fetch-cost", type=Number(1e-9, 1e9), default=1.0, metavar="X", help="Price of a fetch.")
 @click.option(
     "--age-cost",
-    type=_Number(0, 1e12),
+    type=Number(0, 1e9),
     default=0.01,
     metavar="X",
     help="Price of serving a copy that is one version behind.",
 )
 @click.option(
-    "--reliability", type=_Number(1e-6, 1), default=1.0, metavar="X", help="Chance that a broadcast arrives."
+    "--reliability", type=Number(1e-6, 1), default=1.0, metavar="X", help="Chance that a broadcast arrives."
 )
 @click.option(
     "--nodes",
@@ -79,7 +65,7 @@ def split(
     weights = None if shares in (None, "equal") else _weights(shares or "", nodes)
     items = read_items(files)
     if items.rows > len(items.keys):
-        _note(f"{items.rows:,} rows name {len(items.keys):,} items; the request rates of each were added up")
+        note(f"{items.rows:,} rows name {len(items.keys):,} items; the request rates of each were added up")
     catalogue = Catalogue.of(
         items.request_rates, items.update_rates, Prices(fetch_cost, age_cost, reliability)
     )
@@ -99,10 +85,6 @@ def split(
         _print_json(plan, others, catalogue, items.keys)
     else:
         _print_tables(plan, others, catalogue)
-
-
-def _note(text: str) -> None:
-    click.echo(f"edged: {text}", err=True)
 
 
 def _weights(text: str, nodes: int | None) -> Floats:
@@ -132,7 +114,7 @@ def _choose(catalogue: Catalogue, optimum: Plan, nodes: int | None, *, equal: bo
         return optimum
     plan = search.for_nodes(catalogue, search.ENOUGH_NODES)
     excess = plan.cost / optimum.cost - 1 if optimum.cost else 0.0
-    _note(f"the optimum has {needed:,} nodes; this plan has {len(plan.shares)} and costs {excess:.3%} more")
+    note(f"the optimum has {needed:,} nodes; this plan has {len(plan.shares)} and costs {excess:.3%} more")
     return plan
 
 
