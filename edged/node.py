@@ -134,8 +134,9 @@ class Node:
             if self.draining:
                 return
             try:
-                parts = Parts(self._reloadable(load()), self.name, self.stats)
-                cache = self.engine.cache_for(parts.settings)
+                settings = self._reloadable(load())
+                cache = self.engine.cache_for(settings)
+                parts = Parts(settings, self.name, self.stats)
             except Exception as error:
                 self.stats.events["reload_failures"] += 1
                 log.error("the settings were not reloaded: %s", error)
@@ -144,6 +145,7 @@ class Node:
                 await self.scheduler.stop()
                 estimates.restore(self._directory.path, parts.settings.policy, cache.policy)
             self._parts = parts
+            self.engine.content.link.timeout = settings.redis_timeout
             self.engine.reconfigure(parts.settings, parts.routes, cache)
             self._room.limit = max(_LEAST_SPOOL_ROOM, 4 * self.engine.largest)
             if cache is not None:
@@ -189,7 +191,6 @@ class Node:
         kept = {name: getattr(old, name) for name in fixed if getattr(old, name) != getattr(new, name)}
         if kept:
             log.warning("a change of %s needs a restart", ", ".join(kept))
-        self.engine.content.link.timeout = new.redis_timeout
         return new.model_copy(update=kept)
 
     async def _recheck_items(self) -> None:

@@ -106,7 +106,7 @@ class Settings(_Inherited):
     max_head_size: Annotated[Size, Field(ge=1024, le=128 * 1024)] = 32 * 1024
     max_header_count: int = Field(100, ge=1)
     head_timeout: Timeout = 10
-    client_timeout: Timeout = 30
+    client_timeout: Timeout = 45
     idle_timeout: Timeout = 75
     tunnel_timeout: Timeout = 3600
     drain_timeout: Duration = 30

@@ -39,6 +39,8 @@ class Ticket:
 class Purger:
     def __init__(self, engine: Engine) -> None:
         self.tickets: set[Ticket] = set()
+        self.sweeps = 0
+        """Purges that have begun and not ended. Meanwhile the cache may hold what they cover."""
         self.spread: Callable[[Purge], None] = lambda purge: None
         """Tells the other nodes."""
         self.barrier: Callable[[], Awaitable[None]] | None = None
@@ -50,51 +52,60 @@ class Purger:
         """Returns the number of objects covered. Raises OSError, after purging, if the journal failed."""
         engine = self._engine
         engine.stats.purges[purge.kind] += 1
-        self._announce(purge, spread)
-        try:
-            engine.journal.add(purge)
-        finally:
-            count = await self._sweep(purge)
-        if spread:
+        # A peer's purges of single URLs come at the rate of a site's writes: too often to wait for the disk.
+        routine = purge.kind == "url" and not spread
+        count = await self._carry_out(purge, spread, routine)
+        if not routine:
             await engine.journal.sync()
             await engine.content.writer.flushed(_FLUSH_SECONDS)
         return count
 
     async def invalidate(self, url: bytes) -> None:
-        """RFC 9111 §4.4. Every write to a site comes here, and most name a URL that is never stored.
+        """RFC 9111 §4.4."""
+        try:
+            await self._carry_out(Purge("url", url[url.find(b"//") :]), spread=True, routine=True)
+        except OSError as error:
+            log.error("cannot record a purge: %s", error)
 
-        Those stay out of the journal, which they would fill. But Redis may yet go back to a state from before
-        this process began, so at first nothing can be ruled out.
-        """
-        engine, purge = self._engine, Purge("url", url[url.find(b"//") :])
-        self._announce(purge, spread=True)
-        if not engine.loaded or clock.now() < self._unsure_until or engine.index.may_have_held(purge.value):
-            try:
-                engine.journal.add(purge)
-            except OSError as error:
-                log.error("cannot record a purge: %s", error)
-        await self._sweep(purge)
-
-    def _announce(self, purge: Purge, spread: bool) -> None:
+    async def _carry_out(self, purge: Purge, spread: bool, routine: bool) -> int:
         for ticket in self.tickets:
             ticket.notice(purge)
         if spread:
             self.spread(purge)
+        try:
+            if not (routine and self._never_stored(purge.value)):
+                self._engine.journal.add(purge)
+        finally:
+            count = await self._sweep(purge)
+        return count
+
+    def _never_stored(self, url: bytes) -> bool:
+        """Most writes to a site name such a URL, and would only fill the journal.
+
+        Redis may yet go back to a state from before this process began, so at first nothing can be ruled out.
+        """
+        engine = self._engine
+        settled = engine.loaded and clock.now() > self._unsure_until
+        return settled and url[:2] == b"//" and url[2:3] != b"/" and not engine.index.may_have_held(url)
 
     async def _sweep(self, purge: Purge) -> int:
         """A large cache takes many turns of the loop. What is stored meanwhile is newer than the purge."""
         engine, pacer, count = self._engine, Pacer(), 0
         generation, now = engine.journal.next_generation(), clock.now()
-        for item in self._candidates(purge):
-            entry = item.value if item is not None else None
-            if item and entry and entry.generation < generation and purge.matches(entry.url, entry.tags):
-                count += 1
-                if purge.soft:
-                    engine.expire(item, now)
-                else:
-                    engine.remove(item.key, Removal.PURGED)
-            if pacer.due():
-                await pacer.rest()
+        self.sweeps += 1
+        try:
+            for item in self._candidates(purge):
+                entry = item.value if item is not None else None
+                if item and entry and entry.generation < generation and purge.matches(entry.url, entry.tags):
+                    count += 1
+                    if purge.soft:
+                        engine.expire(item, now)
+                    else:
+                        engine.remove(item.key, Removal.PURGED)
+                if pacer.due():
+                    await pacer.rest()
+        finally:
+            self.sweeps -= 1
         if self.barrier is not None:
             await self.barrier()
         return count

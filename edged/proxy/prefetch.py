@@ -3,16 +3,27 @@
 import asyncio
 
 from edged.engine.engine import Engine
+from edged.origin.routes import Routes
 from edged.proxy.ask import Ask
 from edged.proxy.fetcher import Fetcher
 from edged.proxy.flight import Flight
 from edged.rules import urls, vary
-from edged.rules.fields import Fields
+from edged.rules.fields import Fields, Line
 from edged.tasks import Tasks
 from policies import Source
 
+USER_AGENT = (b"User-Agent", b"edged")
 _AT_ONCE = 8
 _MOST_WAITING = 1024
+
+
+def own_ask(routes: Routes, node: bytes, url: bytes, lines: list[Line]) -> Ask | None:
+    """A request of edged's own, with only these fields. None if no route caches the URL."""
+    parts = urls.split(url)
+    way = routes.find(*parts) if parts else None
+    if parts is None or way is None or way.route.bypass:
+        return None
+    return Ask(way, node, parts[0], way.rewrite(parts[1]), Fields(lines))
 
 
 class Prefetcher:
@@ -36,14 +47,14 @@ class Prefetcher:
             url, variant = (
                 (item.value.url, item.value.variant) if item else engine.recipes.get(key, (b"", None))
             )
-            parts, lines = urls.split(url), vary.request_lines(variant)
-            way = engine.routes.find(*parts) if parts else None
-            if parts is None or lines is None or way is None or way.route.bypass:
+            lines = vary.request_lines(variant)
+            if lines is None:
                 return
-            named = any(name == b"user-agent" for name in (variant.names if variant else ()))
-            ask = Ask(
-                way, self._node, *parts, Fields(lines if named else [*lines, (b"User-Agent", b"edged")])
-            )
+            if variant is None or b"user-agent" not in variant.names:
+                lines.append(USER_AGENT)
+            ask = own_ask(engine.routes, self._node, url, lines)
+            if ask is None:
+                return
             stale = await engine.load(item) if item is not None else None
             if ask.resource() in self._fetcher.flights:
                 return

@@ -1,5 +1,6 @@
 """The cache's side of the mesh: what it tells its peers, and what it takes from them."""
 
+import asyncio
 import contextlib
 from collections.abc import Iterator
 from typing import Any
@@ -21,6 +22,9 @@ from edged.tasks import Tasks
 from policies import Source
 
 _VERSIONS_NOTED = 100_000
+_SWEEP_PATIENCE = 0.02
+_SAME_FETCH = 0.002
+"""Two broadcasts of one fetch give times for it that differ by about this much."""
 
 
 class Shared(msgspec.Struct, array_like=True):
@@ -89,9 +93,13 @@ class Sharing:
             self.mesh.broadcast(announcement_of(copy.record), body, stamp)
 
     async def lookup(self, key: int) -> tuple[Announcement, bytes] | None:
+        # The mesh counts this node's own purge as applied at once, while copies that it covers may remain.
+        if self._purger.sweeps:
+            await asyncio.sleep(_SWEEP_PATIENCE)
         item = self._engine.cache.get(key)
         if (
             item is None
+            or self._purger.sweeps
             or item.value.piece is not None
             or item.value.size > self.mesh.settings.max_object_size
         ):
@@ -115,9 +123,11 @@ class Sharing:
 
     async def fetch(self, ask: Ask, resource: int) -> Copy | None:
         """The response's Vary is not known yet, so try none, and the one seen here or most common."""
-        if ask.directives().has("no-cache", "max-age", "min-fresh"):
-            return None
         engine = self._engine
+        # Where the policy splits the load, it counts on misses to reach the origin and refresh the holders.
+        splits = engine.cache.policy.load_share() is not None
+        if splits or ask.directives().has("no-cache", "max-age", "min-fresh"):
+            return None
         sibling = next(map(engine.cache.get, engine.index.variants(resource)), None)
         names = sibling.value.variant.names if sibling else (vary.ACCEPT_ENCODING,)
         variant = vary.select(names, ask.fields, share_codings=ask.way.route.normalize_accept_encoding)
@@ -137,7 +147,11 @@ class Sharing:
             engine.item_for(record, announcement.key, Source.OVERHEARD), clock.now()
         )
         engine.on_activity()
-        return wanted
+        # A base station repeats itself, and to store the same copy again would only load Redis.
+        held = engine.cache.get(announcement.key)
+        return wanted and not (
+            held and held.version == record.digest and record.fetched_at < held.fetched_at + _SAME_FETCH
+        )
 
     def received(self, announcement: Announcement, body: bytes) -> None:
         if (copy := self._copy(announcement, body)) is not None:

@@ -14,10 +14,13 @@ from __future__ import annotations
 
 import asyncio
 import contextlib
+import fcntl
 import logging
 import re
 import socket
 import struct
+import termios
+from array import array
 from time import monotonic
 from typing import TYPE_CHECKING
 
@@ -137,7 +140,9 @@ class Connection(Stream):
     def check(self, now: float) -> None:
         """Enforce the timeouts. Called a few times a second."""
         settings = self._listener.settings
-        if unsent := self.transport.get_write_buffer_size():
+        if (self._closing or self.congested or self.transport.get_write_buffer_size()) and (
+            unsent := self._unacknowledged()
+        ):
             if unsent != self._unsent:
                 self._unsent, self._since = unsent, now
             elif now - max(self._since, self.sent_at) > settings.client_timeout:
@@ -146,7 +151,7 @@ class Connection(Stream):
         self._unsent, quiet = 0, now - self._since
         if self._closing:
             if quiet > _LINGER_SECONDS:
-                self.transport.close()
+                self.transport.abort()
         elif self._busy:
             started = self.exchange is not None and self.exchange.status
             if self.ended and started and min(quiet, now - self.sent_at) > _HALF_CLOSED_SECONDS:
@@ -155,6 +160,7 @@ class Connection(Stream):
             if quiet > settings.head_timeout:
                 self._refuse(Refused(408, f"the request's head took more than {settings.head_timeout:g} s"))
         elif quiet > settings.idle_timeout:
+            self._closing = True
             self.transport.close()
 
     def wind_down(self, now: float, grace: float) -> None:
@@ -174,6 +180,15 @@ class Connection(Stream):
             with contextlib.suppress(OSError):
                 raw.setsockopt(socket.SOL_SOCKET, socket.SO_LINGER, struct.pack("ii", 1, 0))
         self.transport.abort()
+
+    def _unacknowledged(self) -> int:
+        """Includes the kernel's share, which alone shrinks for a long time under a slow reader."""
+        in_kernel = array("i", [0])
+        raw = self.transport.get_extra_info("socket")
+        with contextlib.suppress(OSError, ValueError):
+            if raw is not None:
+                fcntl.ioctl(raw.fileno(), termios.TIOCOUTQ, in_kernel)
+        return self.transport.get_write_buffer_size() + in_kernel[0]
 
     def _advance(self) -> None:
         """Take the buffered requests, until one needs time."""

@@ -6,7 +6,7 @@ import ssl
 import time
 from collections.abc import Sequence
 from socket import socket
-from typing import Protocol
+from typing import Any, Protocol
 
 from edged.config import Settings
 from edged.server.connection import Connection
@@ -53,10 +53,14 @@ class Listener:
 
     async def start(self, sockets: Sequence[socket], tls: ssl.SSLContext | None = None) -> None:
         loop = asyncio.get_running_loop()
-        timeout = self.settings.head_timeout if tls else None
+        # The loop's own limit on a TLS shutdown would cut off a slow reader. `Connection.check` bounds it.
+        limits: dict[str, Any] = {
+            "ssl_handshake_timeout": self.settings.head_timeout,
+            "ssl_shutdown_timeout": 86400,
+        }
         for listening in sockets:
             server = await loop.create_server(
-                lambda: Connection(self), sock=listening, backlog=4096, ssl=tls, ssl_handshake_timeout=timeout
+                lambda: Connection(self), sock=listening, backlog=4096, ssl=tls, **(limits if tls else {})
             )
             self._servers.append(server)
         self._tasks.spawn(self._watch())

@@ -129,13 +129,17 @@ def chunk_count(size: int) -> int:
     return -(-size // CHUNK_SIZE)
 
 
-def encode_chunk(chunks: int, index: int, data: bytes) -> bytes:
+def _chunk_checksum(chunks: int, index: int, data: bytes) -> bytes:
     """The seed ties a chunk to its place in one body."""
-    return _CHECKSUM.pack(checksum(data, chunks + index)) + data
+    return _CHECKSUM.pack(checksum(data, checksum(b"%d %d" % (chunks, index))))
+
+
+def encode_chunk(chunks: int, index: int, data: bytes) -> bytes:
+    return _chunk_checksum(chunks, index, data) + data
 
 
 def decode_chunk(chunks: int, index: int, value: bytes) -> bytes:
     data = value[_CHECKSUM.size :]
-    if value[: _CHECKSUM.size] != _CHECKSUM.pack(checksum(data, chunks + index)):
+    if value[: _CHECKSUM.size] != _chunk_checksum(chunks, index, data):
         raise Corrupt("a chunk fails its checksum")
     return data

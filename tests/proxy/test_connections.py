@@ -1,6 +1,7 @@
 """Framing, limits, and what a client may say of itself."""
 
 import socket
+import time
 
 import pytest
 
@@ -144,3 +145,19 @@ def test_a_trusted_proxys_host_and_scheme_are_forwarded_and_in_the_key(start, or
 def test_a_request_that_comes_round_again_is_stopped(proxy, origin, path):
     proxy.get(path)
     assert proxy.get(path, {"Via": origin.last(path)["via"]}).status == 508
+
+
+def test_a_reader_that_is_slow_but_steady_is_not_timed_out(start, origin, path):
+    node, body = start(settings="client_timeout = 2"), bytes(8_000_000)
+    origin.on(path, reply(body))
+    with node.connect() as client:
+        client.ask(path, {"Connection": "close"})
+        client.head()
+        received = 0
+        # The pause is the subject here: 4 s at a rate that frees the kernel's buffer only every 10 s or so.
+        for _ in range(20):
+            received += len(client.socket.recv(65536))
+            time.sleep(0.2)
+        while data := client.socket.recv(1 << 20):
+            received += len(data)
+    assert received > len(body) - (1 << 18)

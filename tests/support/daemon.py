@@ -98,10 +98,12 @@ class Edged:
             return client.request(target, headers, method, body, host)
 
     def admin(self, target, headers=None, method="GET", body=None, host="127.0.0.1"):
-        if headers is None and "EDGED_ADMIN_TOKEN" in self.env:
-            headers = {"Authorization": f"Bearer {self.env['EDGED_ADMIN_TOKEN']}"}
         with Client(self.admin_port) as client:
-            return client.request(target, headers, method, body, host)
+            return client.request(target, self._token() if headers is None else headers, method, body, host)
+
+    def _token(self):
+        token = self.env.get("EDGED_ADMIN_TOKEN")
+        return {"Authorization": f"Bearer {token}"} if token else {}
 
     def status(self):
         return json.loads(self.admin("/api/status").body)
@@ -112,7 +114,10 @@ class Edged:
     def purge(self, **asked):
         """Returns how many objects were purged."""
         response = self.admin(
-            "/api/purge", {"Content-Type": "application/json"}, "POST", json.dumps(asked).encode()
+            "/api/purge",
+            self._token() | {"Content-Type": "application/json"},
+            "POST",
+            json.dumps(asked).encode(),
         )
         assert response.status == 200, response.body
         return json.loads(response.body)["purged"]
