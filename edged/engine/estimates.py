@@ -1,6 +1,7 @@
 """What a policy has learned, saved in the data directory so that it survives a restart."""
 
 import asyncio
+import contextlib
 import logging
 from pathlib import Path
 from urllib.parse import quote
@@ -10,18 +11,19 @@ import msgspec
 from edged import clock
 from edged.store import frames
 from edged.store.directory import replacing
+from edged.store.journal import CLOCK_SLACK
 from edged.tasks import Pacer
 from policies import Policy
 
 log = logging.getLogger("edged")
 
 _MAGIC = b"edged estimates 1\n"
-_CLOCK_SLACK = 5.0
 
 
 class _Header(msgspec.Struct):
     state_version: int
     saved_at: float
+    parts: int
 
 
 def _path(directory: Path, policy_name: str) -> Path:
@@ -36,13 +38,16 @@ def restore(directory: Path, name: str, policy: Policy) -> None:
     try:
         first, *parts = frames.read(_MAGIC, path.read_bytes())
         header = msgspec.msgpack.decode(first, type=_Header)
-        if header.saved_at > clock.now() + _CLOCK_SLACK:
+        if header.parts != len(parts):
+            raise ValueError("it is cut short")
+        if header.saved_at > clock.now() + CLOCK_SLACK:
             raise ValueError("it was saved at a later time than the clock shows")
         for part in parts:
             policy.restore(msgspec.msgpack.decode(part), header.state_version, clock.now())
     except Exception as error:
-        aside = path.replace(path.with_name(path.name + ".unreadable"))
-        log.warning("cannot use the saved estimates (%s); the file is now %s", error, aside)
+        with contextlib.suppress(OSError):
+            path = path.replace(path.with_name(path.name + ".unreadable"))
+        log.warning("cannot use the saved estimates (%s); the file is now %s", error, path)
 
 
 async def save(directory: Path, name: str, policy: Policy) -> None:
@@ -53,7 +58,7 @@ async def save(directory: Path, name: str, policy: Policy) -> None:
             await pacer.rest()
     if not parts:
         return
-    header = frames.frame(_Header(policy.state_version, clock.now()))
+    header = frames.frame(_Header(policy.state_version, clock.now(), len(parts)))
 
     def write() -> None:
         with replacing(_path(directory, name)) as file:

@@ -8,6 +8,7 @@ from edged import clock
 from edged.engine.engine import Engine
 from edged.engine.index import Entry
 from edged.store.copy import Copy
+from edged.store.journal import CLOCK_SLACK
 from edged.store.layout import Name
 from edged.store.link import Unavailable
 from edged.store.record import Corrupt, Record, decode_record, record_length
@@ -19,7 +20,6 @@ _USUAL_RECORD = 1536
 _SWEEP_SECONDS = 300.0
 # Longer than a snapshot interval or a replica's lag: Redis will not go back this far.
 _SETTLED_SECONDS = 3600.0
-_CLOCK_SLACK = 5.0
 
 
 class Recovery:
@@ -30,6 +30,8 @@ class Recovery:
         self._layout = engine.content.layout
         self._writer = engine.content.writer
         self._started = engine.journal.next_generation()
+        self._calm_since = clock.now(), self._started
+        self._missed_a_purge = False
         self._round = 0
         self._finished_round = -1
         self._wanted = asyncio.Event()
@@ -44,22 +46,34 @@ class Recovery:
 
     async def run(self) -> None:
         """Runs until cancelled."""
-        journal, reconciled_at = self._engine.journal, clock.now()
-        while True:
-            with contextlib.suppress(TimeoutError):
-                await asyncio.wait_for(self._wanted.wait(), _SWEEP_SECONDS)
-            settled = int((clock.now() - _SETTLED_SECONDS) * 1e6)
-            overdue = clock.now() - reconciled_at > _SETTLED_SECONDS and journal.holds_older_than(settled)
-            if not (self._wanted.is_set() or overdue):
-                await self._remove_expired()
-                continue
-            self._wanted.clear()
-            with contextlib.suppress(Unavailable):
-                await self._reconcile()
-                reconciled_at = clock.now()
-                # After a mere outage, Redis's last snapshot may still be the one from before it.
-                if overdue and not self._wanted.is_set():
-                    journal.settle(settled)
+        journal = self._engine.journal
+        try:
+            while True:
+                with contextlib.suppress(TimeoutError):
+                    async with asyncio.timeout(_SWEEP_SECONDS):
+                        await self._wanted.wait()
+                journal.mark()
+                with contextlib.suppress(Unavailable):
+                    if self._wanted.is_set():
+                        self._wanted.clear()
+                        await self._reconcile()
+                        self._calm_since = clock.now(), journal.next_generation()
+                    else:
+                        await self._remove_expired()
+                        await self._settle_purges()
+        finally:
+            journal.mark()
+
+    async def _settle_purges(self) -> None:
+        """Forget the purges from before a long calm, if Redis shows that it has carried them out."""
+        journal, (since, generation) = self._engine.journal, self._calm_since
+        if clock.now() - since < _SETTLED_SECONDS or not self._link.up:
+            return
+        self._calm_since = clock.now(), journal.next_generation()
+        if journal.holds_older_than(generation):
+            await self._reconcile()
+            if not (self._missed_a_purge or self._wanted.is_set()):
+                journal.settle(generation)
 
     async def _remove_expired(self) -> None:
         engine, pacer, now = self._engine, Pacer(), clock.now()
@@ -72,6 +86,7 @@ class Recovery:
     async def _reconcile(self) -> None:
         engine = self._engine
         self._round += 1
+        self._missed_a_purge = False
         began = engine.journal.next_generation()
         chunks: list[tuple[bytes, Name]] = []
         async for found in self._link.scan(self._layout.pattern, _SCAN_STEP):
@@ -118,12 +133,16 @@ class Recovery:
             item = engine.cache.get(key)
             if item is None and record is not None and not engine.loaded and not self._writer.waiting(key):
                 item = self._adopt(key, record, mark)
-            if item is None:
-                self._writer.delete(key)
-            elif record is not None and record.generation == item.value.generation:
+            if item is not None and record is not None and record.generation == item.value.generation:
                 item.value.confirmed_in = self._round
-                if item.value.soft_purged:
+                if item.value.soft_purged and mark is None:
+                    self._missed_a_purge = True
                     engine.expire(item, item.expires)
+            else:
+                if record is not None and not self._missed_a_purge and not self._writer.waiting(key):
+                    self._missed_a_purge = engine.journal.verdict(record, record.generation) is not None
+                if item is None:
+                    self._writer.delete(key)
             if pacer.due():
                 await pacer.rest()
 
@@ -132,11 +151,11 @@ class Recovery:
         engine.journal.saw_generation(record.generation)
         purge = engine.journal.verdict(record, self._started)
         # A record from the future means that the clock was set back, and then its age is unknown.
-        usable = record.fetched_at < now + _CLOCK_SLACK and now < record.keep_until and record.key == key
+        usable = record.fetched_at < now + CLOCK_SLACK and now < record.keep_until and record.key == key
         item = engine.restore(record, key) if usable and (purge is None or purge.soft) else None
-        stale_from = min(_soft_purged_at(soft_mark, record.generation), now if purge else math.inf)
+        stale_from = min(_soft_purged_at(soft_mark, record, now), now if purge else math.inf)
         if item is not None and stale_from < math.inf:
-            engine.expire(item, min(stale_from, now))
+            engine.expire(item, stale_from)
         return item
 
     def _write_again(self, item: Item, entry: Entry) -> None:
@@ -151,9 +170,12 @@ class Recovery:
             engine.expire(item, item.expires)
 
 
-def _soft_purged_at(mark: bytes | None, generation: int) -> float:
-    try:
-        marked, when = (mark or b"0 inf").split()
-        return float(when) if int(marked) == generation else math.inf
-    except ValueError:
-        return 0.0
+def _soft_purged_at(mark: bytes | None, record: Record, now: float) -> float:
+    """A mark has no checksum, so one that seems not to apply still costs a revalidation."""
+    if mark is None:
+        return math.inf
+    with contextlib.suppress(ValueError):
+        generation, when = mark.split()
+        if int(generation) == record.generation and record.born <= float(when) <= now:
+            return float(when)
+    return now

@@ -46,8 +46,9 @@ class Content:
             return Copy(record, body, record.size)
         chunks = self._open.get(record.chunks)
         if chunks is None:
-            chunks = Chunks(self.link, self.layout, key, record, lambda: self.on_lost(key, generation))
-            self._open[record.chunks] = chunks
+            chunks = self._open[record.chunks] = Chunks(self.link, self.layout, key, record)
+        # A revalidation keeps the chunks under a new generation.
+        chunks.on_lost = lambda: self.on_lost(key, generation)
         copy = Copy(record, chunks, record.size)
         try:
             if record.size <= into_memory:
@@ -65,9 +66,12 @@ class Content:
         if (reading := self._open.get(chunks)) is None:
             self.writer.unlink(*names)
         else:
-            loop = asyncio.get_running_loop()
-            # The collector may run this in any thread.
-            weakref.finalize(reading, loop.call_soon_threadsafe, self.writer.unlink, *names).atexit = False
+            weakref.finalize(reading, self._unlink_soon, asyncio.get_running_loop(), names).atexit = False
+
+    def _unlink_soon(self, loop: asyncio.AbstractEventLoop, names: list[bytes]) -> None:
+        """The collector may call this in any thread, and after the loop has closed."""
+        if not loop.is_closed():
+            loop.call_soon_threadsafe(self.writer.unlink, *names)
 
     def in_use(self, chunks: int) -> bool:
         return chunks in self._open or chunks in self.writer.uploading

@@ -127,6 +127,6 @@ class EmbeddedServer:
             log.warning("the embedded Redis ended with status %d; starting it again", status)
             try:
                 await self._launch()
-            except UserError as error:
+            except (UserError, OSError) as error:
                 log.error("%s", error)
                 await asyncio.sleep(5)

@@ -27,7 +27,7 @@ def read(magic: bytes, data: bytes) -> Iterator[memoryview]:
         length, expected = _PREAMBLE.unpack_from(data, position)
         position += _PREAMBLE.size
         packed = view[position : position + length]
-        if checksum(packed) != expected:
+        if len(packed) != length or checksum(packed) != expected:
             raise Corrupt("it fails its checksum")
         position += length
         yield packed

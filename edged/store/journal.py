@@ -3,11 +3,15 @@
 Redis may miss a deletion, or go back to an older snapshot or replica. The index in memory does not, but it is
 rebuilt from Redis at start. So a purge stays here until Redis has been seen, much later, to agree with the
 index, and a record from before a purge that covers it is never loaded.
+
+"Before" is by generation. Each frame is a purge with its generation, or a mark: the time, and a generation
+that none has passed. Marks keep the order across a restart, whatever the clock does.
 """
 
 import asyncio
 import contextlib
 import io
+import logging
 import os
 from collections.abc import Iterator
 from pathlib import Path
@@ -21,9 +25,15 @@ from edged.store import frames
 from edged.store.directory import replacing
 from edged.store.record import Corrupt, Record
 
+log = logging.getLogger("edged")
+
+CLOCK_SLACK = 5.0
+"""How far the clock may have gone back across a restart without that counting."""
 _MAGIC = b"edged purges 1\n"
 _MOST_PURGES = 50_000
-_decode = msgspec.msgpack.Decoder(tuple[Purge, int]).decode
+_MARK_SECONDS = 60
+_EVERYTHING = Purge("all")
+_decode = msgspec.msgpack.Decoder(tuple[Purge | float, int]).decode
 
 
 class Journal:
@@ -32,6 +42,8 @@ class Journal:
         self._purges: dict[Purge, int] = {}
         self._prefix_lengths: set[int] = set()
         self._latest = 0
+        self._marked_at, self._ceiling = 0.0, 0
+        self._damaged = False
         self._frames = 0
         self._file: io.FileIO | None = None
         try:
@@ -42,11 +54,24 @@ class Journal:
 
     def next_generation(self) -> int:
         """Microseconds of the clock, where that keeps the order."""
-        self._latest = max(self._latest + 1, int(clock.now() * 1e6))
+        now = clock.now()
+        self._latest = max(self._latest + 1, int(now * 1e6))
+        if self._latest > self._ceiling or now > self._marked_at + _MARK_SECONDS:
+            self.mark()
         return self._latest
 
+    def mark(self) -> None:
+        self._move_mark()
+        with contextlib.suppress(OSError):
+            self._append((self._marked_at, self._ceiling))
+
     def saw_generation(self, generation: int) -> None:
+        """Call it for each record found at start, before `verdict`."""
         self._latest = max(self._latest, generation)
+        # The marks may have gone with the damage.
+        if self._damaged and generation >= self._purges.get(_EVERYTHING, 0):
+            with contextlib.suppress(OSError):
+                self.add(_EVERYTHING)
 
     def add(self, purge: Purge) -> None:
         """Raises OSError if the purge could not be written; it then holds only until a restart."""
@@ -54,14 +79,8 @@ class Journal:
         if len(self._purges) > _MOST_PURGES:
             # Forgetting is safe only by covering more: all that is older than the purges forgotten.
             self._forget(sorted(self._purges.values())[_MOST_PURGES // 2], cover=True)
-        elif self._file is None or self._frames > 2 * _MOST_PURGES:
-            self._rewrite()
         else:
-            frame, file, self._file = frames.frame((purge, generation)), self._file, None
-            if file.write(frame) != len(frame):
-                raise OSError(f"{self._path} was written only in part")
-            self._file = file
-            self._frames += 1
+            self._append((purge, generation))
 
     async def sync(self) -> None:
         if self._file is not None:
@@ -97,29 +116,62 @@ class Journal:
 
     def _note(self, purge: Purge, generation: int) -> None:
         self._purges[purge] = max(generation, self._purges.get(purge, 0))
-        self.saw_generation(generation)
+        self._latest = max(self._latest, generation)
         if purge.kind == "prefix":
             self._prefix_lengths.add(len(purge.value))
 
     def _forget(self, generation: int, *, cover: bool) -> None:
         self._purges = {purge: noted for purge, noted in self._purges.items() if noted > generation}
+        self._prefix_lengths = {len(purge.value) for purge in self._purges if purge.kind == "prefix"}
         if cover:
-            self._note(Purge("all"), generation)
+            self._note(_EVERYTHING, generation)
         self._rewrite()
 
     def _load(self, data: bytes) -> None:
         try:
             for packed in frames.read(_MAGIC, data):
-                self._note(*_decode(packed))
-        except Corrupt:
+                what, generation = _decode(packed)
+                if isinstance(what, Purge):
+                    self._note(what, generation)
+                else:
+                    self._marked_at, self._latest = what, max(self._latest, generation)
+        except (Corrupt, msgspec.DecodeError, UnicodeDecodeError, RecursionError) as error:
+            log.warning("%s is damaged (%s), so the cache starts empty", self._path, error)
+            self._damaged = True
+        self._latest = max(self._latest + 1, int(clock.now() * 1e6))
+        if self._damaged:
             # What was lost may have covered anything.
-            self._note(Purge("all"), self.next_generation())
+            self._note(_EVERYTHING, self._latest)
+        elif self._marked_at > clock.now() + CLOCK_SLACK:
+            # Everything stored would look younger than it is.
+            log.warning("the clock has been set back, so every stored response will be revalidated")
+            self._note(Purge("all", soft=True), self._latest)
+        self._move_mark()
+
+    def _move_mark(self) -> None:
+        self._marked_at, self._ceiling = clock.now(), self._latest + _MARK_SECONDS * 1_000_000
+
+    def _append(self, entry: tuple[Purge | float, int]) -> None:
+        """After a failure the file may end in part of a frame, so the next write replaces it."""
+        if self._file is None or self._frames > 2 * _MOST_PURGES:
+            self._rewrite()
+            return
+        frame, file, self._file = frames.frame(entry), self._file, None
+        try:
+            if file.write(frame) != len(frame):
+                raise OSError(f"{self._path} was written only in part")
+        except OSError:
+            file.close()
+            raise
+        self._file = file
+        self._frames += 1
 
     def _rewrite(self) -> None:
         if self._file is not None:
             self._file.close()
             self._file = None
         with replacing(self._path) as file:
-            file.write(_MAGIC + b"".join(map(frames.frame, self._purges.items())))
+            entries = [(self._marked_at, self._ceiling), *self._purges.items()]
+            file.write(_MAGIC + b"".join(map(frames.frame, entries)))
         self._file = io.FileIO(self._path, "a")
         self._frames = len(self._purges)

@@ -14,7 +14,7 @@ from redis.asyncio import RedisCluster
 
 from edged.errors import UserError
 from edged.stats import Stats
-from edged.store.topology import FAILURES, Client, Topology
+from edged.store.topology import FAILURES, MOST_CONNECTIONS, Client, Topology, cause_of, close, primaries
 from edged.tasks import Tasks
 
 log = logging.getLogger("edged")
@@ -24,6 +24,9 @@ _HEARTBEAT_SECONDS = 0.1
 _RECONNECT_SECONDS = 0.25
 _CALL_SECONDS = 5.0
 _WAITS = 5
+_CHECK_SECONDS = 1.0
+# The other connections are for the link's own checks, which must not queue behind the traffic.
+_MOST_CALLS = MOST_CONNECTIONS - 8
 
 
 class Unavailable(Exception):
@@ -41,6 +44,7 @@ class Link:
         self._stats = stats
         self._client: Client = None
         self._calls: set[asyncio.Timeout] = set()
+        self._turns = asyncio.Semaphore(_MOST_CALLS)
         self._tasks = Tasks()
 
     @property
@@ -51,9 +55,10 @@ class Link:
         try:
             await self._connect()
         except FAILURES as error:
-            raise UserError(f"cannot use Redis at {self.name}: {_cause(error)}") from None
+            raise UserError(f"cannot use Redis at {self.name}: {cause_of(error)}") from None
         self._tasks.spawn(self._watch())
-        self._tasks.spawn(self._follow_primary())
+        self._tasks.spawn(self._follow_sentinel())
+        self._tasks.spawn(self._notice_restarts())
 
     async def close(self) -> None:
         await self._tasks.close()
@@ -61,6 +66,10 @@ class Link:
         await self._disconnect()
 
     async def call(self, command: Callable[[Client], Awaitable[T]]) -> T:
+        async with self._turns:
+            return await self._call(command)
+
+    async def _call(self, command: Callable[[Client], Awaitable[T]]) -> T:
         if not self.up:
             raise Unavailable(self.cause)
         client, deadline = self._client, asyncio.timeout(_CALL_SECONDS + self.timeout)
@@ -71,7 +80,7 @@ class Link:
         except FAILURES as error:
             self._calls.discard(deadline)
             if client is self._client:
-                self.fail(_cause(error))
+                self.fail(cause_of(error))
             raise Unavailable(self.cause) from None
         finally:
             self._calls.discard(deadline)
@@ -99,13 +108,13 @@ class Link:
         """The matching key names, in batches, from every primary."""
 
         async def page(redis: Client) -> tuple[int, list[bytes]]:
-            if server is None:
-                following, names = await redis.scan(cursor, pattern, step)
-                return following, names
-            cursors, names = await redis.scan(cursor, pattern, step, target_nodes=server)
-            return cursors[server.name], names
+            if redis is not client:
+                raise Unavailable("a cursor means nothing to another server")
+            following, names = await redis.scan(cursor, pattern, step, **target)
+            return following[target["target_nodes"].name] if target else following, names
 
-        for server in self._client.get_primaries() if self.clustered else [None]:  # noqa: B007
+        client = self._client
+        for target in primaries(client):  # noqa: B007
             cursor = 0
             while True:
                 cursor, found = await self.call(page)
@@ -126,24 +135,20 @@ class Link:
             notify()
 
     async def _connect(self) -> None:
-        async with asyncio.timeout(_CALL_SECONDS):
-            self._client = await self._topology.connect()
-            await self._ping(self._client)
+        self._client = await self._topology.connect()
         self.up, self.cause = True, ""
 
     async def _disconnect(self) -> None:
         client, self._client = self._client, None
         if client is not None:
-            with contextlib.suppress(*FAILURES):
-                async with asyncio.timeout(1):
-                    await client.aclose()
+            await close(client)
 
     async def _ping(self, redis: Client) -> None:
         await (redis.ping(target_nodes=RedisCluster.PRIMARIES) if self.clustered else redis.ping())
 
     async def _beat(self) -> None:
         with contextlib.suppress(Unavailable):
-            await self.call(self._ping)
+            await self._call(self._ping)
 
     async def _watch(self) -> None:
         while True:
@@ -160,19 +165,23 @@ class Link:
             try:
                 await self._connect()
             except FAILURES as error:
-                self.cause = _cause(error)
+                self.cause = cause_of(error)
                 await asyncio.sleep(_RECONNECT_SECONDS)
             else:
                 log.warning("Redis is back")
                 for notify in self.on_change:
                     notify()
 
-    async def _follow_primary(self) -> None:
+    async def _follow_sentinel(self) -> None:
         while True:
-            await asyncio.sleep(1)
+            await asyncio.sleep(_CHECK_SECONDS)
             if self.up and await self._topology.moved():
                 self.fail("Sentinel named another primary")
 
-
-def _cause(error: BaseException) -> str:
-    return str(error) or ("no answer" if isinstance(error, TimeoutError) else type(error).__name__)
+    async def _notice_restarts(self) -> None:
+        """A quick restart or an orderly failover may fail no call, and yet change what Redis holds."""
+        while True:
+            await asyncio.sleep(_CHECK_SECONDS)
+            with contextlib.suppress(Unavailable):
+                if await self._call(self._topology.replaced):
+                    self.fail("a primary restarted or stepped down")

@@ -61,14 +61,12 @@ def _resolve(value: bytes | None, arrival: asyncio.Future[bytes | None]) -> None
 class Chunks:
     """A large body in Redis. While this object lives, its chunks are not deleted."""
 
-    def __init__(
-        self, link: Link, layout: Layout, key: int, record: Record, lost: Callable[[], None]
-    ) -> None:
+    def __init__(self, link: Link, layout: Layout, key: int, record: Record) -> None:
+        self.on_lost: Callable[[], None] = lambda: None
         self._link = link
         self._names = layout.all_chunks(key, record.chunks, record.size)
         self._id = record.chunks
         self._size = record.size
-        self._lost = lost
 
     async def present(self) -> bool:
         return bool(await self._link.call(lambda redis: redis.exists(*self._names)) == len(self._names))
@@ -85,7 +83,7 @@ class Chunks:
             except Unavailable as error:
                 raise BodyError(f"Redis is down: {error}") from None
             except Corrupt as error:
-                self._lost()
+                self.on_lost()
                 raise BodyError(str(error)) from None
             del values
             for index, piece in enumerate(pieces, start=first):

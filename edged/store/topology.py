@@ -1,10 +1,12 @@
 """Turns a Redis URL into a client: of one server, a cluster, or the primary that Sentinel names."""
 
+import asyncio
 import contextlib
+import re
 from typing import Any, NamedTuple
 from urllib.parse import unquote, urlsplit
 
-from redis.asyncio import BlockingConnectionPool, Redis, RedisCluster
+from redis.asyncio import ConnectionPool, Redis, RedisCluster
 from redis.asyncio.cluster import ClusterNode
 from redis.asyncio.connection import parse_url
 from redis.asyncio.retry import Retry
@@ -17,10 +19,17 @@ from edged.errors import UserError
 # The two client classes take the same commands, but share no type that says so.
 Client = Any
 FAILURES = (RedisError, RedisClusterException, OSError)
+MOST_CONNECTIONS = 64
+"""To each server. A call beyond them fails."""
 
-_SENTINEL = "+sentinel"
-_MOST_CONNECTIONS = 64
-_CONNECT_SECONDS = 1.0
+_URL = re.compile(
+    r"(?P<scheme>rediss?|unix)(?:(?<!unix)(?P<sentinel>\+sentinel))?://"
+    r"(?:(?P<login>[^/?#]*)@)?(?P<hosts>[^/?#]*)(?P<path>[^?#]*)(?:\?(?P<query>[^#]*))?",
+    re.IGNORECASE,
+)
+_ENCODE = "in a password or an option, write / ? # @ as %2F %3F %23 %40"
+_OPEN_SECONDS = 3.0
+_PROBE = "edged:probe"
 
 
 class Place(NamedTuple):
@@ -33,9 +42,18 @@ def _patience() -> dict[str, Any]:
     return {
         "retry": Retry(NoBackoff(), 0),
         "protocol": 2,
+        "decode_responses": False,
         "socket_timeout": None,
-        "socket_connect_timeout": _CONNECT_SECONDS,
+        "socket_connect_timeout": _OPEN_SECONDS,
+        "max_connections": MOST_CONNECTIONS,
     }
+
+
+def primaries(client: Client) -> list[dict[str, Any]]:
+    """For each primary, the arguments that send a command to it."""
+    if isinstance(client, RedisCluster):
+        return [{"target_nodes": node} for node in client.get_primaries()]
+    return [{}]
 
 
 class Topology:
@@ -43,46 +61,67 @@ class Topology:
 
     def __init__(self, url: str) -> None:
         try:
-            parts = urlsplit(url)
-            scheme = parts.scheme.removesuffix(_SENTINEL)
-            sentinel = scheme != parts.scheme
-            if scheme not in ("redis", "rediss") and parts.scheme != "unix":
-                raise ValueError("the URL must start with redis://, rediss://, unix:// or redis+sentinel://")
-            login, at, hosts = parts.netloc.rpartition("@")
-            self.name = f"{parts.scheme}://{hosts}{parts.path}"
-            """The URL without its password."""
-            self._service, path = None, parts.path
-            if sentinel:
-                service, slash, database = path.lstrip("/").partition("/")
-                if not service:
-                    raise ValueError("a Sentinel URL ends with the service's name, as in /mymaster")
-                self._service, path = unquote(service), slash + database
-            self._places = [_place(host, 26379 if sentinel else 6379) for host in hosts.split(",")]
-            first = hosts.partition(",")[0]
-            self._options: dict[str, Any] = dict(
-                parse_url(f"{scheme}://{login}{at}{first}{path}?{parts.query}")
-            )
+            self._parse(url)
         except ValueError as error:
             raise UserError(f"redis: {error}") from None
-        self._tls = scheme == "rediss"
         self._sentinel_password = self._options.pop("sentinel_password", None)
         self._primary: Place | None = None
+        self._places = list(self._listed)
+        """In the order to try. A cluster's other members join those listed."""
+        self._identity: set[tuple[object, object]] = set()
         try:
             client: Client = self._single(self._places[0], self._options)
             client.connection_pool.make_connection()
-        except (TypeError, RedisError) as error:
+        except (TypeError, ValueError, RedisError) as error:
             raise UserError(f"redis: an option in the URL is not valid: {error}") from None
 
+    def _parse(self, url: str) -> None:
+        """No message quotes the URL, as a password that is not encoded could be anywhere in it."""
+        if not re.match(r"(rediss?(\+sentinel)?|unix)://", url, re.IGNORECASE):
+            raise ValueError("the URL must start with redis://, rediss://, unix:// or redis+sentinel://")
+        parts = _URL.fullmatch(url)
+        if parts is None or (parts["scheme"].lower() != "unix" and "@" in url[parts.start("path") :]):
+            raise ValueError(_ENCODE)
+        scheme, hosts, path = parts["scheme"].lower(), parts["hosts"], parts["path"]
+        if scheme == "unix" and (hosts or not path):
+            raise ValueError(f"a socket's path is absolute, as in unix:///run/redis.sock; {_ENCODE}")
+        self.name = f"{scheme}{parts['sentinel'] or ''}://{hosts}{path}"
+        """The URL without its password."""
+        self._tls, self._service = scheme == "rediss", None
+        if parts["sentinel"]:
+            service, slash, database = path.lstrip("/").partition("/")
+            if not service:
+                raise ValueError("a Sentinel URL ends with the service's name, as in /mymaster")
+            self._service, path = unquote(service), slash + database
+        if scheme != "unix" and not re.fullmatch(r"/?[0-9]*", path):
+            raise ValueError("the database at the end of the URL is a number, as in /0")
+        self._listed = [_place(host, 26379 if parts["sentinel"] else 6379) for host in hosts.split(",")]
+        self._options: dict[str, Any] = dict(parse_url(f"{scheme}://{path}?{parts['query'] or ''}"))
+        username, _, password = (parts["login"] or "").partition(":")
+        self._options |= {k: unquote(v) for k, v in (("username", username), ("password", password)) if v}
+
     async def connect(self) -> Client:
+        """A client whose every primary answers and takes writes."""
         if self._service is not None:
             self._primary = await self._ask_sentinels()
-        failure: Exception = RedisConnectionError("no server")
-        for place in [self._primary] if self._primary else self._places:
+            return await self._open(self._primary)
+        failures: list[Exception] = []
+        for place in list(self._places):
             try:
-                return await self._open(place)
+                client = await self._open(place)
             except FAILURES as error:
-                failure = error
-        raise failure
+                failures.append(error)
+                self._places.append(self._places.pop(0))
+                continue
+            members = client.get_nodes() if isinstance(client, RedisCluster) else []
+            known = [place, *self._listed, *(Place(node.host, int(node.port)) for node in members)]
+            self._places = list(dict.fromkeys(known))
+            return client
+        raise failures[0]
+
+    async def replaced(self, client: Client) -> bool:
+        """Whether a primary has restarted or stepped down, which the client would otherwise hide."""
+        return await _identity(client) != self._identity
 
     async def moved(self) -> bool:
         """Whether Sentinel now names another primary. Silent Sentinels leave things as they are."""
@@ -92,28 +131,31 @@ class Topology:
 
     def _single(self, place: Place, options: dict[str, Any]) -> Redis:
         where = {} if "path" in options else place._asdict()
-        settings = options | where | _patience()
-        return Redis.from_pool(
-            BlockingConnectionPool(max_connections=_MOST_CONNECTIONS, timeout=None, **settings)
-        )
+        return Redis.from_pool(ConnectionPool(**options | where | _patience()))
 
     async def _open(self, place: Place) -> Client:
         client: Client = self._single(place, self._options)
         try:
-            await client.ping()
-            facts = await client.info()
+            async with asyncio.timeout(_OPEN_SECONDS):
+                facts = await client.info()
             if facts.get("cluster_enabled"):
-                await client.aclose()
+                await close(client)
                 client = self._cluster(place)
-                await client.initialize()
             elif facts.get("role", "master") != "master":
                 raise RedisConnectionError("the server is a replica, and edged must write")
+            async with asyncio.timeout(_OPEN_SECONDS):
+                await client.initialize()
+                self._identity = await _identity(client)
+                # A write that changes nothing, and that a full server still takes.
+                await client.unlink(_PROBE)
         except BaseException:
-            await client.aclose()
+            await close(client)
             raise
         return client
 
     def _cluster(self, place: Place) -> Client:
+        if "path" in self._options:
+            raise RedisConnectionError("the server is in a cluster, which needs a redis:// or rediss:// URL")
         kept = {
             k: v for k, v in self._options.items() if k in ("username", "password") or k.startswith("ssl_")
         }
@@ -122,23 +164,45 @@ class Topology:
     async def _ask_sentinels(self) -> Place:
         options = {k: v for k, v in self._options.items() if k == "connection_class" or k.startswith("ssl_")}
         cause = f"no Sentinel knows the service {self._service!r}"
-        for place in list(self._places):
+        for place in self._places:
             sentinel: Client = self._single(place, options | {"password": self._sentinel_password})
-            sentinel.connection_pool.connection_kwargs["socket_timeout"] = _CONNECT_SECONDS
             try:
-                found = await sentinel.execute_command("SENTINEL", "get-master-addr-by-name", self._service)
+                async with asyncio.timeout(_OPEN_SECONDS):
+                    found = await sentinel.execute_command(
+                        "SENTINEL", "get-master-addr-by-name", self._service
+                    )
             except FAILURES as error:
-                found, cause = None, str(error)
+                found, cause = None, f"Sentinel: {cause_of(error)}"
             finally:
-                await sentinel.aclose()
+                await close(sentinel)
             if found:
                 # Keep to one Sentinel, as two may disagree for a moment.
-                self._places.remove(place)
-                self._places.insert(0, place)
+                self._places = list(dict.fromkeys([place, *self._places]))
                 return Place(found[0].decode(), int(found[1]))
         raise RedisConnectionError(cause)
 
 
+async def close(client: Client) -> None:
+    with contextlib.suppress(*FAILURES):
+        async with asyncio.timeout(1):
+            await client.aclose()
+
+
+def cause_of(error: BaseException) -> str:
+    return str(error) or ("no answer" if isinstance(error, TimeoutError) else type(error).__name__)
+
+
+async def _identity(client: Client) -> set[tuple[object, object]]:
+    identity = set()
+    for target in primaries(client):
+        server, replication = [await client.info(section, **target) for section in ("server", "replication")]
+        identity.add((server.get("run_id"), replication.get("role")))
+    return identity
+
+
 def _place(host: str, default_port: int) -> Place:
-    parts = urlsplit(f"//{host}")
-    return Place(parts.hostname or "localhost", parts.port or default_port)
+    try:
+        parts = urlsplit(f"//{host}")
+        return Place(parts.hostname or "localhost", parts.port or default_port)
+    except ValueError:
+        raise ValueError("a server is HOST, HOST:PORT or [ADDRESS]:PORT, after any password and @") from None
