@@ -1,9 +1,11 @@
 """Two ways to carry datagrams, both of which may lose them: UDP multicast, and Redis pub/sub."""
 
 import asyncio
+import errno
 import secrets
 import socket
 import sys
+import time
 from collections.abc import Callable
 from contextlib import ExitStack, suppress
 from itertools import groupby
@@ -24,52 +26,76 @@ CHANNEL = "edged:mesh"
 _BUFFER = 4 << 20
 _READS_PER_TURN = 128
 _IP_MULTICAST_ALL = 49
+_NO_INTERFACE = (
+    errno.ENODEV,
+    errno.ENXIO,
+    errno.ENETDOWN,
+    errno.ENETUNREACH,
+    errno.EADDRNOTAVAIL,
+    errno.EINVAL,
+)
 _RETRY = 0.2
 _TIMEOUT = 2.0
 
 
 class Multicast:
-    """One socket hears the group. Another sends, and its own port tells apart the nodes of one host."""
+    """One socket hears the group. Another sends, and its own port tells apart the nodes of one host.
+
+    The kernel ties both to the interface's index, which changes when the interface is made anew. The next
+    heartbeat then fails to go out, and the group is joined again.
+    """
 
     def __init__(self, group: Group, receive: Receive, fail: Fail) -> None:
         self._group = group
         self._target = group.address, group.port
         self._receive = receive
         self._fail = fail
-        self._resources = ExitStack()
+        self._sending, self._listening = ExitStack(), ExitStack()
+        self._sender: socket.socket | None = None
+        self._next_join = 0.0
         self.connected = False
 
     async def open(self) -> None:
-        group, loop = self._group, asyncio.get_running_loop()
-        interface = socket.inet_aton(group.interface)
+        group = self._group
         try:
-            listener, self._sender = (
-                self._resources.enter_context(socket.socket(socket.AF_INET, socket.SOCK_DGRAM))
-                for _ in range(2)
-            )
-            self._sender.bind((group.interface, 0))
-            self._sender.setsockopt(socket.IPPROTO_IP, socket.IP_MULTICAST_IF, interface)
-            self._sender.setsockopt(socket.IPPROTO_IP, socket.IP_MULTICAST_TTL, group.ttl)
-            self._sender.setsockopt(socket.IPPROTO_IP, socket.IP_MULTICAST_LOOP, 1)
+            self._sender = sender = self._socket(self._sending)
+            sender.bind((group.interface, 0))
+            sender.setsockopt(socket.IPPROTO_IP, socket.IP_MULTICAST_TTL, group.ttl)
+            sender.setsockopt(socket.IPPROTO_IP, socket.IP_MULTICAST_LOOP, 1)
+            self._join(sender)
+        except OSError as error:
+            await self.close()
+            raise UserError(
+                f"cannot join {group.address}:{group.port} on interface {group.interface}: {error.strerror}"
+            ) from None
+        self.connected = True
+
+    def _socket(self, resources: ExitStack) -> socket.socket:
+        loop = asyncio.get_running_loop()
+        endpoint = resources.enter_context(socket.socket(socket.AF_INET, socket.SOCK_DGRAM))
+        endpoint.setblocking(False)
+        for option in (socket.SO_RCVBUF, socket.SO_SNDBUF):
+            with suppress(OSError):
+                endpoint.setsockopt(socket.SOL_SOCKET, option, _BUFFER)
+        loop.add_reader(endpoint.fileno(), self._read, endpoint)
+        resources.callback(loop.remove_reader, endpoint.fileno())
+        return endpoint
+
+    def _join(self, sender: socket.socket) -> None:
+        """With a new listener, as the old one's membership on a vanished interface cannot be dropped."""
+        interface = socket.inet_aton(self._group.interface)
+        with ExitStack() as resources:
+            listener = self._socket(resources)
             listener.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
             if sys.platform == "linux":
                 listener.setsockopt(socket.IPPROTO_IP, _IP_MULTICAST_ALL, 0)
             listener.bind(self._target)
-            membership = socket.inet_aton(group.address) + interface
+            membership = socket.inet_aton(self._group.address) + interface
             listener.setsockopt(socket.IPPROTO_IP, socket.IP_ADD_MEMBERSHIP, membership)
-        except OSError as error:
-            self._resources.close()
-            raise UserError(
-                f"cannot join {group.address}:{group.port} on interface {group.interface}: {error.strerror}"
-            ) from None
-        for endpoint in (listener, self._sender):
-            endpoint.setblocking(False)
-            for option in (socket.SO_RCVBUF, socket.SO_SNDBUF):
-                with suppress(OSError):
-                    endpoint.setsockopt(socket.SOL_SOCKET, option, _BUFFER)
-            loop.add_reader(endpoint.fileno(), self._read, endpoint)
-            self._resources.callback(loop.remove_reader, endpoint.fileno())
-        self.connected = True
+            # Last, so that sending keeps failing until hearing works too.
+            sender.setsockopt(socket.IPPROTO_IP, socket.IP_MULTICAST_IF, interface)
+            self._listening.close()
+            self._listening = resources.pop_all()
 
     def _read(self, endpoint: socket.socket) -> None:
         for _ in range(_READS_PER_TURN):
@@ -80,15 +106,28 @@ class Multicast:
             self._receive(datagram, address)
 
     def send(self, datagram: bytes, address: Address | None) -> None:
-        if self.connected:
-            try:
-                self._sender.sendto(datagram, address or self._target)
-            except OSError as error:
-                self._fail("cannot send to the mesh", error)
+        if self._sender is None:
+            return
+        try:
+            self._sender.sendto(datagram, address or self._target)
+        except OSError as error:
+            self._fail("cannot send to the mesh", error)
+            if address is None and error.errno in _NO_INTERFACE:
+                self._rejoin(self._sender)
+        else:
+            self.connected = self.connected or address is None
+
+    def _rejoin(self, sender: socket.socket) -> None:
+        self.connected = False
+        if (now := time.monotonic()) >= self._next_join:
+            self._next_join = now + _RETRY
+            with suppress(OSError):
+                self._join(sender)
 
     async def close(self) -> None:
-        self.connected = False
-        self._resources.close()
+        self.connected, self._sender = False, None
+        self._listening.close()
+        self._sending.close()
 
 
 class PubSub:
