@@ -1,66 +1,224 @@
-"""Keep the objects most likely to be requested soon, for the room they take."""
+"""Keep the objects most likely to be requested soon, for the room they take.
 
-from collections.abc import Iterable, Iterator, Mapping
+Lemma 3 of Quan, Eryilmaz and Shroff (2024) ranks objects by their chance of a request right now. This
+policy learns that chance, the hazard, and assumes no traffic model. It learns in small steps paced by
+misses, so it needs no planner, and a hit only updates one record.
+"""
 
-import msgspec
+import math
+from collections.abc import Container, Iterable, Mapping
+from typing import Any, ClassVar
 
-from policies.policy import Host, Item, Objective, Policy, Removal
+import numpy as np
 
-_SAMPLE = 16
-_HISTORY = 100_000
+from policies.hazard import examples, saved
+from policies.hazard.appraiser import Appraiser
+from policies.hazard.curve import Curve, chance_of_request
+from policies.hazard.history import History
+from policies.hazard.pool import Pool
+from policies.hazard.record import UNKNOWN, Fields, unpack
+from policies.policy import Host, Item, Policy, Removal, Source
 
-
-class _Record(msgspec.Struct, gc=False):
-    last: int
-    count: int = 0
-    row: int = 0
+_SHORTEST_ROUND, _LONGEST_ROUND = 24, 64
+"""A round is the newcomers between two rankings of the pool."""
+_SWEPT_PER_VICTIM = 4
+_MOST_SWEPT = 2048
+_NEWCOMERS_PER_STEP = 24
+_OVERHEARD_WEIGHT = 0.25
+"""How much an overheard newcomer counts toward the next ranking, example and step."""
+_EXAMPLE_SPAN = 64
+"""The turnovers that the examples should cover."""
+_NEWCOMER_BONUS = 1.3
+_SCAN = 32
+"""More unknown keys in a row than this are a scan."""
 
 
 class Hazard(Policy):
-    """Evict the sampled object with the lowest hazard, given its request count and age."""
+    """An item's `state` is its record while it is cached, and empty afterwards.
+
+    A scan says nothing about the other keys. So while one lasts, the clock and learning stand still, and
+    each further key is worth less.
+    """
+
+    state_version = saved.VERSION
+    metrics: ClassVar[Mapping[str, str]] = {
+        "history_keys": "Keys that are remembered but not cached.",
+        "learning_steps_total": "Updates of the hazard curve, counted across restarts.",
+        "refused_total": "Objects turned down as worth less than what they would displace.",
+    }
 
     def __init__(self, host: Host) -> None:
         super().__init__(host)
-        self._clock = 0
-        self._items: list[Item] = []
-        self._history: dict[int, _Record] = {}
+        random = np.random.default_rng(host.random.getrandbits(64))
+        self._history = History()
+        self._curve = Curve(random)
+        self._examples = examples.Examples(random)
+        self._appraiser = Appraiser(self._history, self._curve, host.objective)
+        self._pool = Pool(host)
+        self._requested, self._waiting = self._history.requested, self._examples.waiting
+        self._round = _SHORTEST_ROUND
+        self._until_ranking = self._until_step = 0.0
+        self._example_chance = 0.5
+        self._ranked_at = self._missed_at = 0.0
+        self._unknown_run = 0
+        self._newcomer: Item | None = None
+        self._newcomer_value = 0.0
+        self._refused = 0
 
     def on_hit(self, item: Item, now: float) -> None:
-        record = item.state
-        record.last = self._clock = self._clock + 1
-        record.count += 1
+        item.state = self._requested(item.state)
+        if item.key in self._waiting:
+            self._examples.requested(item.key, self._history.clock)
 
     def on_miss(self, key: int, now: float) -> None:
-        if len(self._history) >= _HISTORY:
-            self._history.clear()
-        record = self._history.setdefault(key, _Record(0))
-        record.last = self._clock = self._clock + 1
-        record.count += 1
+        history = self._history
+        record = history.take(key)
+        if record is not UNKNOWN or history.clock != self._missed_at:
+            self._unknown_run = 0
+        else:
+            self._unknown_run += 1
+            if self._unknown_run > _SCAN:
+                history.clock -= 1
+        history.put(key, self._requested(record))
+        self._missed_at = history.clock
+        if key in self._waiting:
+            self._examples.requested(key, history.clock)
+
+    def on_overheard(self, item: Item, now: float) -> None:
+        history, held = self._history, self.host.get(item.key)
+        if held is None:
+            history.put(item.key, history.overheard(history.take(item.key)))
+        else:
+            held.state = history.overheard(held.state)
 
     def on_insert(self, item: Item, now: float) -> None:
-        item.state = self._history.pop(item.key, None) or _Record(self._clock)
-        item.state.row = len(self._items)
-        self._items.append(item)
+        item.state = self._history.take(item.key)
+        if item.expires != math.inf:
+            self._appraiser.lifetimes = True
+        if item.source is Source.RESTORED:
+            self._until_ranking = 0
+            return
+        if item is not self._newcomer:
+            self._appraise(item, item.state, now)
+        self._pool.add(item, self._newcomer_value)
+        self._newcomer = None
+
+    def on_renew(self, item: Item, now: float) -> None:
+        if item.expires != math.inf:
+            self._appraiser.lifetimes = True
+        self._pool.withdraw(item)
 
     def on_remove(self, item: Item, reason: Removal, now: float) -> None:
-        moved = self._items.pop()
-        if moved is not item:
-            self._items[item.state.row] = moved
-            moved.state.row = item.state.row
-        self._history[item.key] = item.state
+        self._history.put(item.key, item.state)
+        item.state = b""
+
+    def admit(self, item: Item, now: float) -> bool:
+        """A fetched object is refused only by `victims`. An overheard one meets its victims here too."""
+        overheard = item.source is Source.OVERHEARD
+        weight = _OVERHEARD_WEIGHT if overheard else 1.0
+        self._until_ranking -= weight
+        if self._until_ranking <= 0 or now >= self._appraiser.next_expiry:
+            self._rank(now)
+        record = self._history.get(item.key)
+        self._appraise(item, record, now)
+        if overheard or self._unknown_run <= _SCAN:
+            if self.host.random.random() < weight * self._example_chance:
+                self._examples.add(item.key, self._history.clock, math.inf, record)
+            self._until_step -= weight
+            if self._until_step <= 0:
+                self._learn()
+        if overheard and self.host.used + item.size > self.host.capacity:
+            return bool(self.victims(item, now))
+        return True
 
     def victims(self, newcomer: Item, now: float) -> Iterable[Item]:
-        return self._worst_first()
+        """All the victims, or none if any of them is worth more than the newcomer."""
+        host, pool = self.host, self._pool
+        if newcomer is not self._newcomer:
+            self._appraise(newcomer, self._history.get(newcomer.key), now)
+        bar = self._newcomer_value * _NEWCOMER_BONUS
+        needed = host.used + newcomer.size - host.capacity
+        chosen: dict[int, Item] = {}
+        # Only the bottom of a sample stands for the bottom of the cache.
+        depth = self._round
+        while True:
+            for value, item in pool.lowest():
+                if value > bar:
+                    self._refused += 1
+                    return ()
+                if item.key not in chosen:
+                    chosen[item.key] = item
+                    needed -= item.size
+                if needed <= 0:
+                    return chosen.values()
+                depth -= 1
+                if depth <= 0 and not pool.complete:
+                    break
+            if len(chosen) == len(host):
+                return ()
+            more = self._round + needed * len(host) // max(1, host.used)
+            depth = min(more, _MOST_SWEPT // _SWEPT_PER_VICTIM)
+            self._rank(now, depth, chosen)
 
-    def _worst_first(self) -> Iterator[Item]:
-        for _ in range(4):
-            yield min(self.host.random.choices(self._items, k=_SAMPLE), key=self._value)
-        yield from self._items
+    def save(self) -> Iterable[Any]:
+        return saved.parts(self.host, self._history, self._curve, self._examples)
 
-    def _value(self, item: Item) -> float:
-        hazard: float = (item.state.count + 0.1) / (self._clock - item.state.last + len(self._items))
-        return hazard / max(1, item.size) if self.host.objective is Objective.REQUESTS else hazard
+    def restore(self, part: Any, version: int, now: float) -> None:
+        saved.restore(part, version, self._history, self._curve, self._examples)
 
     def explain(self, key: int, now: float) -> Mapping[str, float | int | str | bool]:
-        item = self.host.get(key)
-        return {"value": self._value(item)} if item else {}
+        history, item = self._history, self.host.get(key)
+        record = history.get(key) if item is None else item.state
+        if record == UNKNOWN:
+            return {"known": False}
+        fields = Fields(*unpack(record))
+        horizon, chance = chance_of_request(self._appraiser.hazards(record))
+        facts: dict[str, float | int | str | bool] = {
+            "known": True,
+            "requests": round(fields.lasting, 2),
+            "broadcasts": round(fields.heard, 2),
+            "idle_requests": round(history.clock - fields.updated_at + fields.idle),
+            "request_chance": chance,
+            "within_requests": round(horizon * history.turnover),
+        }
+        if item is not None:
+            facts["value"] = float(self._appraiser.cached([item], now)[0])
+        if lowest := next(self._pool.lowest(), None):
+            facts["lowest_value"] = lowest[0]
+        return facts
+
+    def summary(self) -> Mapping[str, float]:
+        return {
+            "history_keys": len(self._history.records),
+            "learning_steps_total": self._curve.steps,
+            "refused_total": self._refused,
+        }
+
+    def _appraise(self, item: Item, record: bytes, now: float) -> None:
+        self._newcomer = item
+        self._newcomer_value = self._appraiser.newcomer(item, record, now)
+        if self._unknown_run > _SCAN and item.source is not Source.OVERHEARD:
+            self._newcomer_value *= (_SCAN / self._unknown_run) ** 2
+
+    def _learn(self) -> None:
+        self._until_step = _NEWCOMERS_PER_STEP / math.sqrt(2 * self._example_chance)
+        if len(self._examples) >= examples.FEWEST:
+            self._curve.learn(*self._examples.batch(self._history.clock, self._history.turnover))
+
+    def _rank(self, now: float, victims: int = 0, taken: Container[int] = ()) -> None:
+        """Start a round: value enough objects afresh to find so many victims, and watch a few of them."""
+        host, history = self.host, self._history
+        if host.used:
+            history.rescale(len(host) * host.capacity / host.used)
+        clock, turnover = history.clock, history.turnover
+        self._until_ranking = self._round = int(min(_LONGEST_ROUND, max(_SHORTEST_ROUND, turnover / 8)))
+        span = min(clock, _EXAMPLE_SPAN * turnover)
+        self._example_chance = 0.5 * examples.MOST / max(examples.MOST, span)
+        items = self._pool.gather(2 * self._round, _SWEPT_PER_VICTIM * (victims or self._round), taken)
+        self._appraiser.prepare(items, now)
+        self._pool.rank(items, self._appraiser.cached(items, now))
+        if items and clock > self._ranked_at:
+            self._ranked_at = clock
+            count = int(self._round * self._example_chance + host.random.random())
+            for item in host.random.choices(items, k=count):
+                self._examples.add(item.key, clock, math.inf, item.state)

@@ -1,0 +1,99 @@
+"""What an object is worth: its hit density, cut by its remaining lifetime, per byte if hits are counted."""
+
+import math
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from policies.hazard.curve import Curve, hit_density
+from policies.hazard.history import History
+from policies.hazard.record import COLUMNS, features, likeness
+from policies.policy import Item, Objective
+
+_REVALIDATION_WORTH = {Objective.REQUESTS: 0.25, Objective.BYTES: 0.75}
+"""What a stale copy that can be revalidated saves, as a share of a hit."""
+_STALE_WORTH = 0.001
+_SHORTEST_STAY = 0.5
+"""The turnovers for which an admitted object can be expected to take up room."""
+_RANKINGS_PER_REVIEW = 8
+_MOST_KINDS = 2048
+_PACE_MEMORY = 4
+
+
+class Appraiser:
+    """Values cached objects many at a time. Newcomers come singly, so those of one kind share a value."""
+
+    def __init__(self, history: History, curve: Curve, objective: Objective) -> None:
+        self._history = history
+        self._curve = curve
+        self._per_byte = objective is Objective.REQUESTS
+        self._revalidation_worth = _REVALIDATION_WORTH[objective]
+        self._latest: dict[int, bytes] = {}
+        """The latest newcomer's record, for each kind."""
+        self._densities: dict[int, float] = {}
+        self._rankings = 0
+        self._timed_at: tuple[float, float] | None = None
+        self._seconds = self._requests = self._turnover_seconds = 1e-9
+        self.lifetimes = False
+        """Whether any cached object has had a finite lifetime."""
+        self.next_expiry = math.inf
+        """When the first of the objects that were last valued together expires."""
+
+    def newcomer(self, item: Item, record: bytes, now: float) -> float:
+        kind = likeness(record)
+        self._latest[kind] = record
+        value = self._densities.get(kind)
+        if value is None:
+            value = self._densities[kind] = self._on_arrival(record)[0]
+        if item.expires != math.inf:
+            value *= float(self._usable(value, item.expires - now, item.revalidatable))
+        return value / (item.size or 1) if self._per_byte else value
+
+    def cached(self, items: list[Item], now: float) -> NDArray[np.float64]:
+        records = np.frombuffer(b"".join([item.state for item in items]), COLUMNS)
+        values = hit_density(self._hazards(records, self._history.clock)).astype(np.float64)
+        if self.lifetimes:
+            left = np.array([item.expires for item in items]) - now
+            values *= self._usable(values, left, np.array([item.revalidatable for item in items]))
+        if self._per_byte:
+            values /= np.array([item.size or 1 for item in items], np.float64)
+        return values
+
+    def prepare(self, items: list[Item], now: float) -> None:
+        """Catch up with the curve and the request rate, before `items` are ranked."""
+        self._time_requests(now)
+        if self.lifetimes:
+            self.next_expiry = min([item.expires for item in items if item.expires > now], default=math.inf)
+        self._rankings += 1
+        if self._rankings % _RANKINGS_PER_REVIEW == 0 or self._rankings < _RANKINGS_PER_REVIEW:
+            if len(self._latest) > _MOST_KINDS:
+                self._latest.clear()
+            densities = self._on_arrival(b"".join(self._latest.values()))
+            self._densities = dict(zip(self._latest, densities, strict=True))
+
+    def hazards(self, record: bytes) -> NDArray[np.float32]:
+        return self._hazards(np.frombuffer(record, COLUMNS), self._history.clock)
+
+    def _hazards(self, records: NDArray[np.void], clock: Any) -> NDArray[np.float32]:
+        return self._curve.hazards(features(records, clock, self._history.turnover))
+
+    def _on_arrival(self, joined: bytes) -> list[float]:
+        records = np.frombuffer(joined, COLUMNS)
+        densities: list[float] = hit_density(self._hazards(records, records["updated_at"])).tolist()
+        return densities
+
+    def _usable(self, density: Any, seconds_left: Any, revalidatable: Any) -> Any:
+        """The worth of the next request, if it comes during the object's stay, as a share of a fresh hit."""
+        turnovers_left = np.maximum(seconds_left, 0) / self._turnover_seconds
+        stale = np.exp(-turnovers_left * (density + 1 / _SHORTEST_STAY))
+        return 1 - stale * (1 - _STALE_WORTH - revalidatable * self._revalidation_worth)
+
+    def _time_requests(self, now: float) -> None:
+        clock, turnover = self._history.clock, self._history.turnover
+        then, clock_then = self._timed_at or (now, clock)
+        kept = math.exp((clock_then - clock) / (_PACE_MEMORY * turnover))
+        self._seconds = self._seconds * kept + now - then
+        self._requests = self._requests * kept + clock - clock_then
+        self._turnover_seconds = max(1e-9, turnover * self._seconds / max(1.0, self._requests))
+        self._timed_at = (now, clock)

@@ -1,0 +1,66 @@
+"""The life table that the curve learns from: keys as they once looked, and when each was next requested."""
+
+import math
+import struct
+
+import numpy as np
+from numpy.typing import NDArray
+
+from policies.hazard.record import COLUMNS, Floats, features
+
+FEWEST = 32
+MOST = 16384
+_BATCH = 128
+ROW = np.dtype([("key", "<i8"), ("seen_at", "<f8"), ("requested_at", "<f8"), ("record", COLUMNS)])
+_pack_row = struct.Struct(f"<q2d{COLUMNS.itemsize}s").pack_into
+
+
+class Examples:
+    """A ring of the latest examples. A key is watched whether or not it stays in the cache."""
+
+    def __init__(self, random: np.random.Generator) -> None:
+        self._random = random
+        self._rows = np.zeros(MOST, ROW)
+        self._bytes = self._rows.view(np.uint8).data
+        self._requested_at = self._rows["requested_at"]
+        self._keys: list[int] = []
+        self._added = 0
+        self.waiting: dict[int, list[int]] = {}
+        """The rows of each key that has not been requested since, oldest first."""
+
+    def __len__(self) -> int:
+        return len(self._keys)
+
+    def add(self, key: int, seen_at: float, requested_at: float, record: bytes) -> None:
+        """`requested_at` is infinite for a key that is still to be watched."""
+        row, waiting = self._added % MOST, self.waiting
+        if self._added < MOST:
+            self._keys.append(key)
+        else:
+            oldest, self._keys[row] = self._keys[row], key
+            watched = waiting.get(oldest)
+            if watched and watched[0] == row:
+                del watched[0]
+                if not watched:
+                    del waiting[oldest]
+        self._added += 1
+        _pack_row(self._bytes, row * ROW.itemsize, key, seen_at, requested_at, record)
+        if requested_at == math.inf:
+            waiting.setdefault(key, []).append(row)
+
+    def oldest_first(self) -> NDArray[np.void]:
+        return self._rows.take(np.arange(self._added - len(self), self._added) % MOST)
+
+    def requested(self, key: int, clock: float) -> None:
+        """End the wait of a key that is in `waiting`."""
+        for row in self.waiting.pop(key):
+            self._requested_at[row] = clock
+
+    def batch(self, clock: float, turnover: float) -> tuple[Floats, Floats, NDArray[np.bool_]]:
+        """A sample for `Curve.learn`. It leans to the newest examples, which is how the curve forgets."""
+        draws = self._random.random(_BATCH)
+        back = (draws * draws * draws * len(self)).astype(np.intp)
+        rows = self._rows.take((self._added - 1 - back) % MOST)
+        ends = rows["requested_at"]
+        waits = (np.minimum(ends, clock) - rows["seen_at"]) / turnover
+        return features(rows["record"], rows["seen_at"], turnover), waits.astype(np.float32), ends <= clock

@@ -1,0 +1,73 @@
+"""The request clock, and the records of keys that are not cached."""
+
+from math import exp
+
+from policies.hazard.record import FOREVER, MEMORIES, UNKNOWN, pack, unpack
+from policies.shards import MASK, Sharded
+
+_PER_OBJECT = 32
+FEWEST = 1 << 15
+MOST = 3 << 17
+_SHORTEST_TURNOVER = 8.0
+_LONGEST_TURNOVER = 2.0**24
+_GAPS_AVERAGED = 8.0
+
+
+class History:
+    """Forgets first the key that was seen longest ago."""
+
+    def __init__(self) -> None:
+        self.clock = 0.0
+        self.records: Sharded[bytes] = Sharded()
+        self._shards = self.records.shards
+        self.rescale(0)
+
+    def rescale(self, objects: float) -> None:
+        """Fit the unit of time and the number of records to a cache that holds so many objects."""
+        self.turnover = min(_LONGEST_TURNOVER, max(_SHORTEST_TURNOVER, objects))
+        self._fading = tuple(-1 / (memory * self.turnover) for memory in MEMORIES)
+        self._per_shard = min(MOST, max(FEWEST, _PER_OBJECT * objects)) // (MASK + 1)
+
+    def get(self, key: int) -> bytes:
+        return self._shards[key & MASK].get(key, UNKNOWN)
+
+    def take(self, key: int) -> bytes:
+        return self._shards[key & MASK].pop(key, UNKNOWN)
+
+    def put(self, key: int, record: bytes) -> None:
+        shard = self._shards[key & MASK]
+        shard[key] = record
+        if len(shard) > self._per_shard:
+            del shard[next(iter(shard))]
+            if len(shard) > self._per_shard:  # The limit has fallen.
+                del shard[next(iter(shard))]
+
+    def requested(self, record: bytes) -> bytes:
+        """The record after one more request, which moves the clock."""
+        clock = self.clock = self.clock + 1.0
+        updated_at, idle, gap, mean_gap, recent, steady, lasting, heard = unpack(record)
+        recent_fading, steady_fading, lasting_fading, _ = self._fading
+        elapsed = clock - updated_at
+        gap = elapsed + idle
+        if lasting > _GAPS_AVERAGED:
+            mean_gap += (gap - mean_gap) / _GAPS_AVERAGED
+        elif lasting > 1.0:
+            mean_gap += (gap - mean_gap) / lasting
+        else:
+            mean_gap = gap = gap if lasting else FOREVER
+        faded = exp(elapsed * steady_fading)
+        recent = recent * exp(elapsed * recent_fading) + 1.0
+        lasting = lasting * exp(elapsed * lasting_fading) + 1.0
+        return pack(clock, 0.0, gap, mean_gap, recent, steady * faded + 1.0, lasting, heard * faded)
+
+    def overheard(self, record: bytes) -> bytes:
+        """The record after one more broadcast."""
+        updated_at, idle, gap, mean_gap, recent, steady, lasting, heard = unpack(record)
+        recent_fading, steady_fading, lasting_fading, _ = self._fading
+        elapsed = 0.0 if record == UNKNOWN else self.clock - updated_at
+        faded = exp(elapsed * steady_fading)
+        recent *= exp(elapsed * recent_fading)
+        lasting *= exp(elapsed * lasting_fading)
+        return pack(
+            self.clock, idle + elapsed, gap, mean_gap, recent, steady * faded, lasting, heard * faded + 1.0
+        )
