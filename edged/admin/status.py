@@ -15,12 +15,13 @@ from edged.rules.outcomes import Outcome
 from edged.tasks import Pacer
 from policies import Item, Source
 
+_VERSION = version("edged")
 _TOP = 10
 _MOST_EXAMINED = 65536
 _STEP = 2048
 
 
-async def _top_objects(engine: Engine) -> list[dict[str, Any]]:
+async def most_requested(engine: Engine) -> list[Item]:
     """The most requested, among the hot tier's objects if the cache is too large to look through."""
     small = len(engine.cache) <= _MOST_EXAMINED or not engine.hot.used
     items = itertools.islice(
@@ -34,16 +35,20 @@ async def _top_objects(engine: Engine) -> list[dict[str, Any]]:
         )
         if pacer.due():
             await pacer.rest()
-    return [describe(engine, item) for item in top if item.value is not None]
+    return top
 
 
 async def status(node: Node) -> dict[str, Any]:
+    return report(node, await most_requested(node.engine))
+
+
+def report(node: Node, top: list[Item]) -> dict[str, Any]:
+    """Those of `top` that have left the cache are left out."""
     engine, stats, link = node.engine, node.stats, node.engine.content.link
     mesh, planner = node.sharing.mesh if node.sharing else None, node.scheduler.planner
-    top = await _top_objects(engine)
     return {
         "node": node.name,
-        "version": version("edged"),
+        "version": _VERSION,
         "uptime": round(time.monotonic() - node.started, 3),
         "policy": engine.settings.policy,
         "objective": engine.settings.objective,
@@ -67,7 +72,7 @@ async def status(node: Node) -> dict[str, Any]:
         "origins": engine.routes.health(),
         "peers": [dataclasses.asdict(peer) for peer in mesh.peers] if mesh else None,
         "estimates": dict(engine.cache.policy.summary()),
-        "top_objects": top,
+        "top_objects": [describe(engine, item) for item in top if item.value is not None],
         "processes": {
             "owner": os.getpid(),
             "workers": node.crew.pids if node.crew else [],
