@@ -8,7 +8,7 @@ from edged import clock
 from edged.engine.engine import Engine
 from edged.engine.index import Entry
 from edged.store.copy import Copy
-from edged.store.journal import CLOCK_SLACK
+from edged.store.journal import CLOCK_SLACK, LAST_GENERATION
 from edged.store.layout import Name
 from edged.store.link import Unavailable
 from edged.store.record import Corrupt, Record, decode_record, record_length
@@ -17,6 +17,7 @@ from policies import Item, Removal
 
 _SCAN_STEP = 128
 _USUAL_RECORD = 1536
+_LARGEST_BODY = 1 << 40
 _SWEEP_SECONDS = 300.0
 # Longer than a snapshot interval or a replica's lag: Redis will not go back this far.
 _SETTLED_SECONDS = 3600.0
@@ -126,11 +127,7 @@ class Recovery:
         for key, value, mark in zip(keys, starts, marks, strict=True):
             if isinstance(value, bytes) and (length := record_length(value)) > len(value) == _USUAL_RECORD:
                 (value,) = await self._link.batch([("GETRANGE", layout.record(key), 0, length - 1)])
-            try:
-                record = decode_record(value)[0] if isinstance(value, bytes) else None
-            except Corrupt:
-                record = None
-            item = engine.cache.get(key)
+            record, item = _record_in(value), engine.cache.get(key)
             if item is None and record is not None and not engine.loaded and not self._writer.waiting(key):
                 item = self._adopt(key, record, mark)
             if item is not None and record is not None and record.generation == item.value.generation:
@@ -168,6 +165,21 @@ class Recovery:
         self._writer.put(item.key, Copy(hot.record, hot.body, hot.record.size), with_chunks=True)
         if entry.soft_purged:
             engine.expire(item, item.expires)
+
+
+def _record_in(value: object) -> Record | None:
+    """A record that the index cannot take would stop every start, so a right checksum is not enough."""
+    try:
+        record = decode_record(value)[0] if isinstance(value, bytes) else None
+    except Corrupt:
+        return None
+    sound = record is not None and (
+        0 <= record.chunks <= record.generation < LAST_GENERATION // 2
+        and 0 <= record.size <= _LARGEST_BODY
+        and math.isfinite(record.expires + record.fetched_at + record.keep_until)
+        and len(set(record.tags)) == len(record.tags)
+    )
+    return record if sound else None
 
 
 def _soft_purged_at(mark: bytes | None, record: Record, now: float) -> float:

@@ -15,6 +15,7 @@ import logging
 import os
 from collections.abc import Iterator
 from pathlib import Path
+from typing import Annotated
 
 import msgspec
 
@@ -29,11 +30,14 @@ log = logging.getLogger("edged")
 
 CLOCK_SLACK = 5.0
 """How far the clock may have gone back across a restart without that counting."""
+LAST_GENERATION = 2**62
 _MAGIC = b"edged purges 1\n"
 _MOST_PURGES = 50_000
 _MARK_SECONDS = 60
 _EVERYTHING = Purge("all")
-_decode = msgspec.msgpack.Decoder(tuple[Purge | float, int]).decode
+_decode = msgspec.msgpack.Decoder(
+    tuple[Purge | float, Annotated[int, msgspec.Meta(le=LAST_GENERATION)]]
+).decode
 
 
 class Journal:
