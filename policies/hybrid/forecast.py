@@ -9,6 +9,7 @@ from policies.hybrid import history
 from policies.hybrid.history import SPANS, Keys, Rows
 from policies.hybrid.placement import Floats
 from policies.hybrid.predictor import Predictor
+from policies.hybrid.split import FRACTIONS
 
 WINDOW = 5
 """The observation window T_o, in epochs."""
@@ -25,6 +26,7 @@ _FIRST_TRAINING, _LONGEST_UNTRAINED = 4096, 16_384
 """In requests. Training is rarer than planning, as the shape of popularity changes slowly."""
 
 Fraction = Annotated[float, msgspec.Meta(ge=0, le=1)]
+_PER_FRACTION = msgspec.Meta(min_length=len(FRACTIONS), max_length=len(FRACTIONS))
 
 
 class Forecast(msgspec.Struct):
@@ -36,6 +38,10 @@ class Forecast(msgspec.Struct):
     """w^S in the last few epochs, oldest first."""
     total: Annotated[float, msgspec.Meta(gt=0, le=1e18)] = 1.0
     """The moving average's count, summed over all objects."""
+    split_hits: Annotated[list[float], _PER_FRACTION] = msgspec.field(
+        default_factory=lambda: [0.0] * len(FRACTIONS)
+    )
+    """The hits that each of `split.FRACTIONS` would have had lately."""
     epochs: int = 0
     requests: int = 0
     train_at: int = _FIRST_TRAINING
@@ -47,20 +53,17 @@ class Forecast(msgspec.Struct):
         forecast.share.check(WINDOW)
         return forecast
 
-    def observe(self, rows: Rows, requests: Keys, epoch: int) -> Rows:
-        """Score the last predictions against these requests, learn from them, and add them to the table."""
-        rows = history.extended(rows, requests)
-        index = np.searchsorted(rows["key"], requests)
+    def observe(self, rows: Rows, index: Keys, epoch: int) -> None:
+        """Score the last predictions against requests for these rows, learn, and update the table."""
         actual = np.bincount(index, minlength=len(rows)).astype(np.float64)
-        epochs = len(requests) / epoch
+        epochs = len(index) / epoch
         if self.epochs:
             self._learn_counts(rows, actual, epochs, epoch)
             self._learn_share(rows, actual)
         gained = history.record(rows, index, epochs)
         self.total = float(self.total * np.exp(-epochs / SPANS[_AVERAGED]) + gained[_AVERAGED])
         self.epochs += 1
-        self.requests += len(requests)
-        return rows
+        self.requests += len(index)
 
     def train(self) -> None:
         """Retrain both networks if it is time: often at first, and then at a steady pace."""

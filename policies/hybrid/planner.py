@@ -11,15 +11,16 @@ from typing import Any, NamedTuple
 import msgspec
 import numpy as np
 
-from policies.hybrid import history, placement
+from policies.hybrid import history, placement, split
 from policies.hybrid.forecast import Forecast
 from policies.hybrid.history import Keys, Rows
 
-PART_KEYS = 500
+_PART_KEYS = 200
 _EPOCHS_AT_ONCE = 8
 """A longer backlog of requests is cut into this many longer epochs."""
 _WORTH_PREFETCHING = 0.7
 """Predicted requests per epoch that make one more likely than not. A rarer object waits for a request."""
+_SPLIT_MEMORY = 0.9
 _STAY = 1.1
 """An object already placed counts this much more, so that noise does not cause origin traffic."""
 
@@ -59,8 +60,10 @@ class Outline(NamedTuple):
 
 
 def outline(forecast: Forecast, fixed_fraction: float | None) -> Outline:
-    """The heuristic of §III-D: η is the predicted share of requests for new content."""
-    fraction = forecast.new_share() if fixed_fraction is None else fixed_fraction
+    """η is the predicted share of requests for new content (§III-D), unless LRU has shown it needs more."""
+    fraction = fixed_fraction
+    if fraction is None:
+        fraction = split.checked(forecast.new_share(), forecast.split_hits)
     counts, scored = forecast.counts, max(forecast.counts.scored, 1)
     return Outline(fraction, counts.error / scored, counts.average_error / scored, counts.trusted)
 
@@ -80,9 +83,14 @@ def solve(snapshot: Sequence[tuple[Part, Any]]) -> Iterator[tuple[Part, Any]]:
     rows = history.unpack(given[Part.ROWS] if saved else [])
     epochs = np.array_split(requests, min(max(1, len(requests) // setup.epoch), _EPOCHS_AT_ONCE))
     for number, epoch in enumerate(epochs, 1):
-        rows = forecast.observe(rows, epoch, setup.epoch)
+        rows = history.extended(rows, epoch)
         index, found = history.locate(rows, sizes[::2])
         rows["size"][index[found]] = sizes[1::2][found]
+        index = np.searchsorted(rows["key"], epoch)
+        if forecast.epochs:
+            hits = split.hits_by_fraction(rows, index, setup.epoch, setup.capacity, setup.by_bytes)
+            forecast.split_hits = (_SPLIT_MEMORY * np.array(forecast.split_hits) + hits).tolist()
+        forecast.observe(rows, index, setup.epoch)
         if number == len(epochs):
             forecast.train()
         forecast.predict(rows, setup.epoch)
@@ -102,7 +110,7 @@ def solve(snapshot: Sequence[tuple[Part, Any]]) -> Iterator[tuple[Part, Any]]:
 def _choose(rows: Rows, placed: Keys, budget: float, setup: Setup) -> Keys:
     """This node's rows, best first. Writes the caching probabilities into the table."""
     sizes = np.maximum(rows["size"], 1).astype(np.float64)
-    density = np.where(rows["size"] > 0, rows["predicted"], 0) / (np.ones(1) if setup.by_bytes else sizes)
+    density = split.density(rows, setup.by_bytes)
     index, found = history.locate(rows, placed)
     density[index[found]] *= _STAY
     rows["probability"] = placement.caching_probabilities(density, sizes, budget, setup.reach)
@@ -114,5 +122,5 @@ def _choose(rows: Rows, placed: Keys, budget: float, setup: Setup) -> Keys:
 
 
 def _in_parts(kind: Part, keys: Keys) -> Iterator[tuple[Part, list[int]]]:
-    for start in range(0, len(keys), PART_KEYS):
-        yield kind, keys[start : start + PART_KEYS].tolist()
+    for start in range(0, len(keys), _PART_KEYS):
+        yield kind, keys[start : start + _PART_KEYS].tolist()

@@ -225,7 +225,7 @@ class Hybrid(Policy):
         keys = array("q")
         for shard in self._placed.shards:
             keys.extend(shard)
-            if len(keys) >= 4096:
+            if len(keys) >= 2048:
                 yield Part.PLACED, keys.tobytes()
                 del keys[:]
         yield Part.PLACED, keys.tobytes()

@@ -20,6 +20,7 @@ _HIGHEST_PRICE = 0.6
 """A swap that is expected to win this many hits is made, whatever the budget."""
 _RARELY = 0.005
 """ω for a swap that is not worth its price. It is above 0 so that every state stays reachable."""
+_FULL_CONTESTS = 16
 _EXPLAIN_SAMPLE = 512
 _LEAST_RESERVE = 300
 """The unused evictions at which the price reaches 0, in a small cache."""
@@ -123,34 +124,50 @@ class Markov(Policy):
             self._price = _HIGHEST_PRICE * (1 - self._credit / reserve) ** 3
 
     def _contest(self, newcomer: int, needed: float) -> list[int]:
-        """The slots that make way for the newcomer, or none. It must win against each in turn."""
-        table, random = self._popularity, self.host.random.random
-        cached, sizes = table.cached, table.sizes
-        own, size, won = self.log_pressure(newcomer), sizes[newcomer], table.expected(newcomer)
-        leaving: dict[int, None] = {}
-        pressures: dict[int, float] = {}
+        """The slots that make way for the newcomer, or none."""
+        table = self._popularity
+        size, won = table.sizes[newcomer], table.expected(newcomer)
+        leaving = []
         freed = lost = 0.0
-        while freed < needed:
-            if len(leaving) == len(cached):
-                return []
-            for _ in range(2 if pressures else self._candidates):
-                slot = cached[int(random() * len(cached))]
-                if slot not in leaving and slot not in pressures:
-                    pressures[slot] = self.log_pressure(slot)
-            if not pressures:
-                continue
-            victim = _pick(pressures, own, random())
-            if victim is None:
-                return []
-            del pressures[victim]
-            leaving[victim] = None
-            freed += sizes[victim]
-            lost += table.expected(victim) * (sizes[victim] / size if self._by_bytes else 1)
+        for victim in self._beaten(self.log_pressure(newcomer)):
+            leaving.append(victim)
+            freed += table.sizes[victim]
+            lost += table.expected(victim) * (table.sizes[victim] / size if self._by_bytes else 1)
             # Space freed beyond the newcomer's size will hold something else, and is no loss.
             gain = won - lost * min(1, size / freed)
-            if abs(gain) < self._price * len(leaving) and random() >= _RARELY:
-                return []
-        return list(leaving)
+            evictions = min(len(leaving), max(1, freed / size)) if self._by_bytes else len(leaving)
+            if abs(gain) < self._price * evictions and self.host.random.random() >= _RARELY:
+                break
+            if freed >= needed:
+                return leaving
+        return []
+
+    def _beaten(self, newcomer: float) -> Iterator[int]:
+        """The slots that a newcomer of this pressure wins against in turn, until it loses."""
+        cached, random = self._popularity.cached, self.host.random.random
+        beaten: set[int] = set()
+        pressures: dict[int, float] = {}
+        while len(beaten) < min(len(cached), _FULL_CONTESTS):
+            for _ in range(2 if pressures else self._candidates):
+                slot = cached[int(random() * len(cached))]
+                if slot not in beaten and slot not in pressures:
+                    pressures[slot] = self.log_pressure(slot)
+            if pressures:
+                victim = _pick(pressures, newcomer, random())
+                if victim is None:
+                    return
+                del pressures[victim]
+                beaten.add(victim)
+                yield victim
+        # A very large newcomer takes whatever is weaker from here on, for as long as that is easy to find.
+        start, wins = int(random() * len(cached)), len(beaten)
+        for probes in range(len(cached)):
+            slot = cached[start - probes]
+            if slot not in beaten and self.log_pressure(slot) > newcomer:
+                wins += 1
+                yield slot
+            elif probes > 4 * wins:
+                return
 
 
 def _pick(pressures: dict[int, float], newcomer: float, draw: float) -> int | None:

@@ -267,3 +267,8 @@ def test_serving_loads_neither_scikit_learn_nor_scipy():
         "print([name for name in ('sklearn', 'scipy') if name in sys.modules])"
     )
     assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "[]"
+
+
+def test_it_stays_near_lru_when_everything_is_short_lived():
+    trace = workloads.shot_noise(20_000, 50, lifespan=500)
+    assert replay(trace, "hybrid", 42)[0].hit_ratio > replay(trace, "lru", 42)[0].hit_ratio - 0.015

@@ -102,3 +102,12 @@ def test_popularity_survives_a_restart():
 def test_a_damaged_part_is_refused(part):
     with pytest.raises(ValueError):
         Cache(10, Markov).policy.restore(part, 1, 0)
+
+
+@pytest.mark.parametrize(("requests", "stored"), [(1, False), (300, True)])
+def test_a_large_object_displaces_many_small_ones_only_if_it_is_worth_more(requests, stored):
+    keys = [*range(1, 1001)] * 5 + [0] * requests
+    trace = workloads.from_columns(range(len(keys)), keys, 1001)
+    trace.sizes[0] = 800
+    result, cache = replay(trace, "markov", 1000, Objective.BYTES)
+    assert (cache.get(0) is not None, result.evictions) == (stored, 800 * stored)

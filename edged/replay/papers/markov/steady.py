@@ -9,16 +9,15 @@ from edged.replay import workloads
 from edged.replay.findings import Claim, Finding, Plot, Series
 from edged.replay.papers import Settings
 from edged.replay.papers.markov.walk import refined, walk
-from policies.hybrid.placement import caching_probabilities
 from policies.markov.chain import Chain
 from policies.markov.states import Distribution, State, product_form
-from policies.markov.swap import Floats, fit_weights
+from policies.markov.swap import Floats
 
 _SKEW = 0.8
 _CLOSE = 1e-3
 _WORKLOAD = (
-    f"Popularity is Zipf with exponent {_SKEW}. The targets are the hybrid paper's (12b) for a reach of 10 "
-    "stations, and η* is their product form."
+    f"Popularity is Zipf with exponent {_SKEW}, and η* is the product form with w = φ². "
+    "The targets are sharper than popularity, since LRU lands near w = φ by itself."
 )
 
 
@@ -114,8 +113,7 @@ def example_2(settings: Settings) -> Finding:
 
 def _case(objects: int, slots: int) -> tuple[Floats, Distribution]:
     popularity = workloads.popularity(objects, _SKEW)
-    targets = caching_probabilities(popularity, np.ones(objects), slots, reach=10)
-    return popularity, product_form(fit_weights(targets), slots)
+    return popularity, product_form(popularity**2, slots)
 
 
 def _classic(requests: Sequence[int], objects: int, slots: int, *, by_count: bool) -> list[State]:
