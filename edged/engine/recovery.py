@@ -2,7 +2,9 @@
 
 import asyncio
 import contextlib
+import logging
 import math
+import re
 
 from edged import clock
 from edged.engine.engine import Engine
@@ -15,12 +17,16 @@ from edged.store.record import Corrupt, Record, decode_record, record_length
 from edged.tasks import Pacer
 from policies import Item, Removal
 
+log = logging.getLogger("edged")
+
 _SCAN_STEP = 128
 _USUAL_RECORD = 1536
 _LARGEST_BODY = 1 << 40
 _SWEEP_SECONDS = 300.0
-# Longer than a snapshot interval or a replica's lag: Redis will not go back this far.
+# Longer than a snapshot interval or a replica's lag: Redis rarely goes back this far.
 _SETTLED_SECONDS = 3600.0
+_WITNESS_SECONDS = 366 * 86400
+_FLUSH_SECONDS = 10.0
 
 
 class Recovery:
@@ -31,7 +37,7 @@ class Recovery:
         self._layout = engine.content.layout
         self._writer = engine.content.writer
         self._started = engine.journal.next_generation()
-        self._calm_since = clock.now(), self._started
+        self._calm_since, self._witnessed = clock.now(), 0
         self._missed_a_purge = False
         self._round = 0
         self._finished_round = -1
@@ -57,8 +63,8 @@ class Recovery:
                 with contextlib.suppress(Unavailable):
                     if self._wanted.is_set():
                         self._wanted.clear()
+                        self._calm_since, self._witnessed = clock.now(), 0
                         await self._reconcile()
-                        self._calm_since = clock.now(), journal.next_generation()
                     else:
                         await self._remove_expired()
                         await self._settle_purges()
@@ -66,15 +72,31 @@ class Recovery:
             journal.mark()
 
     async def _settle_purges(self) -> None:
-        """Forget the purges from before a long calm, if Redis shows that it has carried them out."""
-        journal, (since, generation) = self._engine.journal, self._calm_since
-        if clock.now() - since < _SETTLED_SECONDS or not self._link.up:
+        """After each long calm, check Redis and leave a witness there. Drop the purges of the calm before."""
+        journal = self._engine.journal
+        if clock.now() - self._calm_since < _SETTLED_SECONDS or not self._link.up:
             return
-        self._calm_since = clock.now(), journal.next_generation()
-        if journal.holds_older_than(generation):
-            await self._reconcile()
-            if not (self._missed_a_purge or self._wanted.is_set()):
-                journal.settle(generation)
+        self._calm_since, generation = clock.now(), journal.next_generation()
+        witnessed, self._witnessed = self._witnessed, 0
+        if not journal.holds_older_than(generation):
+            return
+        await self._writer.flushed(_FLUSH_SECONDS)
+        await self._reconcile()
+        if self._missed_a_purge or self._wanted.is_set():
+            return
+        if await self._link.batch([("SET", self._layout.witness, generation, "EX", _WITNESS_SECONDS)]) == [
+            True
+        ]:
+            self._witnessed = generation
+            journal.settle(witnessed)
+
+    async def _check_witness(self) -> None:
+        journal = self._engine.journal
+        if journal.settled:
+            (witness,) = await self._link.get_many([self._layout.witness])
+            if witness is None or not re.fullmatch(rb"\d{1,19}", witness) or int(witness) < journal.settled:
+                log.warning("Redis has lost data or gone far back; what it holds from before is not trusted")
+                journal.unsettle()
 
     async def _remove_expired(self) -> None:
         engine, pacer, now = self._engine, Pacer(), clock.now()
@@ -89,6 +111,7 @@ class Recovery:
         self._round += 1
         self._missed_a_purge = False
         began = engine.journal.next_generation()
+        await self._check_witness()
         chunks: list[tuple[bytes, Name]] = []
         async for found in self._link.scan(self._layout.pattern, _SCAN_STEP):
             batch = [(raw, name) for raw in found if (name := self._layout.parse(raw)) is not None]

@@ -4,8 +4,9 @@ Redis may miss a deletion, or go back to an older snapshot or replica. The index
 rebuilt from Redis at start. So a purge stays here until Redis has been seen, much later, to agree with the
 index, and a record from before a purge that covers it is never loaded.
 
-"Before" is by generation. Each frame is a purge with its generation, or a mark: the time, and a generation
-that none has passed. Marks keep the order across a restart, whatever the clock does.
+"Before" is by generation. Each frame pairs a generation with a purge; or with nil, for the last generation
+whose purges were dropped; or with the time, for a generation that none has passed. These marks keep the order
+across a restart, whatever the clock does.
 """
 
 import asyncio
@@ -35,13 +36,14 @@ _MAGIC = b"edged purges 1\n"
 _MOST_PURGES = 50_000
 _MARK_SECONDS = 60
 _EVERYTHING = Purge("all")
-_decode = msgspec.msgpack.Decoder(
-    tuple[Purge | float, Annotated[int, msgspec.Meta(le=LAST_GENERATION)]]
-).decode
+_Entry = tuple[Purge | float | None, Annotated[int, msgspec.Meta(le=LAST_GENERATION)]]
+_decode = msgspec.msgpack.Decoder(_Entry).decode
 
 
 class Journal:
     def __init__(self, path: Path) -> None:
+        self.settled = 0
+        """The purges up to this generation have been dropped."""
         self._path = path
         self._purges: dict[Purge, int] = {}
         self._prefix_lengths: set[int] = set()
@@ -99,8 +101,15 @@ class Journal:
 
     def settle(self, generation: int) -> None:
         """Drop the purges up to this generation."""
+        self.settled = max(self.settled, generation)
         with contextlib.suppress(OSError):
             self._forget(generation, cover=False)
+
+    def unsettle(self) -> None:
+        """Redis has gone back to before purges that were dropped, so cover all that they could have."""
+        generation, self.settled = self.settled, 0
+        with contextlib.suppress(OSError):
+            self._forget(generation, cover=True)
 
     def verdict(self, record: Record, since: int) -> Purge | None:
         """The strongest purge that came after the record was written, or after the generation `since`."""
@@ -137,6 +146,8 @@ class Journal:
                 what, generation = _decode(packed)
                 if isinstance(what, Purge):
                     self._note(what, generation)
+                elif what is None:
+                    self.settled = generation
                 else:
                     self._marked_at, self._latest = what, max(self._latest, generation)
         except (Corrupt, msgspec.DecodeError, UnicodeDecodeError, RecursionError) as error:
@@ -155,7 +166,7 @@ class Journal:
     def _move_mark(self) -> None:
         self._marked_at, self._ceiling = clock.now(), self._latest + _MARK_SECONDS * 1_000_000
 
-    def _append(self, entry: tuple[Purge | float, int]) -> None:
+    def _append(self, entry: _Entry) -> None:
         """After a failure the file may end in part of a frame, so the next write replaces it."""
         if self._file is None or self._frames > 2 * _MOST_PURGES:
             self._rewrite()
@@ -175,7 +186,7 @@ class Journal:
             self._file.close()
             self._file = None
         with replacing(self._path) as file:
-            entries = [(self._marked_at, self._ceiling), *self._purges.items()]
+            entries = [(self._marked_at, self._ceiling), (None, self.settled), *self._purges.items()]
             file.write(_MAGIC + b"".join(map(frames.frame, entries)))
         self._file = io.FileIO(self._path, "a")
         self._frames = len(self._purges)

@@ -17,6 +17,8 @@ class Layout:
     def __init__(self, node: str) -> None:
         prefix = b"edged:%d:%b:" % (FORMAT, node.encode())
         self.pattern = prefix + b"*"
+        self.witness = prefix + b"purged"
+        """Holds a generation up to which this Redis has carried out every purge."""
         self._record = prefix + b"{%016x}"
         self._name = re.compile(re.escape(prefix) + rb"\{([0-9a-f]{16})\}(?:(:soft)|:([0-9a-f]+):\d+)?")
 

@@ -171,7 +171,7 @@ def test_of_several_servers_the_first_that_answers_as_a_primary_is_used(start, s
     frozen.freeze()
     hosts = ",".join(f"127.0.0.1:{server.port}" for server in (frozen, replica, primary))
     shelf.stock(start("--redis", f"redis://{hosts}", *FROM_REDIS))
-    assert primary.keys()
+    assert primary.stored()
 
 
 async def test_a_restart_that_fails_no_call_is_noticed(start_redis):

@@ -1,0 +1,70 @@
+"""Redis going back in time, and damage that outlasts a revalidation or a restart."""
+
+import sys
+from random import Random
+
+import pytest
+
+from edged.store.record import CHUNK_SIZE
+from tests.redis.shelf import FROM_REDIS, Shelf
+from tests.support import ranged, reply, wait_until
+
+HURRIED = """
+import runpy
+from edged.engine import recovery
+recovery._SWEEP_SECONDS, recovery._SETTLED_SECONDS = 0.05, 0.2
+runpy.run_module("edged", run_name="__main__")
+"""
+
+
+def test_a_purge_leaves_the_journal_and_holds_even_against_an_old_backup(start, start_redis, origin, path):
+    redis, shelf = start_redis(), Shelf(origin, path, count=3)
+    node = start("--redis", redis.url, *FROM_REDIS, command=[sys.executable, "-c", HURRIED])
+    shelf.stock(node)
+    redis.client.save()
+    purged, *kept = shelf.paths
+    shelf.change([purged])
+    assert node.purge(url=purged) == 1
+    wait_until(lambda: purged.encode() not in (node.data_dir / "purges").read_bytes(), "the purge to settle")
+
+    node.restart()
+    node.wait_until_stored()
+    assert shelf.hits(node, kept) == len(kept)
+
+    node.kill()
+    redis.kill()
+    redis.start()
+    assert len(redis.stored()) > len(shelf.paths)
+    node.start()
+    node.wait_until_stored()
+    assert shelf.hits(node, [purged]) == 0
+    assert "gone far back" in node.log
+
+
+def test_a_damaged_chunk_is_dropped_while_an_older_download_goes_on(start, start_redis, origin, path):
+    redis, body, fields = start_redis(), Random(0).randbytes(120 * CHUNK_SIZE), {"ETag": '"1"'}
+    origin.on(path, ranged(body, fields), reply("", fields, 304), ranged(body, fields))
+    node = start("--redis", redis.url, *FROM_REDIS)
+    node.get(path)
+    node.wait_until_stored()
+    with node.connect() as slow:
+        slow.ask(path)
+        assert slow.head().hit
+        assert node.get(path, {"Cache-Control": "no-cache", "Range": "bytes=0-9"}).body == body[:10]
+        node.wait_until_stored()
+        redis.client.setrange(next(key for key in redis.stored() if key.endswith(b":0")), 99, b"damage")
+        assert node.get(path, {"Range": "bytes=0-999"}).body == body[:1000]
+        assert node.status()["objects"] == 0
+
+
+@pytest.mark.parametrize("damage", [lambda data: data[: len(data) // 2], lambda data: b"rubbish" + data])
+def test_the_embedded_server_starts_empty_from_a_damaged_snapshot(start, origin, path, damage):
+    node, shelf = start(*FROM_REDIS), Shelf(origin, path, count=3)
+    shelf.stock(node)
+    assert node.stop() == 0
+    snapshot = node.data_dir / "redis.rdb"
+    snapshot.write_bytes(damaged := damage(snapshot.read_bytes()))
+    node.start()
+    assert shelf.hits(node) == 0
+    assert (node.data_dir / "redis.unreadable").read_bytes() == damaged
+    shelf.stock(node)
