@@ -6,6 +6,7 @@ import subprocess
 import time
 from collections.abc import Callable
 from pathlib import Path
+from typing import NamedTuple
 
 from benchmarks.proxy.servers import Server
 
@@ -14,6 +15,7 @@ local prepared, count, n = {{}}, {count}, {start}
 local function make(i) return wrk.format("GET", "{prefix}" .. (i % {objects}), {headers}) end
 function init() for i = 0, count - 1 do prepared[i] = make(i) end end
 function request() n = n + 1; return count > 0 and prepared[n % count] or make(n) end
+function done(summary, latency) print(string.format("totals %d %d", summary.requests, latency.max)) end
 """
 _UNIQUE_HEADERS = """{
     ["User-Agent"] = "Mozilla/5.0 (X11; Linux x86_64; rv:128.0) Gecko/20100101 Firefox/128.0",
@@ -23,20 +25,27 @@ _UNIQUE_HEADERS = """{
     ["Sec-Fetch-Mode"] = "no-cors", ["Sec-Fetch-Site"] = "same-origin", ["X-Request-Id"] = tostring(i),
 }"""
 _UNIQUE_HEADS = 50_000
+_SPIN_SECONDS = 0.0002
 ENDLESS = 10**12
+
+
+class Run(NamedTuple):
+    per_cpu_second: float
+    slowest: float
+    """Seconds."""
 
 
 def wrk(
     server: Server,
     home: Path,
-    cpu: str,
     seconds: int,
     prefix: str,
     objects: int,
     *,
     unique_heads: bool = False,
-) -> tuple[float, float]:
-    """Requests per CPU-second of the server, and per second. `ENDLESS` objects means that none repeats."""
+    connections: int = 64,
+) -> Run:
+    """`ENDLESS` objects means that none repeats. wrk runs on this process's CPUs."""
     script = home / "load.lua"
     endless = objects == ENDLESS
     script.write_text(
@@ -48,28 +57,14 @@ def wrk(
             headers=_UNIQUE_HEADERS if unique_heads else "{}",
         )
     )
-    command = [
-        "taskset",
-        "-c",
-        cpu,
-        "wrk",
-        "-t1",
-        "-c64",
-        f"-d{seconds}s",
-        "--timeout",
-        "10s",
-        "-s",
-        str(script),
-    ]
+    command = ["wrk", "-t1", f"-c{connections}", f"-d{seconds}s", "--timeout", "10s", "-s", str(script)]
     before = server.cpu_seconds()
-    report = subprocess.run(
-        [*command, f"http://127.0.0.1:{server.port}"], capture_output=True, check=True
-    ).stdout
+    report = subprocess.check_output([*command, f"http://127.0.0.1:{server.port}"])
     spent = server.cpu_seconds() - before
-    done = re.search(rb"(\d+) requests in", report)
+    done = re.search(rb"totals (\d+) (\d+)", report)
     if done is None or b"Non-2xx" in report or b"Socket errors" in report:
         raise RuntimeError(f"the run had errors:\n{report.decode()}")
-    return int(done[1]) / spent, int(done[1]) / seconds
+    return Run(int(done[1]) / spent, int(done[2]) / 1e6)
 
 
 def paced(server: Server, rate: int, seconds: float, target: Callable[[int], str]) -> list[float]:
@@ -83,6 +78,8 @@ def paced(server: Server, rate: int, seconds: float, target: Callable[[int], str
         for n in range(int(rate * seconds)):
             request = f"GET {target(n)} HTTP/1.1\r\nHost: 127.0.0.1:{server.port}\r\n\r\n".encode()
             due = start + n / rate
+            if (wait := due - time.perf_counter()) > _SPIN_SECONDS:
+                time.sleep(wait - _SPIN_SECONDS)
             while time.perf_counter() < due:
                 pass
             connection.sendall(request)

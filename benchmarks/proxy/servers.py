@@ -11,7 +11,7 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
-SMALL, LARGE = 4096, 1 << 20
+TINY, SMALL, LARGE = 500, 4096, 1 << 20
 
 _NGINX = """
 daemon off; user {user}; worker_processes 1; worker_rlimit_nofile 20000;
@@ -27,6 +27,7 @@ http {{
 _ORIGIN = """
     server {{
         listen 127.0.0.1:{port}; root {home};
+        location /tiny/ {{ try_files /tiny.bin =404; add_header Cache-Control max-age=86400; }}
         location /small/ {{ try_files /small.bin =404; add_header Cache-Control max-age=86400; }}
         location /large/ {{ try_files /large.bin =404; add_header Cache-Control max-age=86400; }}
         location /pass/ {{ try_files /small.bin =404; add_header Cache-Control no-store; }}
@@ -122,8 +123,8 @@ def _nginx(home: Path, rest: str, port: int, cpus: str) -> contextlib.AbstractCo
 
 
 def origin(home: Path, cpus: str) -> contextlib.AbstractContextManager[Server]:
-    (home / "small.bin").write_bytes(os.urandom(SMALL))
-    (home / "large.bin").write_bytes(os.urandom(LARGE))
+    for name, size in (("tiny", TINY), ("small", SMALL), ("large", LARGE)):
+        (home / f"{name}.bin").write_bytes(os.urandom(size))
     port = _free_port()
     return _nginx(home, _ORIGIN.format(port=port, home=home), port, cpus)
 

@@ -87,8 +87,8 @@ class Bench:
             yield running
 
     def _rate(self, case: Case, server: Server) -> float:
-        load = (self._home, self._load_cpu, self._seconds, case.prefix, case.objects)
-        return clients.wrk(server, *load, unique_heads=case.unique_heads)[0]
+        load = (self._home, self._seconds, case.prefix, case.objects)
+        return clients.wrk(server, *load, unique_heads=case.unique_heads).per_cpu_second
 
     def _p99(self, server: Server) -> float:
         latencies = clients.paced(server, _RATE, self._seconds, lambda n: f"/small/{n % 1000}")

@@ -161,6 +161,8 @@ class Simulation:
             self._result.evictions += len(evicted)
 
     def _from_peer(self, cache: Cache, key: int, now: float) -> bool:
+        if self._shares is not None:
+            return False  # When load is split, a miss is what refreshes the other nodes' copies.
         for peer in self.caches:
             held = peer.get(key)
             if held is not None and now < held.fresh_until:
