@@ -2,6 +2,8 @@
 
 const SMOOTHED_STEPS = 5;
 
+export const sum = (counts) => Object.values(counts).reduce((total, each) => total + each, 0);
+
 /** What happened between two samples, in "requests" or "bytes". With no traffic the ratios are null. */
 export function between(history, unit, first, last) {
   const [served, hit, lruHit] = history.totals[unit][last].map((total, i) => total - history.totals[unit][first][i]);

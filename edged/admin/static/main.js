@@ -4,11 +4,13 @@ import * as api from "./api.js";
 import { drawChart } from "./chart.js";
 import { byId, html, show } from "./dom.js";
 import { clock, duration, percent } from "./format.js";
+import { sum } from "./history.js";
 import { drawLinks, drawSources, drawTiles, drawTop } from "./panels.js";
 import "./lookup.js";
 
 const POLL_MILLISECONDS = 2000;
 const NOTABLE_ERROR_SHARE = 0.01;
+const POOR_RELIABILITY = 0.5;
 
 let feed = null;
 let receivedAt = 0;
@@ -20,13 +22,14 @@ const choice = (name) => byId(name).querySelector(":checked")?.value;
 /** Each is a level, a headline and the consequence. The worst come first. */
 function troubles() {
   const { requests } = feed.history.added;
-  const errorShare = requests.error / Object.values(requests).reduce((total, each) => total + each, 0);
+  const errorShare = requests.error / sum(requests);
   const down = Object.keys(feed.origins).filter((server) => !feed.origins[server]);
   return [
     !feed.redis.up && ["bad", "Redis is down", `${feed.redis.error}. The node serves from its hot tier and the origin.`],
     down.length && ["bad", down.length > 1 ? "Origins are down" : "An origin is down", `${down.join(", ")} cannot be reached, or failed its health check.`],
     feed.mesh?.up === false && ["bad", "The mesh is down", "Purges and objects do not pass between this node and its peers."],
     errorShare >= NOTABLE_ERROR_SHARE && ["warn", "Requests failed", `${percent(errorShare)} of those in the chart's span ended in an error.`],
+    feed.peers?.length && feed.mesh.reliability < POOR_RELIABILITY && ["warn", "The mesh is lossy", "Most of peers' recent broadcasts did not arrive here."],
     feed.draining && ["warn", "Draining", "The node is finishing its requests, and will then stop."],
     feed.redis.up && !feed.loaded && ["warn", "Loading", "The node is reading its index from Redis, and serves meanwhile."],
   ].filter(Boolean);

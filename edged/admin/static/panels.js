@@ -2,7 +2,7 @@
 
 import { byId, fact, html, meter, show } from "./dom.js";
 import { bytes, count, duration, estimate, freshness, number, percent, plural, words } from "./format.js";
-import { overall, points } from "./history.js";
+import { overall, points, sum } from "./history.js";
 
 // Name, colour and meaning. An outcome that is not in ALWAYS is listed once it has occurred.
 const OUTCOMES = {
@@ -17,10 +17,9 @@ const OUTCOMES = {
   rejected: ["Rejected", "bad", "rejected: the request was at fault"],
 };
 const ALWAYS = ["hit", "revalidated", "miss", "pass", "error"];
-const ARRIVALS = { peer: "from a peer", restored: "restored at start" };
+const ARRIVALS = { fetched: "fetched here", peer: "from a peer", restored: "restored at start" };
 const SILENT_SECONDS = 3;
 
-const sum = (counts) => Object.values(counts).reduce((total, each) => total + each, 0);
 const figure = (text, kind = "") => html("td", { class: `figure ${kind}` }, text);
 
 function tile(name, value, ...detail) {
@@ -31,7 +30,7 @@ function ratioTile(name, { ratio, lru }) {
   if (ratio === null) return tile(name, percent(null), "no traffic");
   const lead = Math.round(1000 * (ratio - lru)) / 10;
   const against = html("b", { class: lead > 0 ? "good" : "warn" }, `${lead > 0 ? "+" : "−"}${Math.abs(lead).toFixed(1)} points`);
-  return tile(name, percent(ratio), lead ? [against, ` against LRU's ${percent(lru)}`] : "level with LRU");
+  return tile(name, percent(ratio), lead ? [against, " against LRU"] : "level with LRU");
 }
 
 export function drawTiles(feed) {
@@ -44,7 +43,7 @@ export function drawTiles(feed) {
     ratioTile(`Hit ratio, ${span}`, overall(history, "requests")),
     ratioTile(`Byte hit ratio, ${span}`, overall(history, "bytes")),
     tile(`Load, last ${duration(requests.seconds)}`, `${number(requests.rate)}/s`, `${bytes(sent.rate)}/s · ${plural(feed.connections, "connection")}`),
-    tile("Origin requests since start", count(feed.origin_requests), `${bytes(feed.origin_bytes)} fetched, ${bytes(sum(feed.bytes))} served`),
+    tile("Origin requests", count(feed.origin_requests), `${bytes(feed.origin_bytes)}, since start`),
     tile("Cache", [bytes(feed.occupancy_bytes), meter(full, "cache")], `of ${bytes(feed.capacity_bytes)} · ${plural(feed.objects, "object")}`),
   );
 }
@@ -65,12 +64,12 @@ export function drawSources(feed, unit) {
     );
   });
   show(byId("sources"), html("tbody", {}, rows));
-  show(byId("sources-span"), unit);
+  show(byId("sources-unit"), unit);
   const arrivals = Object.entries(added.hits)
     .filter(([, hits]) => hits > 0)
     .sort((a, b) => b[1] - a[1])
     .map(([source, hits]) => `${percent(hits / sum(added.hits))} ${ARRIVALS[source] ?? source}`);
-  show(byId("arrivals"), arrivals.length && `The copies that were hit: ${arrivals.join(", ")}.`);
+  show(byId("arrivals"), arrivals.length && `Hits: ${arrivals.join(", ")}.`);
 }
 
 function peerState(peer) {
@@ -97,7 +96,7 @@ export function drawLinks(feed) {
   ];
   show(byId("links"), html("tbody", {}, rows));
   let note = "This node is not on a mesh.";
-  if (feed.mesh) note = peers.length ? `${percent(feed.mesh.reliability)} of peers' recent broadcasts were heard here.` : "No peer is heard on the mesh.";
+  if (feed.mesh) note = peers.length ? `Heard ${percent(feed.mesh.reliability)} of peers' recent broadcasts.` : "No peer is heard on the mesh.";
   show(byId("mesh"), note);
 }
 
