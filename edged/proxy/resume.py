@@ -35,14 +35,15 @@ class Resuming:
         try:
             with contextlib.closing(await self._ask.way.upstream.call(request)) as reply:
                 span = ranges.parse_content_range(reply.fields.get(b"content-range"))
+                whole = reply.status == 200 and reply.length in (None, total)
                 same = validators.strong_validator(reply.fields, clock.wall()) == validator
-                if not same or (reply.status, span, reply.length) != (
-                    206,
-                    (range(start, stop), total),
-                    stop - start,
-                ):
+                if not (same and (whole or (reply.status, span) == (206, (range(start, stop), total)))):
                     raise BodyError("the origin cannot supply the rest of this version")
-                while piece := await reply.read():
-                    yield piece
+                position = 0 if whole else start
+                while position < stop:
+                    if not (piece := await reply.read()):
+                        raise BodyError("the origin's body ended early")
+                    yield piece[max(0, start - position) : stop - position]
+                    position += len(piece)
         except OriginError as error:
             raise BodyError(str(error)) from None

@@ -71,11 +71,11 @@ def test_a_download_outlives_the_eviction_of_its_object(start, redis, origin, pa
     wait_until(lambda: not redis.stored(), "the chunks to go")
 
 
-@pytest.mark.parametrize("damage", ["delete", "corrupt"])
-def test_damage_in_redis_costs_only_a_fetch(start, redis, origin, path, damage):
+@pytest.mark.parametrize(("damage", "serve"), [("delete", reply), ("corrupt", ranged), ("corrupt", reply)])
+def test_damage_in_redis_costs_only_a_fetch(start, redis, origin, path, damage, serve):
     node = start("--redis", redis.url, "--hot-tier", "0")
     origin.on(path, reply("small"))
-    origin.on(path + "/large", ranged(LARGE, {"ETag": '"1"'}))
+    origin.on(path + "/large", serve(LARGE, {"ETag": '"1"'}))
     node.get(path), node.get(path + "/large")
     node.wait_until_stored()
     for key in redis.stored():
