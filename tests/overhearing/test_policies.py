@@ -208,7 +208,8 @@ def test_estimates_survive_a_restart_and_the_downtime_is_no_gap():
 
 @pytest.mark.timeout(900)
 def test_twenty_nodes_that_know_nothing_beat_a_lone_clairvoyant():
-    fleet = Simulation(bench.requests(150_000, 20, 0), OverhearEvent, 50, fleet=Fleet(20, overhear=True))
+    """A fifth of the documented run, so the cold start weighs five times as much."""
+    fleet = Simulation(bench.requests(30_000, 20, 0), OverhearEvent, 50, fleet=Fleet(20, overhear=True))
     alone = bench.requests(150_000, 1, 0)
     assert Simulation(alone, Lru, 50).run().hit_ratio == pytest.approx(0.171, abs=0.003)
     assert Simulation(alone, belady(alone), 50).run().hit_ratio == pytest.approx(0.432, abs=0.003)
