@@ -28,6 +28,8 @@ x-node-settings: &node-settings
   EDGED_AGENT: 0.0.0.0:9181
   EDGED_ADMIN_TOKEN: ${EDGED_ADMIN_TOKEN:?run make testbed}
   EDGED_MESH_KEY: ${EDGED_MESH_KEY:?run make testbed}
+  # Every container shares one machine, which may stall for longer than the default allows.
+  EDGED_REDIS_TIMEOUT: 2s
   EDGED_POLICY: ${POLICY:-}
   EDGED_CAPACITY: ${CAPACITY:-8MiB}
   EDGED_HOT_TIER: ${HOT_TIER:-2MiB}
