@@ -57,7 +57,7 @@ def checked(fraction: float, hits: list[float]) -> float:
 
 def _gaps(index: Keys, idle: Floats) -> Floats:
     """How many requests ago each request's object was last wanted. `idle` is the same at the start."""
-    gaps = np.minimum(idle, 1e15) + np.arange(len(index))
+    gaps: Floats = np.minimum(idle, 1e15) + np.arange(len(index), dtype=np.float64)
     order = np.argsort(index, kind="stable")
     repeats = np.flatnonzero(np.diff(index[order]) == 0)
     gaps[order[repeats + 1]] = order[repeats + 1] - order[repeats]
