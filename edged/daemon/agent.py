@@ -1,4 +1,4 @@
-"""HAProxy's agent-check: each connection is told this node's state and share of the load, and closed."""
+"""HAProxy's agent-check: each connection is told this node's share of the load, and closed."""
 
 import asyncio
 import socket
@@ -7,11 +7,12 @@ from edged.node import Node
 
 
 def verdict(node: Node) -> bytes:
+    """Only a weight. `drain` would need `ready` to undo it, and that also undoes an operator's own drain."""
     if node.draining:
-        return b"drain\n"
+        return b"up 0%\n"
     share = node.engine.cache.policy.load_share()
     percent = 100 if share is None else max(round(100 * share), int(share > 0))
-    return b"ready up %d%%\n" % percent
+    return b"up %d%%\n" % percent
 
 
 async def serve(node: Node, listening: socket.socket) -> asyncio.Server:

@@ -19,6 +19,7 @@ log = logging.getLogger("edged")
 
 _LONGEST_PLAN_SECONDS = 600.0
 _RESTART_SECONDS = 1.0
+_LONGEST_RESTART_SECONDS = 60.0
 _ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")
 
 
@@ -32,8 +33,10 @@ class Planner:
         self._on_activity = on_activity
 
     async def run(self) -> None:
-        """Runs until cancelled."""
+        """Runs until cancelled. A planner that keeps dying, as for lack of memory, restarts ever later."""
+        pause = _RESTART_SECONDS
         while True:
+            plans = self._stats.events["plans"]
             ours, theirs = socket.socketpair()
             with theirs:
                 command = children.python("edged.engine.planner_child", str(theirs.fileno()), self._name)
@@ -51,7 +54,10 @@ class Planner:
                 child.wait()
             self._stats.events["planner_restarts"] += 1
             log.warning("the planner ended; the last plan stays in use while it restarts")
-            await asyncio.sleep(_RESTART_SECONDS)
+            if self._stats.events["plans"] > plans:
+                pause = _RESTART_SECONDS
+            await asyncio.sleep(pause)
+            pause = min(2 * pause, _LONGEST_RESTART_SECONDS)
 
     async def _serve(self, channel: Channel, child: subprocess.Popen[bytes]) -> None:
         while child.poll() is None:

@@ -52,6 +52,8 @@ class Peer:
     """Bit i is set when datagram `sequence - i` is spent."""
     parcels: int = 0
     progress: wire.Progress = field(default_factory=dict)
+    reported: bool = False
+    """A heartbeat has told which purges it has."""
     stamp: int = 0
     covered: deque[tuple[int, int]] = field(default_factory=lambda: deque([(0, 0)], maxlen=64))
     """Pairs: from this stamp of its own on, the peer has applied the log here up to this position."""

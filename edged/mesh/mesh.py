@@ -56,17 +56,30 @@ class Mesh:
             self._log.record = self._record
         if len(self.settings.key) < 16:
             logger.warning("the mesh key is short enough to guess; make one with: openssl rand -hex 32")
-        core, log = self._core, self._log
         try:
             await self._transport.open()
             self._empty = next(self._host.held_keys(), None) is None
             self._tick()
-            await asyncio.sleep(_INTRODUCTIONS)
-            await self._until(lambda: not core.sync.lagging and log.applied == log.end, _CATCH_UP)
+            await self._catch_up()
         except BaseException:
             await self.close()
             raise
         self._empty = False
+
+    async def _catch_up(self) -> None:
+        members, sync, log, has_content = self._core.members, self._core.sync, self._log, not self._empty
+
+        def heard_all() -> bool:
+            return not members.strangers and all(peer.reported for peer in members.peers.values())
+
+        await asyncio.sleep(_INTRODUCTIONS)
+        if has_content:
+            # Peers answer at once, unless they are busy or a datagram is lost. Then their heartbeats tell.
+            await self._until(lambda: bool(members.peers or members.strangers), 1.2 * self.settings.heartbeat)
+        await self._until(
+            lambda: (heard_all() or not has_content) and not sync.lagging and log.applied == log.end,
+            _CATCH_UP,
+        )
 
     async def close(self) -> None:
         """Give peers a second to get what is queued and confirm this node's purges, then say goodbye."""
@@ -101,6 +114,10 @@ class Mesh:
         self._follow_up()
         return queued
 
+    def outdated(self, announcement: Announcement, stamp: int) -> bool:
+        """Whether a purge since `stamp` may cover the response."""
+        return self._log.outdates(announcement, stamp, {})
+
     async def drain(self) -> None:
         """Wait until the queue is empty."""
         await self._until(lambda: not self._core.outbox.busy or not self._timer, float("inf"))
@@ -133,7 +150,7 @@ class Mesh:
         self._follow_up()
         response = await result
         # A purge may have come between the last datagram and this task's turn.
-        return None if response and self._log.outdates(response[0], stamp, {}) else response
+        return None if response and self.outdated(response[0], stamp) else response
 
     def send(self, payload: bytes) -> None:
         """Send at most 256 KiB to every peer's `Host.message`. It may be lost."""

@@ -58,7 +58,7 @@ class PurgeSync:
 
     def on_heartbeat(self, peer: Peer, heartbeat: wire.Heartbeat) -> None:
         self._settle(peer)
-        peer.stamp = max(peer.stamp, heartbeat.stamp)
+        peer.reported, peer.stamp = True, max(peer.stamp, heartbeat.stamp)
         for author, number in heartbeat.progress.items():
             peer.progress[author] = max(number, peer.progress.get(author, 0))
             if number > self._log.known.get(author, 0):

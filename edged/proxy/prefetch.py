@@ -9,10 +9,13 @@ from edged.proxy.fetcher import Fetcher
 from edged.proxy.flight import Flight
 from edged.rules import urls, vary
 from edged.rules.fields import Fields, Line
+from edged.rules.outcomes import Outcome
 from edged.tasks import Tasks
 from policies import Source
 
 USER_AGENT = (b"User-Agent", b"edged")
+_NEGOTIATING = (b"accept", b"user-agent", b"origin", b"sec-ch-", b"sec-fetch-", b"save-data")
+"""How the names of harmless fields start. Any other that selects a variant may be a key, like X-Api-Key."""
 _AT_ONCE = 8
 _MOST_WAITING = 1024
 
@@ -48,7 +51,7 @@ class Prefetcher:
                 (item.value.url, item.value.variant) if item else engine.recipes.get(key, (b"", None))
             )
             lines = vary.request_lines(variant)
-            if lines is None:
+            if lines is None or not all(name.startswith(_NEGOTIATING) for name, _ in lines):
                 return
             if variant is None or b"user-agent" not in variant.names:
                 lines.append(USER_AGENT)
@@ -60,5 +63,5 @@ class Prefetcher:
                 return
             flight = Flight(ask, ask.resource(), stale, None)
             flight.source = Source.PREFETCHED
-            engine.stats.events["prefetches"] += 1
             await self._fetcher.launch(flight)
+            engine.stats.events["prefetches"] += flight.outcome is not Outcome.PEER

@@ -2,6 +2,7 @@
 
 import asyncio
 import contextlib
+import logging
 from collections.abc import Iterator
 from typing import Any
 
@@ -20,6 +21,8 @@ from edged.store.copy import BodyError, Copy
 from edged.store.record import FORMAT, WHOLE, Record, variant_key
 from edged.tasks import Tasks
 from policies import Source
+
+log = logging.getLogger("edged")
 
 _VERSIONS_NOTED = 100_000
 _SWEEP_PATIENCE = 0.02
@@ -64,6 +67,7 @@ class Sharing:
         self._latest: Recent[tuple[int, float]] = Recent(_VERSIONS_NOTED)
         """By key: the digest of the newest copy seen, held or not, and when it was fetched."""
         self._decode = msgspec.msgpack.Decoder(Shared).decode
+        self._warned_of_origin = False
         self._tasks = Tasks()
 
     async def start(self) -> None:
@@ -196,7 +200,15 @@ class Sharing:
         record = _shifted(shared.record, clock.now() - delay)
         parts = urls.split(record.url)
         way = self._engine.routes.find(*parts) if parts else None
-        if shared.format != FORMAT or way is None or way.route.bypass or way.origin != record.origin:
+        if shared.format != FORMAT or way is None or way.route.bypass:
+            return None
+        if way.origin != record.origin:
+            if not self._warned_of_origin:
+                self._warned_of_origin = True
+                theirs, ours = (origin.decode(errors="replace") for origin in (record.origin, way.origin))
+                log.warning(
+                    "ignoring a peer's responses, as its origin is %r and this node's %r", theirs, ours
+                )
             return None
         if (record.key, record.url, record.part) != (announcement.key, announcement.url, WHOLE):
             return None
