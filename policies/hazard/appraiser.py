@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 
 from policies.hazard.curve import Curve, hit_density
 from policies.hazard.history import History
-from policies.hazard.record import COLUMNS, features, likeness
+from policies.hazard.record import COLUMNS, SIZE_OFFSET, features, likeness, size_fields
 from policies.policy import Item, Objective
 
 _REVALIDATION_WORTH = {Objective.REQUESTS: 0.25, Objective.BYTES: 0.75}
@@ -16,9 +16,10 @@ _REVALIDATION_WORTH = {Objective.REQUESTS: 0.25, Objective.BYTES: 0.75}
 _STALE_WORTH = 0.001
 _SHORTEST_STAY = 0.5
 """The turnovers for which an admitted object can be expected to take up room."""
-_RANKINGS_PER_REVIEW = 8
+_RANKINGS_PER_REVIEW = 12
 _MOST_KINDS = 2048
 _PACE_MEMORY = 4
+_SIZES_AVERAGED = 4096
 
 
 class Appraiser:
@@ -33,6 +34,8 @@ class Appraiser:
         """The latest newcomer's record, for each kind."""
         self._densities: dict[int, float] = {}
         self._rankings = 0
+        self._size_bits = self._sizes = 0.0
+        self._size_fields = size_fields(None)
         self._timed_at: tuple[float, float] | None = None
         self._seconds = self._requests = self._turnover_seconds = 1e-9
         self.lifetimes = False
@@ -40,8 +43,15 @@ class Appraiser:
         self.next_expiry = math.inf
         """When the first of the objects that were last valued together expires."""
 
+    def sized(self, record: bytes, size: int) -> bytes:
+        """The record with its object's size in it."""
+        return record[:SIZE_OFFSET] + self._size_fields[size.bit_length()]
+
     def newcomer(self, item: Item, record: bytes, now: float) -> float:
-        kind = likeness(record)
+        bits = item.size.bit_length()
+        self._size_bits += bits
+        self._sizes += 1
+        kind = likeness(record) << 8 | bits >> 1
         self._latest[kind] = record
         value = self._densities.get(kind)
         if value is None:
@@ -67,13 +77,20 @@ class Appraiser:
             self.next_expiry = min([item.expires for item in items if item.expires > now], default=math.inf)
         self._rankings += 1
         if self._rankings % _RANKINGS_PER_REVIEW == 0 or self._rankings < _RANKINGS_PER_REVIEW:
-            if len(self._latest) > _MOST_KINDS:
-                self._latest.clear()
-            densities = self._on_arrival(b"".join(self._latest.values()))
-            self._densities = dict(zip(self._latest, densities, strict=True))
+            self._review()
 
     def hazards(self, record: bytes) -> NDArray[np.float32]:
         return self._hazards(np.frombuffer(record, COLUMNS), self._history.clock)
+
+    def _review(self) -> None:
+        if self._sizes:
+            self._size_fields = size_fields(self._size_bits / self._sizes)
+        if self._sizes > _SIZES_AVERAGED:
+            self._size_bits, self._sizes = self._size_bits / 2, self._sizes / 2
+        if len(self._latest) > _MOST_KINDS:
+            self._latest.clear()
+        densities = self._on_arrival(b"".join(self._latest.values()))
+        self._densities = dict(zip(self._latest, densities, strict=True))
 
     def _hazards(self, records: NDArray[np.void], clock: Any) -> NDArray[np.float32]:
         return self._curve.hazards(features(records, clock, self._history.turnover))

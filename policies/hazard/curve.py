@@ -25,8 +25,8 @@ _FLOORS = np.array([-np.inf] * (1 + _SPANS) + [0] * (_UNITS - 1 - _SPANS), np.fl
 """The first units are linear: one that the spans share, and one for each. The rest are rectified."""
 _POOLING = (np.eye(_SPANS) + 1).astype(np.float32)
 """Each span also learns from the errors of all, since the shortest sees few requests."""
-_FIRST_RATE = 0.01
-_LAST_RATE = 0.003
+_FIRST_RATE = 0.02
+_LAST_RATE = 0.006
 _AVERAGED_STEPS = 50
 _STEEPEST = 8.0
 

@@ -11,6 +11,9 @@ from policies.hazard.record import COLUMNS, Floats, features
 FEWEST = 32
 MOST = 16384
 _BATCH = 128
+_BATCHES = 3
+Batch = tuple[Floats, Floats, NDArray[np.bool_]]
+"""The arguments of `Curve.learn`."""
 ROW = np.dtype([("key", "<i8"), ("seen_at", "<f8"), ("requested_at", "<f8"), ("record", COLUMNS)])
 _pack_row = struct.Struct(f"<q2d{COLUMNS.itemsize}s").pack_into
 
@@ -56,11 +59,14 @@ class Examples:
         for row in self.waiting.pop(key):
             self._requested_at[row] = clock
 
-    def batch(self, clock: float, turnover: float) -> tuple[Floats, Floats, NDArray[np.bool_]]:
-        """A sample for `Curve.learn`. It leans to the newest examples, which is how the curve forgets."""
-        draws = self._random.random(_BATCH)
+    def batches(self, clock: float, turnover: float) -> list[Batch]:
+        """Samples for a few steps. They lean to the newest examples, which is how the curve forgets."""
+        draws = self._random.random(_BATCH * _BATCHES)
         back = (draws * draws * draws * len(self)).astype(np.intp)
         rows = self._rows.take((self._added - 1 - back) % MOST)
-        ends = rows["requested_at"]
-        waits = (np.minimum(ends, clock) - rows["seen_at"]) / turnover
-        return features(rows["record"], rows["seen_at"], turnover), waits.astype(np.float32), ends <= clock
+        seen_at, ends = rows["seen_at"], rows["requested_at"]
+        inputs = features(rows["record"], seen_at, turnover)
+        waits = ((np.minimum(ends, clock) - seen_at) / turnover).astype(np.float32)
+        requested = ends <= clock
+        cuts = [slice(start, start + _BATCH) for start in range(0, len(rows), _BATCH)]
+        return [(inputs[:, cut], waits[cut], requested[cut]) for cut in cuts]

@@ -45,7 +45,7 @@ class History:
     def requested(self, record: bytes) -> bytes:
         """The record after one more request, which moves the clock."""
         clock = self.clock = self.clock + 1.0
-        updated_at, idle, gap, mean_gap, recent, steady, lasting, heard = unpack(record)
+        updated_at, idle, gap, mean_gap, recent, steady, lasting, heard, size = unpack(record)
         recent_fading, steady_fading, lasting_fading, _ = self._fading
         elapsed = clock - updated_at
         gap = elapsed + idle
@@ -58,16 +58,24 @@ class History:
         faded = exp(elapsed * steady_fading)
         recent = recent * exp(elapsed * recent_fading) + 1.0
         lasting = lasting * exp(elapsed * lasting_fading) + 1.0
-        return pack(clock, 0.0, gap, mean_gap, recent, steady * faded + 1.0, lasting, heard * faded)
+        return pack(clock, 0.0, gap, mean_gap, recent, steady * faded + 1.0, lasting, heard * faded, size)
 
     def overheard(self, record: bytes) -> bytes:
         """The record after one more broadcast."""
-        updated_at, idle, gap, mean_gap, recent, steady, lasting, heard = unpack(record)
+        updated_at, idle, gap, mean_gap, recent, steady, lasting, heard, size = unpack(record)
         recent_fading, steady_fading, lasting_fading, _ = self._fading
         elapsed = 0.0 if record == UNKNOWN else self.clock - updated_at
         faded = exp(elapsed * steady_fading)
         recent *= exp(elapsed * recent_fading)
         lasting *= exp(elapsed * lasting_fading)
         return pack(
-            self.clock, idle + elapsed, gap, mean_gap, recent, steady * faded, lasting, heard * faded + 1.0
+            self.clock,
+            idle + elapsed,
+            gap,
+            mean_gap,
+            recent,
+            steady * faded,
+            lasting,
+            heard * faded + 1.0,
+            size,
         )

@@ -19,11 +19,12 @@ from policies.hazard.pool import Pool
 from policies.hazard.record import UNKNOWN, Fields, unpack
 from policies.policy import Host, Item, Policy, Removal, Source
 
-_SHORTEST_ROUND, _LONGEST_ROUND = 24, 64
+_SHORTEST_ROUND, _LONGEST_ROUND = 14, 64
 """A round is the newcomers between two rankings of the pool."""
 _SWEPT_PER_VICTIM = 4
 _MOST_SWEPT = 2048
-_NEWCOMERS_PER_STEP = 24
+_FIRST_PACE, _LAST_PACE = 18, 120
+"""The newcomers between two lessons of a few steps each. An untrained curve needs them sooner."""
 _OVERHEARD_WEIGHT = 0.25
 """How much an overheard newcomer counts toward the next ranking, example and step."""
 _EXAMPLE_SPAN = 64
@@ -62,6 +63,7 @@ class Hazard(Policy):
         self._ranked_at = self._missed_at = 0.0
         self._unknown_run = 0
         self._newcomer: Item | None = None
+        self._newcomer_record = UNKNOWN
         self._newcomer_value = 0.0
         self._refused = 0
 
@@ -71,7 +73,7 @@ class Hazard(Policy):
             self._examples.requested(item.key, self._history.clock)
 
     def on_miss(self, key: int, now: float) -> None:
-        history = self._history
+        history, self._newcomer = self._history, None
         record = history.take(key)
         if record is not UNKNOWN or history.clock != self._missed_at:
             self._unknown_run = 0
@@ -87,19 +89,22 @@ class Hazard(Policy):
     def on_overheard(self, item: Item, now: float) -> None:
         history, held = self._history, self.host.get(item.key)
         if held is None:
+            self._newcomer = None
             history.put(item.key, history.overheard(history.take(item.key)))
         else:
             held.state = history.overheard(held.state)
 
     def on_insert(self, item: Item, now: float) -> None:
-        item.state = self._history.take(item.key)
+        record = self._history.take(item.key)
         if item.expires != math.inf:
             self._appraiser.lifetimes = True
         if item.source is Source.RESTORED:
+            item.state = self._appraiser.sized(record, item.size)
             self._until_ranking = 0
             return
         if item is not self._newcomer:
-            self._appraise(item, item.state, now)
+            self._appraise(item, record, now)
+        item.state = self._newcomer_record
         self._pool.add(item, self._newcomer_value)
         self._newcomer = None
 
@@ -119,11 +124,10 @@ class Hazard(Policy):
         self._until_ranking -= weight
         if self._until_ranking <= 0 or now >= self._appraiser.next_expiry:
             self._rank(now)
-        record = self._history.get(item.key)
-        self._appraise(item, record, now)
+        self._appraise(item, self._history.get(item.key), now)
         if overheard or self._unknown_run <= _SCAN:
             if self.host.random.random() < weight * self._example_chance:
-                self._examples.add(item.key, self._history.clock, math.inf, record)
+                self._examples.add(item.key, self._history.clock, math.inf, self._newcomer_record)
             self._until_step -= weight
             if self._until_step <= 0:
                 self._learn()
@@ -196,14 +200,17 @@ class Hazard(Policy):
 
     def _appraise(self, item: Item, record: bytes, now: float) -> None:
         self._newcomer = item
+        self._newcomer_record = record = self._appraiser.sized(record, item.size)
         self._newcomer_value = self._appraiser.newcomer(item, record, now)
         if self._unknown_run > _SCAN and item.source is not Source.OVERHEARD:
             self._newcomer_value *= (_SCAN / self._unknown_run) ** 2
 
     def _learn(self) -> None:
-        self._until_step = _NEWCOMERS_PER_STEP / math.sqrt(2 * self._example_chance)
+        pace = min(_LAST_PACE, _FIRST_PACE + self._curve.steps / 8)
+        self._until_step = pace / math.sqrt(2 * self._example_chance)
         if len(self._examples) >= examples.FEWEST:
-            self._curve.learn(*self._examples.batch(self._history.clock, self._history.turnover))
+            for batch in self._examples.batches(self._history.clock, self._history.turnover):
+                self._curve.learn(*batch)
 
     def _rank(self, now: float, victims: int = 0, taken: Container[int] = ()) -> None:
         """Start a round: value enough objects afresh to find so many victims, and watch a few of them."""
@@ -211,7 +218,9 @@ class Hazard(Policy):
         if host.used:
             history.rescale(len(host) * host.capacity / host.used)
         clock, turnover = history.clock, history.turnover
-        self._until_ranking = self._round = int(min(_LONGEST_ROUND, max(_SHORTEST_ROUND, turnover / 8)))
+        self._until_ranking = self._round = int(
+            min(_LONGEST_ROUND, max(_SHORTEST_ROUND, 2 * math.sqrt(turnover)))
+        )
         span = min(clock, _EXAMPLE_SPAN * turnover)
         self._example_chance = 0.5 * examples.MOST / max(examples.MOST, span)
         items = self._pool.gather(2 * self._round, _SWEPT_PER_VICTIM * (victims or self._round), taken)

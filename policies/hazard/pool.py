@@ -9,6 +9,9 @@ from numpy.typing import NDArray
 
 from policies.policy import Host, Item
 
+_FEW = 256
+"""A cache of no more objects than this is ranked whole."""
+
 
 class Pool:
     """An entry lapses when its object is requested or removed, either of which changes `item.state`."""
@@ -25,7 +28,7 @@ class Pool:
     def gather(self, kept: int, swept: int, taken: Container[int]) -> list[Item]:
         """The objects to value next: the lowest `kept` entries, and the sweep's next `swept` objects."""
         cached = len(self._host)
-        self.complete = cached <= kept + swept
+        self.complete = cached <= max(_FEW, kept + swept)
         entries = self._entries if self.complete else self._entries[-kept:]
         found = {item.key: item for item, _ in entries if item.state}
         if not self.complete:

@@ -30,20 +30,24 @@ class Fields(NamedTuple):
     lasting: float
     heard: float
     """A fading count of broadcasts."""
+    size: float
+    """Relative to a typical newcomer's, to within a factor of two."""
 
 
-_LAYOUT = struct.Struct("<d7f8x")
+_LAYOUT = struct.Struct("<d8f4x")
+_SIZE = struct.Struct("<f4x")
+SIZE_OFFSET = _LAYOUT.size - _SIZE.size
 pack, unpack = _LAYOUT.pack, _LAYOUT.unpack
 FEATURES = 9
-"""One for each field after the first. The padding becomes the time since `updated_at`, and a constant."""
+"""One for each field after the first. The padding becomes a constant."""
 COLUMNS = np.dtype([("updated_at", "<f8"), ("values", "<f4", FEATURES)])
 
 FOREVER = 1e15
-UNKNOWN = pack(-FOREVER, 0, FOREVER, FOREVER, 0, 0, 0, 0)
+UNKNOWN = pack(-FOREVER, 0, FOREVER, FOREVER, 0, 0, 0, 0, 1)
 
 MEMORIES = (4.0, 64.0, 2048.0, 64.0)
 """The turnovers in which each count fades to 1/e."""
-PRIOR = (-0.6, 0.0, 0.0, 0.25, 0.3, 0.25, 0.3, 0.0, -1.0)
+PRIOR = (-0.45, 0.0, 0.0, 0.15, 0.3, 0.45, 0.3, 0.0, -1.5)
 """The weight of each feature in the log hazard before anything is learned: frequency, tempered by age."""
 
 _LONG_AGO = 64.0
@@ -53,12 +57,11 @@ def _column(*values: float) -> Floats:
     return np.array(values, np.float32)[:, None]
 
 
-_IS_TIME = _column(1, 1, 1, 0, 0, 0, 0, 1, 0)
-_GROWS = _column(1, 0, 0, 0, 0, 0, 0, 1, 0)
+_GROWS = _column(1, 0, 0, 0, 0, 0, 0, 0, 0)
 _FADES = _column(0, 0, 0, *(-1 / memory for memory in MEMORIES), 0, 0)
 _FLOORS = _column(1e-6, 1e-6, 1e-6, 0.03, 0.03, 0.03, 1, 1e-6, math.e)
-_CEILINGS = np.where(_IS_TIME, _LONG_AGO, np.inf).astype(np.float32)
-_SCALES = 1 - _IS_TIME / 2
+_CEILINGS = _column(*[_LONG_AGO] * 3, *[1e9] * 6)
+_SCALES = _column(0.5, 0.5, 0.5, 1, 1, 1, 1, 0.5, 1)
 
 
 def features(records: NDArray[np.void], clock: Any, turnover: float) -> Floats:
@@ -73,8 +76,15 @@ def features(records: NDArray[np.void], clock: Any, turnover: float) -> Floats:
     return values
 
 
+def size_fields(typical_bits: float | None) -> list[bytes]:
+    """A record's bytes from `SIZE_OFFSET` on, for each bit length of a size."""
+    return [_SIZE.pack(1 if typical_bits is None else 2 ** (bits - typical_bits)) for bits in range(65)]
+
+
 def likeness(record: bytes) -> int:
     """A newcomer's kind: equal where counts are within about a fifth, and times within a factor of two."""
-    _, idle, gap, _, _, steady, _, heard = unpack(record)
+    _, idle, gap, _, _, steady, _, heard, _ = unpack(record)
+    if steady == 1 and not heard:  # A first request, which is the commonest kind.
+        return 0
     kind = int(5 * math.log(2 * steady + 1)) << 16 | int(heard).bit_length() << 8
     return kind | (128 | int(idle).bit_length() if idle else int(gap).bit_length())

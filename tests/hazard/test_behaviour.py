@@ -1,0 +1,164 @@
+"""What hazard does on generated traffic, through the real cache and simulator."""
+
+import math
+from random import Random
+
+import numpy as np
+import pytest
+
+from edged.replay import workloads
+from edged.replay.simulator import Fleet, Simulation
+from policies import Item, Objective, Source, registry
+from policies.cache import Cache
+from policies.hazard.policy import Hazard
+
+
+def replay(trace, policy, capacity, **settings):
+    return Simulation(trace, registry.factory(policy), capacity, **settings).run()
+
+
+def request(cache, key, now=0.0, size=1, **fields):
+    item = cache.request(key, now)
+    if item is not None and now < item.fresh_until:
+        return True
+    cache.offer(Item(key, size, fetched_at=now, **fields), now)
+    return False
+
+
+def hit_ratio(cache, keys):
+    return np.mean([request(cache, key) for key in keys])
+
+
+def warm(keys=100):
+    """A cache that is full of keys which were each requested about 30 times."""
+    cache = Cache(keys, Hazard)
+    hit_ratio(cache, Random(0).choices(range(keys), k=30 * keys))
+    return cache
+
+
+@pytest.mark.parametrize(
+    ("trace", "lead"),
+    [
+        (workloads.zipf(20_000, 2000), 0.0),
+        (workloads.shot_noise(20_000, 500, lifespan=2000), 0.0),
+        (workloads.on_off(40_000), 0.01),
+    ],
+    ids=["zipf", "shot noise", "on-off"],
+)
+def test_it_leads_the_classic_policies(trace, lead):
+    best = max(replay(trace, name, 50).hit_ratio for name in ("lru", "lfu", "s3fifo", "gdsf"))
+    assert replay(trace, "hazard", 50).hit_ratio > best + lead
+
+
+def test_it_leads_lru_within_the_first_two_thousand_requests():
+    trace = workloads.zipf(2000, 1000)
+    assert replay(trace, "hazard", 50).hit_ratio > replay(trace, "lru", 50).hit_ratio + 0.05
+
+
+def test_it_learns_a_rising_hazard_from_a_loop_that_defeats_lru():
+    cache = Cache(100, Hazard)
+    hit_ratio(cache, list(range(150)) * 40)
+    assert hit_ratio(cache, list(range(150)) * 10) > 0.55
+
+
+def test_the_pace_of_the_traffic_changes_nothing():
+    slow, fast = (workloads.zipf(3000, 500, rate=rate) for rate in (0.001, 1e5))
+    assert replay(slow, "hazard", 40).hits == replay(fast, "hazard", 40).hits
+
+
+def test_each_objective_wins_its_own_measure():
+    trace = workloads.with_sizes(workloads.zipf(10_000, 1000), 10_000, 1.5)
+    requests, bytes_ = (
+        replay(trace, "hazard", trace.unique_bytes // 20, objective=each) for each in Objective
+    )
+    assert requests.hit_ratio > bytes_.hit_ratio + 0.05
+    assert bytes_.byte_hit_ratio > requests.byte_hit_ratio + 0.03
+
+
+def test_everything_is_stored_while_there_is_room():
+    cache = Cache(1000, Hazard)
+    assert hit_ratio(cache, range(999)) == 0
+    assert cache.overhear(Item(5000, 1, Source.OVERHEARD), 0.0)
+    assert hit_ratio(cache, range(999)) == 1
+
+
+def test_it_recovers_from_a_shift():
+    cache, keys = Cache(100, Hazard), np.asarray(workloads.zipf(15_000, 2000, 1.0).keys)
+    hit_ratio(cache, keys[:10_000].tolist())
+    before = hit_ratio(cache, keys[10_000:].tolist())
+    hit_ratio(cache, (keys[:5000] + 2000).tolist())
+    assert hit_ratio(cache, (keys[10_000:] + 2000).tolist()) > before - 0.03
+
+
+def test_a_scan_does_not_flush_it():
+    cache = warm()
+    hit_ratio(cache, range(1000, 21_000))
+    assert sum(cache.get(key) is not None for key in range(100)) >= 95
+
+
+def test_a_flood_among_real_requests_does_not_flush_it():
+    cache, random, hits = warm(), Random(1), []
+    for step in range(2000):
+        hit_ratio(cache, range(1000 + 9 * step, 1009 + 9 * step))
+        hits.append(request(cache, random.randrange(100)))
+    assert np.mean(hits) > 0.9
+
+
+def test_a_scan_that_keeps_repeating_is_the_new_traffic():
+    cache = warm()
+    hit_ratio(cache, list(range(1000, 1080)) * 15)
+    assert hit_ratio(cache, range(1000, 1080)) > 0.9
+
+
+def test_a_large_popular_object_displaces_as_many_as_it_needs():
+    cache = Cache(3000, Hazard, objective=Objective.BYTES)
+    hit_ratio(cache, range(3000))
+    assert [request(cache, 9999, size=2500) for _ in range(5)][-1]
+    assert cache.used == 3000
+
+
+def test_a_large_one_off_object_displaces_nothing():
+    cache = warm()
+    request(cache, 9999, size=60)
+    assert len(cache) == 100
+
+
+def test_the_expired_go_first_and_those_that_can_be_revalidated_last():
+    cache = Cache(30, Hazard)
+    for step in range(300):
+        key = step % 30
+        request(cache, key, step / 10, expires=100 if key < 20 else 1e6, revalidatable=key >= 10)
+    for newcomers, left in ((range(100, 110), range(10, 30)), (range(110, 120), range(20, 30))):
+        for key in newcomers:
+            for _ in range(10):
+                request(cache, key, 101.0, expires=1e6)
+        assert sorted(item.key for item in cache if item.key < 30) == list(left)
+
+
+def test_it_spends_its_room_on_objects_that_stay_fresh():
+    trace = workloads.zipf(10_000, 1000)
+
+    def fresh_hits(told):
+        cache, hits = Cache(50, Hazard), 0
+        for now, key in zip(trace.times, trace.keys, strict=True):
+            lifetime = 20 if key % 2 else math.inf
+            held = cache.request(key, now)
+            if held is not None and now < held.fetched_at + lifetime:
+                hits += 1
+            else:
+                cache.offer(Item(key, 1, fetched_at=now, expires=now + lifetime if told else math.inf), now)
+        return hits / len(trace)
+
+    assert fresh_hits(told=True) > fresh_hits(told=False) + 0.02
+
+
+def test_an_overheard_object_that_would_lose_is_turned_down_before_its_body():
+    cache = warm()
+    assert not any(cache.overhear(Item(key, 1, Source.OVERHEARD), 0.0) for key in range(1000, 3000))
+    assert cache.policy.summary()["refused_total"] == 2000
+
+
+def test_overhearing_spares_the_origin():
+    trace = workloads.shot_noise(8000, 100, lifespan=1000, clients=8)
+    apart, together = (replay(trace, "hazard", 80, fleet=Fleet(8, overhear)) for overhear in (False, True))
+    assert together.origin_requests < 2 / 3 * apart.origin_requests
