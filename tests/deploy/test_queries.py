@@ -72,6 +72,14 @@ async def send_traffic(nodes, origin):
     assert tally.errors == 0, tally.first_error
 
 
+def wait_for_scrapes(prometheus, nodes):
+    """Until Prometheus knows of every request so far."""
+    counts = {instance: node.metric("edged_requests_total") for instance, node in nodes.items()}
+    wait_until(
+        lambda: prometheus.by_instance("sum by (instance) (edged_requests_total)") == counts, "scrapes"
+    )
+
+
 def answer(prometheus, target, node=".+"):
     """What Grafana would get, with a window that takes in the whole test."""
     return prometheus.query(target["expr"].replace("$node", node).replace("$__rate_interval", "10m"))
@@ -117,18 +125,13 @@ async def test_every_query_has_data(start, start_prometheus):
     async with TraceOrigin() as origin:
         nodes = await asyncio.to_thread(start_mesh, start, origin.url)
         prometheus = start_prometheus(list(nodes))
-
-        def counted():
-            now = {instance: node.metric("edged_requests_total") for instance, node in nodes.items()}
-            return prometheus.by_instance("sum by (instance) (edged_requests_total)") == now
-
-        await asyncio.to_thread(wait_until, counted, "the first scrapes")
+        await asyncio.to_thread(wait_for_scrapes, prometheus, nodes)
         first = next(iter(nodes.values()))
         first.purge(prefix="/objects/")
         assert first.get("/broken").status == 502
         assert (await asyncio.to_thread(first.get, "/")).status == 200
         await send_traffic(nodes.values(), origin)
-        await asyncio.to_thread(wait_until, counted, "the last scrapes")
+        await asyncio.to_thread(wait_for_scrapes, prometheus, nodes)
 
     check_every_panel_has_data(prometheus)
     check_the_ratios_are_each_nodes_own(prometheus, nodes)
