@@ -14,8 +14,8 @@ _BATCH = 128
 _BATCHES = 3
 Batch = tuple[Floats, Floats, NDArray[np.bool_]]
 """The arguments of `Curve.learn`."""
-ROW = np.dtype([("key", "<i8"), ("seen_at", "<f8"), ("requested_at", "<f8"), ("record", COLUMNS)])
-_pack_row = struct.Struct(f"<q2d{COLUMNS.itemsize}s").pack_into
+ROW = np.dtype([("key", "i8"), ("seen_at", "f8"), ("requested_at", "f8"), ("record", COLUMNS)])
+_pack_row = struct.Struct(f"q2d{COLUMNS.itemsize}s").pack_into
 
 
 class Examples:

@@ -30,6 +30,7 @@ _OVERHEARD_WEIGHT = 0.25
 _EXAMPLE_SPAN = 64
 """The turnovers that the examples should cover."""
 _NEWCOMER_BONUS = 1.3
+"""A newcomer's value is only that of its kind, so it gets the benefit of the doubt until a ranking."""
 _SCAN = 32
 """More unknown keys in a row than this are a scan."""
 
@@ -173,9 +174,9 @@ class Hazard(Policy):
     def explain(self, key: int, now: float) -> Mapping[str, float | int | str | bool]:
         history, item = self._history, self.host.get(key)
         record = history.get(key) if item is None else item.state
-        if record == UNKNOWN:
-            return {"known": False}
         fields = Fields(*unpack(record))
+        if not (fields.lasting or fields.heard):
+            return {"known": False}
         horizon, chance = chance_of_request(self._appraiser.hazards(record))
         facts: dict[str, float | int | str | bool] = {
             "known": True,

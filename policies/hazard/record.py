@@ -34,13 +34,13 @@ class Fields(NamedTuple):
     """Relative to a typical newcomer's, to within a factor of two."""
 
 
-_LAYOUT = struct.Struct("<d8f4x")
-_SIZE = struct.Struct("<f4x")
+_LAYOUT = struct.Struct("d8f4x")
+_SIZE = struct.Struct("f4x")
 SIZE_OFFSET = _LAYOUT.size - _SIZE.size
 pack, unpack = _LAYOUT.pack, _LAYOUT.unpack
 FEATURES = 9
 """One for each field after the first. The padding becomes a constant."""
-COLUMNS = np.dtype([("updated_at", "<f8"), ("values", "<f4", FEATURES)])
+COLUMNS = np.dtype([("updated_at", "f8"), ("values", "f4", FEATURES)])
 
 FOREVER = 1e15
 UNKNOWN = pack(-FOREVER, 0, FOREVER, FOREVER, 0, 0, 0, 0, 1)

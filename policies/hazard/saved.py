@@ -1,4 +1,4 @@
-"""What was learned, as parts of plain data. Numbers are packed little-endian."""
+"""What was learned, as parts of plain data. Numbers are packed in the machine's own byte order."""
 
 from collections.abc import Iterator
 from itertools import chain, islice
@@ -16,7 +16,7 @@ from policies.policy import Host
 
 VERSION = 1
 _ROWS_PER_PART = 1024
-_KEY = np.dtype("<i8")
+_KEY = np.dtype("i8")
 _Count = Annotated[float, msgspec.Meta(ge=0, le=2**53)]
 
 
@@ -37,7 +37,7 @@ class _Records(msgspec.Struct, tag="records"):
 
 
 def parts(host: Host, history: History, curve: Curve, examples: Examples) -> Iterator[Any]:
-    yield _plain(_Model(history.clock, history.turnover, curve.steps, curve.state.astype("<f4").tobytes()))
+    yield _plain(_Model(history.clock, history.turnover, curve.steps, curve.state.tobytes()))
     rows = examples.oldest_first()
     for start in range(0, len(rows), _ROWS_PER_PART):
         yield _plain(_Examples(rows[start : start + _ROWS_PER_PART].tobytes()))
@@ -55,7 +55,7 @@ def restore(part: Any, version: int, history: History, curve: Curve, examples: E
     except msgspec.ValidationError as error:
         raise ValueError(f"the saved state of hazard is damaged: {error}") from error
     if isinstance(saved, _Model):
-        state = np.frombuffer(saved.state, "<f4").reshape(curve.state.shape)
+        state = np.frombuffer(saved.state, np.float32).reshape(curve.state.shape)
         _require(np.isfinite(state).all() and (state[-1] >= 0).all())
         curve.state[:], curve.steps = state, int(saved.steps)
         history.clock = max(history.clock, saved.clock)
