@@ -1,0 +1,89 @@
+"""Several real daemons on one loopback mesh, and traces played against them."""
+
+import contextlib
+import dataclasses
+import itertools
+import secrets
+import signal
+from array import array
+from concurrent.futures import ThreadPoolExecutor
+
+from edged.traffic import play
+from tests.support import Edged, free_port, wait_until
+
+ONLY_CACHED = {"Cache-Control": "only-if-cached"}
+
+
+class Fleet:
+    """Nodes are named a, b, c and so on, in the order in which they are added."""
+
+    def __init__(self, directory, origin):
+        group = f"239.255.{secrets.randbelow(200)}.{1 + secrets.randbelow(200)}"
+        self.url = f"udp://{group}:{free_port()}?interface=127.0.0.1"
+        self.env = {"EDGED_MESH_KEY": secrets.token_hex(32)}
+        self.origin = origin
+        self.nodes = []
+        self._directory = directory
+        self._names = map(chr, itertools.count(ord("a")))
+
+    def __enter__(self):
+        return self
+
+    def __exit__(self, *_):
+        for node in self.nodes:
+            node.kill()
+        for node in self.nodes:
+            assert "Traceback" not in node.log, node.log
+
+    def add(self, policy="lru", settings="", env=None, name=None):
+        name = name or next(self._names)
+        flags = ["--mesh", self.url, "--node", name, "--policy", policy]
+        env = self.env | (env or {})
+        node = Edged(self._directory / name, self.origin, *flags, settings=settings, env=env)
+        self.nodes.append(node)
+        return node
+
+    def start(self, *settings, policy="lru"):
+        """One node for each text of settings. Returns them once they all know each other."""
+        names = list(itertools.islice(self._names, len(settings)))
+        with ThreadPoolExecutor(len(settings)) as pool:
+            nodes = list(pool.map(lambda text, name: self.add(policy, text, name=name), settings, names))
+        meet(*nodes)
+        return nodes
+
+
+def meet(*nodes):
+    names = {node.status()["node"] for node in nodes}
+
+    def knows_all(node):
+        status = node.status()
+        return names <= {status["node"], *(peer["name"] for peer in status["peers"])}
+
+    wait_until(lambda: all(map(knows_all, nodes)), "the nodes to meet")
+
+
+def holds(node, path):
+    """Unlike a request, this teaches the policy nothing."""
+    return node.explain(path)["cached"]
+
+
+def wait_until_held(path, *nodes, held=True):
+    wait_until(lambda: all(holds(node, path) == held for node in nodes), f"{path} to be held: {held}")
+
+
+@contextlib.contextmanager
+def frozen(node):
+    node.process.send_signal(signal.SIGSTOP)
+    try:
+        yield
+    finally:
+        node.process.send_signal(signal.SIGCONT)
+
+
+async def play_timed(trace, nodes, origin):
+    """Plays a trace in order. Returns the tally, and the trace with its requests' real times."""
+    times = array("d")
+    urls = [node.url for node in nodes]
+    tally = await play(trace, urls, origin=origin, progress=lambda tally: times.append(tally.seconds))
+    assert (tally.requests, tally.errors, tally.unmarked) == (len(trace), 0, 0), tally.first_error
+    return tally, dataclasses.replace(trace, times=times)
