@@ -27,6 +27,7 @@ _SWEEP_SECONDS = 300.0
 _SETTLED_SECONDS = 3600.0
 _WITNESS_SECONDS = 366 * 86400
 _FLUSH_SECONDS = 10.0
+_CROWDED_SECONDS = 0.01
 
 
 class Recovery:
@@ -84,9 +85,10 @@ class Recovery:
         await self._reconcile()
         if self._missed_a_purge or self._wanted.is_set():
             return
-        if await self._link.batch([("SET", self._layout.witness, generation, "EX", _WITNESS_SECONDS)]) == [
-            True
-        ]:
+        (result,) = await self._link.batch(
+            [("SET", self._layout.witness, generation, "EX", _WITNESS_SECONDS)]
+        )
+        if not isinstance(result, Exception):
             self._witnessed = generation
             journal.settle(witnessed)
 
@@ -136,6 +138,8 @@ class Recovery:
                 return
             if entry is not None and entry.generation < began and entry.confirmed_in != self._round:
                 self._write_again(item, entry)
+                while self._writer.crowded and item.key in self._writer.unwritten:
+                    await asyncio.sleep(_CROWDED_SECONDS)
             if pacer.due():
                 await pacer.rest()
         self._finished_round = self._round

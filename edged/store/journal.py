@@ -35,6 +35,7 @@ LAST_GENERATION = 2**62
 _MAGIC = b"edged purges 1\n"
 _MOST_PURGES = 50_000
 _MARK_SECONDS = 60
+_RETRY_SECONDS = 1.0
 _EVERYTHING = Purge("all")
 _Entry = tuple[Purge | float | None, Annotated[int, msgspec.Meta(le=LAST_GENERATION)]]
 _decode = msgspec.msgpack.Decoder(_Entry).decode
@@ -51,6 +52,7 @@ class Journal:
         self._marked_at, self._ceiling = 0.0, 0
         self._damaged = False
         self._frames = 0
+        self._retry_at = 0.0
         self._file: io.FileIO | None = None
         try:
             self._load(path.read_bytes() if path.exists() else _MAGIC)
@@ -169,7 +171,12 @@ class Journal:
     def _append(self, entry: _Entry) -> None:
         """After a failure the file may end in part of a frame, so the next write replaces it."""
         if self._file is None or self._frames > 2 * _MOST_PURGES:
+            # A full disk must not cost every purge a whole rewrite.
+            if clock.now() < self._retry_at:
+                raise OSError(f"{self._path} could not be written a moment ago")
+            self._retry_at = clock.now() + _RETRY_SECONDS
             self._rewrite()
+            self._retry_at = 0.0
             return
         frame, file, self._file = frames.frame(entry), self._file, None
         try:

@@ -29,6 +29,7 @@ _URL = re.compile(
 )
 _ENCODE = "in a password or an option, write / ? # @ as %2F %3F %23 %40"
 _OPEN_SECONDS = 3.0
+_MOST_CAUSES = 3
 _PROBE = "edged:probe"
 
 
@@ -105,19 +106,19 @@ class Topology:
         if self._service is not None:
             self._primary = await self._ask_sentinels()
             return await self._open(self._primary)
-        failures: list[Exception] = []
+        causes: dict[str, None] = {}
         for place in list(self._places):
             try:
                 client = await self._open(place)
             except FAILURES as error:
-                failures.append(error)
+                causes[cause_of(error)] = None
                 self._places.append(self._places.pop(0))
                 continue
             members = client.get_nodes() if isinstance(client, RedisCluster) else []
             known = [place, *self._listed, *(Place(node.host, int(node.port)) for node in members)]
             self._places = list(dict.fromkeys(known))
             return client
-        raise failures[0]
+        raise RedisConnectionError("; ".join(list(causes)[:_MOST_CAUSES]))
 
     async def replaced(self, client: Client) -> bool:
         """Whether a primary has restarted or stepped down, which the client would otherwise hide."""

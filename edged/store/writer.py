@@ -89,6 +89,11 @@ class Writer:
     def idle(self) -> bool:
         return self._flusher is None and not self.uploading
 
+    @property
+    def crowded(self) -> bool:
+        """Writes that can wait should, so that no others are dropped."""
+        return self._backlog > _MOST_BACKLOG // 2
+
     def waiting(self, key: int) -> bool:
         return key in self._dirty or key in self.unwritten
 

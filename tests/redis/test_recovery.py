@@ -41,6 +41,31 @@ def test_a_purge_leaves_the_journal_and_holds_even_against_an_old_backup(start, 
     assert "gone far back" in node.log
 
 
+def test_chunks_whose_record_was_never_written_are_deleted_at_start(start, start_redis, origin, path):
+    redis = start_redis()
+    node = start("--redis", redis.url, *FROM_REDIS)
+    Shelf(origin, path, count=1).stock(node)
+    node.kill()
+    record, *chunks = redis.stored()
+    assert redis.client.delete(record) and len(chunks) == 3
+    node.start()
+    node.wait_until_stored()
+    assert redis.stored() == []
+
+
+def test_an_emptied_redis_gets_back_more_than_the_writer_can_queue(start, start_redis, origin, path):
+    redis, body, count = start_redis(), bytes(1 << 20), 100
+    origin.on(path, reply(body))
+    node = start("--redis", redis.url, "--policy", "lru", "--hot-tier", "128MiB")
+    for number in range(count):
+        node.get(f"{path}?{number}")
+    redis.kill()
+    redis.start()
+    wait_until(lambda: node.metric("edged_redis_outages_total"), "edged to notice")
+    node.wait_until_stored()
+    assert sum(key.endswith(b"}") for key in redis.stored()) == node.status()["objects"] == count
+
+
 def test_a_damaged_chunk_is_dropped_while_an_older_download_goes_on(start, start_redis, origin, path):
     redis, body, fields = start_redis(), Random(0).randbytes(120 * CHUNK_SIZE), {"ETag": '"1"'}
     origin.on(path, ranged(body, fields), reply("", fields, 304), ranged(body, fields))

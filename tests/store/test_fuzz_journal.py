@@ -164,10 +164,12 @@ def test_a_purge_that_met_a_full_disk_is_saved_with_the_next(file, now):
     limits, handler = resource.getrlimit(resource.RLIMIT_FSIZE), signal.signal(signal.SIGXFSZ, signal.SIG_IGN)
     resource.setrlimit(resource.RLIMIT_FSIZE, (file.stat().st_size + 5, limits[1]))
     try:
-        with pytest.raises(OSError, match="only in part"):
-            purges.add(Purge("url", b"/1"))
+        for cause in ("only in part", "too large", "a moment ago"):
+            with pytest.raises(OSError, match=cause):
+                purges.add(Purge("url", b"/1"))
     finally:
         resource.setrlimit(resource.RLIMIT_FSIZE, limits)
         signal.signal(signal.SIGXFSZ, handler)
+    now[0] += 2
     purges.add(Purge("url", b"/2"))
     assert [found(Journal(file), record) for record in (first, second, kept)] == [2, 2, 0]
