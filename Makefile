@@ -25,3 +25,5 @@ $(BIN)/pip:
 .venv/.test .venv/.lint: .venv/.%: pyproject.toml | $(BIN)/pip
 	$(BIN)/pip install --quiet --disable-pip-version-check --editable '.[$*]'
 	touch $@
+
+include deploy/testbed.mk

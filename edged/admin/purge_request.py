@@ -57,4 +57,4 @@ def parse(body: bytes, routes: Routes) -> list[Purge]:
 def _ways(routes: Routes, site: bytes | None, target: bytes) -> list[Way | None]:
     if site is not None:
         return [routes.find(site, target)]
-    return [way for way in routes.ways if urls.routing_path(target).startswith(way.prefix)] or [None]
+    return [way for way in routes.ways if urls.routing_paths(target)[1].startswith(way.prefix)] or [None]

@@ -27,8 +27,14 @@ def command(named_file: Path | None, **flags: Any) -> None:
     mesh_settings(settings, node, None)
     new_cache(settings, node)
     parts = Parts(settings.model_copy(update={"access_log": None}), node, Stats())
-    if log and str(log) != "-" and not os.access(log if log.exists() else log.parent, os.W_OK):
+    if (
+        log
+        and str(log) != "-"
+        and (log.is_dir() or not os.access(log if log.exists() else log.parent, os.W_OK))
+    ):
         raise UserError(f"access_log: cannot write {log}")
+    if settings.data_path().exists() and not settings.data_path().is_dir():
+        raise UserError(f"data_dir: {settings.data_path()} is not a directory")
     store = Topology(settings.redis.get_secret_value()).name if settings.redis else "an embedded Redis"
     click.echo(
         f"The settings are valid: {format_size(settings.capacity)} in {store}, under {settings.policy}."

@@ -2,6 +2,7 @@
 
 import codecs
 import difflib
+import os
 import tomllib
 from collections.abc import Mapping
 from pathlib import Path
@@ -70,7 +71,7 @@ def _read(file: Path) -> dict[str, Any]:
     for table in [values, *(routes if isinstance(routes, list) else ())]:
         for name in _PATHS:
             if isinstance(table, dict) and isinstance(path := table.get(name), str) and path != "-":
-                table[name] = file.absolute().parent / Path(path).expanduser()
+                table[name] = file.absolute().parent / os.path.expanduser(path)
     return values
 
 

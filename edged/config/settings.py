@@ -65,6 +65,8 @@ class Route(_Inherited):
     def _check_prefix(cls, prefix: str) -> str:
         if not prefix.startswith("/") or "?" in prefix:
             raise ValueError(f"{prefix!r} is not a path that starts with /")
+        if "*" in prefix:
+            raise ValueError(f"{prefix!r} has a *, but a prefix is not a pattern; write what precedes it")
         return prefix
 
 
@@ -122,6 +124,9 @@ class Settings(_Inherited):
             if (route.host, route.prefix) in seen:
                 raise ValueError(f"route {number} repeats the host and prefix of an earlier route")
             seen.add((route.host, route.prefix))
+        places = [place for place in (self.listen, self.admin, self.agent) if place and place.port]
+        if len(set(places)) < len(places):
+            raise ValueError("listen, admin and agent each need an address of their own")
         if (self.tls_cert is None) != (self.tls_key is None):
             raise ValueError("tls_cert and tls_key must be set together")
         if not is_loopback(self.admin.host) and not self.admin_token:

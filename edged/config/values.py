@@ -1,6 +1,7 @@
 """The kinds of value that settings hold."""
 
 import ipaddress
+import os
 import re
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -97,4 +98,4 @@ Network = Annotated[
     ipaddress.IPv4Network | ipaddress.IPv6Network,
     PlainValidator(lambda value: ipaddress.ip_network(str(value), strict=False)),
 ]
-File = Annotated[Path, AfterValidator(Path.expanduser)]
+File = Annotated[Path, AfterValidator(lambda path: Path(os.path.expanduser(path)))]

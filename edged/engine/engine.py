@@ -15,7 +15,6 @@ from edged.engine.recent import Recent
 from edged.engine.shadow import Shadow
 from edged.errors import UserError
 from edged.origin.routes import Routes
-from edged.rules import urls
 from edged.rules.outcomes import Reason
 from edged.rules.vary import Variant
 from edged.stats import Stats
@@ -30,6 +29,8 @@ from policies.cache import Cache
 MOST_VARIANTS = 64
 _NOTES = 50_000
 _RECENT_SITES = 16
+_MOST_WARMING = 8
+_LONGEST_RECIPE = 2048
 _RECIPES = 200_000
 _REASONS = {
     Removal.CAPACITY: Reason.EVICTED,
@@ -77,6 +78,8 @@ class Engine:
         self.on_holding: Callable[[int, bool], None] = lambda key, held: None
         self.on_activity: Callable[[], None] = lambda: None
         """Called after the policy's hooks, which may have set timers."""
+        self._warming: set[int] = set()
+        self._rerouted = False
         content.on_lost = content.writer.on_refused = self._lost
 
     @property
@@ -98,12 +101,26 @@ class Engine:
             hot.hits += 1
             return Copy(hot.record, hot.body, hot.record.size)
         entry: Entry = item.value
-        copy = await self.content.load(item.key, entry.generation, self.hot.largest)
+        # A large body is read whole by one request at a time. The others stream it meanwhile.
+        warming = bool(entry.chunks) and item.key not in self._warming and len(self._warming) < _MOST_WARMING
+        if warming:
+            self._warming.add(item.key)
+        try:
+            copy = await self.content.load(item.key, entry.generation, self.hot.largest if warming else 0)
+        finally:
+            if warming:
+                self._warming.discard(item.key)
         if copy is None or item.value is not entry:
             return None
         if isinstance(copy.body, bytes):
-            self.hot.put(Hot(item, copy.record, copy.body))
+            self.warm(Hot(item, copy.record, copy.body))
         return copy
+
+    def warm(self, hot: Hot) -> None:
+        """The hot tier answers without routing, so it must not take what an earlier route fetched."""
+        way = self.routes.of_url(hot.record.url) if self._rerouted else None
+        if not self._rerouted or (way and not way.route.bypass and way.origin == hot.record.origin):
+            self.hot.put(hot)
 
     def requested(self, key: int, record: Record, size: int) -> int:
         """Tell the policy of one request. Returns the shadow LRU's misses for it."""
@@ -111,13 +128,14 @@ class Engine:
         item = self.cache.request(key, now)
         if item is not None:
             item.value.hits += 1
-        elif self.cache.policy.prefetches and not record.total:
-            self.recipes.set(key, (record.url, record.variant))
+        elif not record.total:
+            self._note_recipe(key, record.url, record.variant)
         self.on_activity()
         return self.shadow.request(key, charge(record, size), record.terms.lifetime, now)
 
     def item_for(self, record: Record, key: int, source: Source) -> Item:
-        terms, expires = record.terms, record.expires
+        terms = record.terms
+        expires = min(record.born, clock.now()) + terms.lifetime
         return Item(
             key,
             charge(record, record.size),
@@ -163,7 +181,7 @@ class Engine:
             self._enter(key, entry, evicted or [], new=old is None)
             self.content.writer.put(key, copy, with_chunks=not renewal)
             if isinstance(copy.body, bytes):
-                self.hot.put(Hot(kept, record, copy.body))
+                self.warm(Hot(kept, record, copy.body))
             self._displace_siblings(key, entry)
         self.on_activity()
         return Reason.POLICY if kept is None else None
@@ -197,8 +215,8 @@ class Engine:
             self.note(entry.resource, _REASONS[why])
         if why is Removal.PURGED:
             self.shadow.remove(item.key)
-        elif self.cache.policy.prefetches and entry.piece is None:
-            self.recipes.set(item.key, (entry.url, entry.variant))
+        elif entry.piece is None:
+            self._note_recipe(item.key, entry.url, entry.variant)
 
     def expire(self, item: Item, when: float) -> None:
         """A soft purge: the item is stale from `when`, and no policy may extend it."""
@@ -223,7 +241,9 @@ class Engine:
     def reconfigure(self, settings: Settings, routes: Routes, cache: Cache | None) -> None:
         """`cache` is from `cache_for`, and takes over the objects stored now."""
         before, self.settings, self.routes = self.settings, settings, routes
-        if before.full_routes() != settings.full_routes() or settings.hot_tier < before.hot_tier:
+        rerouted = before.full_routes() != settings.full_routes()
+        self._rerouted |= rerouted
+        if rerouted or settings.hot_tier < before.hot_tier:
             self.hot.clear()
         self.hot.capacity = settings.hot_tier
         self.shadow.capacity = settings.capacity
@@ -246,11 +266,12 @@ class Engine:
                 self.forget(victim, Removal.CAPACITY)
         self.on_activity()
 
+    def _note_recipe(self, key: int, url: bytes, variant: Variant | None) -> None:
+        if self.cache.policy.prefetches and len(url) <= _LONGEST_RECIPE:
+            self.recipes.set(key, (url, variant))
+
     def _max_stale(self, url: bytes) -> float:
-        if not self.routes.extend_lifetimes:
-            return 0.0
-        parts = urls.split(url)
-        way = self.routes.find(*parts) if parts else None
+        way = self.routes.of_url(url) if self.routes.extend_lifetimes else None
         return way.route.max_stale if way else 0.0
 
     def _enter(self, key: int, entry: Entry, evicted: list[Item], *, new: bool) -> None:

@@ -39,6 +39,8 @@ class Ticket:
 class Purger:
     def __init__(self, engine: Engine) -> None:
         self.tickets: set[Ticket] = set()
+        self.asked = 0
+        """Purges so far, leaving aside this node's invalidations."""
         self.sweeps = 0
         """Purges that have begun and not ended. Meanwhile the cache may hold what they cover."""
         self.spread: Callable[[Purge], None] = lambda purge: None
@@ -52,6 +54,7 @@ class Purger:
         """Returns the number of objects covered. Raises OSError, after purging, if the journal failed."""
         engine = self._engine
         engine.stats.purges[purge.kind] += 1
+        self.asked += 1
         # A peer's purges of single URLs come at the rate of a site's writes: too often to wait for the disk.
         routine = purge.kind == "url" and not spread
         count = await self._carry_out(purge, spread, routine)

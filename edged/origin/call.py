@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import asyncio
+import contextlib
+import os
 import re
 import ssl
 import time
@@ -18,6 +20,7 @@ from edged.wire.stream import Stream
 
 _MOST_HEAD = 128 * 1024
 _MOST_INTERIM = 100
+_COMPRESSIONS = frozenset({b"gzip", b"x-gzip", b"deflate", b"compress", b"x-compress"})
 _STATUS_LINE = re.compile(rb"HTTP/1\.([01]) ([1-9]\d\d)(?: ([\t\x20-\x7e\x80-\xff]*))?")
 _parser = FieldParser(responses=True)
 
@@ -56,12 +59,22 @@ class Outgoing:
     body: BodyReader | None = None
     framing: int = 0
     on_interim: Callable[[int, bytes, Fields], None] | None = None
+    affinity: int | None = None
+    """Requests with the same number go to the same healthy server."""
 
 
 class OriginConnection(Stream):
     __slots__ = ("idle_since",)
 
     idle_since: float
+
+    def connection_lost(self, exc: Exception | None) -> None:
+        """An origin that refuses an upload answers and closes. Our write fails before the answer is read."""
+        raw = self.transport.get_extra_info("socket") if exc and self.transport.can_write_eof() else None
+        if raw is not None:
+            with contextlib.suppress(OSError, ValueError):
+                self.buffer += os.read(raw.fileno(), _MOST_HEAD)
+        super().connection_lost(exc)
 
     def usable(self) -> bool:
         return not (self.ended or self.buffer or self.transport.is_closing())
@@ -159,6 +172,8 @@ class Reply:
         while (end := connection.buffer.find(END)) < 0:
             if len(connection.buffer) > _MOST_HEAD:
                 raise FramingError("the response's head is too long")
+            if b"\n\n" in connection.buffer:
+                raise FramingError("the lines of the response's head do not end in CRLF")
             if not await connection.fill(timeout):
                 raise ConnectionResetError("the connection was closed before a response")
         line, _, block = connection.take(end + len(END)).partition(b"\r\n")
@@ -175,6 +190,8 @@ class Reply:
         if method == b"HEAD" or self.status in (204, 304):
             return 0
         if codings := fields.tokens(b"transfer-encoding"):
+            if not _COMPRESSIONS.isdisjoint(codings):
+                raise FramingError("the response has a compressing transfer coding, which was not offered")
             return CHUNKED if codings[-1] == b"chunked" else UNTIL_CLOSE
         length = fields.get(b"content-length")
         return UNTIL_CLOSE if length is None else int(length.lstrip(b"0") or b"0")

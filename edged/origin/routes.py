@@ -1,5 +1,7 @@
 """Which route a request takes. Only the settings name an origin: a request can only choose among them."""
 
+import functools
+
 from edged.config import Route, Settings
 from edged.origin.upstream import Spec, Upstream
 from edged.rules import urls
@@ -13,12 +15,19 @@ class Way:
     def __init__(self, route: Route, upstream: Upstream) -> None:
         self.route = route
         self.upstream = upstream
-        self.origin = route.origin[0].site + (b" preserve_host" if route.preserve_host else b"")
-        """Part of the cache key, so that one origin's content is never served for another's."""
-        self.prefix = urls.routing_path(route.prefix.encode())
+        self.origin = route.origin[0].site
+        """Part of the cache key: what was stored for another origin, or under laxer rules, is not served."""
+        self.origin += b" preserve_host" * route.preserve_host + b" set_cookie" * (
+            route.set_cookie == "store"
+        )
+        self.prefix = urls.routing_paths(route.prefix.encode())[1]
         self.host = route.host.encode() if route.host else None
         self._drop = [pattern.encode() for pattern in route.drop_query]
         self._rewrites = route.sort_query or bool(self._drop)
+
+    @functools.cached_property
+    def bypassing(self) -> "Way":
+        return Way(self.route.model_copy(update={"bypass": True}), self.upstream)
 
     def takes(self, host: bytes) -> bool:
         if self.host is None:
@@ -52,8 +61,17 @@ class Routes:
     def find(self, site: bytes, target: bytes) -> Way | None:
         if self._only is not None:
             return self._only
-        host = urls.host(site).rstrip(b".")
-        path = b"/" if target == b"*" else urls.routing_path(target)
+        host = urls.host(site)
+        spelled, path = (b"/", b"/") if target == b"*" else urls.routing_paths(target)
+        way = self._match(host, path)
+        # An origin may or may not resolve `/private/../public`, so neither route's caching is safe for it.
+        return way.bypassing if way and spelled != path and self._match(host, spelled) is not way else way
+
+    def of_url(self, url: bytes) -> Way | None:
+        parts = urls.split(url)
+        return self.find(*parts) if parts else None
+
+    def _match(self, host: bytes, path: bytes) -> Way | None:
         return next((way for way in self.ways if path.startswith(way.prefix) and way.takes(host)), None)
 
     def health(self) -> dict[str, bool]:

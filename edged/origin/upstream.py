@@ -19,6 +19,7 @@ from edged.stats import Stats
 log = logging.getLogger("edged")
 
 _COMPLAINT_INTERVAL = 10.0
+_REST_SECONDS = 10.0
 
 
 class Spec(NamedTuple):
@@ -42,6 +43,8 @@ class Member:
     pool: Pool
     probe: Pool
     up: bool = True
+    resting_until: float = 0.0
+    """A server that hangs still accepts connections, so for a while that proves nothing."""
     complained_at: float = -_COMPLAINT_INTERVAL
 
 
@@ -68,7 +71,7 @@ class Upstream:
         if len(members) > 1:
             self._turn += 1
             healthy = [member for member in members if member.up]
-            start = self._turn % (len(healthy) or 1)
+            start = (self._turn if request.affinity is None else request.affinity) % (len(healthy) or 1)
             members = healthy[start:] + healthy[:start] + [member for member in members if not member.up]
         for member in members:
             started = time.monotonic()
@@ -81,6 +84,8 @@ class Upstream:
                 unsent = isinstance(error, NotSent)
                 if unsent:
                     member.up = False
+                elif error.cause == "timeout" and len(members) > 1:
+                    member.up, member.resting_until = False, time.monotonic() + _REST_SECONDS
                 # A request that timed out may be what stalls a server: do not stall the next one too.
                 if member is members[-1] or not (
                     unsent or (repeatable(request) and error.cause != "timeout")
@@ -117,7 +122,7 @@ class Upstream:
     async def _check(self, member: Member) -> None:
         member.pool.trim()
         path, up = self._spec.health_path, False
-        if path is None and member.up:
+        if path is None and (member.up or time.monotonic() < member.resting_until):
             return
         with contextlib.suppress(OriginError):
             if path is None:

@@ -6,7 +6,7 @@ from typing import Protocol
 from edged import clock
 from edged.engine.engine import Engine
 from edged.engine.purging import Purger
-from edged.origin.call import OriginError, Outgoing, Reply
+from edged.origin.call import OriginError, Outgoing, Reply, UploadError
 from edged.proxy import judge
 from edged.proxy.ask import SLICE_SIZE, Ask
 from edged.proxy.flight import Flight, State
@@ -239,14 +239,17 @@ class Fetcher:
         spool = copy.body
         try:
             while not reply.body.done:
-                spool.append(await reply.read())
+                data = await reply.read()
+                if copy.length is not None and spool.size + len(data) > copy.length:
+                    raise OriginError("protocol", "the body is longer than its Content-Range")
+                spool.append(data)
                 if spool.overflowed is not None:
                     flight.reason = spool.overflowed
                     if not await spool.make_way():
                         break
             if reply.body.done and copy.length in (None, spool.size):
                 spool.finish()
-        except OriginError as error:
+        except (OriginError, UploadError) as error:
             spool.fail(str(error))
         finally:
             reply.close()
@@ -298,6 +301,9 @@ def _request(flight: Flight) -> Outgoing:
     elif part is not None:
         omit -= _RANGE_FIELDS
     request = ask.outgoing(b"GET", omit, extra)
+    if part is not None:
+        # Servers may give one file different validators, and then their slices could not be joined.
+        request.affinity = ask.note_key()
     if flight.leader is not None:
         request.on_interim = flight.leader.interim
     return request

@@ -48,7 +48,7 @@ class RedisHits:
             hot = Hot(item, *found)
             if self.quick.write(connection, head, target, hot, began):
                 if self._engine.hot.capacity:
-                    self._engine.hot.put(hot)
+                    self._engine.warm(hot)
                 connection.release()
                 return
         connection.begin(b"GET", target, True, head)

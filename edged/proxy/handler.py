@@ -1,12 +1,14 @@
 """The handler of the process that owns the cache."""
 
+import asyncio
+import contextlib
 import functools
 
 from edged import clock
 from edged.engine import hits
 from edged.engine.engine import Engine
 from edged.engine.purging import Purger
-from edged.origin.call import Reply
+from edged.origin.call import OriginError, Reply, UploadError
 from edged.origin.routes import Way
 from edged.proxy.ask import SLICE_SIZE, Ask
 from edged.proxy.fetcher import Fetcher
@@ -17,7 +19,7 @@ from edged.proxy.lookup import Answer, Lookup, NotCached
 from edged.proxy.quick import QuickHits
 from edged.proxy.respond import respond
 from edged.proxy.resume import Resuming
-from edged.proxy.slices import Sliced, known_piece
+from edged.proxy.slices import Sliced
 from edged.rules import directives, lifetime, ranges, storable
 from edged.rules.outcomes import Forward, Outcome, Reason
 from edged.server.exchange import Exchange
@@ -85,12 +87,7 @@ class Proxy:
             or self._arriving(lookup, specs)
         ):
             return await lookup.run()
-        known = known_piece(engine, ask, lookup.resource)
-        if not specs and (known is None or known.validator is None or known.total <= SLICE_SIZE):
-            return await lookup.run()
-        return await Sliced(engine, exchange, ask, search).answer(
-            specs[0] if specs else ranges.Spec(0, None), known
-        )
+        return await Sliced(engine, exchange, ask, search).answer(specs[0] if specs else None)
 
     def _arriving(self, lookup: Lookup, specs: list[ranges.Spec]) -> bool:
         """Whether a whole body under way is the best source: it is near the range, or ranges are ignored."""
@@ -102,18 +99,31 @@ class Proxy:
 
     async def _pass(self, exchange: Exchange, way: Way, reason: Reason) -> None:
         ask = Ask.of(exchange, way, self.front.node, exchange.target)
-        sent_at = clock.now()
+        if exchange.method in storable.SAFE_METHODS:
+            await self.front.relay(exchange, await self.front.call(exchange, ask), reason)
+            return
+        sent_at, purges = clock.now(), self._purger.asked
+        # The origin may carry out a write whose client has left, so the invalidation must not leave with it.
+        writing = asyncio.create_task(self._write(exchange, ask))
+        try:
+            reply = await asyncio.shield(writing)
+        except asyncio.CancelledError:
+            self._fetcher.tasks.spawn(_discard(writing))
+            raise
+        if (
+            reason is Reason.METHOD
+            and purges == self._purger.asked
+            and _answers_later_gets(exchange, ask, reply)
+        ):
+            await self._store_post(exchange, ask, reply, sent_at)
+        else:
+            await self.front.relay(exchange, reply, reason)
+
+    async def _write(self, exchange: Exchange, ask: Ask) -> Reply:
         reply = await self.front.call(exchange, ask)
-        if exchange.method not in storable.SAFE_METHODS and 200 <= reply.status < 400:
-            try:
-                await self._invalidate(ask, reply)
-            except BaseException:
-                reply.close()
-                raise
-            if reason is Reason.METHOD and _answers_later_gets(exchange, ask, reply):
-                await self._store_post(exchange, ask, reply, sent_at)
-                return
-        await self.front.relay(exchange, reply, reason)
+        if 200 <= reply.status < 400:
+            await self._invalidate(ask, reply)
+        return reply
 
     async def _invalidate(self, ask: Ask, reply: Reply) -> None:
         """RFC 9111 §4.4."""
@@ -130,6 +140,11 @@ class Proxy:
         await respond(
             exchange, Answer(flight.copy or flight.take_private(), Outcome.PASS, status, flight.own_lines)
         )
+
+
+async def _discard(writing: asyncio.Task[Reply]) -> None:
+    with contextlib.suppress(OriginError, UploadError):
+        (await writing).close()
 
 
 def _answers_later_gets(exchange: Exchange, ask: Ask, reply: Reply) -> bool:

@@ -44,6 +44,11 @@ class Answer:
     own_lines: bytes | None = None
     """Set for the client whose own request fetched the response, which then gets no Age of ours."""
 
+    @classmethod
+    def hit(cls, copy: Copy, expires: float, outcome: Outcome = Outcome.HIT) -> "Answer":
+        born = copy.record.born
+        return cls(copy, outcome, ["hit", f"ttl={round(expires - born) - int(clock.now() - born)}"])
+
 
 class NotCached(Exception):
     """The client sent only-if-cached (RFC 9111 §5.2.1.7)."""
@@ -102,14 +107,13 @@ class Lookup:
             self._stale = copy
             self.forward = Forward.REQUEST if now < item.fresh_until else Forward.STALE
             return None
-        status = ["hit", f"ttl={int(item.expires - record.born - int(age))}"]
         if part is None or part.version is None:
             self._engine.stats.hit_sources[item.value.source] += 1
         if verdict is Reuse.FRESH:
-            return Answer(copy, Outcome.HIT, status)
+            return Answer.hit(copy, item.expires)
         if verdict is Reuse.STALE_AND_REFRESH and self._joinable() is None:
             self._fetcher.launch(Flight(self._ask, self.resource, copy, None))
-        return Answer(copy, Outcome.STALE, status)
+        return Answer.hit(copy, item.expires, Outcome.STALE)
 
     async def _load(self) -> tuple[Item | None, Copy | None]:
         engine, ask = self._engine, self._ask
@@ -178,13 +182,15 @@ class Lookup:
 
     def _reusable(self, copy: Copy, when: float) -> bool:
         record = copy.record
-        staleness = when - record.expires
-        verdict = lifetime.reuse(record.terms, self._directives, when - record.born, staleness, staleness < 0)
+        # In this order a lifetime of zero is never fresh, whatever `when` is.
+        age = max(0.0, when - record.born)
+        staleness = age - record.terms.lifetime
+        verdict = lifetime.reuse(record.terms, self._directives, age, staleness, staleness < 0)
         return verdict is not Reuse.VALIDATE
 
     async def _join(self, flight: Flight) -> tuple[Answer | None, bool]:
         """The answer, or else whether waiting for another flight could help."""
-        arrived = clock.now()
+        waited = flight.state is State.WAITING
         await flight.decided()
         if flight.error is not None:
             return self._after_failure(flight.error), False
@@ -193,7 +199,7 @@ class Lookup:
             fallback = self._stale_on_error(flight.origin_status or 0)
             return fallback, flight.reason in (Reason.NOT_MODIFIED, Reason.AUTHORIZATION)
         # A slow origin must not make its own response too old for those who waited for it.
-        when = min(arrived, copy.record.fetched_at) if flight.sent_at else arrived
+        when = copy.record.fetched_at if waited and flight.outcome is not Outcome.PEER else clock.now()
         if not self._reusable(copy, when):
             return None, False
         if not self._suits(copy, when):

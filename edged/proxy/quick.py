@@ -10,6 +10,7 @@ from edged.server.connection import Connection
 from edged.server.ledger import Ledger
 from edged.server.request import Head
 from edged.store.hot import Hot, HotTier
+from edged.store.record import CHUNK_SIZE
 from policies import Item
 
 _JOIN_BELOW = 32 * 1024
@@ -51,8 +52,10 @@ class QuickHits:
         body = hot.body
         if len(body) < _JOIN_BELOW:
             connection.transport.write(hot.head + body)
-        else:
+        elif len(body) <= CHUNK_SIZE or connection.transport.can_write_eof():
             connection.transport.writelines((hot.head, body))
+        else:
+            return False  # TLS would encrypt a whole copy for each client, however slowly it reads.
         served = self._served
         if not served:
             self._since = began

@@ -11,6 +11,7 @@ from edged.rules import ranges, validators
 from edged.rules.outcomes import cache_status
 from edged.server.exchange import Exchange, own_response, status_line
 from edged.store.copy import Copy
+from edged.store.record import CHUNK_SIZE
 
 VIA = b"Via: 1.1 edged\r\n"
 _LENGTH = frozenset({b"content-length"})
@@ -105,10 +106,10 @@ async def _write_parts(exchange: Exchange, copy: Copy, spans: list[range], total
 
 
 async def _write(exchange: Exchange, copy: Copy, start: int, stop: int | None) -> None:
-    if isinstance(copy.body, bytes):
+    if isinstance(copy.body, bytes) and len(copy.body) <= CHUNK_SIZE:
         await exchange.write(copy.body[start:stop])
         return
     exchange.flush()
-    async with contextlib.aclosing(copy.body.read(start, stop)) as pieces:
+    async with contextlib.aclosing(copy.read(start, stop)) as pieces:
         async for piece in pieces:
             await exchange.write(piece)

@@ -5,8 +5,9 @@ Pieces are joined only if they have the same strong validator and total length (
 
 import contextlib
 import dataclasses
-from collections.abc import AsyncGenerator, Callable
+from collections.abc import AsyncGenerator, Callable, Iterator
 
+from edged import clock
 from edged.engine.engine import Engine
 from edged.engine.index import Piece
 from edged.origin.call import OriginError, Reply
@@ -19,29 +20,23 @@ from edged.rules.ranges import Spec
 from edged.server.exchange import Exchange
 from edged.store.copy import BodyError, Copy
 from edged.store.record import resource_key
+from policies import Item, Removal
 
 _UNSLICEABLE = (
     Reason.NO_STORE,
     Reason.PRIVATE,
     Reason.SET_COOKIE,
     Reason.NO_LIFETIME,
-    Reason.PARTIAL,
     Reason.VARY,
 )
 
 
+_UNJOINABLE_SECONDS = 120.0
+_GONE = (404, 410, 416)
+
+
 class VersionChanged(BodyError):
     """The origin's object is no longer the one that the response began with."""
-
-
-def known_piece(engine: Engine, ask: Ask, whole: int) -> Piece | None:
-    """Any stored piece of the URL."""
-    for key in engine.index.pieces(whole):
-        item = engine.cache.get(key)
-        if item is not None and ask.selects(item.value.variant):
-            piece: Piece = item.value.piece
-            return piece
-    return None
 
 
 def _within_slice(first: int, stop: int | None) -> Spec:
@@ -57,23 +52,56 @@ class Sliced:
         self._exchange = exchange
         self._ask = ask
         self._search = search
+        self._note_key = resource_key(ask.way.origin, ask.url, 0)
         self._in_hand: dict[int, Copy] = {}
         self._version: Piece | None = None
 
-    async def answer(self, spec: Spec, known: Piece | None) -> Answer | None:
-        """None if the origin should get the client's request as it is."""
+    async def answer(self, spec: Spec | None) -> Answer | None:
+        """`spec` is None for the whole object. Returns None if the origin should get the request as it is."""
+        engine, note = self._engine, self._engine.notes.get(self._note_key)
+        known = self._version = self._known_piece()
+        if spec is None:
+            complete = (
+                known
+                and known.validator
+                and all(self._held(at, known.total) for at in self._starts(range(known.total)))
+            )
+            return (complete and await self._attempt(Spec(0, None))) or await self._whole()
+        if note is not None and note[0] is Reason.PARTIAL and clock.now() - note[1] < _UNJOINABLE_SECONDS:
+            return None
+        answer = await self._attempt(spec)
+        # Players open with this range. If its slices cannot be joined, the whole object can still be stored.
+        if answer is None and spec == (0, None) and self._version and self._version.total <= engine.largest:
+            return await self._whole()
+        return answer
+
+    async def _whole(self) -> Answer:
+        fields = self._ask.fields.without({b"range", b"if-range"})
+        return await self._search(dataclasses.replace(self._ask, fields=fields)).run()
+
+    async def _attempt(self, spec: Spec) -> Answer | None:
         for _ in range(2):
             with contextlib.suppress(VersionChanged):
-                return await self._answer(spec, known)
-            known = known_piece(self._engine, self._ask, self._ask.resource())
+                return await self._answer(spec, self._known_piece())
         return None
+
+    def _stored_pieces(self) -> Iterator[Item]:
+        items = map(self._engine.cache.get, self._engine.index.pieces(self._ask.resource()))
+        return (item for item in items if item is not None and self._ask.selects(item.value.variant))
+
+    def _known_piece(self) -> Piece | None:
+        return next((item.value.piece for item in self._stored_pieces()), None)
 
     async def _answer(self, spec: Spec, known: Piece | None) -> Answer | None:
         part = self._first_part(spec, known)
         answer = await self._search(dataclasses.replace(self._ask, part=part)).run()
         first = answer.response
         if isinstance(first, Reply):
-            if first.status == 206 and part.aligned:
+            if first.status in _GONE:
+                for item in list(self._stored_pieces()):
+                    self._engine.remove(item.key, Removal.REPLACED)
+            # These answer the range that we asked for, which was not the client's.
+            if first.status in (206, 416) and part.aligned:
                 first.close()
                 return None
             return answer
@@ -106,10 +134,12 @@ class Sliced:
         """A short first range goes to the origin unchanged, since nothing says yet that it can be stored."""
         if spec.first is None and known is not None and (span := spec.span(known.total)):
             spec = Spec(span.start, None)
+        if spec.first is not None and known is not None and spec.first >= known.total:
+            spec = Spec(known.total - 1, None)  # Any piece shows whether that length is still true.
         if spec.first is None:
             return Part(spec, aligned=False)
         needed = _within_slice(spec.first, None if spec.last is None else spec.last + 1)
-        note = self._engine.notes.get(resource_key(self._ask.way.origin, self._ask.url, 0))
+        note = self._engine.notes.get(self._note_key)
         doubtful = (note is not None and note[0] in _UNSLICEABLE) or b"authorization" in self._ask.fields
         return Part(needed, aligned=known is not None or (needed != spec and not doubtful))
 
@@ -154,7 +184,12 @@ class Sliced:
         stop = self._version.total if stop is None else stop
         failed_at = None
         while start < stop:
-            copy = self._containing(start) or await self._piece(start, stop)
+            try:
+                copy = self._containing(start) or await self._piece(start, stop)
+            except VersionChanged:
+                # Perhaps every fetch gives another validator. Then only passing can serve this URL.
+                self._engine.note(self._note_key, Reason.PARTIAL)
+                raise
             offset = copy.record.offset
             end = min(stop, offset + copy.record.size)
             try:

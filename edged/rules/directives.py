@@ -1,6 +1,7 @@
 """Cache-Control (RFC 9111 §5.2) and CDN-Cache-Control (RFC 9213)."""
 
 import functools
+import re
 from collections.abc import Mapping
 from typing import NamedTuple
 
@@ -9,6 +10,7 @@ import http_sf
 from edged.rules.fields import Fields, split_list
 
 MOST_SECONDS = 2**31
+_RESTRICTION = re.compile(rb"(?:^|[;\s])(private|no-store|no-cache|must-revalidate|max-age)(?![\w-])")
 _TAKES_SECONDS = ("max-age", "s-maxage", "stale-while-revalidate", "stale-if-error")
 
 
@@ -42,9 +44,10 @@ def parse_cache_control(value: bytes | None) -> Directives:
         name, equals, argument = member.partition(b"=")
         if len(argument) >= 2 and argument[0] == argument[-1] == ord('"'):
             argument = argument[1:-1]
-        # White space before "=" spoils the argument, but a restriction such as `private` still holds.
-        valid = equals and name == name.rstrip()
-        arguments.setdefault(name.rstrip().lower().decode("latin-1"), argument if valid else None)
+        arguments.setdefault(name.lower().decode("latin-1"), argument if equals else None)
+        # A typo such as `private; max-age=0` spoils what a member grants, but not what it forbids.
+        for found in _RESTRICTION.findall(member.partition(b'"')[0].lower()):
+            arguments.setdefault(found.decode(), None)
     return Directives(arguments)
 
 

@@ -98,6 +98,7 @@ def reuse(stored: Terms, request: Directives, age: float, staleness: float, curr
     max_age, min_fresh = request.seconds("max-age"), request.seconds("min-fresh")
     if (
         request.has("no-cache")
+        or (stored.never_stale and stored.lifetime == 0)
         or (max_age is not None and (max_age == 0 or int(age) > max_age))
         or (min_fresh is not None and -staleness < min_fresh)
     ):

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from fnmatch import fnmatchcase
 from urllib.parse import unquote_to_bytes, urljoin
 
-_AUTHORITY = re.compile(rb"(\[[0-9a-f:.]+\]|[a-z0-9._~-]{1,255})(?::(\d{0,5}))?")
+_AUTHORITY = re.compile(rb"(\[[0-9a-f:.]+\]|[a-z0-9._~-]{0,254}[a-z0-9_~-])\.?(?::(\d{0,5}))?")
 _ABSOLUTE = re.compile(rb"(https?)://([^/?#]*)(.*)", re.IGNORECASE | re.DOTALL)
 _DEFAULT_PORTS = {b"http": 80, b"https": 443}
 
@@ -47,14 +47,14 @@ def resolve(base: bytes, reference: bytes) -> tuple[bytes, bytes] | None:
     return split(joined.encode("latin-1").partition(b"#")[0])
 
 
-def routing_path(target: bytes) -> bytes:
-    """The path as an origin would understand it, so that `/a/../b` and `/%62` take the route of `/b`."""
+def routing_paths(target: bytes) -> tuple[bytes, bytes]:
+    """The path percent-decoded, and then also without dot segments and doubled slashes."""
     path = target.partition(b"?")[0]
-    if b"%" not in path and b"/." not in path and b"//" not in path:
-        return path
-    decoded = unquote_to_bytes(path)
+    decoded = unquote_to_bytes(path) if b"%" in path else path
+    if b"/." not in decoded and b"//" not in decoded:
+        return decoded, decoded
     normal = posixpath.normpath(b"/" + decoded.lstrip(b"/"))
-    return normal.rstrip(b"/") + b"/" if decoded.endswith((b"/", b"/.", b"/..")) else normal
+    return decoded, normal.rstrip(b"/") + b"/" if decoded.endswith((b"/", b"/.", b"/..")) else normal
 
 
 def rewrite_query(target: bytes, *, sort: bool, drop: Sequence[bytes]) -> bytes:

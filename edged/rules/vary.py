@@ -13,6 +13,7 @@ _CREDENTIALS = (b"authorization", b"cookie")
 # No field value can hold these control characters, so a client cannot forge either mark.
 _FAMILY = b"\x00"
 _DIGEST = b"\x01"
+_LONGEST_VALUE = 256
 _COMMON_CODINGS = (b"br", b"gzip")
 _WEIGHTED = re.compile(rb"([^;\s]+)\s*(?:;\s*q=(0(?:\.\d{0,3})?|1(?:\.0{0,3})?))?")
 
@@ -22,7 +23,7 @@ class Variant(msgspec.Struct, frozen=True, array_like=True, gc=False):
 
     names: tuple[bytes, ...]
     values: tuple[bytes | None, ...]
-    """Normalised. Credentials are held as digests, and Accept-Encoding perhaps as a family of codings."""
+    """Normalised. Credentials and long values are digests; Accept-Encoding may be a family of codings."""
     language: bytes | None = None
 
 
@@ -40,7 +41,7 @@ def _weights(value: bytes) -> dict[bytes, float] | None:
 def _normal(name: bytes, value: bytes | None) -> bytes | None:
     if value is None:
         return None
-    if name in _CREDENTIALS:
+    if name in _CREDENTIALS or len(value) > _LONGEST_VALUE:
         return _DIGEST + hashlib.sha256(value).digest()
     if name in (ACCEPT_ENCODING, _ACCEPT_LANGUAGE) and (weights := _weights(value)) is not None:
         ranked = sorted(weights.items(), key=lambda pair: (-pair[1], pair[0]))

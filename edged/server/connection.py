@@ -37,6 +37,7 @@ if TYPE_CHECKING:
 log = logging.getLogger("edged")
 
 _PLAUSIBLE_START = re.compile(TOKEN + rb"(?: |\Z)")
+_EMPTY_LINES = re.compile(rb"(?:\r\n)++")
 _LINGER_SECONDS = 2.0
 # A client that has shut its side may still be reading. One that is gone shows only by the silence.
 _HALF_CLOSED_SECONDS = 5.0
@@ -153,8 +154,7 @@ class Connection(Stream):
             if quiet > _LINGER_SECONDS:
                 self.transport.abort()
         elif self._busy:
-            started = self.exchange is not None and self.exchange.status
-            if self.ended and started and min(quiet, now - self.sent_at) > _HALF_CLOSED_SECONDS:
+            if self.ended and min(quiet, now - self.sent_at) > _HALF_CLOSED_SECONDS:
                 self.reset()
         elif self.buffer:
             if quiet > settings.head_timeout:
@@ -206,8 +206,8 @@ class Connection(Stream):
     def _next_request(self) -> bool:
         listener, buffer = self._listener, self.buffer
         limit = listener.max_head_size
-        while buffer.startswith(b"\r\n"):  # RFC 9112 §2.2
-            self.take(2)
+        if empty_lines := _EMPTY_LINES.match(buffer):  # RFC 9112 §2.2
+            self.take(empty_lines.end())
         end = buffer.find(END, 0, limit)
         if end < 0:
             if len(buffer) >= limit:

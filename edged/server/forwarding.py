@@ -20,6 +20,7 @@ _OTHERS = frozenset(
         b"x-url-scheme",
     }
 )
+METHOD_OVERRIDES = frozenset({b"x-http-method-override", b"x-http-method", b"x-method-override"})
 _CLIENT_ADDRESS = frozenset({b"x-real-ip", b"x-client-ip", b"true-client-ip"})
 
 
@@ -30,6 +31,7 @@ def forwarding_names(fields: Fields, trusted: bool) -> list[bytes]:
         for name in fields.values
         if (plain := name.replace(b"_", b"-")).startswith(b"x-forwarded-")
         or plain in _OTHERS
+        or (plain in METHOD_OVERRIDES and plain != name)
         or (plain in _CLIENT_ADDRESS and not (trusted and plain == name))
     ]
 

@@ -12,11 +12,10 @@ from edged.config import Settings
 from edged.server.connection import Connection
 from edged.server.exchange import Exchange
 from edged.server.ledger import Ledger
-from edged.server.request import Context, Head, Refused
+from edged.server.request import LONGEST_KEPT, Context, Head, Refused
 from edged.tasks import Pacer, Tasks
 
 _MOST_HEADS = 1024
-_LONGEST_KEPT_HEAD = 4096
 _CHECK_INTERVAL = 0.5
 # While draining, a busy client gets this long to send one more request and be told to close.
 _DRAIN_GRACE = 0.25
@@ -78,7 +77,7 @@ class Listener:
         head = heads.get(block)
         if head is None:
             head = self._parse(block, self._contexts[trusted])
-            if len(block) <= _LONGEST_KEPT_HEAD:
+            if len(block) <= LONGEST_KEPT:
                 if len(heads) >= _MOST_HEADS:
                     heads.clear()
                 heads[block] = head

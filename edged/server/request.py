@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 from edged.rules import urls, vary
 from edged.rules.fields import Fields
-from edged.server.forwarding import addresses_passed, forwarding_names, site_of_request
+from edged.server.forwarding import METHOD_OVERRIDES, addresses_passed, forwarding_names, site_of_request
 from edged.wire.bodies import CHUNKED
 from edged.wire.heads import FieldParser, FramingError
 
@@ -15,11 +15,11 @@ _REQUEST_LINE = re.compile(rb"(" + TOKEN + rb") ([\x21-\x7e\x80-\xff]+) HTTP/(\d
 _FRAMING = frozenset({b"host", b"content-length"})
 # Tunnelling these would let a client speak to the origin around every rule here.
 _REFUSED_UPGRADES = (b"h2", b"http/", b"tls/")
-PRECONDITIONS = frozenset(
-    {b"if-match", b"if-unmodified-since", b"x-http-method-override", b"x-http-method", b"x-method-override"}
-)
+PRECONDITIONS = METHOD_OVERRIDES | {b"if-match", b"if-unmodified-since"}
 _NOT_PLAIN = PRECONDITIONS | {b"if-none-match", b"if-modified-since", b"range", b"cache-control"}
 _MOST_VARIANTS_NOTED = 8
+LONGEST_KEPT = 4096
+"""Nothing of a longer field block is remembered for later requests."""
 # Whole lines where the value matters, and only the name where its presence does.
 _NOTABLE = re.compile(
     rb"\n((?:host|connection|accept-encoding|content-length|transfer-encoding|upgrade|forwarded"
@@ -112,7 +112,8 @@ class Head:
     def __init__(self, block: bytes, context: Context) -> None:
         try:
             _checker.check(block)
-            self._gist = gist = _gist(tuple(_NOTABLE.findall(b"\n" + block.lower())), context)
+            lines = tuple(_NOTABLE.findall(b"\n" + block.lower()))
+            self._gist = gist = (_gist if len(block) <= LONGEST_KEPT else _Gist)(lines, context)
         except FramingError as error:
             raise Refused(400, f"the request's head is malformed: {error}") from None
         self._block = block

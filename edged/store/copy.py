@@ -4,7 +4,7 @@ from collections.abc import AsyncGenerator
 from typing import Protocol
 
 from edged.rules.fields import Fields
-from edged.store.record import Record
+from edged.store.record import CHUNK_SIZE, Record
 
 
 class BodyError(Exception):
@@ -35,7 +35,9 @@ class Copy:
         return self._fields
 
     def read(self, start: int, stop: int | None) -> AsyncGenerator[bytes, None]:
-        return _once(self.body[start:stop]) if isinstance(self.body, bytes) else self.body.read(start, stop)
+        return (
+            _pieces(self.body, start, stop) if isinstance(self.body, bytes) else self.body.read(start, stop)
+        )
 
     async def whole(self) -> bytes:
         if isinstance(self.body, bytes):
@@ -43,5 +45,7 @@ class Copy:
         return b"".join([piece async for piece in self.body.read(0, self.length)])
 
 
-async def _once(data: bytes) -> AsyncGenerator[bytes, None]:
-    yield data
+async def _pieces(body: bytes, start: int, stop: int | None) -> AsyncGenerator[bytes, None]:
+    stop = len(body) if stop is None else stop
+    for position in range(start, stop, CHUNK_SIZE):
+        yield body[position : min(stop, position + CHUNK_SIZE)]

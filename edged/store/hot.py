@@ -12,7 +12,8 @@ from edged.store.record import WHOLE, Record
 from policies import Item
 
 _OVERHEAD = 1024
-_LARGEST = 8 * 1024 * 1024
+# A stalled client keeps a body alive after the tier has dropped it, so this also bounds memory per client.
+_LARGEST = 2 * 1024 * 1024
 _MOST_SECOND_CHANCES = 64
 
 
@@ -39,7 +40,7 @@ class Hot(msgspec.Struct, gc=False, eq=False):
         self.head = b"%bVia: 1.1 edged\r\nAge: %d\r\nCache-Status: edged; hit; ttl=%d\r\n%b\r\n" % (
             record.head,
             age,
-            record.terms.lifetime - age,
+            round(record.terms.lifetime) - age,
             length,
         )
         self.head_until = record.born + age + 1

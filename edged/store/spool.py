@@ -2,7 +2,7 @@
 
 The start is held in memory and the rest in an unnamed file, so no reader holds up the origin or another
 reader. If the body outgrows its room, the spool is no longer `whole`: further bytes pass through a small
-window, at the pace of the slowest reader.
+window, at the pace of the slowest reader, who is cut off if that keeps another waiting for long.
 """
 
 import asyncio
@@ -19,6 +19,7 @@ from edged.store.copy import BodyError
 from edged.store.record import CHUNK_SIZE
 
 _WINDOW = 4 * CHUNK_SIZE
+_LONGEST_HOLD_UP = 3.0
 
 
 class Room:
@@ -90,9 +91,19 @@ class Spool:
             return True
         # Readers that have only just been handed the spool have yet to note their position.
         await asyncio.sleep(0)
-        while self._positions and min(self._positions.values()) < self.size:
+        deadline: float | None = None
+        while behind := [reader for reader, position in self._positions.items() if position < self.size]:
             self._moved.clear()
-            await self._moved.wait()
+            if len(behind) == len(self._positions):
+                deadline = None
+            elif deadline is None:
+                deadline = asyncio.get_running_loop().time() + _LONGEST_HOLD_UP
+            try:
+                async with asyncio.timeout_at(deadline):
+                    await self._moved.wait()
+            except TimeoutError:
+                for reader in behind:
+                    self._positions.pop(reader, None)
         self._window.clear()
         return bool(self._positions)
 
@@ -110,6 +121,8 @@ class Spool:
         self._positions[reader] = position = start
         try:
             while stop is None or position < stop:
+                if reader not in self._positions:
+                    raise BodyError("the client held up the others that share this body")
                 if position < self.size:
                     data = self._slice(
                         position, min(self.size if stop is None else stop, position + CHUNK_SIZE)
@@ -125,7 +138,7 @@ class Spool:
                     self._grew.clear()
                     await self._grew.wait()
         finally:
-            del self._positions[reader]
+            self._positions.pop(reader, None)
             self._moved.set()
 
     def _keep(self, data: bytes) -> Reason | None:

@@ -19,14 +19,16 @@ from edged.process.serving import Parts, Serving
 from edged.proxy import passing
 from edged.proxy.ask import Ask
 from edged.proxy.front import Front, reason_to_pass, reporting_failures
+from edged.proxy.lookup import Answer
 from edged.proxy.quick import QuickHits
-from edged.proxy.respond import relay
+from edged.proxy.respond import relay, respond
 from edged.rules import storable
 from edged.server.connection import Connection
 from edged.server.exchange import Exchange
 from edged.server.ledger import Ledger
 from edged.server.request import Head
 from edged.stats import Stats
+from edged.store.copy import Copy
 from edged.store.hot import Hot, HotTier
 from edged.tasks import Tasks
 from edged.workers.messages import HANDOFF_FIELD, Barrier, Configure, Drain, Drop, Keep, Report
@@ -65,8 +67,23 @@ class Delegate:
             if reason is not None and exchange.method in storable.SAFE_METHODS:
                 reply = await front.call(exchange, Ask.of(exchange, way, front.node, exchange.target))
                 await front.relay(exchange, reply, reason)
+            elif (hot := self._fresh_copy(exchange)) is not None:
+                self.hits.append(hot.item.key)
+                await respond(
+                    exchange, Answer.hit(Copy(hot.record, hot.body, hot.record.size), hot.record.expires)
+                )
             else:
                 await self._hand_over(exchange)
+
+    def _fresh_copy(self, exchange: Exchange) -> Hot | None:
+        """For a plain request that `answer` declined because the body must be written in pieces."""
+        plain = exchange.head.plain and exchange.method == b"GET"
+        hot = self._copy_for(exchange.head, exchange.target) if plain else None
+        return hot if hot is not None and clock.now() < hot.item.fresh_until else None
+
+    def _copy_for(self, head: Head, target: bytes) -> Hot | None:
+        way = self._front.routes.find(head.site, target)
+        return self._hot.select(head.site + way.rewrite(target), head.selects) if way else None
 
     async def _hand_over(self, exchange: Exchange) -> None:
         head = exchange.head
@@ -84,8 +101,7 @@ class Delegate:
             await relay(exchange, reply, b"")
 
     def _rewritten(self, connection: Connection, head: Head, target: bytes, began: float) -> bool:
-        way = self._front.routes.find(head.site, target)
-        hot = self._hot.select(head.site + way.rewrite(target), head.selects) if way else None
+        hot = self._copy_for(head, target)
         return hot is not None and self._quick.write(connection, head, target, hot, began)
 
     def _note_hits(self, items: list[Item]) -> None:

@@ -49,7 +49,9 @@ class _HandoffListener(Listener):
         roomier = {
             "max_head_size": 2 * settings.max_head_size,
             "max_header_count": settings.max_header_count + 8,
+            # The worker enforces the real timeouts.
             "idle_timeout": 3600.0,
+            "client_timeout": 7 * 86400.0,
         }
         super().configure(settings.model_copy(update=roomier))
 

@@ -69,6 +69,8 @@ def test_a_file_saved_on_windows_is_read(load, encoding):
         (ORIGIN + 'trusted_proxies = ["any"]', "trusted_proxies .*'any'"),
         (ORIGIN + 'tls_cert = "a.pem"', "together"),
         (ORIGIN + '[[routes]]\nprefix = "api"', "prefix of route 1 .*starts with /"),
+        (ORIGIN + '[[routes]]\nprefix = "/api/*"', "not a pattern"),
+        (ORIGIN + "listen = 9180", "address of their own"),
         (ORIGIN + "[[routes]]\nworkers = 2", "workers of route 1 .*top of the file"),
         (ORIGIN + "[[routes]]\n[[routes]]", "route 2 repeats"),
         ("[[routes]]", "route 1 has no origin"),

@@ -1,8 +1,11 @@
 """Storing, reuse, validation and staleness. An origin's Age makes a response stale without any waiting."""
 
+import socket
+import struct
+
 import pytest
 
-from tests.support import Origin, reply, wait_until
+from tests.support import Gate, Origin, reply, wait_until
 
 STALE = {"Age": "700"}
 MODIFIED = "Wed, 01 Jan 2020 00:00:00 GMT"
@@ -24,6 +27,8 @@ def test_a_miss_is_stored_and_then_hit(proxy, origin, path):
     [
         (reply(cache="no-store"), None, "no-store"),
         (reply(cache="private, max-age=600"), None, "private"),
+        (reply(cache="max-age=600, private;"), None, "private"),
+        (reply(cache="max-age=600, no-cache; no-store"), None, "no-store"),
         (reply(headers={"Set-Cookie": "id=1"}), None, "set-cookie"),
         (reply(headers={"Vary": "*"}), None, "vary"),
         (reply(headers={"Vary": "X-Forwarded-For"}), None, "vary"),
@@ -52,7 +57,7 @@ def test_hosts_and_queries_are_apart(proxy, origin, path):
     origin.on(path, lambda request: reply(request["x-forwarded-host"] + request.target))
     for _ in range(2):
         assert proxy.get(f"{path}?a", host="one.test").body == f"one.test{path}?a".encode()
-        assert proxy.get(f"{path}?b", host="ONE.test:80").body == f"one.test{path}?b".encode()
+        assert proxy.get(f"{path}?b", host="ONE.test.:80").body == f"one.test{path}?b".encode()
         assert proxy.get(f"{path}?a", host="two.test").body == f"two.test{path}?a".encode()
     assert origin.count(path) == 3
 
@@ -240,3 +245,22 @@ def test_early_hints_are_relayed_and_not_stored(proxy, origin, path):
     first, second = proxy.get(path), proxy.get(path)
     assert [(hint.status, hint["link"]) for hint in first.interim] == [(103, "</a.css>")]
     assert (second.hit, second.interim, second["link"]) == (True, [], None)
+
+
+def test_a_write_invalidates_even_if_its_client_has_left(proxy, origin, path):
+    origin.on(path, reply("old"), [gate := Gate(), reply(status=204)], reply("new"))
+    proxy.get(path)
+    with proxy.connect() as client:
+        client.ask(path, method="PUT", body=b"new")
+        wait_until(lambda: origin.count(path) == 2)
+        client.socket.setsockopt(socket.SOL_SOCKET, socket.SO_LINGER, struct.pack("ii", 1, 0))
+    proxy.get("/unscripted")
+    gate.set()
+    wait_until(lambda: proxy.get(path).body == b"new")
+
+
+@pytest.mark.parametrize("name", ["X-HTTP-Method-Override", "X_HTTP_Method_Override"])
+def test_a_method_override_cannot_poison_the_cache(proxy, origin, path, name):
+    origin.on(path, lambda request: reply(request[name] or "GET"))
+    proxy.get(path, {name: "HEAD"})
+    assert proxy.get(path).body == b"GET"

@@ -1,5 +1,6 @@
 """What the cache leaves alone arrives as it was sent."""
 
+import contextlib
 import gzip
 import random
 import socket
@@ -118,6 +119,15 @@ def test_an_origin_may_refuse_an_upload_before_it_begins(proxy, origin, path):
         assert (response.status, response["connection"]) == (413, "close")
 
 
+def test_a_refusal_in_mid_upload_reaches_the_client_though_the_origin_hangs_up(proxy, origin, path):
+    origin.on(path, lambda _: [reply("too big", status=413, cache=None), Origin.CLOSE])
+    for _ in range(10):
+        with proxy.connect() as client:
+            with contextlib.suppress(ConnectionError):
+                client.ask(path, method="POST", body=bytes(8 * MIB))
+            assert client.response().status == 413
+
+
 def test_events_arrive_one_by_one_and_are_never_stored(proxy, origin, path):
     first, second = Gate(), Gate()
     head = reply("", {"Content-Type": "text/event-stream"}, length=False)
@@ -171,7 +181,14 @@ def test_bytes_past_the_stated_length_reach_nobody(proxy, origin, path):
 
 
 @pytest.mark.parametrize(
-    "head", [b"Content-Length: 1\r\nContent-Length: 2", b"Content-Length: -1", b"Bad Name: x", b"A: b\r\n c"]
+    "head",
+    [
+        b"Content-Length: 1\r\nContent-Length: 2",
+        b"Content-Length: -1",
+        b"Bad Name: x",
+        b"Transfer-Encoding: gzip, chunked",
+        b"A: b\r\n c",
+    ],
 )
 def test_a_malformed_response_gets_502(proxy, origin, path, head):
     origin.on(path, b"HTTP/1.1 200 OK\r\n%b\r\n\r\nab" % head)

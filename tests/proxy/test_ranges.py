@@ -1,11 +1,12 @@
 """Ranges of stored responses, and large objects in slices."""
 
 import email
+import itertools
 import random
 
 import pytest
 
-from tests.support import CutOff, ranged, reply
+from tests.support import CutOff, Origin, ranged, reply
 
 MIB = 1 << 20
 OLD, NEW = (random.Random(seed).randbytes(6 * MIB + 123) for seed in (1, 2))
@@ -63,13 +64,13 @@ def test_a_seek_fetches_only_its_slices_and_a_second_one_fetches_nothing(proxy, 
     assert proxy.get(path, span("", 200)).body == OLD[-200:]
 
 
-def test_a_whole_request_fetches_only_the_missing_slices(proxy, origin, path):
+def test_slices_add_up_to_the_whole_object(proxy, origin, path):
     origin.on(path, ranged(OLD, {"ETag": '"1"'}))
     proxy.get(path, span(0, 3 * MIB - 1))
+    assert proxy.get(path, span(0)).body == OLD
     whole = proxy.get(path)
-    assert (whole.status, whole["content-range"], whole.body == OLD) == (200, None, True)
+    assert (whole.status, whole.hit, whole["content-range"], whole.body == OLD) == (200, True, None, True)
     assert len(set(asked(origin, path))) == origin.count(path) == 7
-    assert proxy.get(path).hit
     assert proxy.purge(url=path) == 7
 
 
@@ -124,3 +125,38 @@ def test_a_range_past_the_end_gets_416_with_or_without_slices(proxy, origin, pat
     for first in (9 * MIB, len(OLD)):
         response = proxy.get(path, span(first))
         assert (response.status, response["content-range"]) == (416, f"bytes */{len(OLD)}")
+
+
+def test_resuming_past_the_end_of_a_new_version_gets_all_of_it(proxy, origin, path):
+    origin.on(path, ranged(b"short", {"ETag": '"2"'}))
+    assert proxy.get(path, span(5 * MIB) | {"If-Range": '"1"'}).body == b"short"
+
+
+def test_an_open_range_is_cached_whole_if_its_slices_cannot_be_joined(proxy, origin, path):
+    origin.on(path, ranged(OLD))
+    answers = [proxy.get(path, span(0)) for _ in range(2)]
+    assert [(a.status, a.hit, a.body == OLD) for a in answers] == [(206, False, True), (206, True, True)]
+
+
+def test_a_validator_that_never_repeats_costs_no_plain_request(proxy, origin, path):
+    numbers = itertools.count()
+    origin.on(path, lambda _: ranged(OLD, {"ETag": f'"{next(numbers)}"'}))
+    proxy.get(path, span(0, 1))
+    assert proxy.get(path, span(5)).body == OLD[5:]
+    assert proxy.get(path).body == OLD
+
+
+def test_one_objects_slices_come_from_one_server(start, path):
+    one, two = Origin(), Origin()
+    one.on(path, ranged(OLD, {"ETag": '"1"'})), two.on(path, ranged(OLD, {"ETag": '"2"'}))
+    assert start("--origin", two.url, origin=one.url).get(path, span(0)).body == OLD
+    assert {one.count(path), two.count(path)} == {0, 7}
+    one.close(), two.close()
+
+
+def test_a_206_longer_than_it_says_is_cut_off_and_not_stored(proxy, origin, path):
+    lying = {"Transfer-Encoding": "chunked", "Content-Range": "bytes 0-4/5"}
+    origin.on(path, reply("a\r\n01234EXTRA\r\n0\r\n\r\n", lying, 206, length=False))
+    with pytest.raises(CutOff):
+        proxy.get(path, span(0, 4))
+    assert not proxy.explain(path)["cached"]

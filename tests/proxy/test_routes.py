@@ -1,5 +1,6 @@
 """Routes, their settings, and the origins behind them."""
 
+import socket
 import ssl
 
 import pytest
@@ -51,7 +52,13 @@ def test_the_most_specific_host_and_prefix_choose_the_origin(routed, host, targe
 
 @pytest.mark.parametrize(
     ("target", "cached"),
-    [("/api/a", False), ("/%61pi/b", False), ("/api/public/../c", False), ("/api/public/d", True)],
+    [
+        ("/api/a", False),
+        ("/%61pi/b", False),
+        ("/api/public/../c", False),
+        ("/api/..%2fttl/e", False),
+        ("/api/public/d", True),
+    ],
 )
 def test_a_bypass_holds_however_the_path_is_spelled(routed, origin, target, cached):
     origin.on(target, reply())
@@ -147,3 +154,11 @@ def test_a_server_that_fails_its_health_check_gets_no_requests(start):
     sick.on("/health", reply())
     wait_until(lambda: node.status()["origins"][sick.url])
     sick.close(), well.close()
+
+
+def test_a_server_that_hangs_is_rested(start, origin, path):
+    origin.on(path, reply(cache="no-store"))
+    with socket.create_server(("127.0.0.1", 0)) as hanging:
+        silent = f"http://127.0.0.1:{hanging.getsockname()[1]}"
+        node = start("--origin", silent, settings="origin_timeout = 2\nhealth_interval = 0.01")
+        assert sorted(node.get(path).status for _ in range(8)) == [200] * 7 + [504]

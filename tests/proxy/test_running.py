@@ -115,6 +115,19 @@ def test_a_reload_changes_routes_and_policy_and_drops_no_connection(crew, origin
     other.close()
 
 
+@pytest.mark.parametrize("change", ["bypass = true", 'set_cookie = "pass"'])
+def test_a_reload_holds_against_a_fetch_in_flight(start, origin, path, change):
+    node = start(settings='set_cookie = "store"')
+    origin.on(path, [gate := Gate(), reply("old", {"Set-Cookie": "id=1"})], reply("new"))
+    with node.connect() as early:
+        early.ask(path)
+        wait_until(lambda: origin.count(path))
+        assert node.reload(change)
+        gate.set()
+        assert early.response().body == b"old"
+    assert node.get(path).body == b"new"
+
+
 def test_a_new_policy_takes_over_what_is_stored(start, origin, path):
     node = start(settings='policy = "lru"')
     origin.on(path, reply(bytes(1000)))
@@ -135,7 +148,7 @@ def test_tls_and_a_new_certificate_on_reload(start, origin, path, tmp_path, work
         return trust
 
     first, settings = issue(), 'tls_cert = "../site.pem"\ntls_key = "../site.pem"'
-    node, body = start("--workers", workers, settings=settings), os.urandom(3_000_000)
+    node, body = start("--workers", workers, settings=settings), os.urandom(1_500_000)
     origin.on(path, reply(body))
     with node.connect(first) as early:
         assert early.request(path).body == body
@@ -150,6 +163,24 @@ def test_tls_and_a_new_certificate_on_reload(start, origin, path, tmp_path, work
         assert early.request(path).hit
 
 
+def test_stalled_readers_of_one_object_over_tls_cost_little_memory(start, origin, path, tmp_path):
+    authority, trust = trustme.CA(), ssl.create_default_context()
+    authority.configure_trust(trust)
+    authority.issue_cert("localhost").private_key_and_cert_chain_pem.write_to_path(tmp_path / "site.pem")
+    node = start(settings='tls_cert = "../site.pem"\ntls_key = "../site.pem"')
+    origin.on(path, reply(bytes(2_000_000)))
+    with contextlib.ExitStack() as stack:
+        clients = [stack.enter_context(node.connect(trust)) for _ in range(40)]
+        clients[0].request(path)
+        before = node.peak_memory()
+        for number, client in enumerate(clients):
+            for _ in range(5):
+                client.ask(path, {"Range": "bytes=1-"} if number % 2 else None)
+        assert all(client.head().hit for client in clients)
+        node.status()
+        assert node.peak_memory() - before < len(clients) * 1_500_000
+
+
 def test_sigterm_lets_requests_finish_and_tells_the_balancer(start, origin, path):
     agent = free_port()
     node = start("--workers", "2", settings=f"agent = {agent}")
@@ -159,7 +190,7 @@ def test_sigterm_lets_requests_finish_and_tells_the_balancer(start, origin, path
             return balancer.raw(100)
 
     origin.on(path, [gate := Gate(), reply("finished")])
-    assert verdict() == b"ready up 100%\n"
+    assert verdict() == b"up 100%\n"
     processes = node.status()["processes"]
     busy = [connect_to(node, pid) for pid in (processes["owner"], *processes["workers"])]
     with busy[0], busy[1], node.connect() as idle:
@@ -168,7 +199,7 @@ def test_sigterm_lets_requests_finish_and_tells_the_balancer(start, origin, path
         wait_until(lambda: origin.count(path) == 2)
         node.process.terminate()
         assert idle.closed()
-        assert (node.admin("/readyz").status, verdict()) == (503, b"drain\n")
+        assert (node.admin("/readyz").status, verdict()) == (503, b"up 0%\n")
         gate.set()
         assert [client.response().body for client in busy] == [b"finished"] * 2
     assert node.process.wait(60) == 0

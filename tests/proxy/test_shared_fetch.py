@@ -2,6 +2,7 @@
 
 import contextlib
 import random
+import signal
 import socket
 import struct
 
@@ -130,3 +131,27 @@ def test_a_body_that_outgrows_the_limit_still_reaches_its_readers(start, origin,
     origin.on(path, reply(b"%x\r\n%b\r\n0\r\n\r\n" % (len(body), body), CHUNKED, length=False))
     assert [node.get(path).body == body for _ in range(2)] == [True, True]
     assert (node.explain(path)["reason"], origin.count(path)) == ("too-large", 2)
+
+
+@pytest.mark.parametrize("cache", [None, "no-cache", "max-age=0", "max-age=0, must-revalidate"])
+def test_a_response_with_no_lifetime_is_not_shared_even_within_one_turn(proxy, origin, path, cache):
+    origin.on(path, lambda request: reply(request["cookie"], {"ETag": f'"{request["cookie"]}"'}, cache=cache))
+    with proxy.connect() as one, proxy.connect() as two:
+        one.request("/unscripted"), two.request("/unscripted")
+        proxy.process.send_signal(signal.SIGSTOP)
+        one.ask(path, {"Cookie": "one"}), two.ask(path, {"Cookie": "two"})
+        proxy.process.send_signal(signal.SIGCONT)
+        assert (one.response().body, two.response().body) == (b"one", b"two")
+
+
+def test_past_the_limit_a_stalled_reader_is_cut_off_so_that_another_goes_on(start, origin, path):
+    node, gate, body = start(settings='max_object_size = "300KiB"'), Gate(), bytes(40_000_000)
+    origin.on(path, [reply("", CHUNKED, length=False), gate, b"%x\r\n%b\r\n0\r\n\r\n" % (len(body), body)])
+    with node.connect() as stalled, node.connect() as eager:
+        for client in (stalled, eager):
+            client.ask(path)
+            client.head()
+        gate.set()
+        assert sum(map(len, iter(eager.piece, b""))) == len(body)
+        with pytest.raises(CutOff):
+            list(iter(stalled.piece, b""))

@@ -127,7 +127,7 @@ def test_a_range_selects_what_slicing_does(first, more, total):
 
 @given(noise)
 def test_no_target_or_location_breaks_routing(text):
-    assert b"/../" not in urls.routing_path(b"/" + text)
+    assert b"/../" not in urls.routing_paths(b"/" + text)[1]
     resolved = urls.resolve(b"http://a/b", text)
     assert resolved is None or resolved[1].startswith(b"/")
     assert urls.rewrite_query(b"/?" + text, sort=False, drop=[]) == b"/?" + text
