@@ -128,9 +128,13 @@ def test_it_shows_earlier_traffic_beside_lru_and_follows_new_traffic_and_peers(p
     assert "No peer" in page.text("#mesh")
 
     node.get(path + "/private")
-    start("--node", "south", *mesh, env=key)
+    page.find("[value='86400']").click()
+    south = start("--node", "south", *mesh, env=key)
     page.shows("#sources", "uncacheable 72.0% 17.6 KiB")
     page.shows("#links", "Peer south 127.0.0.1 in step")
+    south.stop()
+    page.shows("#links", "Peer south 127.0.0.1 gone")
+    assert page.run("return performance.getEntriesByType('resource').at(-1).name").endswith("span=86400")
     assert page.console() == []
 
 

@@ -19,6 +19,7 @@ const OUTCOMES = {
 const ALWAYS = ["hit", "revalidated", "miss", "pass", "error"];
 const ARRIVALS = { fetched: "fetched here", peer: "from a peer", restored: "restored at start" };
 const SILENT_SECONDS = 3;
+const GONE_SHOWN_SECONDS = 600;
 
 const figure = (text, kind = "") => html("td", { class: `figure ${kind}` }, text);
 
@@ -72,7 +73,20 @@ export function drawSources(feed, unit) {
   show(byId("arrivals"), arrivals.length && `Hits: ${arrivals.join(", ")}.`);
 }
 
+const peersSeen = new Map();
+
+/** The live peers, and those that left while the page was open. */
+function knownPeers(live) {
+  const now = performance.now() / 1000;
+  for (const peer of live) peersSeen.set(peer.name, { ...peer, seenAt: now });
+  for (const [name, peer] of peersSeen) if (now - peer.seenAt > GONE_SHOWN_SECONDS) peersSeen.delete(name);
+  return [...peersSeen.values()]
+    .map((peer) => ({ ...peer, gone: peer.seenAt < now }))
+    .sort((a, b) => a.name.localeCompare(b.name, "en", { numeric: true }));
+}
+
 function peerState(peer) {
+  if (peer.gone) return ["bad", "gone"];
   if (peer.silent_seconds > SILENT_SECONDS) return ["warn", `silent ${duration(peer.silent_seconds)}`];
   if (peer.avoided) return ["warn", "fetch failed"];
   return peer.purges_behind ? ["warn", `${plural(peer.purges_behind, "purge")} behind`] : ["good", "in step"];
@@ -88,7 +102,7 @@ export function drawLinks(feed) {
       html("td", { class: "name" }, name),
       html("td", { class: "figure" }, html("span", { class: `dot ${kind}` }, state)),
     );
-  const peers = (feed.peers ?? []).toSorted((a, b) => a.name.localeCompare(b.name, "en", { numeric: true }));
+  const peers = knownPeers(feed.peers ?? []);
   const rows = [
     row("Redis", feed.processes.redis ? "embedded" : feed.redis.url, upOrDown(feed.redis.up)),
     Object.entries(feed.origins).map(([server, up]) => row("Origin", server, upOrDown(up))),
@@ -96,7 +110,7 @@ export function drawLinks(feed) {
   ];
   show(byId("links"), html("tbody", {}, rows));
   let note = "This node is not on a mesh.";
-  if (feed.mesh) note = peers.length ? `Heard ${percent(feed.mesh.reliability)} of peers' recent broadcasts.` : "No peer is heard on the mesh.";
+  if (feed.mesh) note = feed.peers.length ? `Heard ${percent(feed.mesh.reliability)} of peers' recent broadcasts.` : "No peer is heard on the mesh.";
   show(byId("mesh"), note);
 }
 
