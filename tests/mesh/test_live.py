@@ -130,6 +130,22 @@ async def test_a_warm_restart_gets_just_the_purges_it_missed(site, tmp_path):
 
 @only("multicast")
 @on_uvloop
+async def test_a_node_with_content_waits_for_a_peer_that_answers_late(site):
+    a, cache = await site.join("a"), Cache()
+    a.purge(Purge("prefix", b"/1/"))
+    await eventually(lambda: not a._core.sync.busy)
+    cache.objects = {key: response(key) for key in (1, 2)}
+    late = Mesh(MeshSettings(site.url, KEY, "late", heartbeat=20), cache)
+    site.meshes.append(late)
+    # For half a second, nothing that a sends arrives.
+    a._core.link._transmit, transmit = lambda *_: None, a._core.link._transmit
+    asyncio.get_running_loop().call_later(0.5, setattr, a._core.link, "_transmit", transmit)
+    await late.start()
+    assert list(cache.objects) == [2]
+
+
+@only("multicast")
+@on_uvloop
 async def test_an_empty_newcomer_skips_old_purges_but_one_with_content_does_not(site):
     a = await site.join("a")
     for _ in range(3000):
