@@ -14,7 +14,7 @@ Deliver = Callable[[bytes | None, Any], None]
 """Takes the value, or None if it is missing or Redis is down, and the caller's own argument."""
 
 _MOST_IN_A_CALL = 128
-_CHUNKS_AHEAD = 4
+_CHUNKS_AHEAD = 2
 
 
 class Reader:
