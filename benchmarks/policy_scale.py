@@ -70,6 +70,7 @@ def main() -> int:
         pauses[phase] = max(pauses[phase], time.thread_time() - started)
         return result
 
+    gc.freeze()  # As the daemon does once it has started.
     before, random = peak_bytes(), Random(0)
     cache = Cache(objects * SIZE, factory)
     for number in range(objects * 3 // 2):
@@ -78,7 +79,6 @@ def main() -> int:
         timed(phase, request, cache, number, now)
         if number % 4 == 0:
             timed(phase, request, cache, int(number * random.random() ** 3), now)
-    gc.collect(1)
     timed("garbage collection", gc.collect)
     print(f"{len(cache):,} objects take {(peak_bytes() - before) / 1e6:.0f} MB", dict(cache.policy.summary()))
 

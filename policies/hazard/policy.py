@@ -31,8 +31,8 @@ _EXAMPLE_SPAN = 64
 """The turnovers that the examples should cover."""
 _NEWCOMER_BONUS = 1.3
 """A newcomer's value is only that of its kind, so it gets the benefit of the doubt until a ranking."""
-_SCAN = 32
-"""More unknown keys in a row than this are a scan."""
+_SHORTEST_SCAN, _SCAN_SHARE = 32, 0.125
+"""A run of unknown keys is a scan once it passes both this length and this share of the cached objects."""
 
 
 class Hazard(Policy):
@@ -63,6 +63,7 @@ class Hazard(Policy):
         self._example_chance = 0.5
         self._ranked_at = self._missed_at = 0.0
         self._unknown_run = 0
+        self._scan: float = _SHORTEST_SCAN
         self._newcomer: Item | None = None
         self._newcomer_record = UNKNOWN
         self._newcomer_value = 0.0
@@ -80,7 +81,7 @@ class Hazard(Policy):
             self._unknown_run = 0
         else:
             self._unknown_run += 1
-            if self._unknown_run > _SCAN:
+            if self._unknown_run > self._scan:
                 history.clock -= 1
         history.put(key, self._requested(record))
         self._missed_at = history.clock
@@ -126,7 +127,7 @@ class Hazard(Policy):
         if self._until_ranking <= 0 or now >= self._appraiser.next_expiry:
             self._rank(now)
         self._appraise(item, self._history.get(item.key), now)
-        if overheard or self._unknown_run <= _SCAN:
+        if overheard or self._unknown_run <= self._scan:
             if self.host.random.random() < weight * self._example_chance:
                 self._examples.add(item.key, self._history.clock, math.inf, self._newcomer_record)
             self._until_step -= weight
@@ -203,8 +204,8 @@ class Hazard(Policy):
         self._newcomer = item
         self._newcomer_record = record = self._appraiser.sized(record, item.size)
         self._newcomer_value = self._appraiser.newcomer(item, record, now)
-        if self._unknown_run > _SCAN and item.source is not Source.OVERHEARD:
-            self._newcomer_value *= (_SCAN / self._unknown_run) ** 2
+        if self._unknown_run > self._scan and item.source is not Source.OVERHEARD:
+            self._newcomer_value *= (self._scan / self._unknown_run) ** 2
 
     def _learn(self) -> None:
         pace = min(_LAST_PACE, _FIRST_PACE + self._curve.steps / 8)
@@ -222,6 +223,7 @@ class Hazard(Policy):
         self._until_ranking = self._round = int(
             min(_LONGEST_ROUND, max(_SHORTEST_ROUND, 2 * math.sqrt(turnover)))
         )
+        self._scan = max(_SHORTEST_SCAN, _SCAN_SHARE * len(host))
         span = min(clock, _EXAMPLE_SPAN * turnover)
         self._example_chance = 0.5 * examples.MOST / max(examples.MOST, span)
         items = self._pool.gather(2 * self._round, _SWEPT_PER_VICTIM * (victims or self._round), taken)
