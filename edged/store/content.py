@@ -12,6 +12,8 @@ from edged.store.reader import Chunks, Reader
 from edged.store.record import Corrupt, Record, decode
 from edged.store.writer import Writer
 
+_UNREAD_SECONDS = 5.0
+
 
 class Content:
     def __init__(self, link: Link, node: str, stats: Stats) -> None:
@@ -66,7 +68,17 @@ class Content:
         if (reading := self._open.get(chunks)) is None:
             self.writer.unlink(*names)
         else:
-            weakref.finalize(reading, self._unlink_soon, asyncio.get_running_loop(), names).atexit = False
+            loop = asyncio.get_running_loop()
+            unlink = weakref.finalize(reading, self._unlink_soon, loop, names)
+            unlink.atexit = False
+            loop.call_later(_UNREAD_SECONDS, self._unlink_if_unread, chunks, unlink)
+
+    def _unlink_if_unread(self, chunks: int, unlink: Callable[[], object]) -> None:
+        """A failed request can leave the body in a reference cycle, which an idle node never collects."""
+        if (reading := self._open.get(chunks)) is not None and reading.readers:
+            asyncio.get_running_loop().call_later(_UNREAD_SECONDS, self._unlink_if_unread, chunks, unlink)
+        else:
+            unlink()
 
     def _unlink_soon(self, loop: asyncio.AbstractEventLoop, names: list[bytes]) -> None:
         """The collector may call this in any thread, and after the loop has closed."""

@@ -1,6 +1,7 @@
 """Reads from Redis. The records wanted in one turn of the event loop go in one call."""
 
 import asyncio
+import contextlib
 from collections.abc import AsyncGenerator, Callable
 from typing import Any
 
@@ -59,10 +60,11 @@ def _resolve(value: bytes | None, arrival: asyncio.Future[bytes | None]) -> None
 
 
 class Chunks:
-    """A large body in Redis. While this object lives, its chunks are not deleted."""
+    """A large body in Redis. While it is being read, its chunks are not deleted."""
 
     def __init__(self, link: Link, layout: Layout, key: int, record: Record) -> None:
         self.on_lost: Callable[[], None] = lambda: None
+        self.readers = 0
         self._link = link
         self._names = layout.all_chunks(key, record.chunks, record.size)
         self._id = record.chunks
@@ -72,7 +74,15 @@ class Chunks:
         return bool(await self._link.call(lambda redis: redis.exists(*self._names)) == len(self._names))
 
     async def read(self, start: int, stop: int | None) -> AsyncGenerator[bytes, None]:
-        stop = self._size if stop is None else stop
+        self.readers += 1
+        try:
+            async with contextlib.aclosing(self._read(start, self._size if stop is None else stop)) as pieces:
+                async for piece in pieces:
+                    yield piece
+        finally:
+            self.readers -= 1
+
+    async def _read(self, start: int, stop: int) -> AsyncGenerator[bytes, None]:
         indices = range(start // CHUNK_SIZE, (stop - 1) // CHUNK_SIZE + 1)
         for first in indices[::_CHUNKS_AHEAD]:
             try:

@@ -101,7 +101,8 @@ class Rig:
             self.node.purge(all=True)
             return not self.key_names() and self.node.status()["occupancy_bytes"] == 0
 
-        wait_until(lambda: emptied() and not self._spools(), "Redis's keys and the spool files to go")
+        wait_until(emptied, "Redis's keys to go")
+        wait_until(lambda: not self._spools(), "the spool files to close")
         targets = self._descriptors()
         sockets = sum(target.startswith("socket:") for target in targets)
         return Level(sum(map(_resident_bytes, self._servers())), sockets, len(targets) - sockets)
@@ -111,14 +112,19 @@ class Rig:
         return [processes["owner"], *processes["workers"]]
 
     def _descriptors(self):
-        targets = []
-        for link in [link for pid in self._servers() for link in Path(f"/proc/{pid}/fd").iterdir()]:
-            with contextlib.suppress(FileNotFoundError):
-                targets.append(os.readlink(link))
-        return targets
+        return [target for pid in self._servers() for target in descriptors(pid)]
 
     def _spools(self):
         return [target for target in self._descriptors() if "/spool-" in target]
+
+
+def descriptors(pid):
+    """What each of a process's descriptors is open on."""
+    targets = []
+    for link in Path(f"/proc/{pid}/fd").iterdir():
+        with contextlib.suppress(FileNotFoundError):
+            targets.append(os.readlink(link))
+    return targets
 
 
 def _resident_bytes(pid):
