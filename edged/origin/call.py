@@ -147,9 +147,9 @@ class Reply:
         try:
             data = await self.body.read()
         except (OSError, FramingError) as error:
-            failure = OriginError.of(error)
-            self._stats.origin_errors[failure.cause] += 1
-            raise failure from error
+            # A variable that held the new error would make a cycle, and keep the caller's spool open.
+            self._stats.origin_errors[OriginError.of(error).cause] += 1
+            raise OriginError.of(error) from error
         self._stats.origin["bytes"] += len(data)
         return data
 

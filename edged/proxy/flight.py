@@ -91,7 +91,8 @@ class Flight:
 
     def fail(self, error: OriginError) -> None:
         self._leave_waiting(State.FAILED)
-        self.error = error
+        # A copy, as the traceback leads back here, and that cycle would keep a stale body's chunks in Redis.
+        self.error = OriginError(error.cause, str(error))
 
     def take_private(self) -> Reply | Copy:
         response, self._private = self._private, None

@@ -47,7 +47,9 @@ class Answer:
     @classmethod
     def hit(cls, copy: Copy, expires: float, outcome: Outcome = Outcome.HIT) -> "Answer":
         born = copy.record.born
-        return cls(copy, outcome, ["hit", f"ttl={round(expires - born) - int(clock.now() - born)}"])
+        ttl = round(expires - born) - int(clock.now() - born)
+        # A soft purge ends a lifetime within a second, and rounding must not show a stale copy as fresh.
+        return cls(copy, outcome, ["hit", f"ttl={min(ttl, 0) if outcome is Outcome.STALE else ttl}"])
 
 
 class NotCached(Exception):
