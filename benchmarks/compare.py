@@ -31,7 +31,7 @@ GENERATED = {
     "shot noise": lambda: workloads.shot_noise(50_000, 1000, lifespan=5000),
     "mixture": lambda: workloads.mixture(50_000, 1000, lifespan=5000),
     "ON-OFF": lambda: workloads.on_off(100_000),
-    "ON-OFF fleet": lambda: workloads.on_off(20_000, clients=20),
+    "ON-OFF fleet": lambda: workloads.on_off(50_000, clients=20),
 }
 
 
