@@ -1,6 +1,7 @@
 """The planner's process: turns snapshots into plans until its socket closes."""
 
 import contextlib
+import importlib
 import os
 import socket
 import sys
@@ -9,10 +10,15 @@ import traceback
 from edged.channel import encode, read_blocking
 from policies import registry
 
+_SLOW_IMPORTS = {"policies.hybrid.policy": "sklearn.neural_network"}
+"""By a policy's module: what its `solve` will need. Loaded on first use, it would hold up plans."""
+
 
 def main() -> None:
     os.nice(5)
     policy = registry.load(sys.argv[2])
+    if policy.__module__ in _SLOW_IMPORTS:
+        importlib.import_module(_SLOW_IMPORTS[policy.__module__])
     with socket.socket(fileno=int(sys.argv[1])) as end, end.makefile("rb") as incoming:
         while True:
             snapshot = []

@@ -16,7 +16,7 @@ from edged.engine.recent import Recent
 from edged.mesh import Announcement, Mesh, MeshSettings
 from edged.proxy.ask import Ask
 from edged.purges import Purge
-from edged.rules import storable, urls, vary
+from edged.rules import storable, vary
 from edged.store.copy import BodyError, Copy
 from edged.store.record import FORMAT, WHOLE, Record, variant_key
 from edged.tasks import Tasks
@@ -181,8 +181,7 @@ class Sharing:
         if record is None or len(body) != record.size or checksum(body) != record.digest:
             return None
         copy = Copy(record, body, record.size)
-        parts = urls.split(record.url)
-        way = self._engine.routes.find(*parts) if parts else None
+        way = self._engine.routes.of_url(record.url)
         if way is None or (
             way.route.set_cookie != "store" and not storable.COOKIE_FIELDS.isdisjoint(copy.fields.values)
         ):
@@ -198,8 +197,7 @@ class Sharing:
         # The mesh measures the delay that it adds. The wall clocks reveal more, if they agree.
         delay = max(announcement.delay, clock.wall() - shared.sent)
         record = _shifted(shared.record, clock.now() - delay)
-        parts = urls.split(record.url)
-        way = self._engine.routes.find(*parts) if parts else None
+        way = self._engine.routes.of_url(record.url)
         if shared.format != FORMAT or way is None or way.route.bypass:
             return None
         if way.origin != record.origin:

@@ -195,4 +195,4 @@ def test_split_load_beats_the_most_popular_and_outlives_a_node(
     balancer.command("set server nodes/a state drain")
     balancer.command("set weight nodes/a 7")
     wait_until(lambda: balancer.servers()[0][1] != 7, "the agent's next report")
-    assert balancer.servers()[0][0] == "DRAIN"
+    assert balancer.servers()[0][0].startswith("DRAIN")

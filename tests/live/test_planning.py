@@ -81,7 +81,8 @@ def test_hybrid_prefetches_plans_elsewhere_and_remembers(start, origin, path):
     assert not any(request["x-forwarded-for"] for request in prefetches)
 
     # Only the planner's process trains.
-    visitors.until(lambda: has_loaded(planner(), "sklearn"), "the planner to train")
+    visitors.until(lambda: node.metric("edged_policy_prediction_error") > 0, "the network to be trained")
+    assert has_loaded(planner(), "sklearn")
     assert not has_loaded(node.process.pid, "sklearn") and not has_loaded(node.process.pid, "scipy")
 
     # Without a planner, the last plan holds.
