@@ -55,7 +55,8 @@ class FieldParser:
             self._renew()  # llhttp is waiting for a body, which goes elsewhere.
 
     def parse(self, block: bytes) -> Fields:
-        self._callbacks.lines = lines = []
+        lines: list[Line] = []
+        self._callbacks.lines = lines
         self.check(block)
         return Fields(lines)
 
