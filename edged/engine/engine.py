@@ -136,13 +136,14 @@ class Engine:
     def item_for(self, record: Record, key: int, source: Source) -> Item:
         terms = record.terms
         expires = min(record.born, clock.now()) + terms.lifetime
+        max_stale = 0.0 if terms.never_stale else self._max_stale(record.url)
         return Item(
             key,
             charge(record, record.size),
             source,
             record.fetched_at,
             expires,
-            expires if terms.never_stale else expires + self._max_stale(record.url),
+            expires + max_stale if max_stale else expires,  # One float less for each object.
             terms.revalidatable,
             record.digest,
         )
@@ -189,7 +190,8 @@ class Engine:
     def restore(self, record: Record, key: int) -> Item | None:
         """Take an object that is in Redis already into the cache."""
         item = self.item_for(record, key, Source.RESTORED)
-        item.value = entry = self.index.entry(record, record.resource, Source.RESTORED)
+        resource = key if record.variant is None else record.resource
+        item.value = entry = self.index.entry(record, resource, Source.RESTORED)
         now = clock.now()
         evicted = self.cache.offer(item, now, admitted=True)
         if evicted is None:

@@ -3,7 +3,10 @@
 import asyncio
 import contextlib
 import logging
+import shutil
+import tempfile
 from pathlib import Path
+from typing import IO
 from urllib.parse import quote
 
 import msgspec
@@ -51,20 +54,25 @@ def restore(directory: Path, name: str, policy: Policy) -> None:
 
 
 async def save(directory: Path, name: str, policy: Policy) -> None:
-    pacer, parts = Pacer(), []
-    for part in policy.save():
-        parts.append(frames.frame(part))
-        if pacer.due():
-            await pacer.rest()
-    if not parts:
-        return
-    header = frames.frame(_Header(policy.state_version, clock.now(), len(parts)))
-
-    def write() -> None:
-        with replacing(_path(directory, name)) as file:
-            file.writelines([_MAGIC, header, *parts])
-
+    """The header counts the parts, so they wait in a file: a large history is too much to hold twice."""
+    pacer, count = Pacer(), 0
     try:
-        await asyncio.to_thread(write)
+        with tempfile.TemporaryFile(dir=directory) as parts:
+            for part in policy.save():
+                parts.write(frames.frame(part))
+                count += 1
+                if pacer.due():
+                    await pacer.rest()
+            if count:
+                header = frames.frame(_Header(policy.state_version, clock.now(), count))
+                await asyncio.to_thread(_write, _path(directory, name), header, parts)
     except OSError as error:
         log.warning("cannot save the policy's estimates: %s", error)
+
+
+def _write(path: Path, header: bytes, parts: IO[bytes]) -> None:
+    # Closing here keeps the freeing of the file's pages off the event loop.
+    with parts, replacing(path) as file:
+        file.write(_MAGIC + header)
+        parts.seek(0)
+        shutil.copyfileobj(parts, file)

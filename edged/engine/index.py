@@ -3,6 +3,8 @@
 An entry is in every table that applies to it or in none, and no table keeps an empty row.
 """
 
+import functools
+import math
 from collections import Counter
 from collections.abc import Iterator
 
@@ -14,6 +16,12 @@ from policies import Source
 from policies.shards import Sharded
 
 _FILTER_SIZE = 1 << 22
+
+
+@functools.lru_cache(maxsize=4096)
+def _shared_minute(minute: int) -> float:
+    """Entries that end in the same minute share one float."""
+    return minute * 60.0
 
 
 class Piece(msgspec.Struct, frozen=True, gc=False):
@@ -80,7 +88,7 @@ class Index:
             record.size,
             record.generation,
             record.chunks,
-            record.keep_until,
+            _shared_minute(math.ceil(record.keep_until / 60)),
             source,
         )
 
