@@ -37,7 +37,7 @@ async def test_a_daemon_is_within_a_point_of_replay(start, policy, record_proper
         live, as_sent = await play_timed(trace, [node], origin)
     replayed = Simulation(as_sent, registry.factory(policy), capacity).run()
 
-    record_property("hit_ratios", (live.hit_ratio, replayed.hit_ratio))
+    record_property("hit_ratios", repr((live.hit_ratio, replayed.hit_ratio)))
     assert live.hit_ratio == pytest.approx(replayed.hit_ratio, abs=0.01)
     assert node.metric("edged_hit_ratio") == pytest.approx(live.hit_ratio)
     assert node.metric("edged_plan_failures_total") == 0
@@ -59,7 +59,7 @@ async def test_overhearing_on_real_multicast_is_within_two_points_of_replay(tmp_
         for policy, channel in (("overhear-event", Channel(nodes, overhear=True)), ("lru", Channel(nodes)))
     )
 
-    record_property("hit_ratios", (live.hit_ratio, replayed, lru, overheard / live.hits))
+    record_property("hit_ratios", repr((live.hit_ratio, replayed, lru, overheard / live.hits)))
     assert live.hit_ratio == pytest.approx(replayed, abs=0.02)
     assert live.hit_ratio > 2 * lru
     assert overheard > live.hits / 10

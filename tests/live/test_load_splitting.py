@@ -170,7 +170,7 @@ def test_split_load_beats_the_most_popular_and_outlives_a_node(
             assert node.reload(settings(port, "optimal"))
         site.visit(client, 1500)
         split = measure(site, client, balancer, nodes, 20)
-        record_property("measured", (popular, split, best_shares(3)))
+        record_property("measured", repr((popular, split, best_shares(3))))
         assert split.shares == pytest.approx(split.published, abs=0.04)
         assert split.shares == pytest.approx(best_shares(3), abs=0.1)
         assert split.cost < 0.8 * popular.cost
@@ -187,7 +187,7 @@ def test_split_load_beats_the_most_popular_and_outlives_a_node(
 
         wait_until(replanned, "a plan for two nodes", timeout=200)
         without = measure(site, client, balancer, [a, b], 10)
-        record_property("without", (without, best_shares(2)))
+        record_property("without", repr((without, best_shares(2))))
         assert without.shares == pytest.approx(without.published, abs=0.04)
         assert without.cost < popular.cost
 
