@@ -31,4 +31,4 @@ def test_the_wheel_serves_outside_the_checkout(tmp_path, start):
 
     node = start("--sample-origin", "--workers", "2", origin=None, command=[home / "bin/edged"])
     assert [node.get("/").hit for _ in range(2)] == [False, True]
-    assert node.admin("/").status in (200, 302)
+    assert node.admin("/").status == 200
