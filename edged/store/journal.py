@@ -9,11 +9,8 @@ whose purges were dropped; or with the time, for a generation that none has pass
 across a restart, whatever the clock does.
 """
 
-import asyncio
 import contextlib
-import io
 import logging
-import os
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Annotated
@@ -24,7 +21,7 @@ from edged import clock
 from edged.errors import UserError
 from edged.purges import Purge, forms
 from edged.store import frames
-from edged.store.directory import replacing
+from edged.store.journal_file import JournalFile
 from edged.store.record import Corrupt, Record
 
 log = logging.getLogger("edged")
@@ -53,10 +50,10 @@ class Journal:
         self._damaged = False
         self._frames = 0
         self._retry_at = 0.0
-        self._file: io.FileIO | None = None
+        self._file = JournalFile(path, _MAGIC)
         try:
             self._load(path.read_bytes() if path.exists() else _MAGIC)
-            self._rewrite()
+            self._rewrite(block=True)
         except OSError as error:
             raise UserError(f"data_dir: cannot use {path}: {error.strerror}") from None
 
@@ -84,19 +81,15 @@ class Journal:
     def add(self, purge: Purge) -> None:
         """Raises OSError if the purge could not be written; it then holds only until a restart."""
         self._note(purge, generation := self.next_generation())
-        if len(self._purges) > _MOST_PURGES:
-            # Forgetting is safe only by covering more: all that is older than the purges forgotten.
-            self._forget(sorted(self._purges.values())[_MOST_PURGES // 2], cover=True)
-        else:
+        try:
             self._append((purge, generation))
+        finally:
+            if len(self._purges) > _MOST_PURGES:
+                # Forgetting is safe only by covering more: all that is older than the purges forgotten.
+                self._forget(sorted(self._purges.values())[_MOST_PURGES // 2], cover=True)
 
     async def sync(self) -> None:
-        if self._file is not None:
-            descriptor = os.dup(self._file.fileno())
-            try:
-                await asyncio.to_thread(os.fsync, descriptor)
-            finally:
-                os.close(descriptor)
+        await self._file.sync()
 
     def holds_older_than(self, generation: int) -> bool:
         return any(noted <= generation for noted in self._purges.values())
@@ -104,14 +97,12 @@ class Journal:
     def settle(self, generation: int) -> None:
         """Drop the purges up to this generation."""
         self.settled = max(self.settled, generation)
-        with contextlib.suppress(OSError):
-            self._forget(generation, cover=False)
+        self._forget(generation, cover=False)
 
     def unsettle(self) -> None:
         """Redis has gone back to before purges that were dropped, so cover all that they could have."""
         generation, self.settled = self.settled, 0
-        with contextlib.suppress(OSError):
-            self._forget(generation, cover=True)
+        self._forget(generation, cover=True)
 
     def verdict(self, record: Record, since: int) -> Purge | None:
         """The strongest purge that came after the record was written, or after the generation `since`."""
@@ -140,7 +131,13 @@ class Journal:
         self._prefix_lengths = {len(purge.value) for purge in self._purges if purge.kind == "prefix"}
         if cover:
             self._note(_EVERYTHING, generation)
-        self._rewrite()
+        # These frames say all that has changed. The rewrite only saves space, so it may be late, or fail.
+        with contextlib.suppress(OSError):
+            if cover:
+                self._append((_EVERYTHING, generation))
+            self._append((None, self.settled))
+            if not self._file.replacing:
+                self._rewrite()
 
     def _load(self, data: bytes) -> None:
         try:
@@ -170,30 +167,21 @@ class Journal:
 
     def _append(self, entry: _Entry) -> None:
         """After a failure the file may end in part of a frame, so the next write replaces it."""
-        if self._file is None or self._frames > 2 * _MOST_PURGES:
-            # A full disk must not cost every purge a whole rewrite.
-            if clock.now() < self._retry_at:
-                raise OSError(f"{self._path} could not be written a moment ago")
-            self._retry_at = clock.now() + _RETRY_SECONDS
-            self._rewrite()
-            self._retry_at = 0.0
-            return
-        frame, file, self._file = frames.frame(entry), self._file, None
-        try:
-            if file.write(frame) != len(frame):
-                raise OSError(f"{self._path} was written only in part")
-        except OSError:
-            file.close()
-            raise
-        self._file = file
+        file = self._file
+        if (file.broken or self._frames > 2 * _MOST_PURGES) and not file.replacing:
+            try:
+                self._rewrite()
+            except OSError:
+                if file.broken:
+                    raise
         self._frames += 1
+        file.append(entry)
 
-    def _rewrite(self) -> None:
-        if self._file is not None:
-            self._file.close()
-            self._file = None
-        with replacing(self._path) as file:
-            entries = [(self._marked_at, self._ceiling), (None, self.settled), *self._purges.items()]
-            file.write(_MAGIC + b"".join(map(frames.frame, entries)))
-        self._file = io.FileIO(self._path, "a")
+    def _rewrite(self, *, block: bool = False) -> None:
+        # A full disk must not cost every purge a whole rewrite.
+        if self._file.failed and clock.now() < self._retry_at:
+            raise OSError(f"{self._path} could not be written a moment ago")
+        self._retry_at = clock.now() + _RETRY_SECONDS
         self._frames = len(self._purges)
+        head = [(self._marked_at, self._ceiling), (None, self.settled)]
+        self._file.replace(head, self._purges.copy().items(), block=block)
