@@ -96,6 +96,7 @@ class Core:
     def receive(self, datagram: bytes, address: Address) -> None:
         link, counters = self.link, self.counters
         if datagram[SESSION] == link.session:
+            link.on_echo(datagram)
             return
         counters.datagrams_received += 1
         counters.bytes_received += len(datagram)

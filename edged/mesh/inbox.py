@@ -2,6 +2,9 @@
 
 A sender numbers its broadcasts, so a gap reveals even one that was lost whole. An assembly is opened once
 for each number, which is why no parcel is offered twice. Until its head is accepted, it keeps no body.
+
+Every node hears every repair, so a node that cannot keep up must ask for few. It asks in rounds, each after
+the one before has come back from the group, and a round that was slow to come back shrinks the next.
 """
 
 from collections.abc import Callable
@@ -10,6 +13,7 @@ from itertools import islice
 
 from edged.mesh import wire
 from edged.mesh.api import Discard
+from edged.mesh.echo import Echo
 from edged.mesh.link import Link
 from edged.mesh.members import Peer
 from edged.mesh.settings import LARGEST_OBJECT
@@ -19,7 +23,10 @@ MAX_BYTES = 32 << 20
 _LONGEST_GAP = 256
 _PATIENCE = 0.02
 _MAX_TRIES = 16
+_LONGEST_SILENCE = 3.0
 _REQUESTS_PER_TICK = 32
+_SMALLEST_ROUND, _ROUND_STEP, _LARGEST_ROUND = 8, 16, 512
+"""In parts."""
 _MEMORY = 500
 """Roughly how many broadcasts the reliability estimate spans."""
 
@@ -32,6 +39,7 @@ Deliver = Callable[[Peer, int, wire.Head, bytes, float], None]
 @dataclass(slots=True)
 class Assembly:
     began: float
+    heard: float
     due: float
     shape: tuple[int, int, int] | None = None
     """The sizes of the head, the body and a full part."""
@@ -50,6 +58,8 @@ class Inbox:
         self.reserved = 0
         self.reliability = 1.0
         self._samples = 1
+        self._echo = Echo(link)
+        self._round = _LARGEST_ROUND
         self._link = link
         self._accept = accept
         self._deliver = deliver
@@ -62,17 +72,23 @@ class Inbox:
     def expect(self, peer: Peer, number: int, now: float) -> Assembly | None:
         if len(self.assemblies) >= MAX_ASSEMBLIES:
             return None
-        assembly = self.assemblies[peer, number] = Assembly(now, now + _PATIENCE)
+        assembly = self.assemblies[peer, number] = Assembly(now, now, now + _PATIENCE)
         return assembly
 
     def catch_up(self, peer: Peer, parcels: int, now: float) -> None:
         """The peer has begun this many broadcasts."""
         if parcels > peer.parcels:
-            numbers = range(max(peer.parcels, parcels - _LONGEST_GAP) + 1, parcels + 1)
-            lost = parcels - peer.parcels - sum(bool(self.expect(peer, number, now)) for number in numbers)
+            # Those that were missed must leave room for those that are arriving.
+            room = max(0, min(_LONGEST_GAP, MAX_ASSEMBLIES * 3 // 4 - len(self.assemblies)))
+            before = max(peer.parcels, parcels - room)
+            for number in range(before + 1, parcels + 1):
+                self.expect(peer, number, now)
+            self._overflow(before - peer.parcels)
             peer.parcels = parcels
-            self._link.counters.objects_abandoned["overflow"] += lost
-            self.observe(False, lost)
+
+    def _overflow(self, lost: int) -> None:
+        self._link.counters.objects_abandoned["overflow"] += lost
+        self.observe(False, lost)
 
     def on_part(self, peer: Peer, plaintext: bytes, now: float) -> bool:
         """False if the part is malformed."""
@@ -88,14 +104,15 @@ class Inbox:
         ):
             return False
         if peer.parcels < number < wire.TICKET:
+            self.catch_up(peer, number - 1, now)
+            peer.parcels = number
             if total <= stride:
-                self.catch_up(peer, number - 1, now)
-                peer.parcels = number
                 head = wire.decode_head(data[:head_size])
                 if head and self._accept(peer, number, head, body_size):
                     self._deliver(peer, number, head, data[head_size:], 0.0)
                 return head is not None
-            self.catch_up(peer, number, now)
+            if not self.expect(peer, number, now):
+                self._overflow(1)
         assembly = self.assemblies.get((peer, number))
         if assembly is None:
             return True
@@ -107,7 +124,7 @@ class Inbox:
             return False
         if index >= assembly.needed or index in assembly.parts:
             return True
-        assembly.parts[index] = data
+        assembly.parts[index], assembly.heard = data, now
         assembly.due, assembly.tries, assembly.overdue = now + _PATIENCE, 0, False
         if len(assembly.parts) < assembly.needed:
             return True
@@ -150,16 +167,38 @@ class Inbox:
         self.cancel(peer, number)
 
     def tick(self, now: float) -> None:
-        link, requests = self._link, 0
+        size = allowance = self._next_round(now)
+        requests = 0
         for (peer, number), assembly in [item for item in self.assemblies.items() if item[1].due <= now]:
             if not assembly.overdue:
                 assembly.overdue = True
-            elif assembly.tries >= _MAX_TRIES:
+            elif assembly.tries >= _MAX_TRIES or now - assembly.heard > _LONGEST_SILENCE:
                 self._abandon(peer, number, "incomplete")
             elif requests < _REQUESTS_PER_TICK:
-                requests += 1
-                missing = (index for index in range(assembly.needed) if index not in assembly.parts)
-                link.tell(wire.Repair(peer.id, number, list(islice(missing, (link.room - 32) // 3))))
-                link.counters.repairs_requested += 1
-                assembly.tries += 1
-                assembly.due = now + _PATIENCE * assembly.tries
+                # A client waits for a fetch, which has its own deadline and is repaired for this node alone.
+                if number >= wire.TICKET:
+                    requests += 1
+                    self._ask(peer, number, _LARGEST_ROUND, now)
+                elif allowance:
+                    requests += 1
+                    allowance -= self._ask(peer, number, allowance, now)
+        if allowance < size:
+            self._round = size
+            self._echo.expect(now)
+
+    def _next_round(self, now: float) -> int:
+        if self._echo.awaited(now):
+            return 0
+        if self._echo.slow:
+            return max(self._round // 4, _SMALLEST_ROUND)
+        return min(self._round + _ROUND_STEP, _LARGEST_ROUND)
+
+    def _ask(self, peer: Peer, number: int, most: int, now: float) -> int:
+        link, assembly = self._link, self.assemblies[peer, number]
+        missing = (index for index in range(assembly.needed) if index not in assembly.parts)
+        parts = list(islice(missing, min(most, (link.room - 32) // 3)))
+        link.tell(wire.Repair(peer.id, number, parts))
+        link.counters.repairs_requested += 1
+        assembly.tries += 1
+        assembly.due = now + _PATIENCE * assembly.tries
+        return len(parts)

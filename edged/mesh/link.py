@@ -49,22 +49,27 @@ class Link:
         self.id = node_id(self.session)
         self.room = settings.datagram_size - OVERHEAD
         """Bytes of plaintext in a datagram."""
+        self.sequence = self.echoed = 0
+        """The numbers of the last datagram sent, and of the last that came back from the group."""
         self._transmit = transmit
         self._secret = _stretch(settings.key)
         self._cipher = self.cipher_for(self.session)
         self._prefix = PREFIX + self.session
-        self._sequence = 0
 
     def cipher_for(self, session: bytes) -> AESGCM:
         return AESGCM(hmac.digest(self._secret, session, "sha256"))
 
     def send(self, plaintext: bytes, address: Address | None = None) -> None:
-        self._sequence += 1
-        header = self._prefix + self._sequence.to_bytes(8)
+        self.sequence += 1
+        header = self._prefix + self.sequence.to_bytes(8)
         datagram = header + self._cipher.encrypt(header[NONCE], plaintext, header)
         self.counters.datagrams_sent += 1
         self.counters.bytes_sent += len(datagram)
         self._transmit(datagram, address)
+
+    def on_echo(self, datagram: bytes) -> None:
+        if self.echoed < (sequence := int.from_bytes(datagram[SEQUENCE])) <= self.sequence:
+            self.echoed = sequence
 
     def tell(self, message: wire.Control) -> None:
         self.send(wire.CONTROL + wire.encode(message))

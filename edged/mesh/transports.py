@@ -1,4 +1,7 @@
-"""Two ways to carry datagrams, both of which may lose them: UDP multicast, and Redis pub/sub."""
+"""Two ways to carry datagrams, both of which may lose them: UDP multicast, and Redis pub/sub.
+
+Both hand a node its own datagrams to the group, in turn with everyone else's.
+"""
 
 import asyncio
 import errno
@@ -25,6 +28,8 @@ Fail = Callable[[str, Exception], None]
 CHANNEL = "edged:mesh"
 _BUFFER = 4 << 20
 _READS_PER_TURN = 128
+_TURN = 0.004
+"""Any datagram may be a whole object for the cache to store, so a turn is limited by time as well."""
 _IP_MULTICAST_ALL = 49
 _NO_INTERFACE = (
     errno.ENODEV,
@@ -98,12 +103,15 @@ class Multicast:
             self._listening = resources.pop_all()
 
     def _read(self, endpoint: socket.socket) -> None:
+        until = time.perf_counter() + _TURN
         for _ in range(_READS_PER_TURN):
             try:
                 datagram, address = endpoint.recvfrom(65535)
             except OSError:
                 return
             self._receive(datagram, address)
+            if time.perf_counter() > until:
+                return
 
     def send(self, datagram: bytes, address: Address | None) -> None:
         if self._sender is None:
@@ -165,7 +173,7 @@ class PubSub:
                     # This node's own heartbeats come back, so silence means a dead connection.
                     while self._tasks and (message := await subscription.get_message(timeout=self._silence)):
                         if message["type"] == "message":
-                            self._unpack(message["data"])
+                            await self._unpack(message["data"])
                             await asyncio.sleep(0)
                         elif message["data"] == 2:
                             self.connected = True
@@ -176,14 +184,17 @@ class PubSub:
             self._tried.set()
             await asyncio.sleep(_RETRY)
 
-    def _unpack(self, data: bytes) -> None:
+    async def _unpack(self, data: bytes) -> None:
         try:
             sender, datagrams = self._decoder.decode(data)
         except (msgspec.DecodeError, UnicodeDecodeError):
             sender, datagrams = "", [b""]
-        if sender != self._name:
-            for datagram in datagrams:
-                self._receive(datagram, (sender[:16], 0))
+        until = time.perf_counter() + _TURN
+        for datagram in datagrams:
+            self._receive(datagram, (sender[:16], 0))
+            if time.perf_counter() > until:
+                await asyncio.sleep(0)
+                until = time.perf_counter() + _TURN
 
     def send(self, datagram: bytes, address: Address | None) -> None:
         if self.connected and self._queued_bytes < _BUFFER:

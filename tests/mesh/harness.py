@@ -2,6 +2,8 @@
 
 import asyncio
 import heapq
+import math
+from collections import deque
 from itertools import count
 from random import Random
 
@@ -11,6 +13,8 @@ from edged.mesh.purge_log import PurgeLog
 
 KEY = "a key for the tests alone"
 GROUP = "udp://239.255.77.1:7777?interface=127.0.0.1"
+SOCKET_ROOM = 1000
+"""In datagrams, at a node that reads only so many in a step."""
 
 
 def url(key):
@@ -62,6 +66,7 @@ class Cache:
 class Node(Core):
     def __init__(self, network, name, cache, log, settings):
         self.cache, self.address, self.stalled = cache, (name, next(network.serial)), False
+        self.socket, self.reads_per_step = deque(), math.inf
         super().__init__(
             MeshSettings(**{"url": GROUP, "key": KEY, "node": name} | settings),
             cache,
@@ -78,6 +83,16 @@ class Node(Core):
         while self.fetches.requests:
             request = self.fetches.requests.pop()
             self.answer(request, self.cache.objects.get(request.key))
+
+    def arrive(self, datagram, source):
+        if self.reads_per_step == math.inf and not self.socket:
+            self.receive(datagram, source)
+        elif len(self.socket) < SOCKET_ROOM:
+            self.socket.append((datagram, source))
+
+    def read(self):
+        for _ in range(min(self.reads_per_step, len(self.socket))):
+            self.receive(*self.socket.popleft())
 
     def purge(self, purge):
         self.cache.remove(purge)
@@ -112,7 +127,9 @@ class Network:
         assert len(datagram) <= sender.settings.mtu - 28
         self.tape.append(datagram)
         for node in self.nodes:
-            if to in (None, node.address) and (node in self.isolated) == (sender in self.isolated):
+            if node is sender and to is None:  # The kernel loops it back, whatever the network does.
+                heapq.heappush(self._flying, (self.now, next(self.serial), node, datagram, sender.address))
+            elif to in (None, node.address) and (node in self.isolated) == (sender in self.isolated):
                 for _ in range(1 + (self.random.random() < self.repeat)):
                     if self.random.random() >= self.loss:
                         at = self.now + self.jitter * self.random.random() ** 3
@@ -121,12 +138,13 @@ class Network:
     def step(self):
         self.now += 0.01
         for node in self.nodes:
+            node.read()
             node.work()
             node.tick()
         while self._flying and self._flying[0][0] <= self.now:
             *_, node, datagram, source = heapq.heappop(self._flying)
             if node in self.nodes:
-                node.receive(datagram, source)
+                node.arrive(datagram, source)
 
     def run(self, seconds):
         for _ in range(round(seconds * 100)):

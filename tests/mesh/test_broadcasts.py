@@ -43,6 +43,36 @@ def test_200_kb_objects_survive_a_tenth_of_datagrams_lost():
     assert 0.2 < a.counters.repairs_sent / (100 * 143) < 0.45
 
 
+def test_a_node_that_cannot_keep_up_asks_for_few_repairs_until_it_can():
+    network = Network()
+    a, b = network.mesh("ab")
+    b.reads_per_step = 8
+    for key in range(500):
+        a.publish(key, 20_000)
+        network.step()
+    assert b.counters.objects_completed < 400
+    assert b.counters.repairs_requested < 100 and a.counters.repairs_sent < 0.03 * a.counters.datagrams_sent
+    b.reads_per_step = 1000
+    network.run(4)
+    network.loss = 0.1
+    for key in range(500, 550):
+        a.publish(key, 20_000)
+    network.until(lambda: b.cache.objects.keys() >= set(range(500, 550)), seconds=2)
+
+
+def test_missed_broadcasts_leave_room_for_those_that_arrive(monkeypatch):
+    monkeypatch.setattr(inbox, "MAX_ASSEMBLIES", 32)
+    network = Network()
+    a, b = network.mesh("ab")
+    network.loss = 1
+    for key in range(40):
+        a.publish(key)
+    network.loss = 0
+    a.publish(40, 5000)
+    network.step()
+    assert 40 in b.cache.objects
+
+
 def test_an_unwanted_body_takes_no_memory_and_no_repairs():
     network = Network()
     a, b = network.mesh("ab")

@@ -5,6 +5,7 @@ import functools
 import socket
 import subprocess
 import tempfile
+import time
 
 import pytest
 import uvloop
@@ -95,6 +96,32 @@ async def test_nodes_overhear_fetch_purge_and_say_goodbye(site):
     c.purge(Purge("prefix", b"/1"))
     await site.leave(c)
     await eventually(lambda: a.cache.peers == ("b",) and not a.cache.objects and not b.cache.objects)
+
+
+@on_uvloop
+async def test_a_node_hears_itself_and_does_not_count_that_as_traffic(site):
+    a = await site.join("a")
+    a.broadcast(*response(1), a.stamp())
+    sent = a._core.link.sequence
+    await eventually(lambda: a._core.link.echoed >= sent)
+    assert a.counters.datagrams_received == 0 and not a.cache.offered
+
+
+@on_uvloop
+async def test_a_burst_of_costly_objects_is_taken_over_many_turns_of_the_loop(site, monkeypatch):
+    class Costly(Cache):
+        def received(self, announcement, body):
+            super().received(announcement, body)
+            spent[0] += 0.002
+
+    spent, real = [0.0], time.perf_counter
+    monkeypatch.setattr(time, "perf_counter", lambda: real() + spent[0])
+    a, b = await site.join("a"), await site.join("b", Costly())
+    for key in range(100):
+        a.broadcast(*response(key), a.stamp())
+    while (before := len(b.cache.objects)) < 100:
+        await asyncio.sleep(0)
+        assert len(b.cache.objects) - before < 10
 
 
 @only("multicast")
