@@ -15,6 +15,8 @@ from edged.purges import Purge, forms
 MAX_ENTRIES = 1 << 16
 MAX_BYTES = 8 << 20
 EVERYTHING = Purge("all")
+_LONGEST_SEARCH = 256
+_LONGEST_WALK = 1 << 14
 
 Record = Callable[[int, int, Purge], None]
 """Stores an applied purge with its author and number."""
@@ -125,25 +127,33 @@ class PurgeLog:
             yield self._entries[self._positions[author << 64 | later]].purge
 
     def covered_by(self, progress: Progress, position: int) -> int:
-        """How far past `position` a node with this progress has applied every entry."""
+        """How far past `position` a node with this progress has applied every entry. It may stop short."""
         if position < self.base:
             if any(progress.get(author, 0) < number for author, number in self._forgotten.items()):
                 return position
             position = self.base
-        while (entry := self._entries.get(position + 1)) and progress.get(entry.author, 0) >= entry.number:
+        for _ in range(_LONGEST_WALK):
+            entry = self._entries.get(position + 1)
+            if entry is None or progress.get(entry.author, 0) < entry.number:
+                break
             position += 1
         return position
 
     def outdates(self, announcement: Announcement, position: int, progress: Progress) -> bool:
-        """Whether a purge may cover the object that is neither up to `position` nor within `progress`."""
+        """Whether a purge may cover the object that is neither up to `position` nor within `progress`.
+
+        This runs for every object, so with too many purges to look through, the answer is yes.
+        """
         if position >= self.end:
             return False
         if position < self.base:
             return True
-        url, tags = announcement.url, announcement.tags
+        url, tags, searched = announcement.url, announcement.tags, 0
         for key in (b"*", *(b"u" + form for form in forms(url)), *(b"t" + tag for tag in tags)):
             at = self._latest.get(key, 0)
             while at > position:
+                if (searched := searched + 1) > _LONGEST_SEARCH:
+                    return True
                 entry = self._entries[at]
                 if progress.get(entry.author, 0) < entry.number and entry.purge.matches(url, tags):
                     return True

@@ -4,6 +4,7 @@ from collections.abc import Callable
 from itertools import islice
 
 from edged.mesh import wire
+from edged.mesh.echo import Echo
 from edged.mesh.link import Link
 from edged.mesh.members import Members, Peer
 from edged.mesh.purge_log import EVERYTHING, PurgeLog
@@ -28,6 +29,9 @@ class PurgeSync:
         self._send_large = send_large
         self._published = 0
         self._asked = float("-inf")
+        self._echo = Echo(link)
+        self._flowing: dict[int, float] = {}
+        """By lagging author: when its purges last came."""
         self._rotation: list[int] = []
         self._page = min((link.room - _ENVELOPE) // 18, 256)
 
@@ -92,8 +96,12 @@ class PurgeSync:
             if message.after <= known:
                 for number, purge in enumerate(message.purges[known - message.after :], start=known + 1):
                     log.append(author, number, purge)
-                if message.more_for == link.id:
-                    link.tell(wire.WantPurges(peer.id, author, log.known.get(author, 0)))
+                # To follow up a repeated answer would keep two series of answers going, and then three.
+                if log.known.get(author, 0) > known:
+                    if author in self.lagging:
+                        self._flowing[author] = link.clock()
+                    if message.more_for == link.id:
+                        self._ask(peer, author)
         elif message.to != link.id:
             return
         elif isinstance(message, wire.Forgotten):
@@ -101,11 +109,15 @@ class PurgeSync:
                 log.append(author, message.through, EVERYTHING)
                 log.floors[author] = message.through
                 link.counters.purge_gaps += 1
-                link.tell(wire.WantPurges(peer.id, author, message.through))
+                self._ask(peer, author)
         elif message.after < log.floors.get(author, 0):
             link.tell(wire.Forgotten(peer.id, author, log.floors[author]))
         else:
             self._publish(author, message.after, peer.id)
+
+    def _ask(self, peer: Peer, author: int) -> None:
+        self._link.tell(wire.WantPurges(peer.id, author, self._log.known.get(author, 0)))
+        self._echo.expect(self._link.clock())
 
     def _publish(self, author: int, after: int, asker: int = 0) -> int:
         """Send a burst of the author's purges, and return the number of the last."""
@@ -134,15 +146,18 @@ class PurgeSync:
     def tick(self, now: float) -> None:
         link, log = self._link, self._log
         self._published = self._publish(link.id, max(self._published, log.floors.get(link.id, 0)))
-        if not self.lagging or now - self._asked < _ASK_GAP:
+        if not self.lagging or now - self._asked < _ASK_GAP or self._echo.awaited(now):
             return
         self._asked = now
         for author in list(islice(self.lagging, 4 * _BURST)):
             del self.lagging[author]
             known = log.known.get(author, 0)
             ahead = [peer for peer in self._members.peers.values() if peer.progress.get(author, 0) > known]
-            if ahead:
+            came = self._flowing.pop(author, float("-inf"))
+            if ahead and now - came < _ASK_GAP:
+                self.lagging[author] = None
+            elif ahead:
                 # The author has no gaps, whereas a node that once fell behind would make this one flush too.
                 live = [p for p in ahead if p.id == author and now - p.heard < 2 * link.settings.heartbeat]
-                link.tell(wire.WantPurges(link.random.choice(live or ahead).id, author, known))
+                self._ask(link.random.choice(live or ahead), author)
                 self.lagging[author] = None

@@ -31,6 +31,33 @@ def test_a_flood_of_purges_arrives_in_order_despite_loss():
     network.until(lambda: b.cache.purges == purges, seconds=3)
 
 
+def test_a_slow_node_that_catches_up_is_not_sent_the_log_many_times_over():
+    def datagrams_to_catch_up(reads_per_step):
+        network = Network()
+        a, b = network.mesh("ab")
+        network.isolated = {b}
+        for purge in (purges := numbered(12_000)):
+            a.purge(purge)
+        network.until(lambda: not a.sync.busy)
+        network.isolated, b.reads_per_step, before = set(), reads_per_step, a.counters.datagrams_sent
+        network.until(lambda: len(b.cache.purges) == len(purges))
+        return a.counters.datagrams_sent - before
+
+    assert datagrams_to_catch_up(1) < 1.25 * datagrams_to_catch_up(1000)
+
+
+def test_the_search_of_a_long_log_is_bounded_and_errs_towards_purged(monkeypatch):
+    log, looked, matches = PurgeLog(), [], Purge.matches
+    for number in range(1, 20_001):
+        log.append(1, number, Purge("prefix", b"/other/"), done=True)
+    monkeypatch.setattr(Purge, "matches", lambda *args: looked.append(1) or matches(*args))
+    announcement = response(1)[0]
+    assert log.outdates(announcement, 0, {}) and len(looked) < 1000
+    assert not log.outdates(announcement, log.end - 100, {})
+    reach = log.covered_by(log.progress, 0)
+    assert 0 < reach < log.covered_by(log.progress, reach) == log.end
+
+
 def test_any_node_relays_for_an_author_that_left_during_a_partition():
     network = Network()
     a, b, c = network.mesh("abc")
