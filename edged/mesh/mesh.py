@@ -3,7 +3,7 @@
 import asyncio
 import logging
 import time
-from collections.abc import Callable, Coroutine
+from collections.abc import Awaitable, Callable, Coroutine
 from random import SystemRandom
 
 from edged.mesh import wire
@@ -36,13 +36,15 @@ class Mesh:
         self._host = host
         self._clock = clock
         self._transport = (
-            Multicast(settings.group, self._receive, self._fail)
+            Multicast(settings.group, self._receive, self.fail)
             if settings.group
-            else PubSub(settings.url, settings.heartbeat, self._receive, self._fail)
+            else PubSub(settings.url, settings.heartbeat, self._receive, self.fail)
         )
         self._log = PurgeLog()
         self._core = Core(settings, host, self._log, self._transport.send, clock, SystemRandom())
         self.counters = self._core.counters
+        self.save_purges: Callable[[], Awaitable[None]] | None = None
+        """Flushes the host's own record of purges. Peers do not repeat one that the log has as applied."""
         self._journal: Journal | None = None
         self._tasks: set[asyncio.Task[None]] = set()
         self._timer: asyncio.TimerHandle | None = None
@@ -199,7 +201,8 @@ class Mesh:
         while not condition() and loop.time() < deadline:
             await asyncio.sleep(_TICK)
 
-    def _fail(self, what: str, error: Exception | str) -> None:
+    def fail(self, what: str, error: Exception | str) -> None:
+        """Count a failure, and log it now and then."""
         self.counters.errors += 1
         self._warn(what, error)
 
@@ -213,7 +216,7 @@ class Mesh:
             try:
                 self._core.receive(datagram, address)
             except Exception as error:
-                self._fail("cannot handle a datagram", error)
+                self.fail("cannot handle a datagram", error)
             self._follow_up()
 
     def _tick(self) -> None:
@@ -223,7 +226,7 @@ class Mesh:
         try:
             self._core.tick()
         except Exception as error:
-            self._fail("cannot run the mesh's timers", error)
+            self.fail("cannot run the mesh's timers", error)
         if clashes := self.name_clashes:
             self._warn("nodes share a name; give each its own with --node", ", ".join(clashes))
         if self._journal and self._journal.dirty and not self._syncing:
@@ -260,7 +263,7 @@ class Mesh:
                 try:
                     await self._host.apply_purge(purge)
                 except Exception as error:
-                    self._fail("cannot apply a peer's purge yet", error)
+                    self.fail("cannot apply a peer's purge yet", error)
                     await asyncio.sleep(0.2)
                     continue
                 self.counters.purges_applied += 1
@@ -276,7 +279,7 @@ class Mesh:
             async with asyncio.timeout(DEADLINE):
                 response = await self._host.lookup(request.key)
         except Exception as error:
-            self._fail("cannot look up an object for a peer", error)
+            self.fail("cannot look up an object for a peer", error)
         self._core.answer(request, response)
         self._follow_up()
 
@@ -285,12 +288,17 @@ class Mesh:
             if self._journal:
                 self._journal.record(author, number, purge)
         except OSError as error:
-            self._fail("cannot save a purge", error)
+            self.fail("cannot save a purge", error)
 
     async def _sync(self, journal: Journal, pause: float = 0.0) -> None:
         try:
+            if self.save_purges is not None:
+                await self.save_purges()
+        except OSError as error:
+            self.fail("cannot save a purge", error)
+        try:
             await asyncio.to_thread(journal.sync)
         except OSError as error:
-            self._fail("cannot save the purge log", error)
+            self.fail("cannot save the purge log", error)
         await asyncio.sleep(pause)
         self._syncing = False

@@ -14,6 +14,7 @@ from edged.engine.engine import Engine
 from edged.engine.purging import Purger
 from edged.engine.recent import Recent
 from edged.mesh import Announcement, Mesh, MeshSettings
+from edged.origin.routes import Way
 from edged.proxy.ask import Ask
 from edged.purges import Purge
 from edged.rules import storable, vary
@@ -26,6 +27,7 @@ log = logging.getLogger("edged")
 
 _VERSIONS_NOTED = 100_000
 _SWEEP_PATIENCE = 0.02
+_PURGES_UNSAVED = 128
 _SAME_FETCH = 0.002
 """Two broadcasts of one fetch give times for it that differ by about this much."""
 
@@ -61,14 +63,19 @@ class Sharing:
 
     def __init__(self, settings: MeshSettings, engine: Engine, purger: Purger) -> None:
         self.mesh = Mesh(settings, self)
+        self.mesh.save_purges = engine.journal.sync
         self.stamp = self.mesh.stamp
         self._engine = engine
         self._purger = purger
         self._latest: Recent[tuple[int, float]] = Recent(_VERSIONS_NOTED)
         """By key: the digest of the newest copy seen, held or not, and when it was fetched."""
+        self._last_heard: tuple[Announcement, Record, Way] | None = None
+        """The body of a small response follows its head at once, and need not be checked again."""
         self._decode = msgspec.msgpack.Decoder(Shared).decode
         self._warned_of_origin = False
         self._tasks = Tasks()
+        self._purges = Tasks()
+        self._purge_slots = asyncio.Semaphore(_PURGES_UNSAVED)
 
     async def start(self) -> None:
         await self.mesh.start()
@@ -78,6 +85,7 @@ class Sharing:
     async def close(self) -> None:
         await self._tasks.close()
         await self.mesh.close()
+        await self._purges.close()
 
     # Outward.
 
@@ -85,7 +93,7 @@ class Sharing:
         record = copy.record
         if record.part != WHOLE or record.size > self.mesh.settings.max_object_size:
             return
-        self._note_version(record.key, record.digest, record.fetched_at + clock.wall() - clock.now())
+        self._note_version(record.key, record.digest, record.fetched_at)
         if isinstance(copy.body, bytes):
             self.mesh.broadcast(announcement_of(record), copy.body, stamp)
         else:
@@ -143,9 +151,10 @@ class Sharing:
         return copy if clock.now() < copy.record.expires else None
 
     def wants(self, announcement: Announcement) -> bool:
-        engine, record = self._engine, self._record(announcement)
-        if record is None:
+        if (routed := self._record(announcement)) is None:
             return False
+        self._last_heard = announcement, *routed
+        engine, record = self._engine, routed[0]
         engine.cache.reliability = self.mesh.reliability
         wanted = engine.cache.overhear(
             engine.item_for(record, announcement.key, Source.OVERHEARD), clock.now()
@@ -162,7 +171,25 @@ class Sharing:
             self._engine.store(copy, Source.OVERHEARD, admitted=True)
 
     async def apply_purge(self, purge: Purge) -> None:
-        await self._purger.purge(purge, spread=False)
+        """Returns when the copies are gone. Waiting for the disk and Redis must not delay the next purge."""
+        if purge.kind == "url":
+            await self._purge(purge)
+            return
+        await self._purge_slots.acquire()
+        task = self._purges.spawn(self._purge(purge))
+        task.add_done_callback(lambda _: self._purge_slots.release())
+        await asyncio.sleep(0)  # The task begins its sweep.
+        while self._purger.sweeps and not task.done():
+            await asyncio.sleep(0)
+        if task.done():
+            task.result()
+
+    async def _purge(self, purge: Purge) -> None:
+        try:
+            await self._purger.purge(purge, spread=False)
+        except OSError as error:
+            # It has taken effect. To try again until the disk has room would hold back every later purge.
+            self.mesh.fail("cannot save a purge", error)
 
     def peers_changed(self, names: tuple[str, ...]) -> None:
         self._engine.cache.set_peers(names, clock.now())
@@ -177,19 +204,20 @@ class Sharing:
             engine.on_activity()
 
     def _copy(self, announcement: Announcement, body: bytes) -> Copy | None:
-        record = self._record(announcement)
-        if record is None or len(body) != record.size or checksum(body) != record.digest:
+        heard, self._last_heard = self._last_heard, None
+        routed = heard[1:] if heard and heard[0] is announcement else self._record(announcement)
+        if routed is None:
+            return None
+        record, way = routed
+        if len(body) != record.size or checksum(body) != record.digest:
             return None
         copy = Copy(record, body, record.size)
-        way = self._engine.routes.of_url(record.url)
-        if way is None or (
-            way.route.set_cookie != "store" and not storable.COOKIE_FIELDS.isdisjoint(copy.fields.values)
-        ):
+        if way.route.set_cookie != "store" and not storable.COOKIE_FIELDS.isdisjoint(copy.fields.values):
             return None
         return copy
 
-    def _record(self, announcement: Announcement) -> Record | None:
-        """The record on this node's clock, if this node would store it and has seen nothing newer."""
+    def _record(self, announcement: Announcement) -> tuple[Record, Way] | None:
+        """The record on this node's clock, and its route, if the node may store it and knows none newer."""
         try:
             shared = self._decode(announcement.record)
         except msgspec.DecodeError:
@@ -210,11 +238,14 @@ class Sharing:
             return None
         if (record.key, record.url, record.part) != (announcement.key, announcement.url, WHOLE):
             return None
-        newest = self._note_version(announcement.key, record.digest, shared.sent + shared.record.fetched_at)
-        return record if newest and record.size <= self._engine.largest else None
+        newest = self._note_version(announcement.key, record.digest, record.fetched_at)
+        return (record, way) if newest and record.size <= self._engine.largest else None
 
     def _note_version(self, key: int, digest: int, fetched_at: float) -> bool:
-        """False if a different body was fetched later than this one, by the wall clocks."""
+        """False if a different body was fetched later than this one.
+
+        The time is on this node's clock, where a peer whose own runs ahead cannot put it in the future.
+        """
         latest_digest, latest_at = self._latest.get(key, (digest, 0.0))
         if fetched_at >= latest_at:
             self._latest.set(key, (digest, fetched_at))

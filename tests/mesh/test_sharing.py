@@ -1,0 +1,138 @@
+"""A whole node in this process, on real multicast and Redis, with a bare mesh for its peer."""
+
+import asyncio
+import contextlib
+import os
+import socket
+
+import pytest
+from xxhash import xxh3_64_intdigest as checksum
+
+from edged import clock
+from edged.config import Settings
+from edged.mesh import Mesh, MeshSettings
+from edged.mesh.journal import Journal as MeshJournal
+from edged.node import Node
+from edged.process import runtime
+from edged.proxy.sharing import announcement_of
+from edged.purges import Purge
+from edged.rules.lifetime import Terms
+from edged.store.record import Record
+from policies import Removal
+from tests.mesh.harness import KEY, Cache, eventually
+from tests.support import free_port
+
+
+class Pair:
+    def __init__(self, node, peer):
+        self.node, self.peer, self.engine = node, peer, node.engine
+
+    def record(self, name, body):
+        now, origin = clock.now(), self.engine.routes.ways[0].origin
+        head, url = b"HTTP/1.1 200 OK\r\n", b"http://site/" + name
+        return Record(
+            url, origin, 200, head, Terms(600), now, now, now + 600, None, (name,), len(body), checksum(body)
+        )
+
+    async def overhear(self, announcement, body):
+        counters = self.node.sharing.mesh.counters
+        heard = counters.objects_heard
+        self.peer.broadcast(announcement, body, self.peer.stamp())
+        await eventually(lambda: counters.objects_heard > heard)
+
+    async def fill(self, name, body=b"body"):
+        record = self.record(name, body)
+        await self.overhear(announcement_of(record), body)
+        return record.key
+
+
+@pytest.fixture
+async def pair(tmp_path, origin, start_redis, monkeypatch):
+    monkeypatch.setattr(runtime, "settle", lambda: None)
+    url = f"udp://239.255.77.3:{free_port()}?interface=127.0.0.1"
+    settings = Settings(
+        origin=origin.url,
+        redis=start_redis().url,
+        data_dir=tmp_path / "a",
+        policy="lru",
+        mesh=url,
+        mesh_key=KEY,
+    )
+    async with contextlib.AsyncExitStack() as stack:
+        node = Node(settings, stack.enter_context(socket.create_server(("127.0.0.1", 0))))
+        peer = Mesh(MeshSettings(url, KEY, "peer"), Cache())
+        await asyncio.gather(node.start(stack), peer.start())
+        stack.push_async_callback(peer.close)
+        stack.push_async_callback(node.drain)
+        await eventually(lambda: peer.peers and node.sharing.mesh.peers)
+        yield Pair(node, peer)
+
+
+@pytest.mark.parametrize("kind", ["url", "tag"])
+async def test_a_full_disk_does_not_hold_back_the_purges_of_peers(pair, monkeypatch, kind):
+    def full(purge):
+        raise OSError("no room")
+
+    key = await pair.fill(b"second")
+    monkeypatch.setattr(pair.engine.journal, "add", full)
+    for name in (b"first", b"second"):
+        pair.peer.purge(Purge(kind, name if kind == "tag" else b"/" + name))
+    await eventually(lambda: pair.engine.cache.get(key) is None or pair.node.stats.purges[kind] > 2)
+    assert pair.engine.cache.get(key) is None
+
+
+async def test_a_peers_purge_does_not_wait_for_redis_to_take_the_one_before(pair, monkeypatch):
+    key, taken = await pair.fill(b"last"), asyncio.Event()
+    monkeypatch.setattr(pair.engine.content.writer, "flushed", lambda timeout: taken.wait())
+    for name in (*(b"%d" % number for number in range(50)), b"last"):
+        pair.peer.purge(Purge("tag", name))
+    await eventually(lambda: pair.peer.peers[0].purges_behind == 0)
+    assert pair.engine.cache.get(key) is None
+
+
+async def test_a_purge_is_on_disk_in_the_store_before_the_mesh_saves_it_as_applied(pair, monkeypatch):
+    order, fsync = [], os.fsync
+    store = (pair.node.settings.data_path() / "purges").stat().st_ino
+
+    def note(descriptor):
+        if os.fstat(descriptor).st_ino == store:
+            order.append("store")
+        fsync(descriptor)
+
+    monkeypatch.setattr(os, "fsync", note)
+    monkeypatch.setattr(MeshJournal, "sync", lambda journal: order.append("mesh"))
+    pair.peer.purge(Purge("url", b"/page"))
+    await eventually(lambda: "mesh" in order)
+    assert order[0] == "store"
+
+
+async def test_a_copy_from_a_clock_that_is_ahead_does_not_shut_out_newer_ones(pair, monkeypatch):
+    wall = clock.wall
+    with monkeypatch.context() as ahead:
+        ahead.setattr(clock, "wall", lambda: wall() + 3600)
+        old = announcement_of(pair.record(b"page", b"old"))
+    await pair.overhear(old, b"old")
+    assert pair.engine.cache.get(old.key).version == checksum(b"old")
+    await pair.fill(b"page", b"new")
+    assert pair.engine.cache.get(old.key).version == checksum(b"new")
+
+
+async def test_an_older_copy_stays_out_after_the_newer_has_left(pair):
+    old = pair.record(b"page", b"old")
+    old.fetched_at -= 1
+    pair.engine.remove(await pair.fill(b"page", b"new"), Removal.CAPACITY)
+    await pair.overhear(announcement_of(old), b"old")
+    assert pair.engine.cache.get(old.key) is None
+
+
+async def test_a_small_overheard_response_is_routed_once(pair, monkeypatch):
+    routed, of_url = [], pair.engine.routes.of_url
+    monkeypatch.setattr(pair.engine.routes, "of_url", lambda url: routed.append(url) or of_url(url))
+    assert pair.engine.cache.get(await pair.fill(b"page")) and len(routed) == 1
+
+
+async def test_an_overheard_cookie_is_not_stored(pair):
+    record = pair.record(b"page", b"body")
+    record.head += b"Set-Cookie: session=1\r\n"
+    await pair.overhear(announcement_of(record), b"body")
+    assert pair.engine.cache.get(record.key) is None
