@@ -16,6 +16,7 @@ from edged.mesh.purge_log import PurgeLog
 from edged.mesh.settings import MeshSettings
 from edged.mesh.transports import Multicast, PubSub
 from edged.purges import Purge
+from edged.tasks import Pacer
 
 logger = logging.getLogger(__name__)
 
@@ -255,6 +256,7 @@ class Mesh:
         task.add_done_callback(self._tasks.discard)
 
     async def _apply_purges(self) -> None:
+        pacer = Pacer()
         while work := self._log.next_to_apply():
             purge, position = work
             if self.settings.send_only or (self._empty and not self.counters.objects_completed):
@@ -270,7 +272,8 @@ class Mesh:
             # Each entry is a write to the journal, so a long run is marked in steps.
             while self._log.base <= position > self._log.applied:
                 self._log.mark_applied(min(position, max(self._log.applied, self._log.base) + 256))
-                await asyncio.sleep(0)
+                if pacer.due():
+                    await pacer.rest()
         self._applying = False
 
     async def _serve(self, request: Request) -> None:
