@@ -12,16 +12,19 @@ from typing import Annotated, Any, ClassVar
 import msgspec
 import numpy as np
 
+from policies.markov.calibration import Calibration
 from policies.markov.popularity import Popularity
 from policies.markov.swap import swap_chances, target_probability
 from policies.policy import Host, Item, Objective, Policy, Removal, Source
 
-_HIGHEST_PRICE = 0.6
+_HIGHEST_PRICE = 1.0
 """A swap that is expected to win this many hits is made, whatever the budget."""
 _RARELY = 0.005
 """ω for a swap that is not worth its price. It is above 0 so that every state stays reachable."""
 _FULL_CONTESTS = 16
 _EXPLAIN_SAMPLE = 512
+_WATCHED_PER_ROUND = 1024
+"""Contests at most, which bounds the memory of the calibration."""
 _LEAST_RESERVE = 300
 """The unused evictions at which the price reaches 0, in a small cache."""
 
@@ -29,6 +32,8 @@ _LEAST_RESERVE = 300
 class Markov(Policy):
     """On a miss, swap the newcomer for one of a few random cached objects, or keep things as they are."""
 
+    state_version = 2
+    """Version 1 is the same without the calibration."""
     metrics: ClassVar[Mapping[str, str]] = {
         "swaps_total": "Times that a newcomer replaced cached objects.",
         "swaps_declined_total": "Times that a full cache kept what it had.",
@@ -48,6 +53,8 @@ class Markov(Policy):
         self._budget = eviction_budget
         self._by_bytes = host.objective is Objective.BYTES
         self._popularity = Popularity()
+        self._calibration = Calibration(self._popularity)
+        self._expected = self._calibration.expected
         self._credit = 0.0
         """Evictions that the budget allows and that have not been made."""
         self._price = 0.0
@@ -73,33 +80,38 @@ class Markov(Policy):
     def victims(self, newcomer: Item, now: float) -> list[Item]:
         self._contests += 1
         self._set_price()
-        leaving = self._contest(self._slot(newcomer), self.host.used + newcomer.size - self.host.capacity)
+        slot, cached, random = self._slot(newcomer), self._popularity.cached, self.host.random.random
+        if random() * len(cached) < _WATCHED_PER_ROUND:
+            self._calibration.watch(slot)
+            self._calibration.watch(cached[int(random() * len(cached))])
+        leaving = self._contest(slot, self.host.used + newcomer.size - self.host.capacity)
         self._credit -= len(leaving)
         self._swaps += bool(leaving)
-        return [item for slot in leaving if (item := self.host.get(self._popularity.keys[slot]))]
+        return [item for each in leaving if (item := self.host.get(self._popularity.keys[each]))]
 
     def log_pressure(self, slot: int) -> float:
         """log(φ/w), where w = φ (φ/size)^sharpness. Size drops out when the objective is bytes."""
         size = 1 if self._by_bytes else self._popularity.sizes[slot]
-        return self._sharpness * log(size / self._popularity.expected(slot))
+        return self._sharpness * log(size / self._expected(slot))
 
     def save(self) -> Iterator[Any]:
-        return self._popularity.save()
+        yield from self._popularity.save()
+        yield self._calibration.save()
 
     def restore(self, part: Any, version: int, now: float) -> None:
-        if version == self.state_version:
-            self._popularity.restore(part)
+        if version in (1, 2):
+            (self._calibration if isinstance(part, dict) else self._popularity).restore(part)
 
     def explain(self, key: int, now: float) -> Mapping[str, float | int | str | bool]:
         table = self._popularity
         slot = table.find(key)
         if slot is None:
             return {}
-        facts = {"request_probability": min(table.expected(slot) / table.horizon_requests, 1.0)}
+        facts = {"request_probability": min(self._expected(slot) / table.horizon_requests, 1.0)}
         stride = len(table.keys) // _EXPLAIN_SAMPLE + 1
         sample = [each for each in range(0, len(table.keys), stride) if table.sizes[each]]
         if sample and table.sizes[slot]:
-            own, *others = (log(table.expected(each)) - self.log_pressure(each) for each in (slot, *sample))
+            own, *others = (log(self._expected(each)) - self.log_pressure(each) for each in (slot, *sample))
             sizes = np.array([table.sizes[each] * stride for each in sample])
             facts["target_probability"] = target_probability(own, np.array(others), sizes, self.host.capacity)
         return facts
@@ -126,13 +138,13 @@ class Markov(Policy):
     def _contest(self, newcomer: int, needed: float) -> list[int]:
         """The slots that make way for the newcomer, or none."""
         table = self._popularity
-        size, won = table.sizes[newcomer], table.expected(newcomer)
+        size, won = table.sizes[newcomer], self._expected(newcomer)
         leaving = []
         freed = lost = 0.0
         for victim in self._beaten(self.log_pressure(newcomer)):
             leaving.append(victim)
             freed += table.sizes[victim]
-            lost += table.expected(victim) * (table.sizes[victim] / size if self._by_bytes else 1)
+            lost += self._expected(victim) * (table.sizes[victim] / size if self._by_bytes else 1)
             # Space freed beyond the newcomer's size will hold something else, and is no loss.
             gain = won - lost * min(1, size / freed)
             evictions = min(len(leaving), max(1, freed / size)) if self._by_bytes else len(leaving)

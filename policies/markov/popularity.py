@@ -15,8 +15,9 @@ from policies.shards import MASK, Sharded
 
 _FLASH, _SHORT, _LONG, _STEADY = _SPANS = (1.0, 8.0, 64.0, 512.0)
 """The mean life of a request in each count, in rounds."""
-HORIZON = 4.0
+HORIZON = 3.0
 """The rounds over which requests are predicted."""
+_SHORTEST_ROUND = 16
 _BATCH = 64
 """Requests between two steps of expectation maximisation."""
 _LEARN_EVERY = 2
@@ -38,12 +39,12 @@ class Popularity:
         """The slots of the cached objects, in no order."""
         self.mix = [0.1] * len(_SPANS)
         """The share of requests that each count explains. The rest are for unknown objects."""
+        self.clock = 0.0
         self._slots: Sharded[int] = Sharded()
         self._places = array("i")
         """Each slot's index in `cached`, or -1."""
         self._last = array("d")
         self._counts = tuple(array("f") for _ in _SPANS)
-        self._clock = 0.0
         self._hand = 0
         self._explained = [0.0] * len(_SPANS)
         self._step = 1.0
@@ -59,12 +60,12 @@ class Popularity:
         slot = slots.get(key)
         if slot is None:
             slot = slots[key] = self._vacancy()
-            self.keys[slot], self.sizes[slot], self._last[slot] = key, 0, self._clock
+            self.keys[slot], self.sizes[slot], self._last[slot] = key, 0, self.clock
         return slot
 
     def count(self, slot: int) -> None:
         """Record one request."""
-        self._clock = clock = self._clock + self._step
+        self.clock = clock = self.clock + self._step
         gap = self._last[slot] - clock
         self._last[slot] = clock
         flashes, shorts, longs, steadies = self._counts
@@ -88,7 +89,7 @@ class Popularity:
 
     def expected(self, slot: int) -> float:
         """Requests for the object within the horizon. It is never quite 0."""
-        gap = self._last[slot] - self._clock
+        gap = self._last[slot] - self.clock
         flashes, shorts, longs, steadies = self._counts
         a, b, c, d = self._worth
         return (
@@ -99,6 +100,18 @@ class Popularity:
             + 1e-6
         )
 
+    def outline(self, slot: int) -> tuple[float, float, float, float]:
+        """The rounds since its last request, and its flash, short and steady counts as they were then."""
+        flashes, shorts, _, steadies = self._counts
+        return self.clock - self._last[slot], flashes[slot], shorts[slot], steadies[slot]
+
+    def steady(self, slot: int) -> float:
+        return self._counts[-1][slot] * exp((self._last[slot] - self.clock) / _STEADY)
+
+    def requests_since(self, slot: int, then: float, steady_then: float) -> int:
+        """For a time that is short beside the steady count's span."""
+        return max(0, round(self.steady(slot) - steady_then * exp((then - self.clock) / _STEADY)))
+
     @property
     def horizon_requests(self) -> float:
         return HORIZON / self._step
@@ -106,6 +119,7 @@ class Popularity:
     def enter(self, slot: int) -> None:
         self._places[slot] = len(self.cached)
         self.cached.append(slot)
+        self._step = 1 / max(len(self.cached), _SHORTEST_ROUND)
 
     def leave(self, slot: int) -> None:
         place, moved = self._places[slot], self.cached.pop()
@@ -114,7 +128,7 @@ class Popularity:
         self._places[slot] = -1
 
     def save(self) -> Iterator[Any]:
-        yield [self._clock, list(self.mix)]
+        yield [self.clock, list(self.mix)]
         for start in range(0, len(self.keys), _PART_ROWS):
             part = slice(start, start + _PART_ROWS)
             rows = np.zeros(len(self.keys[part]), _ROW)
@@ -126,7 +140,7 @@ class Popularity:
         """Raises ValueError for a part that `save` did not yield."""
         if not isinstance(part, bytes):
             clock, mix = msgspec.convert(part, _Head)
-            self._clock, self.mix = max(clock, self._clock), list(mix)
+            self.clock, self.mix = max(clock, self.clock), list(mix)
             self._rescale()
             return
         rows = np.frombuffer(part, _ROW)
@@ -135,7 +149,7 @@ class Popularity:
                 raise ValueError("a saved count is negative or not finite")
             if self.find(key) is None:
                 slot = self._slots.shards[key & MASK][key] = self._grow()
-                self.keys[slot], self.sizes[slot], self._last[slot] = key, size, min(last, self._clock)
+                self.keys[slot], self.sizes[slot], self._last[slot] = key, size, min(last, self.clock)
                 for column, count in zip(self._counts, counts, strict=True):
                     column[slot] = count
 
@@ -149,9 +163,9 @@ class Popularity:
 
     def _rescale(self) -> None:
         self._left = _BATCH
-        self._step = 1 / max(len(self.cached), 16)
+        self._step = 1 / max(len(self.cached), _SHORTEST_ROUND)
         # Summed over all objects, a count is its span times the length of a round, once that much has passed.
-        elapsed = self._clock + self._step * _BATCH / 2
+        elapsed = self.clock + self._step * _BATCH / 2
         totals = [span * -expm1(-elapsed / span) for span in _SPANS]
         self._chances = tuple(share / total for share, total in zip(self.mix, totals, strict=True))
         self._worth = tuple(

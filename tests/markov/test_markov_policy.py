@@ -9,6 +9,7 @@ from edged.replay.simulator import Simulation
 from policies import registry
 from policies.cache import Cache
 from policies.markov.policy import Markov
+from policies.markov.popularity import HORIZON
 from policies.markov.swap import fit_weights
 from policies.policy import Item, Objective, Source
 
@@ -59,6 +60,19 @@ def test_a_smaller_budget_means_fewer_evictions():
     assert tight.evictions < loose.evictions / 3
 
 
+def test_it_learns_what_a_first_request_promises():
+    def promise(repeats):
+        keys = [key for n in range(4000) for key in (n % 20, *[100 + n] * repeats)]
+        _, cache = replay(workloads.from_columns(range(len(keys)), keys, 4100), "markov", 20)
+        cache.request(9999, 0)
+        facts = cache.policy.explain(9999, 0)
+        return facts["request_probability"] * 20 * HORIZON
+
+    assert promise(repeats=1) < 0.02
+    # Two requests follow. The mix alone expects 0.4, and the correction is cautious.
+    assert 1.2 < promise(repeats=3) <= 2
+
+
 def test_each_objective_wins_on_its_own_measure():
     trace = workloads.with_sizes(workloads.zipf(8000, 1000), 1000, 1.2)
     requests, volume = (replay(trace, "markov", trace.unique_bytes // 20, each)[0] for each in Objective)
@@ -90,15 +104,28 @@ def test_only_free_space_takes_what_is_overheard():
 
 
 def test_popularity_survives_a_restart():
-    _, old = replay(workloads.zipf(3000, 100), "markov", 10)
-    new = Cache(10, Markov)
+    _, old = replay(workloads.zipf(6000, 300), "markov", 60)
+    new = Cache(60, Markov)
     for part in old.policy.save():
-        new.policy.restore(msgspec.msgpack.decode(msgspec.msgpack.encode(part)), 1, 0)
+        new.policy.restore(msgspec.msgpack.decode(msgspec.msgpack.encode(part)), Markov.state_version, 0)
+    for item in old:
+        new.offer(Item(item.key, item.size, Source.RESTORED), 0, admitted=True)
     for key in range(0, 100, 7):
         assert new.policy.explain(key, 0) == pytest.approx(old.policy.explain(key, 0), rel=0.05, abs=1e-4)
 
 
-@pytest.mark.parametrize("part", [None, b"short", b"\xff" * 40, [math.nan, [0.1] * 4], [1.0, [0.1]]])
+@pytest.mark.parametrize(
+    "part",
+    [
+        None,
+        b"short",
+        b"\xff" * 40,
+        [math.nan, [0.1] * 4],
+        [1.0, [0.1]],
+        {"predicted": [1.0], "actual": [1.0]},
+        {"predicted": [math.nan] * 256, "actual": [1.0] * 256},
+    ],
+)
 def test_a_damaged_part_is_refused(part):
     with pytest.raises(ValueError):
         Cache(10, Markov).policy.restore(part, 1, 0)
