@@ -20,7 +20,7 @@ _EPOCHS_AT_ONCE = 8
 """A longer backlog of requests is cut into this many longer epochs."""
 _WORTH_PREFETCHING = 0.7
 """Predicted requests per epoch that make one more likely than not. A rarer object waits for a request."""
-_SPLIT_MEMORY = 0.9
+_SPLIT_MEMORY = 0.95
 _STAY = 1.1
 """An object already placed counts this much more, so that noise does not cause origin traffic."""
 
@@ -60,7 +60,7 @@ class Outline(NamedTuple):
 
 
 def outline(forecast: Forecast, fixed_fraction: float | None) -> Outline:
-    """η is the predicted share of requests for new content (§III-D), unless LRU has shown it needs more."""
+    """η is the predicted share of requests for new content (§III-D), unless another has done better."""
     fraction = fixed_fraction
     if fraction is None:
         fraction = split.checked(forecast.new_share(), forecast.split_hits)

@@ -12,6 +12,7 @@ from typing import Annotated, Any, ClassVar
 import msgspec
 
 from policies.hybrid import history, planner
+from policies.hybrid.epochs import Epochs
 from policies.hybrid.forecast import Forecast, Fraction
 from policies.hybrid.journal import Journal
 from policies.hybrid.planner import Outline, Part, Setup
@@ -26,7 +27,6 @@ Rate = Annotated[float, msgspec.Meta(ge=0, le=1e6)]
 _PINNED = 0
 """An item's `state` in the proactive part. In the reactive part it is the item's slot in the order."""
 _PAGE = 16_384
-_SHORTEST_EPOCH, _LONGEST_EPOCH = 128, 2_000_000
 
 
 class Hybrid(Policy):
@@ -50,7 +50,6 @@ class Hybrid(Policy):
         reactive_fraction: Fraction | None = None,
     ) -> None:
         super().__init__(host)
-        self._fixed_epoch = epoch
         self._fixed_fraction = reactive_fraction
         self._prefetcher = Prefetcher(host, prefetch_rate, off_peak)
         self._order = Recency()
@@ -61,10 +60,8 @@ class Hybrid(Policy):
         self._used = self._wasted = 0
         self._requests, self._sizes = Journal(1), Journal(2)
         self._page = self._requests.page
-        self._epoch = epoch or _SHORTEST_EPOCH
-        self._seen = self._misses = 0
-        """Since the last epoch ended; `_seen` leaves out the open page."""
-        self._page_limit = min(self._epoch, _PAGE)
+        self._epochs = Epochs(host, epoch)
+        self._page_limit = min(self._epochs.left, _PAGE)
         self._outline = Outline()
         self._rows: list[bytes] = []
         self._forecast: bytes | None = None
@@ -80,10 +77,9 @@ class Hybrid(Policy):
             self._turn_page(now)
 
     def on_miss(self, key: int, now: float) -> None:
-        self._misses += 1
         self._page.append(key)
-        if len(self._page) >= self._page_limit:
-            self._turn_page(now)
+        if (early := self._epochs.missed()) or len(self._page) >= self._page_limit:
+            self._turn_page(now, early=early)
 
     def admit(self, item: Item, now: float) -> bool:
         if item.source is not Source.OVERHEARD:
@@ -102,6 +98,8 @@ class Hybrid(Policy):
             yield from filter(None, map(self.host.get, self._order))
         elif newcomer.source is Source.PREFETCHED:
             self._wasted += 1
+        elif self._epochs.refused(newcomer.key):
+            self._turn_page(now, early=True)
 
     def on_insert(self, item: Item, now: float) -> None:
         item.state = self._order.push(item.key)
@@ -128,7 +126,8 @@ class Hybrid(Policy):
     def snapshot(self, now: float) -> Iterator[tuple[Part, Any]]:
         host = self.host
         # The next epoch starts here, however late the planner is.
-        self._seen, self._misses, self._page_limit = 0, 0, min(self._epoch, _PAGE)
+        self._epochs.begin()
+        self._page_limit = min(self._epochs.left, _PAGE)
         requests, sizes = self._requests.offer(), self._sizes.offer()
         yield (
             Part.SETUP,
@@ -136,7 +135,7 @@ class Hybrid(Policy):
                 capacity=host.capacity,
                 objects=len(host),
                 by_bytes=host.objective is Objective.BYTES,
-                epoch=self._epoch,
+                epoch=self._epochs.length,
                 reactive_fraction=self._fixed_fraction,
                 rank=sum(peer < host.node for peer in host.peers),
                 nodes=1 + len(host.peers),
@@ -172,7 +171,7 @@ class Hybrid(Policy):
 
     def save(self) -> Iterator[Any]:
         requests, sizes = self._requests.pages(), self._sizes.pages()
-        yield [Part.SETUP.value, self._epoch]
+        yield [Part.SETUP.value, self._epochs.length]
         yield from ([kind.value, content] for kind, content in self._learned())
         yield from ([Part.REQUESTS.value, page] for page in requests)
         yield from ([Part.SIZES.value, page] for page in sizes)
@@ -182,7 +181,7 @@ class Hybrid(Policy):
             return
         kind, content = msgspec.convert(part, tuple[Part, int | bytes])
         if isinstance(content, int):
-            self._epoch = self._fixed_epoch or min(max(content, _SHORTEST_EPOCH), _LONGEST_EPOCH)
+            self._epochs.resize(content)
         elif kind is Part.ROWS:
             self._rows.append(history.checked(content, after=self._rows))
         elif kind is Part.FORECAST:
@@ -203,7 +202,7 @@ class Hybrid(Policy):
             facts["part"] = "reactive" if item.state else "proactive"
         if (row := history.look_up(self._rows, key)) is not None:
             facts["predicted_requests"] = float(row["predicted"])
-            facts["epoch_requests"] = self._epoch
+            facts["epoch_requests"] = self._epochs.length
             facts["predictor"] = "network" if self._outline.network_in_use else "moving average"
             facts["caching_probability"] = float(row["probability"])
         return facts
@@ -230,18 +229,11 @@ class Hybrid(Policy):
                 del keys[:]
         yield Part.PLACED, keys.tobytes()
 
-    def _turn_page(self, now: float) -> None:
-        self._seen += len(self._page)
-        self._requests.turn()
-        if self._seen >= self._epoch:
-            if self._fixed_epoch is None:
-                # As many misses as there are cached objects is one turnover of an LRU cache.
-                turnover = max(len(self.host), 32) * self._seen / max(self._misses, 1)
-                self._epoch += round((min(turnover, 4 * self._epoch) - self._epoch) / 4)
-                self._epoch = min(max(self._epoch, _SHORTEST_EPOCH), _LONGEST_EPOCH)
-            self._seen = self._misses = 0
+    def _turn_page(self, now: float, *, early: bool = False) -> None:
+        if self._epochs.passed(len(self._page), early=early):
             self.host.plan_at(now)
-        self._page_limit = min(self._epoch - self._seen, _PAGE)
+        self._requests.turn()
+        self._page_limit = min(self._epochs.left, _PAGE)
 
     def _note_size(self, item: Item) -> None:
         self._sizes.page.extend((item.key, item.size))

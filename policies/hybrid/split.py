@@ -1,7 +1,8 @@
 """A check on the heuristic η = w^S: what each split of the cache would have hit in the last epoch.
 
 The heuristic goes by requests, not by the space they need. When a few old objects take most requests and many
-short-lived ones take the rest, it starves the LRU part.
+short-lived ones take the rest, it starves the LRU part. In a small cache or a long tail, old objects pass for
+new, and it gives LRU too much.
 """
 
 import numpy as np
@@ -10,6 +11,10 @@ from policies.hybrid.history import Keys, Rows
 from policies.hybrid.placement import Floats
 
 FRACTIONS = np.linspace(0, 1, 9)
+_LEAST = 0.02
+"""What LRU always has, so that something new need not wait for a plan."""
+_CLEARLY = 1.005
+"""How much better a smaller η must have done: too small a one is the costlier mistake."""
 
 
 def density(rows: Rows, by_bytes: bool) -> Floats:
@@ -46,13 +51,14 @@ def hits_by_fraction(rows: Rows, index: Keys, epoch: int, capacity: int, by_byte
 
 
 def checked(fraction: float, hits: list[float]) -> float:
-    """`fraction`, or a larger one that would have hit more."""
+    """`fraction`, or another that would have hit more."""
+    own = np.interp(fraction, FRACTIONS, hits)
     better = [
         (score, -each)
         for each, score in zip(FRACTIONS.tolist(), hits, strict=True)
-        if each > fraction and score > np.interp(fraction, FRACTIONS, hits)
+        if score > own * (1 if each > fraction else _CLEARLY)
     ]
-    return -max(better)[1] if better else fraction
+    return max(_LEAST, -max(better)[1] if better else fraction)
 
 
 def _gaps(index: Keys, idle: Floats) -> Floats:

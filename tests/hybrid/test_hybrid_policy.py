@@ -272,3 +272,25 @@ def test_serving_loads_neither_scikit_learn_nor_scipy():
 def test_it_stays_near_lru_when_everything_is_short_lived():
     trace = workloads.shot_noise(20_000, 50, lifespan=500)
     assert replay(trace, "hybrid", 42)[0].hit_ratio > replay(trace, "lru", 42)[0].hit_ratio - 0.015
+
+
+def test_a_long_tail_is_not_taken_for_new_content():
+    trace = workloads.zipf(20_000, 2000, 0.5)
+    result, (cache,) = replay(trace, "hybrid", 20)
+    assert cache.policy.summary()["reactive_fraction"] < 0.2
+    assert result.hit_ratio > 2.5 * replay(trace, "lru", 20)[0].hit_ratio
+
+
+@pytest.mark.parametrize(
+    ("name", "size", "most_misses"), [("hybrid", 1, 1), ("hybrid", 10, 130), ("proactive", 1, 350)]
+)
+def test_a_newly_hot_object_does_not_wait_out_a_long_epoch(name, size, most_misses):
+    steady = list(workloads.zipf(60_000, 205, 1.2).keys)
+    keys = steady + [key for each in steady[:1500] for key in (each, 999)]
+    trace = workloads.from_columns(range(len(keys)), keys, 1000)
+    before = workloads.from_columns(range(len(steady)), steady, 1000)
+    trace.sizes[999] = size
+    (calm, (cache,)), (result, _) = replay(before, name, 200), replay(trace, name, 200)
+    assert cache.policy.explain(0, 0)["epoch_requests"] > 5000
+    others = 30
+    assert (result.requests - result.hits) - (calm.requests - calm.hits) <= most_misses + others
