@@ -67,13 +67,13 @@ def explain(engine: Engine, asked: str, own_site: bytes) -> dict[str, Any]:
         }
 
     noted = [
-        (note[1], note[0], whole)
-        for origin, url, whole in found
+        (note[1], note[0], origin, url)
+        for origin, url, _ in found
         for part in (WHOLE, 0)
         if (note := engine.notes.get(resource_key(origin, url, part))) is not None
     ]
     ways = [way for each in sites if (way := engine.routes.find(each, targets[0])) is not None]
-    key = max(noted)[2] if noted else found[0][2] if found else None
+    places = [max(noted)[2:]] if noted else [each[:2] for each in found]
     reason: str
     if noted or any(way.route.bypass for way in ways):
         reason = cause = max(noted)[1] if noted else Reason.BYPASS
@@ -82,6 +82,8 @@ def explain(engine: Engine, asked: str, own_site: bytes) -> dict[str, Any]:
         reason, wording = (
             ("not-seen", _NOT_SEEN) if ways else ("no-route", "No route takes this host and path.")
         )
+    place = next((each for each in places if engine.absent.recipes.keys_of(each[1])), None)
+    key = engine.absent.key_of(*(place or places[0])) if places else None
     estimates = dict(engine.cache.policy.explain(key, clock.now())) if key is not None else {}
     return result | {"reason": reason, "explanation": wording, "estimates": estimates}
 

@@ -13,6 +13,7 @@ from prometheus_client.registry import Collector
 from edged.mesh import Mesh
 from edged.node import Node
 from edged.origin.call import CAUSES
+from edged.proxy.prefetch import FAILURES
 from edged.rules.outcomes import Outcome, Reason
 from edged.stats import LATENCY_BOUNDS, Stats
 from policies import Removal, Source
@@ -30,7 +31,8 @@ _SHADOW = {
     "miss_bytes": "How many of those bytes LRU would have missed, estimated.",
 }
 _EVENTS = {
-    "prefetches": "Origin fetches that the policy asked for.",
+    "prefetches": "Origin fetches that the policy asked for. Those that a peer served are left out.",
+    "prefetches_skipped": "Fetches that the policy asked for, of keys with no usable recipe.",
     "plans": "Plans that the policy has adopted.",
     "plan_seconds": "Time from snapshot to adoption, summed over plans.",
     "plan_failures": "Plans that ended in an error.",
@@ -125,6 +127,8 @@ def _traffic(stats: Stats) -> Iterator[Metric]:
     yield _labelled(
         "purges", "Purges, from the API or a peer.", "kind", ("url", "prefix", "tag", "all"), stats.purges
     )
+    failed = {cause: stats.events.get(("prefetch_failures", cause), 0) for cause in FAILURES}
+    yield _labelled("prefetch_failures", "Prefetches that got nothing to store.", "cause", failed, failed)
     for name, help_text in _EVENTS.items():
         yield _counter(name, help_text, stats.events.get(name, 0))
 

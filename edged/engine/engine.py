@@ -10,9 +10,9 @@ from random import Random
 
 from edged import clock
 from edged.config import Settings
+from edged.engine.absent import Absent
 from edged.engine.index import Entry, Index
-from edged.engine.recent import Recent
-from edged.engine.shadow import Shadow
+from edged.engine.shadow import Shadow, Visit
 from edged.errors import UserError
 from edged.origin.routes import Routes
 from edged.rules.outcomes import Reason
@@ -27,18 +27,8 @@ from policies import Item, Removal, Source, registry
 from policies.cache import Cache
 
 MOST_VARIANTS = 64
-_NOTES = 50_000
 _RECENT_SITES = 16
 _MOST_WARMING = 8
-_LONGEST_RECIPE = 2048
-_RECIPES = 200_000
-_REASONS = {
-    Removal.CAPACITY: Reason.EVICTED,
-    Removal.TIMER: Reason.EVICTED,
-    Removal.PURGED: Reason.PURGED,
-    Removal.EXPIRED: Reason.EXPIRED,
-    Removal.LOST: Reason.LOST,
-}
 
 
 def charge(record: Record, size: int) -> int:
@@ -67,12 +57,10 @@ class Engine:
         self.index = Index()
         self.hot = HotTier(settings.hot_tier)
         self.shadow = Shadow(settings.capacity)
-        self.notes: Recent[tuple[Reason, float]] = Recent(_NOTES)
-        """By resource: why it was last not stored, or removed, and when."""
+        self.absent = Absent(self.index)
+        self.notes, self.note = self.absent.notes, self.absent.note
         self.recent_sites: deque[bytes] = deque(maxlen=_RECENT_SITES)
         """Where to look for the notes on a path, when its site has nothing stored."""
-        self.recipes: Recent[tuple[bytes, Variant | None]] = Recent(_RECIPES)
-        """By key: how to fetch what is not cached, for a policy that prefetches."""
         self.loaded = False
         """The index has been rebuilt from Redis."""
         self.on_holding: Callable[[int, bool], None] = lambda key, held: None
@@ -122,16 +110,17 @@ class Engine:
         if not self._rerouted or (way and not way.route.bypass and way.origin == hot.record.origin):
             self.hot.put(hot)
 
-    def requested(self, key: int, record: Record, size: int) -> int:
-        """Tell the policy of one request. Returns the shadow LRU's misses for it."""
-        now = clock.now()
-        item = self.cache.request(key, now)
+    def tell_policy(self, key: int) -> None:
+        """Of one request."""
+        item = self.cache.request(key, clock.now())
         if item is not None:
             item.value.hits += 1
-        elif not record.total:
-            self._note_recipe(key, record.url, record.variant)
         self.on_activity()
-        return self.shadow.request(key, charge(record, size), record.terms.lifetime, now)
+
+    def requested(self, key: int, record: Record, size: int) -> int:
+        """Count a request whose response has just been fetched. Returns the shadow LRU's misses for it."""
+        self.tell_policy(key)
+        return self.shadow.request(key, record, charge(record, size), clock.now(), Visit())
 
     def item_for(self, record: Record, key: int, source: Source) -> Item:
         terms = record.terms
@@ -153,6 +142,7 @@ class Engine:
         record, now = copy.record, clock.now()
         resource = record.resource
         key = variant_key(resource, record.variant)
+        self.shadow.fetched(key, record, charge(record, record.size), now)
         held = self.cache.get(key)
         old: Entry | None = held.value if held is not None else None
         renewal = old is not None and old.chunks == record.chunks != 0
@@ -184,6 +174,8 @@ class Engine:
             if isinstance(copy.body, bytes):
                 self.warm(Hot(kept, record, copy.body))
             self._displace_siblings(key, entry)
+        else:
+            self.absent.add(key, entry, None, prefetchable=self.cache.policy.prefetches)
         self.on_activity()
         return Reason.POLICY if kept is None else None
 
@@ -197,7 +189,7 @@ class Engine:
         if evicted is None:
             return None
         self._enter(key, entry, evicted, new=True)
-        self.shadow.request(key, item.size, item.expires - now, now)
+        self.shadow.restored(item, now)
         self.on_activity()
         return item
 
@@ -213,12 +205,9 @@ class Engine:
         self.content.writer.delete(item.key)
         self.stats.evictions[why] += 1
         self.on_holding(item.key, False)
-        if why in _REASONS:
-            self.note(entry.resource, _REASONS[why])
-        if why is Removal.PURGED:
-            self.shadow.remove(item.key)
-        elif entry.piece is None:
-            self._note_recipe(item.key, entry.url, entry.variant)
+        self.absent.add(item.key, entry, why, prefetchable=self.cache.policy.prefetches)
+        if why in (Removal.REPLACED, Removal.LOST):
+            self.shadow.sample.remove(item.key)
 
     def expire(self, item: Item, when: float) -> None:
         """A soft purge: the item is stale from `when`, and no policy may extend it."""
@@ -227,12 +216,9 @@ class Engine:
         item.fresh_until = min(item.fresh_until, when)
         entry.soft_purged = True
         self.content.writer.mark_soft(item.key, entry.generation, item.expires, entry.keep_until)
-        self.shadow.remove(item.key)
+        self.shadow.expire(item.key, when)
         if (hot := self.hot.get(item.key)) is not None:
             self.hot.on_drop(hot)
-
-    def note(self, resource: int, reason: Reason) -> None:
-        self.notes.set(resource, (reason, clock.now()))
 
     def cache_for(self, settings: Settings) -> Cache | None:
         """An empty cache, if these settings need a new policy object."""
@@ -248,7 +234,7 @@ class Engine:
         if rerouted or settings.hot_tier < before.hot_tier:
             self.hot.clear()
         self.hot.capacity = settings.hot_tier
-        self.shadow.capacity = settings.capacity
+        self.shadow.sample.capacity = settings.capacity
         if cache is not None:
             self._change_cache(cache)
 
@@ -267,10 +253,6 @@ class Engine:
             for victim in [item] if evicted is None else evicted:
                 self.forget(victim, Removal.CAPACITY)
         self.on_activity()
-
-    def _note_recipe(self, key: int, url: bytes, variant: Variant | None) -> None:
-        if self.cache.policy.prefetches and len(url) <= _LONGEST_RECIPE:
-            self.recipes.set(key, (url, variant))
 
     def _max_stale(self, url: bytes) -> float:
         way = self.routes.of_url(url) if self.routes.extend_lifetimes else None

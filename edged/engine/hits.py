@@ -9,8 +9,9 @@ from policies import Item, Source
 
 def report(engine: Engine, items: Iterable[Item]) -> None:
     now, stats, shadow = clock.now(), engine.stats, engine.shadow
-    on_hit, mask, expiries = engine.cache.policy.on_hit, shadow.mask, shadow.expiries
-    shadow_expiry, shadow_touch, fetched = expiries.get, expiries.move_to_end, Source.FETCHED
+    on_hit, sample, fetched = engine.cache.policy.on_hit, shadow.sample, Source.FETCHED
+    sample.tidy()
+    mask, small, find, touch = sample.mask, sample.small, sample.ghosts.get, sample.ghosts.move_to_end
     count = size = others = misses = miss_bytes = 0
     for item in items:
         entry = item.value
@@ -24,12 +25,13 @@ def report(engine: Engine, items: Iterable[Item]) -> None:
             stats.hit_sources[entry.source] += 1
             others += 1
         key = item.key
-        if key & mask:
+        if key & mask and item.size <= small:
             continue
-        if shadow_expiry(key, 0.0) > now:
-            shadow_touch(key)
+        ghost = find(key)
+        if ghost is not None and ghost.expires > now and ghost.mask == mask:
+            touch(key)
         else:
-            weight = shadow.request(key, item.size, item.expires - item.fetched_at, now)
+            weight = shadow.hit(item, now)
             misses += weight
             miss_bytes += weight * entry.size
     stats.hit_sources[fetched] += count - others

@@ -24,6 +24,16 @@ def _shared_minute(minute: int) -> float:
     return minute * 60.0
 
 
+@functools.lru_cache(maxsize=256)
+def _shared_seconds(seconds: int) -> int:
+    return seconds
+
+
+def grace_of(record: Record) -> int:
+    """For how long it may be served stale while it is refreshed."""
+    return 0 if record.terms.never_stale else _shared_seconds(record.terms.stale_while_revalidate)
+
+
 class Piece(msgspec.Struct, frozen=True, gc=False):
     """Which bytes of a larger object an entry holds."""
 
@@ -56,6 +66,7 @@ class Entry(msgspec.Struct, gc=False, eq=False):
     chunks: int
     keep_until: float
     source: Source
+    grace: int = 0
     hits: int = 0
     soft_purged: bool = False
     confirmed_in: int = 0
@@ -90,6 +101,7 @@ class Index:
             record.chunks,
             _shared_minute(math.ceil(record.keep_until / 60)),
             source,
+            grace_of(record),
         )
 
     def add(self, key: int, entry: Entry) -> None:
@@ -103,7 +115,11 @@ class Index:
         if host not in self._sites:
             self._sites[host] = Counter()
         self._sites[host][site] += 1
-        self._ever_held[hash(entry.url.partition(b":")[2]) % _FILTER_SIZE] = 1
+        self.remember(entry.url)
+
+    def remember(self, url: bytes) -> None:
+        """From now on `may_have_held` is true of this absolute URL."""
+        self._ever_held[hash(url.partition(b":")[2]) % _FILTER_SIZE] = 1
 
     def remove(self, key: int, entry: Entry) -> None:
         if entry.variant is not None:
@@ -139,7 +155,7 @@ class Index:
         return whole in self._pieces
 
     def may_have_held(self, url: bytes) -> bool:
-        """False only if this `//host/path` has had no entry since the process began."""
+        """False only if this `//host/path` has had no entry and no recipe since the process began."""
         return bool(self._ever_held[hash(url) % _FILTER_SIZE])
 
     def sites(self) -> Iterator[bytes]:

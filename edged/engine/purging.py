@@ -1,5 +1,6 @@
 """Carries out purges: on the cache, on the fetches under way, and in the journal."""
 
+import itertools
 import logging
 from collections.abc import Awaitable, Callable, Collection, Iterable
 
@@ -95,7 +96,10 @@ class Purger:
         """A large cache takes many turns of the loop. What is stored meanwhile is newer than the purge."""
         engine, pacer, count = self._engine, Pacer(), 0
         generation, now = engine.journal.next_generation(), clock.now()
+        recipes = engine.absent.recipes
         self.sweeps += 1
+        if not purge.soft:
+            recipes.purges.append(purge)
         try:
             for item in self._candidates(purge):
                 entry = item.value if item is not None else None
@@ -107,8 +111,16 @@ class Purger:
                         engine.remove(item.key, Removal.PURGED)
                 if pacer.due():
                     await pacer.rest()
+            unheld = itertools.chain(
+                engine.shadow.purge(purge, now), () if purge.soft else recipes.purge(purge)
+            )
+            for _ in unheld:
+                if pacer.due():
+                    await pacer.rest()
         finally:
             self.sweeps -= 1
+            if not purge.soft:
+                recipes.purges.remove(purge)
         if self.barrier is not None:
             await self.barrier()
         return count

@@ -1,4 +1,8 @@
-"""The policy's own work: its timers, plans and messages, and the saving of what it learns."""
+"""The policy's own work: its timers, plans and messages, and the saving of what it learns.
+
+Fetches have no queue. While too many are under way the policy's timers wait, so that it decides each fetch
+when that can start, at its own pace and in its own hours.
+"""
 
 import asyncio
 import math
@@ -11,22 +15,28 @@ from edged import clock
 from edged.engine import estimates
 from edged.engine.engine import Engine
 from edged.engine.planner import Planner
+from edged.engine.recipe_file import RecipeFile
 from edged.tasks import Tasks
 from policies import Policy, Removal
 
 _TIMERS_IN_A_TURN = 100
+FETCHES_AT_ONCE = 8
 _LONGEST_SLEEP = 3600.0
 _SAVE_SECONDS = 30.0
+_SAVE_RECIPES_SECONDS = 300.0
 _SAVE_DUTY = 0.01
 
 
 class Scheduler:
     def __init__(self, engine: Engine, directory: Path) -> None:
-        self.fetch: Callable[[int], None] = lambda key: None
+        self.fetch: Callable[[int], asyncio.Task[None] | None] = lambda key: None
+        """Returns the task, if it starts one."""
         self.send: Callable[[Any], None] = lambda message: None
         self.planner: Planner | None = None
         self._engine = engine
         self._directory = directory
+        self._recipes = RecipeFile(directory, engine.absent.recipes, engine.journal, engine.index.remember)
+        self._fetching = 0
         self._armed_for = math.inf
         self._timer: asyncio.TimerHandle | None = None
         self._saving = asyncio.Lock()
@@ -41,6 +51,8 @@ class Scheduler:
             self.planner = Planner(self._policy, self._name, engine.stats, self.arm)
             self._tasks.spawn(self.planner.run())
         self._tasks.spawn(self._keep_saving())
+        if self._policy.prefetches:
+            self._tasks.spawn(self._keep_recipes())
         engine.on_activity = self.arm
         self.arm()
 
@@ -50,9 +62,14 @@ class Scheduler:
         async with self._saving:
             await self._tasks.close()
             await estimates.save(self._directory, self._name, self._policy)
+            if self._policy.prefetches:
+                await self._recipes.save()
 
     def arm(self) -> None:
-        wake_at = self._engine.cache.wake_at
+        cache = self._engine.cache
+        wake_at = cache.wake_at
+        if wake_at < self._armed_for and not self._room() and not cache.outbox:
+            wake_at = cache.plan_due
         if wake_at < self._armed_for:
             self._disarm()
             self._armed_for = wake_at
@@ -72,16 +89,44 @@ class Scheduler:
         try:
             if cache.take_plan(now) and self.planner is not None:
                 self.planner.wanted.set()
-            due = cache.advance(now, _TIMERS_IN_A_TURN)
-            for item in due.evicted:
-                engine.forget(item, Removal.TIMER)
-            for key in due.fetch:
-                self.fetch(key)
+            self._fire_timers(now)
             messages, cache.outbox = cache.outbox, []
             for message in messages:
                 self.send(message)
         finally:
             self.arm()
+
+    def _room(self) -> int:
+        """How many fetches may start now."""
+        ready = self._recipes.restored or not self._policy.prefetches
+        return FETCHES_AT_ONCE - self._fetching if ready else 0
+
+    def _fire_timers(self, now: float) -> None:
+        engine, left = self._engine, _TIMERS_IN_A_TURN
+        while True:
+            most = min(left, self._room())
+            left -= most
+            due = engine.cache.advance(now, most)
+            for item in due.evicted:
+                engine.forget(item, Removal.TIMER)
+            for task in filter(None, map(self.fetch, due.fetch)):
+                self._fetching += 1
+                task.add_done_callback(self._fetched)
+            if not most or engine.cache.wake_at > now:
+                return
+
+    def _fetched(self, _: asyncio.Task[None]) -> None:
+        self._fetching -= 1
+        self._engine.on_activity()
+
+    async def _keep_recipes(self) -> None:
+        if not self._recipes.restored:
+            await self._recipes.restore()
+            self._engine.on_activity()
+        while True:
+            await asyncio.sleep(_SAVE_RECIPES_SECONDS)
+            async with self._saving:
+                await self._recipes.save()
 
     async def _keep_saving(self) -> None:
         took = 0.0

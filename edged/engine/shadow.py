@@ -1,48 +1,113 @@
 """What plain LRU, with the same capacity, would have hit.
 
-It follows only the keys whose low bits are zero, in a cache scaled down alike, and counts each miss as the
-requests that it stands for (Waldspurger et al., SHARDS, FAST 2015). Counting misses, and not hits, keeps the
-estimate steady when a very popular key falls in or out of the sample. A small cache is followed in full.
+It counts misses, and not hits, which keeps the estimate steady when a very popular key falls in or out of the
+sample. Where LRU and the node both go to the origin, LRU gets the node's response, when the node does. Where
+LRU alone would go, it gets at once a response like the node's copy.
 """
 
-from collections import OrderedDict
+import math
+from collections.abc import Iterator
 
-_MOST_KEYS = 16384
+import msgspec
+
+from edged.engine.index import Entry, grace_of
+from edged.engine.sample import Ghost, Sample
+from edged.purges import Purge
+from edged.rules import directives, lifetime
+from edged.rules.directives import Directives
+from edged.rules.lifetime import Reuse
+from edged.store.record import Record
+from policies import Item
+
+
+class Visit(msgspec.Struct, frozen=True, gc=False):
+    """How a request was made, and what the node does about it."""
+
+    began: float = math.inf
+    directives: Directives = directives.NONE
+    fetching: bool = True
+    """The node asks the origin or a peer, or waits for a request that does."""
 
 
 class Shadow:
     def __init__(self, capacity: int) -> None:
-        self.capacity = capacity
-        self.mask = 0
-        self.expiries: OrderedDict[int, float] = OrderedDict()
-        """Least recently used first."""
-        self._sizes: dict[int, int] = {}
-        self._used = 0
+        self.sample = Sample(capacity)
 
-    def request(self, key: int, size: int, lifetime: float, now: float) -> int:
+    def request(self, key: int, record: Record, size: int, now: float, visit: Visit) -> int:
         """The number of misses that this request stands for."""
-        if key & self.mask:
+        sample, terms = self.sample, record.terms
+        sample.tidy()
+        ghost, verdict = sample.touch(key), Reuse.VALIDATE
+        if ghost is None and key & sample.mask and size <= sample.small:
             return 0
-        if self.expiries.get(key, 0.0) > now:
-            self.expiries.move_to_end(key)
+        # What arrived while the request waited is no hit.
+        if ghost is not None and -math.inf < ghost.stored_at <= visit.began:
+            staleness = now - ghost.expires
+            verdict = lifetime.reuse(
+                terms, visit.directives, staleness + terms.lifetime, staleness, staleness < 0
+            )
+        if verdict in (Reuse.FRESH, Reuse.STALE):
             return 0
-        weight = self.mask + 1
-        self.remove(key)
-        if size <= self.capacity:
-            self.expiries[key] = now + lifetime
-            self._sizes[key] = size
-            self._used += size
-            self._shrink()
-        return weight
+        if visit.fetching:
+            new = Ghost(record.url, record.tags, size, awaited=True)
+        else:
+            new = _ghost(record, size, now + record.expires - record.fetched_at, now)
+        if ghost is None:
+            return sample.admit(key, new)
+        misses = ghost.weight if verdict is Reuse.VALIDATE else 0
+        if not visit.fetching:
+            sample.put(key, new)
+        elif ghost.stored_at <= visit.began:
+            ghost.awaited = True
+        return misses
 
-    def remove(self, key: int) -> None:
-        if self.expiries.pop(key, None) is not None:
-            self._used -= self._sizes.pop(key)
+    def hit(self, item: Item, now: float) -> int:
+        """As `request`, for a plain request that the node has answered with a fresh copy."""
+        ghost = self.sample.touch(item.key)
+        if ghost is not None and now < ghost.expires:
+            return 0
+        new = _ghost_of(item, now + item.expires - item.fetched_at, now)
+        if ghost is None:
+            return self.sample.admit(item.key, new)
+        misses = 0 if now < ghost.expires + ghost.grace else ghost.weight
+        self.sample.put(item.key, new)
+        return misses
 
-    def _shrink(self) -> None:
-        if len(self._sizes) > _MOST_KEYS:
-            self.mask = 2 * self.mask + 1
-            for key in [key for key in self._sizes if key & self.mask]:
-                self.remove(key)
-        while self._used * (self.mask + 1) > self.capacity:
-            self.remove(next(iter(self.expiries)))
+    def fetched(self, key: int, record: Record, size: int, now: float) -> None:
+        ghost = self.sample.ghosts.get(key)
+        if ghost is not None and ghost.awaited:
+            self.sample.put(key, _ghost(record, size, min(record.born, now) + record.terms.lifetime, now))
+
+    def restored(self, item: Item, now: float) -> None:
+        if not item.key & self.sample.mask or item.size > self.sample.small:
+            self.sample.put(item.key, _ghost_of(item, item.expires, now))
+
+    def has_copy(self, key: int) -> bool:
+        ghost = self.sample.ghosts.get(key)
+        return ghost is not None and ghost.stored_at > -math.inf
+
+    def expire(self, key: int, when: float) -> None:
+        if (ghost := self.sample.ghosts.get(key)) is not None:
+            ghost.expires = min(ghost.expires, when)
+
+    def purge(self, purge: Purge, now: float) -> Iterator[None]:
+        """Yields after each object. What is stored meanwhile is newer than the purge."""
+        sample = self.sample
+        for key in sample.index.candidates(purge, [sample.ghosts]):
+            ghost = sample.ghosts.get(key)
+            if ghost is not None and ghost.stored_at <= now and purge.matches(ghost.url, ghost.tags):
+                if purge.soft:
+                    self.expire(key, now)
+                else:
+                    sample.remove(key)
+            yield
+        sample.tidy()
+
+
+def _ghost(record: Record, size: int, expires: float, now: float) -> Ghost:
+    return Ghost(record.url, record.tags, size, expires, grace_of(record), now)
+
+
+def _ghost_of(item: Item, expires: float, now: float) -> Ghost:
+    entry: Entry = item.value
+    return Ghost(entry.url, entry.tags, item.size, expires, entry.grace, now)

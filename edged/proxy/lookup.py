@@ -3,8 +3,9 @@
 from dataclasses import dataclass, field
 
 from edged import clock
-from edged.engine.engine import Engine
+from edged.engine.engine import Engine, charge
 from edged.engine.index import Piece
+from edged.engine.shadow import Visit
 from edged.origin.call import OriginError, Reply
 from edged.proxy.ask import Ask
 from edged.proxy.fetcher import Fetcher
@@ -69,7 +70,10 @@ class Lookup:
         self._directives = ask.directives()
         self._item: Item | None = None
         self._stale: Copy | None = None
+        self._began = clock.now()
         self._counted = False
+        self._sets_lru_misses = False
+        """A request for several slices counts by its first."""
         self._names: tuple[bytes, ...] = ()
         """What the URL is known to vary on."""
 
@@ -97,7 +101,7 @@ class Lookup:
         item, self._stale = self._item, None
         if item is None or copy is None:
             return None
-        self._count(copy, item.key)
+        first = self._count(item.key)
         now, record, part = clock.now(), copy.record, self._ask.part
         age = now - record.born
         verdict = lifetime.reuse(
@@ -105,6 +109,8 @@ class Lookup:
         )
         if part is not None and part.version is not None:
             verdict = Reuse.FRESH  # The piece that it joins was checked, and this is the same version.
+        if first:
+            self._shadow(copy, item.key, fetching=verdict in (Reuse.VALIDATE, Reuse.STALE_AND_REFRESH))
         if verdict is Reuse.VALIDATE:
             self._stale = copy
             self.forward = Forward.REQUEST if now < item.fresh_until else Forward.STALE
@@ -141,12 +147,19 @@ class Lookup:
             return piece is None
         return part.held_by(piece) and (part.version is None or part.version.same_version(piece))
 
-    def _count(self, copy: Copy, key: int) -> None:
-        if not self._counted:
-            self._counted = True
-            misses = self._engine.requested(key, copy.record, copy.length or 0)
-            if self._exchange.lru_misses is None:
-                self._exchange.lru_misses = misses
+    def _count(self, key: int) -> bool:
+        """Whether this is the first time, the only one of which the policy is told."""
+        first, self._counted = not self._counted, True
+        if first:
+            self._engine.tell_policy(key)
+        return first
+
+    def _shadow(self, copy: Copy, key: int, *, fetching: bool) -> None:
+        record, now = copy.record, clock.now()
+        visit = Visit(self._began if fetching else now, self._directives, fetching)
+        misses = self._engine.shadow.request(key, record, charge(record, copy.length or 0), now, visit)
+        if self._exchange.lru_misses is None:
+            self._exchange.lru_misses, self._sets_lru_misses = misses, True
 
     def _last_reason(self) -> Reason | None:
         note = self._engine.notes.get(self._ask.note_key() if self._ask.part else self.resource)
@@ -207,7 +220,8 @@ class Lookup:
         if not self._suits(copy, when):
             self._names = copy.record.variant.names if copy.record.variant else ()
             return None, True
-        self._count(copy, copy.record.key)
+        if self._count(key := copy.record.key):
+            self._shadow(copy, key, fetching=True)
         return Answer(copy, Outcome.COLLAPSED, [*self._forwarded(flight.origin_status), "collapsed"]), False
 
     async def _lead(self, *, shared: bool) -> Answer:
@@ -281,4 +295,6 @@ class Lookup:
         grace = self._ask.way.route.stale_if_unreachable if origin_status is None else 0
         if not lifetime.usable_on_error(stale.record.terms, clock.now() - item.expires, grace):
             return None
+        if self._sets_lru_misses and self._engine.shadow.has_copy(item.key):
+            self._exchange.lru_misses = 0
         return Answer(stale, Outcome.STALE, [*self._forwarded(origin_status), "detail=stale-if-error"])

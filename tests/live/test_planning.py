@@ -19,6 +19,7 @@ VISITOR = {
     "Accept-Language": "de",
 }
 PUBLIC = reply(b"x" * 1000, cache="public, max-age=600")
+ROOM = "capacity = 20000"
 
 
 class Visitors:
@@ -43,12 +44,17 @@ class Visitors:
         return wait_until(lambda: condition() or (self.visit() and False), what, timeout=200)
 
 
+def evict_everything(node):
+    """A purge would not do: what is purged is not prefetched."""
+    assert node.reload("capacity = 1") and node.reload(ROOM)
+
+
 def has_loaded(pid, package):
     return f"/{package}/" in Path(f"/proc/{pid}/maps").read_text()
 
 
 def test_hybrid_prefetches_plans_elsewhere_and_remembers(start, origin, path):
-    node = start("--policy", "hybrid", "--capacity", "20000")
+    node = start("--policy", "hybrid", settings=ROOM)
     visitors = Visitors(node, origin, path)
     top = visitors.paths[0]
 
@@ -61,7 +67,7 @@ def test_hybrid_prefetches_plans_elsewhere_and_remembers(start, origin, path):
     # A placed object that goes missing is fetched again by the plan, with no request for it.
     visitors.until(lambda: node.explain(top)["estimates"].get("placed"), "the top object to be placed")
     visitors.paths.remove(top)
-    node.purge(url=top)
+    evict_everything(node)
     visitors.until(lambda: node.explain(top)["cached"], "a prefetch")
     visitors.paths.insert(0, top)
     assert node.explain(top)["objects"][0]["source"] == "prefetched"
@@ -102,7 +108,7 @@ def test_hybrid_prefetches_plans_elsewhere_and_remembers(start, origin, path):
 
 
 def test_a_variant_that_a_credential_selects_is_never_prefetched(start, origin, path):
-    node = start("--policy", "proactive", "--capacity", "20000", "--option", "epoch=50")
+    node = start("--policy", "proactive", "--option", "epoch=50", settings=ROOM)
     visitors = Visitors(node, origin, path)
     *personal, public = varying = visitors.paths[:3]
     for each, name in zip(varying, ("Cookie", "X-Api-Key", "Accept-Language"), strict=True):
@@ -113,8 +119,7 @@ def test_a_variant_that_a_credential_selects_is_never_prefetched(start, origin, 
 
     visitors.until(placed, "all three to be placed")
     del visitors.paths[:3]
-    for each in varying:
-        node.purge(url=each)
+    evict_everything(node)
     visitors.until(lambda: node.explain(public)["cached"], "the least popular one to be prefetched")
     assert (origin.last(public)["user-agent"], origin.last(public)["accept-language"]) == ("edged", "de")
     assert not any(request["user-agent"] for each in personal for request in origin.requests[each])

@@ -1,15 +1,12 @@
-"""The tables beside the cache, and the shadow LRU."""
+"""The tables beside the cache."""
 
 from random import Random
 
 from edged.engine.index import Index
-from edged.engine.shadow import Shadow
 from edged.rules.lifetime import Terms
 from edged.rules.vary import Variant
 from edged.store.record import Record
-from policies import Item, Source
-from policies.cache import Cache
-from policies.classic.lru import Lru
+from policies import Source
 
 
 def test_no_row_outlives_its_entries():
@@ -29,18 +26,3 @@ def test_no_row_outlives_its_entries():
     for key, entry in held.items():
         index.remove(key, entry)
     assert len(index) == 0
-
-
-def test_a_sampled_shadow_is_within_a_point_of_real_lru():
-    chance, capacity, requests = Random(1), 60_000 * 500, 400_000
-    keys = [chance.getrandbits(63) for _ in range(300_000)]
-    shadow, real, estimated, misses = Shadow(capacity), Cache(capacity, Lru), 0, 0
-    for _ in range(requests):
-        key = keys[int(len(keys) * chance.random() ** 4)]
-        size = 1 + (key >> 20) % 1000
-        estimated += shadow.request(key, size, 1e9, 1.0)
-        if real.request(key, 1.0) is None:
-            misses += 1
-            real.offer(Item(key, size), 1.0)
-    assert shadow.mask >= 3
-    assert abs(estimated - misses) / requests < 0.01

@@ -1,0 +1,50 @@
+"""What the node remembers of objects that it does not hold: why not, and how to fetch them."""
+
+from edged import clock
+from edged.engine.index import Entry, Index
+from edged.engine.recent import Recent
+from edged.engine.recipes import Recipe, Recipes
+from edged.rules.outcomes import Reason
+from edged.store.record import resource_key
+from policies import Removal
+
+_NOTES = 50_000
+_REASONS = {
+    Removal.CAPACITY: Reason.EVICTED,
+    Removal.TIMER: Reason.EVICTED,
+    Removal.PURGED: Reason.PURGED,
+    Removal.EXPIRED: Reason.EXPIRED,
+    Removal.LOST: Reason.LOST,
+}
+
+
+class Absent:
+    def __init__(self, index: Index) -> None:
+        self.notes: Recent[tuple[Reason, float]] = Recent(_NOTES)
+        """By resource: why it was last not stored, or removed, and when."""
+        self.recipes = Recipes()
+        self._variants: Recent[int] = Recent(_NOTES)
+        """By resource: the key of the variant that was last refused or removed."""
+        self._index = index
+
+    def note(self, resource: int, reason: Reason) -> None:
+        self.notes.set(resource, (reason, clock.now()))
+
+    def add(self, key: int, entry: Entry, why: Removal | None, *, prefetchable: bool) -> None:
+        """The object was removed; or, with None, the policy refused it."""
+        if why in _REASONS:
+            self.note(entry.resource, _REASONS[why])
+        if entry.variant is None:
+            self._variants.discard(entry.resource)
+        else:
+            self._variants.set(entry.resource, key)
+        if why in (Removal.PURGED, Removal.REPLACED):
+            self.recipes.drop(key)
+        elif prefetchable and entry.piece is None:
+            self.recipes.learn(key, Recipe(entry.url, entry.variant, entry.tags, proven=entry.hits > 0))
+            self._index.remember(entry.url)
+
+    def key_of(self, origin: bytes, url: bytes) -> int:
+        """The key under which the policy knows a URL: that of its latest variant, if it has any."""
+        resource, known = resource_key(origin, url), self.recipes.keys_of(url)
+        return self._variants.get(resource, known[-1] if known else resource)
