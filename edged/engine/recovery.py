@@ -120,6 +120,7 @@ class Recovery:
             await self._check_records([name.key for _, name in batch if not (name.soft or name.chunks)])
             chunks += [pair for pair in batch if pair[1].soft or pair[1].chunks]
         engine.loaded = True
+        engine.on_activity()
         self.first_load.set()
 
         pacer = Pacer()

@@ -97,8 +97,8 @@ class Scheduler:
             self.arm()
 
     def _room(self) -> int:
-        """How many fetches may start now."""
-        ready = self._recipes.restored or not self._policy.prefetches
+        """How many fetches may start now. At first it is not known what is missing, or how to fetch it."""
+        ready = (self._engine.loaded and self._recipes.restored) or not self._policy.prefetches
         return FETCHES_AT_ONCE - self._fetching if ready else 0
 
     def _fire_timers(self, now: float) -> None:
