@@ -173,6 +173,7 @@ class Hybrid(Policy):
         requests, sizes = self._requests.pages(), self._sizes.pages()
         yield [Part.SETUP.value, self._epochs.length]
         yield from ([kind.value, content] for kind, content in self._learned())
+        yield from ([Part.PREFETCH.value, keys] for keys in self._prefetcher.waiting())
         yield from ([Part.REQUESTS.value, page] for page in requests)
         yield from ([Part.SIZES.value, page] for page in sizes)
 
@@ -190,6 +191,8 @@ class Hybrid(Policy):
             self._forecast = content
         elif kind is Part.PLACED:
             self._place(array("q", content))
+        elif kind is Part.PREFETCH:
+            self._prefetcher.extend(array("q", content), now)
         elif kind is Part.REQUESTS:
             self._requests.restore(content)
         elif kind is Part.SIZES:

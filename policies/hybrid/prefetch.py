@@ -2,6 +2,7 @@
 
 from array import array
 from collections import deque
+from collections.abc import Sequence
 from typing import Annotated
 
 import msgspec
@@ -35,7 +36,11 @@ class Prefetcher:
     def clear(self) -> None:
         self._queue.clear()
 
-    def extend(self, keys: list[int], now: float) -> None:
+    def waiting(self) -> list[bytes]:
+        """The keys still to be fetched, in parts that `extend` can take."""
+        return [keys[::-1].tobytes() for keys in self._queue]
+
+    def extend(self, keys: Sequence[int], now: float) -> None:
         missing = array("q", [key for key in reversed(keys) if self._host.get(key) is None])
         if missing and self._rate:
             self._queue.append(missing)

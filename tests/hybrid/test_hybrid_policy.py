@@ -154,6 +154,13 @@ def test_prefetches_stop_when_the_hours_end():
     assert all(time % (24 * HOUR) < HOUR for time in times)
 
 
+def test_prefetches_that_await_their_hours_survive_a_restart():
+    old, new = flushed(off_peak="2-5"), new_cache(epoch=1000, reactive_fraction=0.5, off_peak="2-5")
+    for part in old.policy.save():
+        new.policy.restore(msgspec.msgpack.decode(msgspec.msgpack.encode(part)), 1, 0)
+    assert prefetches(new, 24 * HOUR) == prefetches(old, 24 * HOUR) != []
+
+
 def test_prefetches_are_counted_once_as_used_or_wasted():
     cache = flushed()
     for key in (0, 1, 2, 9999):
