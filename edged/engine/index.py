@@ -6,14 +6,14 @@ An entry is in every table that applies to it or in none, and no table keeps an 
 import functools
 import math
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
 import msgspec
 
+from edged.engine.groups import Groups
 from edged.rules.vary import Variant
 from edged.store.record import WHOLE, Record, resource_key, shared
 from policies import Source
-from policies.shards import Sharded
 
 _FILTER_SIZE = 1 << 22
 
@@ -27,6 +27,11 @@ def _shared_minute(minute: int) -> float:
 @functools.lru_cache(maxsize=256)
 def _shared_seconds(seconds: int) -> int:
     return seconds
+
+
+@functools.lru_cache(maxsize=4096)
+def _shared_tag(tag: bytes) -> bytes:
+    return tag
 
 
 def grace_of(record: Record) -> int:
@@ -75,9 +80,9 @@ class Entry(msgspec.Struct, gc=False, eq=False):
 
 class Index:
     def __init__(self) -> None:
-        self._variants: Sharded[tuple[int, ...]] = Sharded()
-        self._pieces: dict[int, dict[int, None]] = {}
-        self._tagged: dict[bytes, dict[int, None]] = {}
+        self._variants: Groups[int] = Groups()
+        self._pieces: Groups[int] = Groups()
+        self._tagged: Groups[bytes] = Groups()
         self._sites: dict[bytes, Counter[tuple[bytes, bytes]]] = {}
         """For each `//host`: its (origin, `scheme://host`) pairs."""
         self._origins: dict[bytes, bytes] = {}
@@ -94,7 +99,7 @@ class Index:
             origin,
             resource,
             shared(record.variant),
-            record.tags,
+            record.tags and tuple(map(_shared_tag, record.tags)),
             Piece.of(record),
             record.size,
             record.generation,
@@ -106,11 +111,11 @@ class Index:
 
     def add(self, key: int, entry: Entry) -> None:
         if entry.variant is not None:
-            self._variants[entry.resource] = (*self.variants(entry.resource), key)
+            self._variants.add(entry.resource, key)
         if entry.piece is not None:
-            self._pieces.setdefault(resource_key(entry.origin, entry.url), {})[key] = None
+            self._pieces.add(resource_key(entry.origin, entry.url), key)
         for tag in entry.tags:
-            self._tagged.setdefault(tag, {})[key] = None
+            self._tagged.add(tag, key)
         host, site = _site(entry)
         if host not in self._sites:
             self._sites[host] = Counter()
@@ -123,19 +128,11 @@ class Index:
 
     def remove(self, key: int, entry: Entry) -> None:
         if entry.variant is not None:
-            if others := tuple(other for other in self.variants(entry.resource) if other != key):
-                self._variants[entry.resource] = others
-            else:
-                self._variants.pop(entry.resource)
+            self._variants.remove(entry.resource, key)
         if entry.piece is not None:
-            whole = resource_key(entry.origin, entry.url)
-            del self._pieces[whole][key]
-            if not self._pieces[whole]:
-                del self._pieces[whole]
+            self._pieces.remove(resource_key(entry.origin, entry.url), key)
         for tag in entry.tags:
-            del self._tagged[tag][key]
-            if not self._tagged[tag]:
-                del self._tagged[tag]
+            self._tagged.remove(tag, key)
         host, site = _site(entry)
         sites = self._sites[host]
         sites[site] -= 1
@@ -144,12 +141,12 @@ class Index:
             if not sites:
                 del self._sites[host]
 
-    def variants(self, resource: int) -> tuple[int, ...]:
+    def variants(self, resource: int) -> Sequence[int]:
         """Oldest first."""
-        return self._variants.get(resource) or ()
+        return self._variants.few(resource)
 
     def pieces(self, whole: int) -> Iterator[int]:
-        return iter(self._pieces.get(whole, ()))
+        return self._pieces.keys(whole)
 
     def has_pieces(self, whole: int) -> bool:
         return whole in self._pieces
@@ -161,8 +158,8 @@ class Index:
     def sites(self) -> Iterator[bytes]:
         return (site for pairs in self._sites.values() for _, site in pairs)
 
-    def tagged(self, tag: bytes) -> list[int]:
-        return list(self._tagged.get(tag, ()))
+    def tagged(self, tag: bytes) -> Iterator[int]:
+        return self._tagged.keys(tag)
 
     def candidates(self, url: bytes) -> Iterator[int]:
         """Keys that may belong to the value of a URL purge. Not all of them are cached."""
