@@ -1,6 +1,7 @@
 """What an object is worth: its hit density, cut by its remaining lifetime, per byte if hits are counted."""
 
 import math
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -19,6 +20,7 @@ _SHORTEST_STAY = 0.5
 _RANKINGS_PER_REVIEW = 12
 _MOST_KINDS = 2048
 _PACE_MEMORY = 4
+_FEWEST_TIMED = 16
 _SIZES_AVERAGED = 4096
 
 
@@ -57,15 +59,15 @@ class Appraiser:
         if value is None:
             value = self._densities[kind] = self._on_arrival(record)[0]
         if item.expires != math.inf:
-            value *= float(self._usable(value, item.expires - now, item.revalidatable))
+            value *= self._usable(value, max(item.expires - now, 0), item.revalidatable, math.exp)
         return value / (item.size or 1) if self._per_byte else value
 
     def cached(self, items: list[Item], now: float) -> NDArray[np.float64]:
         records = np.frombuffer(b"".join([item.state for item in items]), COLUMNS)
         values = hit_density(self._hazards(records, self._history.clock)).astype(np.float64)
         if self.lifetimes:
-            left = np.array([item.expires for item in items]) - now
-            values *= self._usable(values, left, np.array([item.revalidatable for item in items]))
+            left = np.maximum(np.array([item.expires for item in items]) - now, 0)
+            values *= self._usable(values, left, np.array([item.revalidatable for item in items]), np.exp)
         if self._per_byte:
             values /= np.array([item.size or 1 for item in items], np.float64)
         return values
@@ -100,17 +102,22 @@ class Appraiser:
         densities: list[float] = hit_density(self._hazards(records, records["updated_at"])).tolist()
         return densities
 
-    def _usable(self, density: Any, seconds_left: Any, revalidatable: Any) -> Any:
+    def _usable(self, density: Any, seconds_left: Any, revalidatable: Any, exp: Callable[..., Any]) -> Any:
         """The worth of the next request, if it comes during the object's stay, as a share of a fresh hit."""
-        turnovers_left = np.maximum(seconds_left, 0) / self._turnover_seconds
-        stale = np.exp(-turnovers_left * (density + 1 / _SHORTEST_STAY))
+        stale = exp(-seconds_left / self._turnover_seconds * (density + 1 / _SHORTEST_STAY))
         return 1 - stale * (1 - _STALE_WORTH - revalidatable * self._revalidation_worth)
 
     def _time_requests(self, now: float) -> None:
         clock, turnover = self._history.clock, self._history.turnover
         then, clock_then = self._timed_at or (now, clock)
         kept = math.exp((clock_then - clock) / (_PACE_MEMORY * turnover))
-        self._seconds = self._seconds * kept + now - then
+        seconds = now - then
+        if self._requests > _FEWEST_TIMED:
+            # A lull says little about the pace that follows it, and a real slowdown still shows soon.
+            seconds = min(
+                seconds, _PACE_MEMORY * self._turnover_seconds * max(1, (clock - clock_then) / turnover)
+            )
+        self._seconds = self._seconds * kept + seconds
         self._requests = self._requests * kept + clock - clock_then
         self._turnover_seconds = max(1e-9, turnover * self._seconds / max(1.0, self._requests))
         self._timed_at = (now, clock)

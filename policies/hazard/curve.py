@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 
 from policies.hazard.record import FEATURES, PRIOR, Floats
 
-HORIZONS = (0.5, 4.0, 32.0)
+HORIZONS = (1.0, 4.0, 32.0)
 """Where each span ends, in turnovers from now."""
 _ENDS = np.array(HORIZONS, np.float32)[:, None]
 _STARTS = np.array((0.0, *HORIZONS[:-1]), np.float32)[:, None]

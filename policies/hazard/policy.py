@@ -16,30 +16,31 @@ from policies.hazard.appraiser import Appraiser
 from policies.hazard.curve import Curve, chance_of_request
 from policies.hazard.history import History
 from policies.hazard.pool import Pool
-from policies.hazard.record import UNKNOWN, Fields, unpack
+from policies.hazard.record import FIRST_REQUEST, UNKNOWN, Fields, likeness, unpack
+from policies.hazard.scans import Scans
 from policies.policy import Host, Item, Policy, Removal, Source
 
 _SHORTEST_ROUND, _LONGEST_ROUND = 14, 64
 """A round is the newcomers between two rankings of the pool."""
 _SWEPT_PER_VICTIM = 4
 _MOST_SWEPT = 2048
-_FIRST_PACE, _LAST_PACE = 18, 120
+_FIRST_PACE, _LAST_PACE = 18, 200
 """The newcomers between two lessons of a few steps each. An untrained curve needs them sooner."""
+_TRAINED = 300
+"""The steps after which a small cache takes half as many examples."""
 _OVERHEARD_WEIGHT = 0.25
 """How much an overheard newcomer counts toward the next ranking, example and step."""
 _EXAMPLE_SPAN = 64
 """The turnovers that the examples should cover."""
 _NEWCOMER_BONUS = 1.3
 """A newcomer's value is only that of its kind, so it gets the benefit of the doubt until a ranking."""
-_SHORTEST_SCAN, _SCAN_SHARE = 32, 0.125
-"""A run of unknown keys is a scan once it passes both this length and this share of the cached objects."""
 
 
 class Hazard(Policy):
     """An item's `state` is its record while it is cached, and empty afterwards.
 
-    A scan says nothing about the other keys. So while one lasts, the clock and learning stand still, and
-    each further key is worth less.
+    A scan says nothing about the other keys. So its own keys neither move the clock nor are learned from,
+    and each further one is worth less.
     """
 
     state_version = saved.VERSION
@@ -60,13 +61,14 @@ class Hazard(Policy):
         self._requested, self._waiting = self._history.requested, self._examples.waiting
         self._round = _SHORTEST_ROUND
         self._until_ranking = self._until_step = 0.0
-        self._example_chance = 0.5
-        self._ranked_at = self._missed_at = 0.0
-        self._unknown_run = 0
-        self._scan: float = _SHORTEST_SCAN
+        self._example_chance = self._most_examples = 0.5
+        self._ranked_at = self._unknown_at = 0.0
+        self._scans = Scans()
         self._newcomer: Item | None = None
         self._newcomer_record = UNKNOWN
         self._newcomer_value = 0.0
+        self._scanned = False
+        """Whether the newcomer is part of a scan."""
         self._refused = 0
 
     def on_hit(self, item: Item, now: float) -> None:
@@ -77,14 +79,11 @@ class Hazard(Policy):
     def on_miss(self, key: int, now: float) -> None:
         history, self._newcomer = self._history, None
         record = history.take(key)
-        if record is not UNKNOWN or history.clock != self._missed_at:
-            self._unknown_run = 0
-        else:
-            self._unknown_run += 1
-            if self._unknown_run > self._scan:
+        if record is UNKNOWN:
+            if self._scans.unknown(known_before=history.clock - self._unknown_at):
                 history.clock -= 1
+            self._unknown_at = history.clock + 1
         history.put(key, self._requested(record))
-        self._missed_at = history.clock
         if key in self._waiting:
             self._examples.requested(key, history.clock)
 
@@ -127,7 +126,7 @@ class Hazard(Policy):
         if self._until_ranking <= 0 or now >= self._appraiser.next_expiry:
             self._rank(now)
         self._appraise(item, self._history.get(item.key), now)
-        if overheard or self._unknown_run <= self._scan:
+        if not self._scanned:
             if self.host.random.random() < weight * self._example_chance:
                 self._examples.add(item.key, self._history.clock, math.inf, self._newcomer_record)
             self._until_step -= weight
@@ -144,6 +143,8 @@ class Hazard(Policy):
             self._appraise(newcomer, self._history.get(newcomer.key), now)
         bar = self._newcomer_value * _NEWCOMER_BONUS
         needed = host.used + newcomer.size - host.capacity
+        if (victim := pool.only_victim(needed, bar)) is not None:
+            return (victim,)
         chosen: dict[int, Item] = {}
         # Only the bottom of a sample stands for the bottom of the cache.
         depth = self._round
@@ -171,6 +172,7 @@ class Hazard(Policy):
 
     def restore(self, part: Any, version: int, now: float) -> None:
         saved.restore(part, version, self._history, self._curve, self._examples)
+        self._unknown_at = self._history.clock
 
     def explain(self, key: int, now: float) -> Mapping[str, float | int | str | bool]:
         history, item = self._history, self.host.get(key)
@@ -204,12 +206,15 @@ class Hazard(Policy):
         self._newcomer = item
         self._newcomer_record = record = self._appraiser.sized(record, item.size)
         self._newcomer_value = self._appraiser.newcomer(item, record, now)
-        if self._unknown_run > self._scan and item.source is not Source.OVERHEARD:
-            self._newcomer_value *= (self._scan / self._unknown_run) ** 2
+        self._scanned = self._scans.discount < 1 and likeness(record) == FIRST_REQUEST
+        if self._scanned:
+            self._newcomer_value *= self._scans.discount
 
     def _learn(self) -> None:
         pace = min(_LAST_PACE, _FIRST_PACE + self._curve.steps / 8)
-        self._until_step = pace / math.sqrt(2 * self._example_chance)
+        self._until_step = pace * math.sqrt(max(1, self._most_examples / self._example_chance))
+        if self._curve.steps > _TRAINED:
+            self._most_examples = 0.25
         if len(self._examples) >= examples.FEWEST:
             for batch in self._examples.batches(self._history.clock, self._history.turnover):
                 self._curve.learn(*batch)
@@ -223,9 +228,9 @@ class Hazard(Policy):
         self._until_ranking = self._round = int(
             min(_LONGEST_ROUND, max(_SHORTEST_ROUND, 2 * math.sqrt(turnover)))
         )
-        self._scan = max(_SHORTEST_SCAN, _SCAN_SHARE * len(host))
+        self._scans.rescale(len(host))
         span = min(clock, _EXAMPLE_SPAN * turnover)
-        self._example_chance = 0.5 * examples.MOST / max(examples.MOST, span)
+        self._example_chance = min(self._most_examples, 0.5 * examples.MOST / max(examples.MOST, span))
         items = self._pool.gather(2 * self._round, _SWEPT_PER_VICTIM * (victims or self._round), taken)
         self._appraiser.prepare(items, now)
         self._pool.rank(items, self._appraiser.cached(items, now))

@@ -19,8 +19,10 @@ class Pool:
     def __init__(self, host: Host) -> None:
         self._host = host
         self._sweep: Iterator[Item] = iter(())
-        self._entries: list[tuple[Item, bytes]] = []
-        """Each object with the record that it was valued by, the least valuable last."""
+        self._items: list[Item] = []
+        """The least valuable is last."""
+        self._records: list[bytes] = []
+        """The record that each was valued by."""
         self._negated_values: list[float] = []
         self.complete = False
         """Whether the last ranking covered the whole cache."""
@@ -29,40 +31,48 @@ class Pool:
         """The objects to value next: the lowest `kept` entries, and the sweep's next `swept` objects."""
         cached = len(self._host)
         self.complete = cached <= max(_FEW, kept + swept)
-        entries = self._entries if self.complete else self._entries[-kept:]
-        found = {item.key: item for item, _ in entries if item.state}
+        found = [item for item in (self._items if self.complete else self._items[-kept:]) if item.state]
         if not self.complete:
-            swept_items = list(islice(self._sweep, swept))
-            if len(swept_items) < swept:
+            wanted = len(found) + swept
+            found += islice(self._sweep, swept)
+            if len(found) < wanted:
                 self._sweep = iter(self._host)
-                swept_items += islice(self._sweep, swept - len(swept_items))
-            found.update({item.key: item for item in swept_items})
+                found += islice(self._sweep, wanted - len(found))
+            found = list(dict.fromkeys(found))
         elif len(found) < cached:
-            found = {item.key: item for item in self._host}
-        return [item for key, item in found.items() if key not in taken] if taken else list(found.values())
+            found = list(self._host)
+        return [item for item in found if item.key not in taken] if taken else found
 
     def rank(self, items: list[Item], values: NDArray[np.float64]) -> None:
         """Replace the entries."""
         negated = -values
         order = negated.argsort()
         self._negated_values = negated[order].tolist()
-        self._entries = [((item := items[index]), item.state) for index in order.tolist()]
+        self._items = [items[index] for index in order.tolist()]
+        self._records = [item.state for item in self._items]
 
     def add(self, item: Item, value: float) -> None:
         index = bisect_left(self._negated_values, -value)
         self._negated_values.insert(index, -value)
-        self._entries.insert(index, (item, item.state))
+        self._items.insert(index, item)
+        self._records.insert(index, item.state)
 
     def withdraw(self, item: Item) -> None:
         """Let the object's entry lapse, by giving it an equal record that is not the same one."""
         item.state = bytes(memoryview(item.state))
 
+    def only_victim(self, needed: int, bar: float) -> Item | None:
+        """The lowest entry, if it frees `needed` bytes and is worth at most `bar`. This is the usual case."""
+        items, records, negated = self._items, self._records, self._negated_values
+        while items and not items[-1].state:
+            del items[-1], records[-1], negated[-1]
+        if items and (item := items[-1]).state is records[-1] and item.size >= needed and -negated[-1] <= bar:
+            return item
+        return None
+
     def lowest(self) -> Iterator[tuple[float, Item]]:
         """The entries that have not lapsed, least valuable first."""
-        entries, negated = self._entries, self._negated_values
-        while entries and not entries[-1][0].state:
-            del entries[-1], negated[-1]
-        for index in range(len(entries) - 1, -1, -1):
-            item, record = entries[index]
-            if item.state is record:
-                yield -negated[index], item
+        items, records, negated = self._items, self._records, self._negated_values
+        for index in range(len(items) - 1, -1, -1):
+            if items[index].state is records[index]:
+                yield -negated[index], items[index]

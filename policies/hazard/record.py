@@ -38,6 +38,7 @@ _LAYOUT = struct.Struct("d8f4x")
 _SIZE = struct.Struct("f4x")
 SIZE_OFFSET = _LAYOUT.size - _SIZE.size
 pack, unpack = _LAYOUT.pack, _LAYOUT.unpack
+_unpack_likeness = struct.Struct("8x2f8xf4xf").unpack_from
 FEATURES = 9
 """One for each field after the first. The padding becomes a constant."""
 COLUMNS = np.dtype([("updated_at", "f8"), ("values", "f4", FEATURES)])
@@ -49,6 +50,9 @@ MEMORIES = (4.0, 64.0, 2048.0, 64.0)
 """The turnovers in which each count fades to 1/e."""
 PRIOR = (-0.45, 0.0, 0.0, 0.15, 0.3, 0.45, 0.3, 0.0, -1.5)
 """The weight of each feature in the log hazard before anything is learned: frequency, tempered by age."""
+
+FIRST_REQUEST = 0
+"""The commonest `likeness`."""
 
 _LONG_AGO = 64.0
 
@@ -83,8 +87,8 @@ def size_fields(typical_bits: float | None) -> list[bytes]:
 
 def likeness(record: bytes) -> int:
     """A newcomer's kind: equal where counts are within about a fifth, and times within a factor of two."""
-    _, idle, gap, _, _, steady, _, heard, _ = unpack(record)
-    if steady == 1 and not heard:  # A first request, which is the commonest kind.
-        return 0
+    idle, gap, steady, heard = _unpack_likeness(record)
+    if steady == 1 and not heard:
+        return FIRST_REQUEST
     kind = int(5 * math.log(2 * steady + 1)) << 16 | int(heard).bit_length() << 8
     return kind | (128 | int(idle).bit_length() if idle else int(gap).bit_length())

@@ -96,12 +96,28 @@ def test_a_scan_does_not_flush_it():
     assert sum(cache.get(key) is not None for key in range(100)) >= 95
 
 
-def test_a_flood_among_real_requests_does_not_flush_it():
+def test_a_probe_now_and_then_does_not_let_a_scan_flush_it():
+    cache = warm()
+    hit_ratio(cache, [key if key % 30 else 0 for key in range(1000, 21_000)])
+    assert sum(cache.get(key) is not None for key in range(100)) >= 95
+
+
+@pytest.mark.parametrize("flood", [9, 14])
+def test_a_flood_among_real_requests_does_not_flush_it(flood):
     cache, random, hits = warm(), Random(1), []
     for step in range(2000):
-        hit_ratio(cache, range(1000 + 9 * step, 1009 + 9 * step))
+        hit_ratio(cache, range(1000 + flood * step, 1000 + flood * (step + 1)))
         hits.append(request(cache, random.randrange(100)))
-    assert np.mean(hits) > 0.9
+    assert np.mean(hits) > 0.95
+
+
+def test_a_lasting_rise_in_first_requests_stops_being_a_scan():
+    """Each new key is now wanted once more, a little later, and four one-off keys come with it."""
+    cache, hits = warm(), []
+    for key in range(1000, 31_000, 5):
+        hit_ratio(cache, range(key, key + 5))
+        hits.append(request(cache, key - 20))
+    assert np.mean(hits[-1000:]) > 0.9
 
 
 def test_a_scan_that_keeps_repeating_is_the_new_traffic():
@@ -150,6 +166,19 @@ def test_it_spends_its_room_on_objects_that_stay_fresh():
         return hits / len(trace)
 
     assert fresh_hits(told=True) > fresh_hits(told=False) + 0.02
+
+
+def test_a_quiet_night_does_not_turn_it_against_short_lifetimes():
+    keys = list(workloads.zipf(16_000, 4000, 0.9).keys)
+
+    def hits_after(lull):
+        cache, hits = Cache(200, Hazard), []
+        for step, key in enumerate(keys):
+            now = step / 20 + lull * (step >= 12_000)
+            hits.append(request(cache, key, now, expires=now + (1e7 if key % 2 else 60)))
+        return np.mean(hits[12_000:])
+
+    assert hits_after(86_400) > hits_after(61) - 0.01
 
 
 def test_an_overheard_object_that_would_lose_is_turned_down_before_its_body():
