@@ -1,13 +1,17 @@
 """A live daemon with many objects: what planning adds to latency, and memory and pauses at a million.
 
-    python -m benchmarks.proxy.at_scale planning|memory [--objects N]
+    python -m benchmarks.proxy.at_scale planning|memory|tagged [--objects N]
 
+`tagged` is `memory` with responses that have Vary, a tag of their own and a tag in common.
 Needs Linux, nginx (the origin) and wrk. Nothing is pinned.
 """
 
 import argparse
+import functools
 import json
 import os
+import subprocess
+import sys
 import tempfile
 import time
 from pathlib import Path
@@ -20,6 +24,7 @@ _RATE = 1000
 _SECONDS = 30
 _STEP_SECONDS = 10
 _MOST_STEPS = 200
+_FULL_STEPS = 12
 _MIB = 1 << 20
 
 
@@ -47,33 +52,56 @@ def planning(home: Path, site: Server, objects: int) -> None:
     print(f"planning adds {p99['replanning'] - p99['no planning']:.2f} ms to the p99")
 
 
-def memory(home: Path, site: Server, objects: int) -> None:
-    """Fills the cache with misses under the default policy, and goes on while it evicts and saves."""
+def memory(home: Path, site: Server, objects: int, prefix: str = "/tiny/") -> None:
+    """Fills the cache under the default policy, goes on while it evicts and saves, purges, and restarts."""
     flags = ("--capacity", str(objects * servers.TINY), "--hot-tier", "0")
-    with servers.edged(home / "node", site, _CPUS, *flags) as node:
-        empty, slowest, full_steps = _resident(node), [], 0
-        while full_steps < 6 and len(slowest) < _MOST_STEPS:
-            slowest.append(
-                clients.wrk(node, home, _STEP_SECONDS, "/tiny/", clients.ENDLESS, connections=4).slowest
-            )
-            full_steps += node.metric("edged_objects") >= 0.99 * objects
+    pauses = home / "pauses"
+    with servers.edged(home / "node", site, _CPUS, *flags, pauses=pauses) as node:
+        empty, sent = _resident(node), 0
+        for phase in ("filling", "evicting"):
+            started, slowest = time.monotonic(), 0.0
+            for _ in range(_MOST_STEPS if phase == "filling" else _FULL_STEPS):
+                run = clients.fill(node, home, _STEP_SECONDS, prefix, sent)
+                sent, slowest = sent + run.requests, max(slowest, run.slowest)
+                if phase == "filling" and node.metric("edged_objects") >= 0.99 * objects:
+                    break
+            print(f"{_pauses(phase, pauses, started)}; slowest request {slowest * 1000:.1f} ms", flush=True)
         held, (own, redis) = node.metric("edged_objects"), _resident(node)
         print(f"{held:,.0f} objects: edged {own / _MIB:,.0f} MiB ({empty[0] / _MIB:,.0f} when empty)")
         overhead = (redis - empty[1]) / held - servers.TINY
-        print(f"Redis {redis / _MIB:,.0f} MiB, or {overhead:,.0f} bytes an object beyond its body")
         print(
-            "slowest request in each step, ms:",
-            " ".join(f"{seconds * 1000:.0f}" for seconds in slowest),
-            flush=True,
+            f"Redis {redis / _MIB:,.0f} MiB, or {overhead:,.0f} bytes an object beyond its body", flush=True
         )
     started = time.monotonic()
-    with servers.edged(home / "node", site, _CPUS, *flags) as node:
-        for _ in range(_MOST_STEPS * _STEP_SECONDS):
-            if json.loads(node.fetch(["/api/status"], node.admin_port))["redis"]["in_step"]:
-                break
-            time.sleep(1)
-        took = time.monotonic() - started
-        print(f"a restart loaded {node.metric('edged_objects'):,.0f} objects in {took:.0f} s")
+    with servers.edged(home / "node", site, _CPUS, *flags, pauses=pauses) as node:
+        _wait_for_redis(node)
+        print(f"{_pauses('restarting', pauses, started)}; {node.metric('edged_objects'):,.0f} objects loaded")
+        print(f"edged {_resident(node)[0] / _MIB:,.0f} MiB after the restart", flush=True)
+        started, what = time.monotonic(), ["--tag", "site"] if prefix == "/tagged/" else ["--prefix", prefix]
+        purge = [sys.executable, "-m", "edged", "purge", "--admin", f"127.0.0.1:{node.admin_port}", *what]
+        subprocess.run(purge, check=True, stdout=subprocess.DEVNULL)
+        _wait_for_redis(node)
+        print(_pauses("purging", pauses, started))
+
+
+def _wait_for_redis(node: Server) -> None:
+    for _ in range(_MOST_STEPS * _STEP_SECONDS):
+        if json.loads(node.fetch(["/api/status"], node.admin_port))["redis"]["in_step"]:
+            return
+        time.sleep(1)
+    raise RuntimeError("the index and Redis did not come into step")
+
+
+def _pauses(phase: str, file: Path, since: float) -> str:
+    noted = [[float(field) for field in line.split()] for line in file.read_text().splitlines()]
+    turns = [(passed * 1000, used * 1000) for start, passed, used in noted if start >= since]
+    if not turns:
+        return f"{phase}, {time.monotonic() - since:.0f} s: no pause over 5 ms"
+    passed, used = zip(*turns, strict=True)
+    return (
+        f"{phase}, {time.monotonic() - since:.0f} s: longest pause {max(passed):.1f} ms, or "
+        f"{max(used):.1f} of CPU; {sum(each > 20 for each in passed)} over 20 ms and {len(turns)} over 5"
+    )
 
 
 def _resident(node: Server) -> tuple[int, int]:
@@ -84,11 +112,16 @@ def _resident(node: Server) -> tuple[int, int]:
 
 
 def main() -> None:
+    cases = {
+        "planning": (planning, 100_000),
+        "memory": (memory, 1_000_000),
+        "tagged": (functools.partial(memory, prefix="/tagged/"), 1_000_000),
+    }
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
-    parser.add_argument("case", choices=["planning", "memory"])
+    parser.add_argument("case", choices=list(cases))
     parser.add_argument("--objects", type=int)
     arguments = parser.parse_args()
-    case, objects = (planning, 100_000) if arguments.case == "planning" else (memory, 1_000_000)
+    case, objects = cases[arguments.case]
     with tempfile.TemporaryDirectory() as home, servers.origin(Path(home), _CPUS) as site:
         case(Path(home), site, arguments.objects or objects)
 

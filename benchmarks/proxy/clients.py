@@ -17,6 +17,14 @@ function init() for i = 0, count - 1 do prepared[i] = make(i) end end
 function request() n = n + 1; return count > 0 and prepared[n % count] or make(n) end
 function done(summary, latency) print(string.format("totals %d %d", summary.requests, latency.max)) end
 """
+_FILL_SCRIPT = """
+local n = {start}
+function request()
+    n = n + 1
+    return wrk.format("GET", "{prefix}" .. (n % 4 == 0 and math.floor(n * math.random() ^ 3) or n))
+end
+function done(summary, latency) print(string.format("totals %d %d", summary.requests, latency.max)) end
+"""
 _UNIQUE_HEADERS = """{
     ["User-Agent"] = "Mozilla/5.0 (X11; Linux x86_64; rv:128.0) Gecko/20100101 Firefox/128.0",
     ["Accept"] = "image/avif,image/webp,image/png,image/svg+xml,image/*;q=0.8,*/*;q=0.5",
@@ -33,6 +41,7 @@ class Run(NamedTuple):
     per_cpu_second: float
     slowest: float
     """Seconds."""
+    requests: int
 
 
 def wrk(
@@ -46,17 +55,25 @@ def wrk(
     connections: int = 64,
 ) -> Run:
     """`ENDLESS` objects means that none repeats. wrk runs on this process's CPUs."""
-    script = home / "load.lua"
     endless = objects == ENDLESS
-    script.write_text(
-        _SCRIPT.format(
-            count=0 if endless else _UNIQUE_HEADS if unique_heads else objects,
-            start=time.monotonic_ns() // 1000 % 10**11 if endless else 0,
-            prefix=prefix,
-            objects=objects,
-            headers=_UNIQUE_HEADERS if unique_heads else "{}",
-        )
+    lua = _SCRIPT.format(
+        count=0 if endless else _UNIQUE_HEADS if unique_heads else objects,
+        start=time.monotonic_ns() // 1000 % 10**11 if endless else 0,
+        prefix=prefix,
+        objects=objects,
+        headers=_UNIQUE_HEADERS if unique_heads else "{}",
     )
+    return _run(server, home, seconds, lua, connections)
+
+
+def fill(server: Server, home: Path, seconds: int, prefix: str, start: int) -> Run:
+    """On four connections: new objects, numbered from `start`, with an earlier one as every fourth."""
+    return _run(server, home, seconds, _FILL_SCRIPT.format(start=start, prefix=prefix), 4)
+
+
+def _run(server: Server, home: Path, seconds: int, lua: str, connections: int) -> Run:
+    script = home / "load.lua"
+    script.write_text(lua)
     command = ["wrk", "-t1", f"-c{connections}", f"-d{seconds}s", "--timeout", "10s", "-s", str(script)]
     before = server.cpu_seconds()
     report = subprocess.check_output([*command, f"http://127.0.0.1:{server.port}"])
@@ -64,7 +81,7 @@ def wrk(
     done = re.search(rb"totals (\d+) (\d+)", report)
     if done is None or b"Non-2xx" in report or b"Socket errors" in report:
         raise RuntimeError(f"the run had errors:\n{report.decode()}")
-    return Run(int(done[1]) / spent, int(done[2]) / 1e6)
+    return Run(int(done[1]) / spent, int(done[2]) / 1e6, int(done[1]))
 
 
 def paced(server: Server, rate: int, seconds: float, target: Callable[[int], str]) -> list[float]:

@@ -28,6 +28,10 @@ _ORIGIN = """
     server {{
         listen 127.0.0.1:{port}; root {home};
         location /tiny/ {{ try_files /tiny.bin =404; add_header Cache-Control max-age=86400; }}
+        location /tagged/ {{
+            try_files /tiny.bin =404; add_header Cache-Control max-age=86400;
+            add_header Vary Accept-Encoding; add_header Surrogate-Key "site $request_uri";
+        }}
         location /small/ {{ try_files /small.bin =404; add_header Cache-Control max-age=86400; }}
         location /large/ {{ try_files /large.bin =404; add_header Cache-Control max-age=86400; }}
         location /pass/ {{ try_files /small.bin =404; add_header Cache-Control no-store; }}
@@ -141,8 +145,12 @@ def varnish(home: Path, site: Server, cpus: str) -> contextlib.AbstractContextMa
     return _running(command, port, cpus)
 
 
-def edged(home: Path, site: Server, cpus: str, *flags: str) -> contextlib.AbstractContextManager[Server]:
+def edged(
+    home: Path, site: Server, cpus: str, *flags: str, pauses: Path | None = None
+) -> contextlib.AbstractContextManager[Server]:
+    """`pauses` is the file for `watched.py`."""
     port, admin_port = _free_port(), _free_port()
-    command = [sys.executable, "-m", "edged", "serve", "--origin", f"http://127.0.0.1:{site.port}"]
+    program = ["-m", "edged"] if pauses is None else ["-P", Path(__file__).with_name("watched.py"), pauses]
+    command = [sys.executable, *program, "serve", "--origin", f"http://127.0.0.1:{site.port}"]
     command += ["--listen", str(port), "--admin", str(admin_port), "--data-dir", str(home), *flags]
     return _running(command, port, cpus, admin_port)

@@ -67,7 +67,7 @@ def explain(engine: Engine, asked: str, own_site: bytes) -> dict[str, Any]:
         }
 
     noted = [
-        (note[1], note[0], origin, url)
+        (note.at, note.reason, origin, url)
         for origin, url, _ in found
         for part in (WHOLE, 0)
         if (note := engine.notes.get(resource_key(origin, url, part))) is not None

@@ -1,5 +1,7 @@
 """What the node remembers of objects that it does not hold: why not, and how to fetch them."""
 
+import msgspec
+
 from edged import clock
 from edged.engine.index import Entry, Index
 from edged.engine.recent import Recent
@@ -18,17 +20,24 @@ _REASONS = {
 }
 
 
+class Note(msgspec.Struct, frozen=True, gc=False):
+    """Why a resource was last not stored, or removed, and when."""
+
+    reason: Reason
+    at: float
+
+
 class Absent:
     def __init__(self, index: Index) -> None:
-        self.notes: Recent[tuple[Reason, float]] = Recent(_NOTES)
-        """By resource: why it was last not stored, or removed, and when."""
+        self.notes: Recent[Note] = Recent(_NOTES)
+        """By resource."""
         self.recipes = Recipes()
         self._variants: Recent[int] = Recent(_NOTES)
         """By resource: the key of the variant that was last refused or removed."""
         self._index = index
 
     def note(self, resource: int, reason: Reason) -> None:
-        self.notes.set(resource, (reason, clock.now()))
+        self.notes.set(resource, Note(reason, clock.now()))
 
     def add(self, key: int, entry: Entry, why: Removal | None, *, prefetchable: bool) -> None:
         """The object was removed; or, with None, the policy refused it."""
@@ -47,4 +56,5 @@ class Absent:
     def key_of(self, origin: bytes, url: bytes) -> int:
         """The key under which the policy knows a URL: that of its latest variant, if it has any."""
         resource, known = resource_key(origin, url), self.recipes.keys_of(url)
-        return self._variants.get(resource, known[-1] if known else resource)
+        latest = self._variants.get(resource)
+        return latest if latest is not None else known[-1] if known else resource

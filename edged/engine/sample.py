@@ -118,7 +118,7 @@ class Sample:
             return
         if self.slots > MOST_SLOTS and self._used <= self.capacity:
             self.mask, self._unseen = 2 * self.mask + 1, 0
-            self._thinning = list(self.ghosts)
+            self._thinning = list(dict.keys(self.ghosts))  # Many times faster than in their order.
         while self.mask and self._whole_slots < _FEWEST_SLOTS * (self.mask + 1):
             self.mask >>= 1
 

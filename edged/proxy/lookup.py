@@ -163,7 +163,7 @@ class Lookup:
 
     def _last_reason(self) -> Reason | None:
         note = self._engine.notes.get(self._ask.note_key() if self._ask.part else self.resource)
-        return note[0] if note is not None and clock.now() - note[1] < _UNSHARED_SECONDS else None
+        return note.reason if note is not None and clock.now() - note.at < _UNSHARED_SECONDS else None
 
     def _expect_unshared(self) -> bool:
         if self._stale is not None:

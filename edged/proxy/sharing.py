@@ -246,7 +246,7 @@ class Sharing:
 
         The time is on this node's clock, where a peer whose own runs ahead cannot put it in the future.
         """
-        latest_digest, latest_at = self._latest.get(key, (digest, 0.0))
+        latest_digest, latest_at = self._latest.get(key) or (digest, 0.0)
         if fetched_at >= latest_at:
             self._latest.set(key, (digest, fetched_at))
         return fetched_at >= latest_at or digest == latest_digest

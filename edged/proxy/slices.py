@@ -67,7 +67,7 @@ class Sliced:
                 and all(self._held(at, known.total) for at in self._starts(range(known.total)))
             )
             return (complete and await self._attempt(Spec(0, None))) or await self._whole()
-        if note is not None and note[0] is Reason.PARTIAL and clock.now() - note[1] < _UNJOINABLE_SECONDS:
+        if note is not None and note.reason is Reason.PARTIAL and clock.now() - note.at < _UNJOINABLE_SECONDS:
             return None
         answer = await self._attempt(spec)
         # Players open with this range. If its slices cannot be joined, the whole object can still be stored.
@@ -140,7 +140,7 @@ class Sliced:
             return Part(spec, aligned=False)
         needed = _within_slice(spec.first, None if spec.last is None else spec.last + 1)
         note = self._engine.notes.get(self._note_key)
-        doubtful = (note is not None and note[0] in _UNSLICEABLE) or b"authorization" in self._ask.fields
+        doubtful = (note is not None and note.reason in _UNSLICEABLE) or b"authorization" in self._ask.fields
         return Part(needed, aligned=known is not None or (needed != spec and not doubtful))
 
     def _starts(self, span: range) -> list[int]:

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections import OrderedDict
 from collections.abc import Callable, Iterator
 
 import msgspec
@@ -10,6 +9,7 @@ import msgspec
 from edged.rules.vary import Variant
 from edged.store.record import WHOLE, Record
 from policies import Item
+from policies.recency import Recency
 
 _OVERHEAD = 1024
 # A stalled client keeps a body alive after the tier has dropped it, so this also bounds memory per client.
@@ -30,6 +30,8 @@ class Hot(msgspec.Struct, gc=False, eq=False):
     hits_when_spared: int = 0
     shared_until: float = 0.0
     """The `fresh_until` that workers were given with their copies, if any have one."""
+    slot: int = 0
+    """Its place in the order of eviction."""
     next: Hot | None = None
     """Another variant of the same URL."""
 
@@ -58,7 +60,8 @@ class HotTier:
         self.used = 0
         self.by_url: dict[bytes, Hot] = {}
         self.on_drop: Callable[[Hot], None] = lambda hot: None
-        self._by_key: OrderedDict[int, Hot] = OrderedDict()
+        self._by_key: dict[int, Hot] = {}
+        self._order = Recency()
 
     @property
     def largest(self) -> int:
@@ -87,15 +90,16 @@ class HotTier:
             return
         spared = 0
         while self.used + cost > self.capacity:
-            key, oldest = next(iter(self._by_key.items()))
+            oldest = self._by_key[next(iter(self._order))]
             if oldest.hits > oldest.hits_when_spared and spared < _MOST_SECOND_CHANCES:
                 oldest.hits_when_spared = oldest.hits
-                self._by_key.move_to_end(key)
+                self._order.touch(oldest.slot)
                 spared += 1
             else:
-                self.drop(key)
+                self.drop(oldest.item.key)
         self.used += cost
         self._by_key[hot.item.key] = hot
+        hot.slot = self._order.push(hot.item.key)
         if record.part == WHOLE:
             hot.next = self.by_url.get(record.url)
             self.by_url[record.url] = hot
@@ -105,6 +109,7 @@ class HotTier:
         if hot is None:
             return
         self.used -= _cost(hot.record)
+        self._order.remove(hot.slot)
         if hot.record.part == WHOLE:
             self._unlink(hot)
         self.on_drop(hot)

@@ -17,8 +17,8 @@ from policies.hybrid.forecast import Forecast, Fraction
 from policies.hybrid.journal import Journal
 from policies.hybrid.planner import Outline, Part, Setup
 from policies.hybrid.prefetch import TICK, Hours, Prefetcher
-from policies.hybrid.recency import Recency
 from policies.policy import Action, Host, Item, Objective, Policy, Removal, Source
+from policies.recency import Recency
 from policies.shards import MASK, Sharded
 
 Epoch = Annotated[int, msgspec.Meta(ge=16, le=4_000_000)]

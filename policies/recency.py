@@ -1,4 +1,4 @@
-"""The order of the reactive part."""
+"""An order of use that never stalls its caller, as an `OrderedDict` of many keys does when it resizes."""
 
 from array import array
 from collections.abc import Iterator
