@@ -10,6 +10,8 @@ from policies.hazard.record import COLUMNS, Floats, features
 
 FEWEST = 32
 MOST = 16384
+_NONE = -MOST - 1
+"""A number that is never in the ring."""
 _BATCH = 128
 _BATCHES = 3
 Batch = tuple[Floats, Floats, NDArray[np.bool_]]
@@ -28,36 +30,39 @@ class Examples:
         self._requested_at = self._rows["requested_at"]
         self._keys: list[int] = []
         self._added = 0
-        self.waiting: dict[int, list[int]] = {}
-        """The rows of each key that has not been requested since, oldest first."""
+        self.waiting: dict[int, int] = {}
+        """The number of the latest example of each key that has not been requested since."""
+        self._earlier = [_NONE] * MOST
+        """For each row, the number of the same key's example that was waiting before it."""
 
     def __len__(self) -> int:
         return len(self._keys)
 
     def add(self, key: int, seen_at: float, requested_at: float, record: bytes) -> None:
         """`requested_at` is infinite for a key that is still to be watched."""
-        row, waiting = self._added % MOST, self.waiting
-        if self._added < MOST:
+        number, waiting = self._added, self.waiting
+        row = number % MOST
+        if number < MOST:
             self._keys.append(key)
         else:
             oldest, self._keys[row] = self._keys[row], key
-            watched = waiting.get(oldest)
-            if watched and watched[0] == row:
-                del watched[0]
-                if not watched:
-                    del waiting[oldest]
-        self._added += 1
+            if waiting.get(oldest) == number - MOST:
+                del waiting[oldest]
+        self._added = number + 1
         _pack_row(self._bytes, row * ROW.itemsize, key, seen_at, requested_at, record)
         if requested_at == math.inf:
-            waiting.setdefault(key, []).append(row)
+            self._earlier[row] = waiting.get(key, _NONE)
+            waiting[key] = number
 
     def oldest_first(self) -> NDArray[np.void]:
         return self._rows.take(np.arange(self._added - len(self), self._added) % MOST)
 
     def requested(self, key: int, clock: float) -> None:
         """End the wait of a key that is in `waiting`."""
-        for row in self.waiting.pop(key):
-            self._requested_at[row] = clock
+        number, oldest = self.waiting.pop(key), self._added - MOST
+        while number >= oldest:
+            self._requested_at[number % MOST] = clock
+            number = self._earlier[number % MOST]
 
     def batches(self, clock: float, turnover: float) -> list[Batch]:
         """Samples for a few steps. They lean to the newest examples, which is how the curve forgets."""

@@ -77,6 +77,16 @@ def test_only_the_latest_examples_are_watched():
     assert table.oldest_first()["requested_at"][:2].tolist() == [1e6, math.inf]
 
 
+def test_a_request_ends_all_of_a_keys_waits_and_no_other():
+    table = examples.Examples(np.random.default_rng(0))
+    keys = [7, *range(100, 100 + examples.MOST - 2), 7, 8, 7]
+    for key in keys:
+        table.add(key, 0, math.inf, UNKNOWN)
+    table.requested(7, 1e6)
+    rows = table.oldest_first()
+    assert rows["key"][rows["requested_at"] == 1e6].tolist() == [7, 7]
+
+
 def test_a_restart_keeps_every_estimate(trained):
     def estimates(cache):
         facts = [cache.policy.explain(key, 0.0) for key in range(300)]
