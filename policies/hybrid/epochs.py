@@ -5,7 +5,7 @@ from collections import Counter
 from policies.policy import Host
 
 _SHORTEST, _LONGEST = 128, 2_000_000
-_TURNOVERS = 0.7
+_TURNOVERS = 0.4
 """An epoch's usual length. As many misses as there are cached objects is one turnover of an LRU cache."""
 _MOST_TURNOVERS = 1.5
 _PATIENCE = 16

@@ -69,7 +69,7 @@ class Forecast(msgspec.Struct):
 
     def train(self) -> None:
         """Retrain both networks if it is time: often at first, and then at a steady pace."""
-        if self.requests >= self.train_at and self.counts.train(history.FEATURES, 1024, penalty=3):
+        if self.requests >= self.train_at and self.counts.train(history.FEATURES, 1024, penalty=10):
             self.share.train(WINDOW, 4 * WINDOW, penalty=0.3)
             self.train_at = self.requests + min(self.requests, _LONGEST_UNTRAINED)
 
