@@ -18,7 +18,7 @@ from policies.hazard.history import History
 from policies.hazard.pool import Pool
 from policies.hazard.record import FIRST_REQUEST, UNKNOWN, Fields, likeness, unpack
 from policies.hazard.scans import Scans
-from policies.policy import Host, Item, Policy, Removal, Source
+from policies.policy import Host, Item, Objective, Policy, Removal, Source
 
 _SHORTEST_ROUND, _LONGEST_ROUND = 14, 64
 """A round is the newcomers between two rankings of the pool."""
@@ -58,6 +58,7 @@ class Hazard(Policy):
         self._examples = examples.Examples(random)
         self._appraiser = Appraiser(self._history, self._curve, host.objective)
         self._pool = Pool(host)
+        self._by_bytes = host.objective is Objective.BYTES
         self._requested, self._waiting = self._history.requested, self._examples.waiting
         self._round = _SHORTEST_ROUND
         self._until_ranking = self._until_step = 0.0
@@ -127,7 +128,10 @@ class Hazard(Policy):
             self._rank(now)
         self._appraise(item, self._history.get(item.key), now)
         if not self._scanned:
-            if self.host.random.random() < weight * self._example_chance:
+            chance = weight * self._example_chance
+            if self._by_bytes:
+                chance *= _emphasis(item.size) / _emphasis(self.host.used / max(1, len(self.host)))
+            if self.host.random.random() < chance:
                 self._examples.add(item.key, self._history.clock, math.inf, self._newcomer_record)
             self._until_step -= weight
             if self._until_step <= 0:
@@ -237,5 +241,11 @@ class Hazard(Policy):
         if items and clock > self._ranked_at:
             self._ranked_at = clock
             count = int(self._round * self._example_chance + host.random.random())
-            for item in host.random.choices(items, k=count):
+            weights = [_emphasis(item.size) for item in items] if self._by_bytes else None
+            for item in host.random.choices(items, weights, k=count):
                 self._examples.add(item.key, clock, math.inf, item.state)
+
+
+def _emphasis(size: float) -> float:
+    """How much more often an object is watched when bytes count. The large are few, and decide the result."""
+    return math.sqrt(size + 1)
