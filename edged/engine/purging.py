@@ -51,18 +51,18 @@ class Purger:
         self._engine = engine
         self._unsure_until = clock.now() + _LONGEST_ROLLBACK
 
-    async def purge(self, purge: Purge, *, spread: bool = True) -> int:
+    async def purge(self, purge: Purge) -> int:
         """Returns the number of objects covered. Raises OSError, after purging, if the journal failed."""
-        engine = self._engine
-        engine.stats.purges[purge.kind] += 1
-        self.asked += 1
-        # A peer's purges of single URLs come at the rate of a site's writes: too often to wait for the disk.
-        routine = purge.kind == "url" and not spread
-        count = await self._carry_out(purge, spread, routine)
-        if not routine:
-            await engine.journal.sync()
-            await engine.content.writer.flushed(_FLUSH_SECONDS)
+        self._count(purge)
+        count = await self._carry_out(purge, spread=True, routine=False)
+        await self._engine.journal.sync()
+        await self._engine.content.writer.flushed(_FLUSH_SECONDS)
         return count
+
+    async def follow(self, purge: Purge) -> None:
+        """As `purge`, for a peer's. These are too many to wait for the disk: the caller syncs the journal."""
+        self._count(purge)
+        await self._carry_out(purge, spread=False, routine=purge.kind == "url")
 
     async def invalidate(self, url: bytes) -> None:
         """RFC 9111 §4.4."""
@@ -70,6 +70,10 @@ class Purger:
             await self._carry_out(Purge("url", url[url.find(b"//") :]), spread=True, routine=True)
         except OSError as error:
             log.error("cannot record a purge: %s", error)
+
+    def _count(self, purge: Purge) -> None:
+        self._engine.stats.purges[purge.kind] += 1
+        self.asked += 1
 
     async def _carry_out(self, purge: Purge, spread: bool, routine: bool) -> int:
         for ticket in self.tickets:

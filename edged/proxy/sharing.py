@@ -27,7 +27,6 @@ log = logging.getLogger("edged")
 
 _VERSIONS_NOTED = 100_000
 _SWEEP_PATIENCE = 0.02
-_PURGES_UNSAVED = 128
 _SAME_FETCH = 0.002
 """Two broadcasts of one fetch give times for it that differ by about this much."""
 
@@ -74,8 +73,6 @@ class Sharing:
         self._decode = msgspec.msgpack.Decoder(Shared).decode
         self._warned_of_origin = False
         self._tasks = Tasks()
-        self._purges = Tasks()
-        self._purge_slots = asyncio.Semaphore(_PURGES_UNSAVED)
 
     async def start(self) -> None:
         await self.mesh.start()
@@ -85,7 +82,6 @@ class Sharing:
     async def close(self) -> None:
         await self._tasks.close()
         await self.mesh.close()
-        await self._purges.close()
 
     # Outward.
 
@@ -171,22 +167,8 @@ class Sharing:
             self._engine.store(copy, Source.OVERHEARD, admitted=True)
 
     async def apply_purge(self, purge: Purge) -> None:
-        """Returns when the copies are gone. Waiting for the disk and Redis must not delay the next purge."""
-        if purge.kind == "url":
-            await self._purge(purge)
-            return
-        await self._purge_slots.acquire()
-        task = self._purges.spawn(self._purge(purge))
-        task.add_done_callback(lambda _: self._purge_slots.release())
-        await asyncio.sleep(0)  # The task begins its sweep.
-        while self._purger.sweeps and not task.done():
-            await asyncio.sleep(0)
-        if task.done():
-            task.result()
-
-    async def _purge(self, purge: Purge) -> None:
         try:
-            await self._purger.purge(purge, spread=False)
+            await self._purger.follow(purge)
         except OSError as error:
             # It has taken effect. To try again until the disk has room would hold back every later purge.
             self.mesh.fail("cannot save a purge", error)
