@@ -1,6 +1,7 @@
 """Compare every policy on real traces and on the papers' workloads, as Markdown tables.
 
     python benchmarks/compare.py TRACES [--policy A,B] [--table requests,bytes,generated,mesh] [--jobs N]
+                                 [--seed N]
 
 TRACES is a directory of NAME.csv.gz traces. If it has a baselines.csv (see baselines.py), the tables also
 show the best online algorithm in it, and the exit status is 1 unless hazard is at least 0.5 points ahead
@@ -71,11 +72,11 @@ def cases(table: str, paths: list[Path]) -> list[Case]:
     ]
 
 
-def run(policy: str, case: Case) -> tuple[float, float]:
+def run(policy: str, seed: int, case: Case) -> tuple[float, float]:
     """The percentage of the objective that the origin was spared, and the requests per CPU-second."""
     trace = load(case.source)
     simulation = Simulation(
-        trace, registry.factory(policy), case.capacity, objective=case.objective, fleet=case.fleet
+        trace, registry.factory(policy), case.capacity, objective=case.objective, fleet=case.fleet, seed=seed
     )
     started = time.process_time()
     result = simulation.run()
@@ -122,6 +123,7 @@ def main() -> int:
     parser.add_argument("--policy", default=",".join(registry.names()))
     parser.add_argument("--table", default=",".join(tables))
     parser.add_argument("--jobs", type=int, default=1)
+    parser.add_argument("--seed", type=int, default=0)
     arguments = parser.parse_args()
     paths = sorted(arguments.traces.glob("*.csv.gz"))
     policies, chosen = arguments.policy.split(","), arguments.table.split(",")
@@ -133,7 +135,7 @@ def main() -> int:
     with ProcessPoolExecutor(arguments.jobs) as pool:
         for table in chosen:
             wanted = cases(table, paths)
-            runs = {name: pool.map(functools.partial(run, name), wanted) for name in policies}
+            runs = {name: pool.map(functools.partial(run, name, arguments.seed), wanted) for name in policies}
             scores, speeds = {}, {}
             for name, results in runs.items():
                 scores[name], speeds[name] = map(list, zip(*results, strict=True))
