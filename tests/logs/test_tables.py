@@ -23,7 +23,7 @@ def items(tmp_path):
     [
         HEADER + "é,1.5,0.125\nb,1234,2",
         (HEADER + "é,1.5,0.125\r\nb,1234,2\r\n").encode("utf-16"),
-        gzip.compress((HEADER + "é,1.5,0.125\nb,1234,2\n").encode("latin-1")),
+        gzip.compress((HEADER + "é,1.5,0.125\nb,1234,2\n").encode("latin-1"), mtime=0),
         "Rates, March\n\nKey;Request Rate (1/s);UpdateRate;\né;1,5;0,125;\n;;;\nb;1234;2;\n",
         "key;request_rate;update_rate\né;1,5;0,125\nb;1.234;2\n",
         'update_rate\tnote\tkey\trequest_rate\n1.25E-01\t"a\nb"\té\t1.5\n2\t\tb\t1,234\n',
@@ -69,7 +69,7 @@ def test_rows_know_their_lines(items):
         (HEADER + "a,1e999,2\n", "not a number"),
         (HEADER + "a,1_0,2\n", "not a number"),
         (HEADER + 'a,"1,234",2\n', "line 2: request_rate is 1,234, which may mean 1234 or 1.234"),
-        (gzip.compress((HEADER + "a,1,2\n" * 9).encode())[:-4], "cut short"),
+        (gzip.compress((HEADER + "a,1,2\n" * 9).encode(), mtime=0)[:-4], "cut short"),
     ],
 )
 def test_errors_name_the_line_and_the_cause(content, message, items):
