@@ -29,7 +29,7 @@ from edged.store.journal import Journal
 from edged.store.link import Link
 from edged.store.spool import Room
 from edged.store.topology import Topology
-from edged.tasks import Pacer, Tasks
+from edged.tasks import Pacer, Tasks, paced
 from edged.workers.crew import Crew
 
 log = logging.getLogger("edged")
@@ -143,17 +143,20 @@ class Node:
                 return
             if cache is not None:
                 await self.scheduler.stop()
-                estimates.restore(self._directory.path, parts.settings.policy, cache.policy)
+                await estimates.restore_while_serving(
+                    self._directory.path, parts.settings.policy, cache.policy
+                )
             self._parts = parts
             self.engine.content.link.timeout = settings.redis_timeout
             self.engine.reconfigure(parts.settings, parts.routes, cache)
             self._room.limit = max(_LEAST_SPOOL_ROOM, 4 * self.engine.largest)
-            if cache is not None:
-                self.scheduler.start()
             if self.crew is not None:
                 self.crew.configure()
             await self.serving.switch(parts)
             await self._recheck_items()
+            if cache is not None:
+                await self._hand_over()
+                self.scheduler.start()
             if self.crew is not None:
                 await self.crew.barrier()
             self.stats.events["reloads"] += 1
@@ -193,9 +196,16 @@ class Node:
             log.warning("a change of %s needs a restart", ", ".join(kept))
         return new.model_copy(update=kept)
 
+    async def _hand_over(self) -> None:
+        try:
+            await paced(iter(self.engine.hand_over, False))
+        except Exception:
+            self.stats.events["reload_failures"] += 1
+            log.exception("the new policy failed; the objects that it did not take are still served")
+
     async def _recheck_items(self) -> None:
         pacer = Pacer()
-        for item in self.engine.cache:
+        for item in self.engine.objects:
             if item.value is not None and item.limit > item.expires:
                 self.engine.recheck(item)
             if pacer.due():

@@ -3,7 +3,7 @@
 import asyncio
 import logging
 import time
-from collections.abc import Coroutine
+from collections.abc import Coroutine, Iterable
 from typing import Any
 
 log = logging.getLogger("edged")
@@ -54,3 +54,11 @@ class Pacer:
     async def rest(self) -> None:
         await asyncio.sleep(0)
         self._until = time.monotonic() + _TURN
+
+
+async def paced(steps: Iterable[object]) -> None:
+    """Run an iterator to its end, sharing the thread."""
+    pacer = Pacer()
+    for _ in steps:
+        if pacer.due():
+            await pacer.rest()

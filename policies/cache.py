@@ -6,7 +6,7 @@ answers. Methods return what they evicted; the caller deletes the content.
 
 import heapq
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from random import Random
 from typing import Any, NamedTuple
 
@@ -62,6 +62,10 @@ class Cache:
 
     def get(self, key: int) -> Item | None:
         return self._shards[key & MASK].get(key)
+
+    def keys_in(self, shard: int) -> Iterable[int]:
+        """The cached keys whose `key & MASK` is `shard`."""
+        return self._shards[shard].keys()
 
     def request(self, key: int, now: float) -> Item | None:
         """Tell the policy of a request. The item, if cached, may be served while `now < fresh_until`."""

@@ -10,10 +10,12 @@ import argparse
 import functools
 import json
 import os
+import signal
 import subprocess
 import sys
 import tempfile
 import time
+from collections.abc import Callable
 from pathlib import Path
 
 from benchmarks.proxy import clients, servers
@@ -53,9 +55,10 @@ def planning(home: Path, site: Server, objects: int) -> None:
 
 
 def memory(home: Path, site: Server, objects: int, prefix: str = "/tiny/") -> None:
-    """Fills the cache under the default policy, goes on while it evicts and saves, purges, and restarts."""
-    flags = ("--capacity", str(objects * servers.TINY), "--hot-tier", "0")
-    pauses = home / "pauses"
+    """Fills the cache under the default policy, goes on while it evicts, restarts, reloads and purges."""
+    pauses, settings = home / "pauses", home / "settings.toml"
+    settings.write_text(f"capacity = {objects * servers.TINY}")
+    flags = ("--config", str(settings), "--hot-tier", "0")
     with servers.edged(home / "node", site, _CPUS, *flags, pauses=pauses) as node:
         empty, sent = _resident(node), 0
         for phase in ("filling", "evicting"):
@@ -77,6 +80,13 @@ def memory(home: Path, site: Server, objects: int, prefix: str = "/tiny/") -> No
         _wait_for_redis(node)
         print(f"{_pauses('restarting', pauses, started)}; {node.metric('edged_objects'):,.0f} objects loaded")
         print(f"edged {_resident(node)[0] / _MIB:,.0f} MiB after the restart", flush=True)
+        settings.write_text(f"capacity = {objects * servers.TINY + 1}")
+        started = time.monotonic()
+        node.process.send_signal(signal.SIGHUP)
+        _wait(lambda: node.metric("edged_reloads_total") > 0, "the reload")
+        print(
+            f"{_pauses('reloading', pauses, started)}; edged {_resident(node)[0] / _MIB:,.0f} MiB", flush=True
+        )
         started, what = time.monotonic(), ["--tag", "site"] if prefix == "/tagged/" else ["--prefix", prefix]
         purge = [sys.executable, "-m", "edged", "purge", "--admin", f"127.0.0.1:{node.admin_port}", *what]
         subprocess.run(purge, check=True, stdout=subprocess.DEVNULL)
@@ -85,11 +95,15 @@ def memory(home: Path, site: Server, objects: int, prefix: str = "/tiny/") -> No
 
 
 def _wait_for_redis(node: Server) -> None:
+    _wait(lambda: json.loads(node.fetch(["/api/status"], node.admin_port))["redis"]["in_step"], "Redis")
+
+
+def _wait(condition: Callable[[], bool], what: str) -> None:
     for _ in range(_MOST_STEPS * _STEP_SECONDS):
-        if json.loads(node.fetch(["/api/status"], node.admin_port))["redis"]["in_step"]:
+        if condition():
             return
         time.sleep(1)
-    raise RuntimeError("the index and Redis did not come into step")
+    raise RuntimeError(f"gave up waiting for {what}")
 
 
 def _pauses(phase: str, file: Path, since: float) -> str:

@@ -52,7 +52,7 @@ def explain(engine: Engine, asked: str, own_site: bytes) -> dict[str, Any]:
         for _, _, whole in found
         for key in (whole, *engine.index.variants(whole), *engine.index.pieces(whole))
     )
-    items = list(itertools.islice(filter(None, map(engine.cache.get, keys)), _MOST_LISTED))
+    items = list(itertools.islice(filter(None, map(engine.objects.get, keys)), _MOST_LISTED))
     result: dict[str, Any] = {"url": asked, "cached": bool(items), "policy": engine.settings.policy}
     result["objects"] = [describe(engine, item) for item in items]
     if items:

@@ -139,8 +139,8 @@ def _state(node: Node) -> Iterator[Metric]:
     info.add_metric([version("edged"), node.name, engine.settings.policy, engine.settings.objective], 1)
     yield info
     yield _gauge("capacity_bytes", "The cache's capacity.", engine.cache.capacity)
-    yield _gauge("occupancy_bytes", "Bytes counted against the capacity.", engine.cache.used)
-    yield _gauge("objects", "Objects in the cache.", len(engine.cache))
+    yield _gauge("occupancy_bytes", "Bytes counted against the capacity.", engine.objects.used)
+    yield _gauge("objects", "Objects in the cache.", len(engine.objects))
     yield _gauge("hot_tier_bytes", "Bytes in the hot tier.", engine.hot.used)
     yield _gauge("hot_tier_objects", "Objects in the hot tier.", len(engine.hot))
     yield _gauge("redis_up", "1 while Redis answers.", engine.content.link.up)

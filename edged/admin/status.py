@@ -23,9 +23,9 @@ _STEP = 2048
 
 async def most_requested(engine: Engine) -> list[Item]:
     """The most requested, among the hot tier's objects if the cache is too large to look through."""
-    small = len(engine.cache) <= _MOST_EXAMINED or not engine.hot.used
+    small = len(engine.objects) <= _MOST_EXAMINED or not engine.hot.used
     items = itertools.islice(
-        engine.cache if small else (hot.item for hot in list(engine.hot)), _MOST_EXAMINED
+        engine.objects if small else (hot.item for hot in list(engine.hot)), _MOST_EXAMINED
     )
     top: list[Item] = []
     pacer = Pacer()
@@ -59,8 +59,8 @@ def report(node: Node, top: list[Item]) -> dict[str, Any]:
         "origin_requests": stats.origin.get("requests", 0),
         "origin_bytes": stats.origin.get("bytes", 0),
         "capacity_bytes": engine.cache.capacity,
-        "occupancy_bytes": engine.cache.used,
-        "objects": len(engine.cache),
+        "occupancy_bytes": engine.objects.used,
+        "objects": len(engine.objects),
         "hot_tier_bytes": engine.hot.used,
         "connections": node.connections,
         "redis": {

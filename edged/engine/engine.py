@@ -12,6 +12,7 @@ from edged import clock
 from edged.config import Settings
 from edged.engine.absent import Absent
 from edged.engine.index import Entry, Index
+from edged.engine.objects import Objects
 from edged.engine.shadow import Shadow, Visit
 from edged.errors import UserError
 from edged.origin.routes import Routes
@@ -54,6 +55,7 @@ class Engine:
         self.journal = journal
         self.stats = stats
         self.cache = new_cache(settings, node)
+        self.objects = Objects(self.cache)
         self.index = Index()
         self.hot = HotTier(settings.hot_tier)
         self.shadow = Shadow(settings.capacity)
@@ -77,10 +79,10 @@ class Engine:
     def find(self, resource: int, url: bytes, selects: Callable[[Variant], bool]) -> Item | None:
         """The latest stored response that the request selects (RFC 9111 §4.1)."""
         for key in reversed(self.index.variants(resource)):
-            item = self.cache.get(key)
+            item = self.objects.get(key)
             if item is not None and item.value.url == url and selects(item.value.variant):
                 return item
-        item = self.cache.get(resource)
+        item = self.objects.get(resource)
         return item if item is not None and item.value.url == url else None
 
     async def load(self, item: Item) -> Copy | None:
@@ -112,7 +114,8 @@ class Engine:
 
     def tell_policy(self, key: int) -> None:
         """Of one request."""
-        item = self.cache.request(key, clock.now())
+        waiting = self.objects.former and self.objects.is_waiting(key)
+        item = self.objects.get(key) if waiting else self.cache.request(key, clock.now())
         if item is not None:
             item.value.hits += 1
         self.on_activity()
@@ -143,7 +146,7 @@ class Engine:
         resource = record.resource
         key = variant_key(resource, record.variant)
         self.shadow.fetched(key, record, charge(record, record.size), now)
-        held = self.cache.get(key)
+        held = self.objects.get(key)
         old: Entry | None = held.value if held is not None else None
         renewal = old is not None and old.chunks == record.chunks != 0
         if held is not None and held.fetched_at > record.fetched_at:
@@ -158,8 +161,8 @@ class Engine:
 
         item = self.item_for(record, key, source)
         item.value = entry = self.index.entry(record, resource, source)
-        evicted = self.cache.offer(item, now, admitted=admitted)
-        kept = self.cache.get(key)
+        evicted = self._offer(item, now, admitted=admitted)
+        kept = self.objects.get(key)
         if held is not None and old is not None:
             entry.hits = old.hits
             self._release(key, old, keep_chunks=renewal and kept is not None)
@@ -185,7 +188,7 @@ class Engine:
         resource = key if record.variant is None else record.resource
         item.value = entry = self.index.entry(record, resource, Source.RESTORED)
         now = clock.now()
-        evicted = self.cache.offer(item, now, admitted=True)
+        evicted = self._offer(item, now, admitted=True)
         if evicted is None:
             return None
         self._enter(key, entry, evicted, new=True)
@@ -194,7 +197,7 @@ class Engine:
         return item
 
     def remove(self, key: int, why: Removal) -> None:
-        if (item := self.cache.remove(key, why, clock.now())) is not None:
+        if (item := self.cache.remove(key, why, clock.now()) or self.objects.take(key)) is not None:
             self.forget(item, why)
 
     def forget(self, item: Item, why: Removal) -> None:
@@ -227,7 +230,7 @@ class Engine:
         return None if same else new_cache(settings, self.cache.node)
 
     def reconfigure(self, settings: Settings, routes: Routes, cache: Cache | None) -> None:
-        """`cache` is from `cache_for`, and takes over the objects stored now."""
+        """`cache` is from `cache_for`. The objects stored now wait for `hand_over`."""
         before, self.settings, self.routes = self.settings, settings, routes
         rerouted = before.full_routes() != settings.full_routes()
         self._rerouted |= rerouted
@@ -236,23 +239,39 @@ class Engine:
         self.hot.capacity = settings.hot_tier
         self.shadow.sample.capacity = settings.capacity
         if cache is not None:
-            self._change_cache(cache)
+            cache.reliability = self.cache.reliability
+            cache.set_peers(self.cache.peers, clock.now())
+            self.cache = cache
+            self.objects.replace_cache(cache)
+
+    def hand_over(self) -> bool:
+        """Give the new policy one of the objects that wait for it. False if none is left."""
+        if (item := self.objects.take_next()) is None:
+            return False
+        item.source = Source.RESTORED
+        evicted = None
+        try:
+            evicted = self.cache.offer(item, clock.now(), admitted=True)
+        finally:
+            for victim in [item] if evicted is None else evicted:
+                self.forget(victim, Removal.CAPACITY)
+        return True
 
     def recheck(self, item: Item) -> None:
         """Apply the present route's limit on staleness to an item stored under earlier settings."""
         item.limit = min(item.limit, item.expires + self._max_stale(item.value.url))
         item.fresh_until = min(item.fresh_until, item.limit)
 
-    def _change_cache(self, cache: Cache) -> None:
-        old, self.cache, now = self.cache, cache, clock.now()
-        cache.reliability = old.reliability
-        cache.set_peers(old.peers, now)
-        for item in old:
-            item.source, item.state = Source.RESTORED, None
-            evicted = cache.offer(item, now, admitted=True)
-            for victim in [item] if evicted is None else evicted:
-                self.forget(victim, Removal.CAPACITY)
-        self.on_activity()
+    def _offer(self, item: Item, now: float, *, admitted: bool) -> list[Item] | None:
+        objects = self.objects
+        if not objects.former:
+            return self.cache.offer(item, now, admitted=admitted)
+        # The new policy sees room that the waiting objects take up, so it is they that make way.
+        most = max(self.cache.capacity, objects.used)
+        evicted = self.cache.offer(item, now, admitted=objects.take(item.key) is not None or admitted)
+        while evicted is not None and objects.used > most and (victim := objects.take_next()) is not None:
+            evicted.append(victim)
+        return evicted
 
     def _max_stale(self, url: bytes) -> float:
         way = self.routes.of_url(url) if self.routes.extend_lifetimes else None
@@ -295,12 +314,12 @@ class Engine:
             self.remove(other, Removal.REPLACED)
 
     def _entry(self, key: int) -> Entry:
-        item = self.cache.get(key)
+        item = self.objects.get(key)
         assert item is not None
         entry: Entry = item.value
         return entry
 
     def _lost(self, key: int, generation: int) -> None:
-        item = self.cache.get(key)
+        item = self.objects.get(key)
         if item is not None and item.value.generation == generation:
             self.remove(key, Removal.LOST)

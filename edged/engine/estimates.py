@@ -5,6 +5,7 @@ import contextlib
 import logging
 import shutil
 import tempfile
+from collections.abc import Iterator
 from pathlib import Path
 from typing import IO
 from urllib.parse import quote
@@ -15,7 +16,7 @@ from edged import clock
 from edged.store import frames
 from edged.store.directory import replacing
 from edged.store.journal import CLOCK_SLACK
-from edged.tasks import Pacer
+from edged.tasks import Pacer, paced
 from policies import Policy
 
 log = logging.getLogger("edged")
@@ -36,17 +37,40 @@ def _path(directory: Path, policy_name: str) -> Path:
 def restore(directory: Path, name: str, policy: Policy) -> None:
     """A file that cannot be used is set aside, and the policy learns afresh."""
     path = _path(directory, name)
-    if not path.exists():
-        return
+    if path.exists():
+        with _set_aside_on_error(path):
+            for _ in _restoring(path.read_bytes(), policy):
+                pass
+
+
+async def restore_while_serving(directory: Path, name: str, policy: Policy) -> None:
+    path = _path(directory, name)
+    if path.exists():
+        with _set_aside_on_error(path):
+            await paced(_restoring(await asyncio.to_thread(path.read_bytes), policy))
+
+
+def _restoring(data: bytes, policy: Policy) -> Iterator[None]:
+    """The policy gets no part until all have been checked."""
+    checked = []
+    for frame in frames.read(_MAGIC, data):
+        checked.append(frame)
+        yield
+    first, *parts = checked
+    header = msgspec.msgpack.decode(first, type=_Header)
+    if header.parts != len(parts):
+        raise ValueError("it is cut short")
+    if header.saved_at > clock.now() + CLOCK_SLACK:
+        raise ValueError("it was saved at a later time than the clock shows")
+    for part in parts:
+        policy.restore(msgspec.msgpack.decode(part), header.state_version, clock.now())
+        yield
+
+
+@contextlib.contextmanager
+def _set_aside_on_error(path: Path) -> Iterator[None]:
     try:
-        first, *parts = frames.read(_MAGIC, path.read_bytes())
-        header = msgspec.msgpack.decode(first, type=_Header)
-        if header.parts != len(parts):
-            raise ValueError("it is cut short")
-        if header.saved_at > clock.now() + CLOCK_SLACK:
-            raise ValueError("it was saved at a later time than the clock shows")
-        for part in parts:
-            policy.restore(msgspec.msgpack.decode(part), header.state_version, clock.now())
+        yield
     except Exception as error:
         with contextlib.suppress(OSError):
             path = path.replace(path.with_name(path.name + ".unreadable"))

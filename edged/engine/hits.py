@@ -1,6 +1,7 @@
 """Tells the policy of the hits that were answered without a task, many at a time."""
 
-from collections.abc import Iterable
+import functools
+from collections.abc import Callable, Iterable
 
 from edged import clock
 from edged.engine.engine import Engine
@@ -9,7 +10,10 @@ from policies import Item, Source
 
 def report(engine: Engine, items: Iterable[Item]) -> None:
     now, stats, shadow = clock.now(), engine.stats, engine.shadow
-    on_hit, sample, fetched = engine.cache.policy.on_hit, shadow.sample, Source.FETCHED
+    sample, fetched = shadow.sample, Source.FETCHED
+    on_hit: Callable[[Item, float], None] = engine.cache.policy.on_hit
+    if engine.objects.former:
+        on_hit = functools.partial(_on_hit_unless_waiting, engine)
     sample.tidy()
     mask, small, find, touch = sample.mask, sample.small, sample.ghosts.get, sample.ghosts.move_to_end
     count = size = others = misses = miss_bytes = 0
@@ -37,3 +41,8 @@ def report(engine: Engine, items: Iterable[Item]) -> None:
     stats.hit_sources[fetched] += count - others
     stats.shadowed(count, size, misses, miss_bytes)
     engine.on_activity()
+
+
+def _on_hit_unless_waiting(engine: Engine, item: Item, now: float) -> None:
+    if not engine.objects.is_waiting(item.key):
+        engine.cache.policy.on_hit(item, now)

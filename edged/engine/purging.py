@@ -7,7 +7,7 @@ from collections.abc import Awaitable, Callable, Collection, Iterable
 from edged import clock
 from edged.engine.engine import Engine
 from edged.purges import Purge
-from edged.tasks import Pacer
+from edged.tasks import Pacer, paced
 from policies import Item, Removal
 
 log = logging.getLogger("edged")
@@ -115,12 +115,9 @@ class Purger:
                         engine.remove(item.key, Removal.PURGED)
                 if pacer.due():
                     await pacer.rest()
-            unheld = itertools.chain(
-                engine.shadow.purge(purge, now), () if purge.soft else recipes.purge(purge)
+            await paced(
+                itertools.chain(engine.shadow.purge(purge, now), () if purge.soft else recipes.purge(purge))
             )
-            for _ in unheld:
-                if pacer.due():
-                    await pacer.rest()
         finally:
             self.sweeps -= 1
             if not purge.soft:
@@ -132,8 +129,8 @@ class Purger:
     def _candidates(self, purge: Purge) -> Iterable[Item | None]:
         engine = self._engine
         if purge.kind in ("prefix", "all"):
-            return engine.cache
+            return engine.objects
         keys = (
             engine.index.tagged(purge.value) if purge.kind == "tag" else engine.index.candidates(purge.value)
         )
-        return (engine.cache.get(key) for key in keys)
+        return (engine.objects.get(key) for key in keys)

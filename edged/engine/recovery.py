@@ -102,7 +102,7 @@ class Recovery:
 
     async def _remove_expired(self) -> None:
         engine, pacer, now = self._engine, Pacer(), clock.now()
-        for item in engine.cache:
+        for item in engine.objects:
             if item.value is not None and item.value.keep_until < now:
                 engine.remove(item.key, Removal.EXPIRED)
             if pacer.due():
@@ -125,7 +125,7 @@ class Recovery:
 
         pacer = Pacer()
         for raw, name in chunks:
-            item = engine.cache.get(name.key)
+            item = engine.objects.get(name.key)
             needed = item is not None and (
                 item.value.soft_purged if name.soft else item.value.chunks == name.chunks
             )
@@ -133,7 +133,7 @@ class Recovery:
                 self._writer.unlink(raw)
             if pacer.due():
                 await pacer.rest()
-        for item in engine.cache:
+        for item in engine.objects:
             entry: Entry | None = item.value
             if not self._link.up or self._wanted.is_set():
                 return
@@ -155,7 +155,7 @@ class Recovery:
         for key, value, mark in zip(keys, starts, marks, strict=True):
             if isinstance(value, bytes) and (length := record_length(value)) > len(value) == _USUAL_RECORD:
                 (value,) = await self._link.batch([("GETRANGE", layout.record(key), 0, length - 1)])
-            record, item = _record_in(value), engine.cache.get(key)
+            record, item = _record_in(value), engine.objects.get(key)
             if item is None and record is not None and not engine.loaded and not self._writer.waiting(key):
                 item = self._adopt(key, record, mark)
             if item is not None and record is not None and record.generation == item.value.generation:

@@ -197,7 +197,7 @@ class Fetcher:
     def _discard_stale(self, flight: Flight) -> None:
         """The origin has something else now, so an error must not bring this back. A fresh copy stays."""
         stale, flight.stale = flight.stale, None
-        item = self._engine.cache.get(stale.record.key) if stale is not None else None
+        item = self._engine.objects.get(stale.record.key) if stale is not None else None
         if (
             stale
             and item

@@ -137,7 +137,7 @@ class Lookup:
             entry, copy = item.value, await engine.load(item)
             if copy is not None or item.value is entry:
                 return item, copy
-        if (others := engine.index.variants(self.resource)) and (other := engine.cache.get(others[-1])):
+        if (others := engine.index.variants(self.resource)) and (other := engine.objects.get(others[-1])):
             self.forward, self._names = Forward.VARY_MISS, other.value.variant.names
         return None, None
 

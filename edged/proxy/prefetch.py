@@ -50,12 +50,12 @@ class Prefetcher:
 
     def fetch(self, key: int) -> asyncio.Task[None]:
         """Refresh the key if it is cached, and otherwise prefetch it. The caller limits how many run."""
-        item = self._engine.cache.get(key)
+        item = self._engine.objects.get(key)
         return self.tasks.spawn(self._prefetch(key) if item is None else self._refresh(item))
 
     async def _prefetch(self, key: int) -> None:
         engine, recipes = self._engine, self._engine.absent.recipes
-        if engine.cache.get(key) is not None:
+        if engine.objects.get(key) is not None:
             return
         recipe = recipes.get(key)
         ask = self._ask(recipe.url, recipe.variant) if recipe and clock.now() >= recipe.retry_at else None

@@ -104,7 +104,7 @@ class Sharing:
         # The mesh counts this node's own purge as applied at once, while copies that it covers may remain.
         if self._purger.sweeps:
             await asyncio.sleep(_SWEEP_PATIENCE)
-        item = self._engine.cache.get(key)
+        item = self._engine.objects.get(key)
         if (
             item is None
             or self._purger.sweeps
@@ -122,7 +122,7 @@ class Sharing:
     def held_keys(self) -> Iterator[int]:
         if not self._engine.loaded:
             yield 0  # There may be more in Redis, so the mesh must not take this cache for empty.
-        yield from (item.key for item in self._engine.cache)
+        yield from (item.key for item in self._engine.objects)
 
     def send(self, message: Any) -> None:
         self.mesh.send(msgspec.msgpack.encode((self._engine.settings.policy, message)))
@@ -136,7 +136,7 @@ class Sharing:
         splits = engine.cache.policy.load_share() is not None
         if splits or ask.directives().has("no-cache", "max-age", "min-fresh"):
             return None
-        sibling = next(map(engine.cache.get, engine.index.variants(resource)), None)
+        sibling = next(map(engine.objects.get, engine.index.variants(resource)), None)
         names = sibling.value.variant.names if sibling else (vary.ACCEPT_ENCODING,)
         variant = vary.select(names, ask.fields, share_codings=ask.way.route.normalize_accept_encoding)
         key = next(filter(self.mesh.holder_known, (resource, variant_key(resource, variant))), None)
@@ -157,7 +157,7 @@ class Sharing:
         )
         engine.on_activity()
         # A base station repeats itself, and to store the same copy again would only load Redis.
-        held = engine.cache.get(announcement.key)
+        held = engine.objects.get(announcement.key)
         return wanted and not (
             held and held.version == record.digest and record.fetched_at < held.fetched_at + _SAME_FETCH
         )

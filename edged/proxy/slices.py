@@ -86,7 +86,7 @@ class Sliced:
         return None
 
     def _stored_pieces(self) -> Iterator[Item]:
-        items = map(self._engine.cache.get, self._engine.index.pieces(self._ask.resource()))
+        items = map(self._engine.objects.get, self._engine.index.pieces(self._ask.resource()))
         return (item for item in items if item is not None and self._ask.selects(item.value.variant))
 
     def _known_piece(self) -> Piece | None:

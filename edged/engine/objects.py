@@ -1,0 +1,70 @@
+"""Every stored object, whichever policy it is with.
+
+A reload can replace the policy. The objects then wait in the former cache, and are served from there, until
+each has been handed over. A key is in at most one of the caches.
+"""
+
+from collections.abc import Callable, Iterator
+
+from edged import clock
+from policies import Item, Removal
+from policies.cache import Cache
+from policies.shards import MASK
+
+
+class Objects:
+    def __init__(self, cache: Cache) -> None:
+        self.get: Callable[[int], Item | None] = cache.get
+        self.former: list[Cache] = []
+        """Empty except during a handover."""
+        self._cache = cache
+        self._waiting: Iterator[Item] = iter(())
+
+    def __len__(self) -> int:
+        return sum(map(len, self._caches()))
+
+    def __iter__(self) -> Iterator[Item]:
+        """Anything may change between steps, the policy too. A key that is stored throughout is yielded."""
+        for shard in range(MASK + 1):
+            for key in [key for cache in self._caches() for key in cache.keys_in(shard)]:
+                if (item := self.get(key)) is not None:
+                    yield item
+
+    @property
+    def used(self) -> int:
+        return sum(cache.used for cache in self._caches())
+
+    def replace_cache(self, cache: Cache) -> None:
+        """`cache` is empty, and all the objects begin to wait for it."""
+        self.former.append(self._cache)
+        self._cache, self.get = cache, self._get_anywhere
+        self._waiting = (item for former in self.former for item in former)
+
+    def is_waiting(self, key: int) -> bool:
+        return any(former.get(key) is not None for former in self.former)
+
+    def take(self, key: int) -> Item | None:
+        """Remove the object from the former cache, if it waits there."""
+        for former in self.former:
+            if (item := former.remove(key, Removal.REPLACED, clock.now())) is not None:
+                item.state = None
+                return item
+        return None
+
+    def take_next(self) -> Item | None:
+        """None once the handover is over."""
+        if (item := next(self._waiting, None)) is not None:
+            return self.take(item.key)
+        for former in self.former:
+            del former.policy  # It refers to its cache, and the garbage collector may never look at either.
+        self.former, self.get = [], self._cache.get
+        return None
+
+    def _caches(self) -> list[Cache]:
+        return [self._cache, *self.former]
+
+    def _get_anywhere(self, key: int) -> Item | None:
+        for cache in self._caches():
+            if (item := cache.get(key)) is not None:
+                return item
+        return None

@@ -1,0 +1,135 @@
+"""A reload that replaces the policy, stepped by hand in a whole node on real Redis."""
+
+import asyncio
+import contextlib
+import socket
+from random import Random
+
+import pytest
+from xxhash import xxh3_64_intdigest as checksum
+
+from edged import clock
+from edged.config import Settings
+from edged.engine import hits
+from edged.node import Node
+from edged.process import runtime
+from edged.purges import Purge
+from edged.rules.lifetime import Terms
+from edged.store.copy import Copy
+from edged.store.record import Record
+from policies import Source, registry
+from policies.classic.lru import Lru
+
+SIZE, OBJECTS = 100, 3000
+
+
+@pytest.fixture
+async def node(tmp_path, origin, start_redis, monkeypatch):
+    monkeypatch.setattr(runtime, "settle", lambda: None)
+    settings = Settings(
+        origin=origin.url, redis=start_redis().url, data_dir=tmp_path / "a", capacity=SIZE * OBJECTS
+    )
+    async with contextlib.AsyncExitStack() as stack:
+        node = Node(settings, stack.enter_context(socket.create_server(("127.0.0.1", 0))))
+        await node.start(stack)
+        stack.push_async_callback(node.drain)
+        for number in range(OBJECTS):
+            fetch(node.engine, number)
+        assert len(node.engine.objects) == OBJECTS
+        yield node
+
+
+def fetch(engine, number, size=SIZE):
+    now, origin, body = clock.now(), engine.routes.ways[0].origin, bytes(size)
+    head, url, tags = b"HTTP/1.1 200 OK\r\n", b"http://site/%d" % number, (b"t%d" % (number % 10),)
+    record = Record(url, origin, 200, head, Terms(600), now, now, now + 600, None, tags, size, checksum(body))
+    engine.requested(record.key, record, size)
+    engine.store(Copy(record, body, size), Source.FETCHED)
+    return record.key
+
+
+def changed(node, **change):
+    return node.settings.model_copy(update=change)
+
+
+def begin(node, **change):
+    engine, settings = node.engine, changed(node, **change)
+    engine.reconfigure(settings, engine.routes, engine.cache_for(settings))
+    return engine
+
+
+def assert_in_step(engine):
+    items = list(engine.objects)
+    keys = {item.key for item in items}
+    assert len(keys) == len(items) == len(engine.objects)
+    assert sum(item.size for item in items) == engine.objects.used
+    assert {key for digit in range(10) for key in engine.index.tagged(b"t%d" % digit)} == keys
+    assert all(item.value is not None for item in items)
+    assert all(engine.objects.get(hot.item.key) is hot.item for hot in engine.hot)
+
+
+@pytest.mark.parametrize("policy", registry.names())
+async def test_traffic_goes_on_while_the_objects_change_hands(node, policy):
+    capacity = SIZE * OBJECTS * 2 // 3
+    engine, random, used = begin(node, policy=policy, capacity=capacity), Random(1), SIZE * OBJECTS
+    earlier = list(engine.objects)
+    while engine.hand_over():
+        hits.report(engine, [random.choice(earlier)])
+        if random.random() < 0.3:
+            fetch(engine, random.randrange(2 * OBJECTS), random.choice([SIZE, 2 * SIZE]))
+        assert engine.objects.used <= max(capacity, used)
+        used = engine.objects.used
+    assert_in_step(engine)
+    assert 0.9 * capacity < engine.cache.used == engine.objects.used <= capacity
+
+
+async def test_a_waiting_object_is_served_renewed_and_purged(node):
+    engine = begin(node, policy="lru")
+    for _ in range(OBJECTS // 2):
+        engine.hand_over()
+    item = next(item for item in engine.objects if engine.objects.is_waiting(item.key))
+    assert engine.find(item.key, item.value.url, None) is item
+    assert await (await engine.load(item)).whole() == bytes(SIZE)
+    assert fetch(engine, int(item.value.url.rpartition(b"/")[2])) == item.key
+    assert engine.cache.get(item.key).fetched_at > item.fetched_at
+    assert await node.purger.purge(Purge("tag", b"t3")) == OBJECTS // 10
+    while engine.hand_over():
+        pass
+    assert len(engine.cache) == OBJECTS - OBJECTS // 10
+    assert_in_step(engine)
+
+
+async def test_a_sweep_that_began_before_misses_nothing(node):
+    sweep = iter(node.engine.objects)
+    seen = [next(sweep).key]
+    for policy in ("lru", "gdsf"):
+        engine = begin(node, policy=policy)
+        for _ in range(OBJECTS // 3):
+            engine.hand_over(), engine.hand_over()
+            seen.append(next(sweep).key)
+    seen += [item.key for item in sweep]
+    assert len(seen) == len(set(seen)) == OBJECTS
+
+
+async def test_a_reload_shares_the_event_loop_and_keeps_what_was_learned(node, monkeypatch):
+    engine, sizes = node.engine, set()
+    steps = engine.cache.policy.summary()["learning_steps_total"]
+    monkeypatch.setattr("edged.tasks._TURN", 0)
+    reload = asyncio.create_task(node.reload(lambda: changed(node, capacity=2 * SIZE * OBJECTS)))
+    while not reload.done():
+        await asyncio.sleep(0)
+        sizes.add(len(engine.cache))
+        assert len(engine.objects) == OBJECTS
+    assert sizes == set(range(OBJECTS + 1))
+    assert engine.cache.policy.summary()["learning_steps_total"] == steps > 0
+    assert node.stats.events["reloads"] == 1
+
+
+async def test_a_policy_that_fails_costs_one_object_and_can_be_replaced(node, monkeypatch, caplog):
+    monkeypatch.setattr(Lru, "victims", lambda *_: 1 / 0)
+    await node.reload(lambda: changed(node, policy="lru", capacity=SIZE * 10))
+    assert "the new policy failed" in caplog.text and node.stats.events["reload_failures"] == 1
+    assert len(node.engine.objects) == OBJECTS - 1
+    await node.reload(lambda: changed(node, policy="gdsf", capacity=SIZE * OBJECTS))
+    assert len(node.engine.cache) == OBJECTS - 1
+    assert_in_step(node.engine)
