@@ -29,7 +29,6 @@ CHANNEL = "edged:mesh"
 _BUFFER = 4 << 20
 _READS_PER_TURN = 128
 _TURN = 0.004
-"""Any datagram may be a whole object for the cache to store, so a turn is limited by time as well."""
 _IP_MULTICAST_ALL = 49
 _NO_INTERFACE = (
     errno.ENODEV,
@@ -41,6 +40,20 @@ _NO_INTERFACE = (
 )
 _RETRY = 0.2
 _TIMEOUT = 2.0
+
+
+class _Turn:
+    """Any datagram may be a whole object for the cache to store, so a turn is limited by work as well.
+
+    That is CPU time. A node that had to wait for a CPU is behind already, and must not also read less.
+    """
+
+    def __init__(self) -> None:
+        self._wall, self._cpu = time.perf_counter() + _TURN, time.thread_time() + _TURN
+
+    def over(self) -> bool:
+        # The wall clock is the cheaper to read.
+        return time.perf_counter() > self._wall and time.thread_time() > self._cpu
 
 
 class Multicast:
@@ -103,14 +116,14 @@ class Multicast:
             self._listening = resources.pop_all()
 
     def _read(self, endpoint: socket.socket) -> None:
-        until = time.perf_counter() + _TURN
+        turn = _Turn()
         for _ in range(_READS_PER_TURN):
             try:
                 datagram, address = endpoint.recvfrom(65535)
             except OSError:
                 return
             self._receive(datagram, address)
-            if time.perf_counter() > until:
+            if turn.over():
                 return
 
     def send(self, datagram: bytes, address: Address | None) -> None:
@@ -189,12 +202,12 @@ class PubSub:
             sender, datagrams = self._decoder.decode(data)
         except (msgspec.DecodeError, UnicodeDecodeError):
             sender, datagrams = "", [b""]
-        until = time.perf_counter() + _TURN
+        turn = _Turn()
         for datagram in datagrams:
             self._receive(datagram, (sender[:16], 0))
-            if time.perf_counter() > until:
+            if turn.over():
                 await asyncio.sleep(0)
-                until = time.perf_counter() + _TURN
+                turn = _Turn()
 
     def send(self, datagram: bytes, address: Address | None) -> None:
         if self.connected and self._queued_bytes < _BUFFER:

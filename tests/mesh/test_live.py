@@ -108,21 +108,36 @@ async def test_a_node_hears_itself_and_does_not_count_that_as_traffic(site):
     assert a.counters.datagrams_received == 0 and not a.cache.offered
 
 
-@on_uvloop
-async def test_a_burst_of_costly_objects_is_taken_over_many_turns_of_the_loop(site, monkeypatch):
+async def most_taken_in_a_turn(site, monkeypatch, *clocks):
+    """Of a burst of objects, each of which moves these clocks by 2 ms."""
+
     class Costly(Cache):
         def received(self, announcement, body):
             super().received(announcement, body)
             spent[0] += 0.002
 
-    spent, real = [0.0], time.perf_counter
-    monkeypatch.setattr(time, "perf_counter", lambda: real() + spent[0])
+    spent, most = [0.0], 0
+    for name in clocks:
+        real = getattr(time, name)
+        monkeypatch.setattr(time, name, lambda real=real: real() + spent[0])
     a, b = await site.join("a"), await site.join("b", Costly())
     for key in range(100):
         a.broadcast(*response(key), a.stamp())
     while (before := len(b.cache.objects)) < 100:
         await asyncio.sleep(0)
-        assert len(b.cache.objects) - before < 10
+        most = max(most, len(b.cache.objects) - before)
+    return most
+
+
+@on_uvloop
+async def test_a_burst_of_costly_objects_is_taken_over_many_turns_of_the_loop(site, monkeypatch):
+    assert await most_taken_in_a_turn(site, monkeypatch, "perf_counter", "thread_time") < 10
+
+
+@only("multicast")
+@on_uvloop
+async def test_a_node_that_waits_for_a_cpu_reads_no_less_in_a_turn(site, monkeypatch):
+    assert await most_taken_in_a_turn(site, monkeypatch, "perf_counter") >= 10
 
 
 @only("multicast")
