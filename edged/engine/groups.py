@@ -38,6 +38,8 @@ class Groups(Generic[Name]):
                 split = self._large[name] = [{} for _ in range(_SPLIT)]
                 for each in parts[0]:
                     split[each % _SPLIT][each] = None
+        elif name not in (rows := self._small[hash(name) & MASK]):
+            rows[name] = key
         elif len(keys := [*self.few(name), key]) <= MOST_PACKED:
             self._set_few(name, keys)
         else:
@@ -49,6 +51,8 @@ class Groups(Generic[Name]):
             del parts[key % len(parts)][key]
             if not any(parts):
                 del self._large[name]
+        elif (rows := self._small[hash(name) & MASK]).get(name) == key:
+            del rows[name]
         else:
             keys = list(self.few(name))
             keys.remove(key)

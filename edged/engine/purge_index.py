@@ -38,8 +38,8 @@ class PurgeIndex:
                 yield from list(table)
 
 
-def _names(url: bytes, tags: tuple[bytes, ...]) -> set[int]:
-    return set(map(hash, (_path(url), *tags)))
+def _names(url: bytes, tags: tuple[bytes, ...]) -> Iterable[int]:
+    return set(map(hash, (_path(url), *tags))) if tags else (hash(_path(url)),)
 
 
 def _path(url: bytes) -> bytes:

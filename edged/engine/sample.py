@@ -43,6 +43,10 @@ class Ghost(msgspec.Struct, gc=False, eq=False):
     """The one under which it was weighed."""
 
 
+def _same_object(one: Ghost, other: Ghost) -> bool:
+    return one.size == other.size and one.url == other.url and one.tags == other.tags
+
+
 class Sample:
     def __init__(self, capacity: int) -> None:
         self.capacity = capacity
@@ -76,6 +80,12 @@ class Sample:
 
     def put(self, key: int, ghost: Ghost) -> int:
         """Returns its weight."""
+        old = self.ghosts.get(key)
+        if old is not None and old.mask == self.mask and _same_object(old, ghost):
+            ghost.slots, ghost.weight, ghost.mask = old.slots, old.weight, old.mask
+            self.ghosts[key] = ghost
+            self.ghosts.move_to_end(key)
+            return ghost.weight
         self.remove(key)
         names = len(ghost.url) + sum(map(len, ghost.tags)) + _TAG_BYTES * len(ghost.tags)
         ghost.slots = 1 + names // _SLOT_BYTES

@@ -5,6 +5,7 @@ import re
 from datetime import UTC, datetime
 from email.utils import formatdate
 
+_DAY_SECONDS = 86400
 _MONTHS = b"jan feb mar apr may jun jul aug sep oct nov dec".split()
 _DAY = rb"(?:mon|tue|wed|thu|fri|sat|sun)"
 _LONG_DAY = rb"(?:mon|tues|wednes|thurs|fri|satur|sun)day"
@@ -22,13 +23,19 @@ _FORMATS = [
 
 def parse_date(value: bytes | None, now: float) -> float | None:
     """Seconds since the epoch, or None. `now` places a two-digit year."""
-    lowered = (value or b"").lower()
+    return _parse(value, now // _DAY_SECONDS) if value else None
+
+
+@functools.lru_cache(maxsize=16)
+def _parse(value: bytes, today: float) -> float | None:
+    """An origin sends the same Date for a whole second."""
+    lowered = value.lower()
     match = next((found for form in _FORMATS if (found := form.fullmatch(lowered))), None)
     if match is None:
         return None
     year = int(match["year"])
     if len(match["year"]) == 2:
-        latest = datetime.fromtimestamp(now, UTC).year + 50
+        latest = datetime.fromtimestamp(today * _DAY_SECONDS, UTC).year + 50
         year = latest - (latest - year) % 100
     month = _MONTHS.index(match["month"]) + 1
     try:

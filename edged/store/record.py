@@ -16,6 +16,8 @@ CHUNK_SIZE = 256 * 1024
 
 _PREAMBLE = struct.Struct(">BQI")
 _CHECKSUM = struct.Struct(">Q")
+_KEYS_IN_USE = 512
+"""A miss needs its key half a dozen times."""
 
 
 class Corrupt(ValueError):
@@ -67,6 +69,7 @@ def _hash(data: bytes) -> int:
     return int.from_bytes(hashlib.blake2b(data, digest_size=8).digest()) >> 1
 
 
+@functools.lru_cache(maxsize=_KEYS_IN_USE)
 def resource_key(origin: bytes, url: bytes, part: int = WHOLE) -> int:
     """Shared by a URL's variants. Users of a key compare the URL too, so a collision is only a miss."""
     return _hash(b"%b\n%d\n%b" % (origin, part, url))
