@@ -43,6 +43,11 @@ class Visitors:
     def until(self, condition, what):
         return wait_until(lambda: condition() or (self.visit() and False), what, timeout=200)
 
+    def until_prefetched(self, path):
+        """For one epoch only: while a planner starts, more visits would rightly make it forget the path."""
+        self.visit(self._node.explain(path)["estimates"]["epoch_requests"])
+        wait_until(lambda: self._node.explain(path)["cached"], "a prefetch", timeout=200)
+
 
 def evict_everything(node):
     """A purge would not do: what is purged is not prefetched."""
@@ -68,7 +73,7 @@ def test_hybrid_prefetches_plans_elsewhere_and_remembers(start, origin, path):
     visitors.until(lambda: node.explain(top)["estimates"].get("placed"), "the top object to be placed")
     visitors.paths.remove(top)
     evict_everything(node)
-    visitors.until(lambda: node.explain(top)["cached"], "a prefetch")
+    visitors.until_prefetched(top)
     visitors.paths.insert(0, top)
     assert node.explain(top)["objects"][0]["source"] == "prefetched"
     assert node.get(top).hit
@@ -120,7 +125,7 @@ def test_a_variant_that_a_credential_selects_is_never_prefetched(start, origin, 
     visitors.until(placed, "all three to be placed")
     del visitors.paths[:3]
     evict_everything(node)
-    visitors.until(lambda: node.explain(public)["cached"], "the least popular one to be prefetched")
+    visitors.until_prefetched(public)
     assert (origin.last(public)["user-agent"], origin.last(public)["accept-language"]) == ("edged", "de")
     assert not any(request["user-agent"] for each in personal for request in origin.requests[each])
 
