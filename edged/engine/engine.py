@@ -149,7 +149,8 @@ class Engine:
         held = self.objects.get(key)
         old: Entry | None = held.value if held is not None else None
         renewal = old is not None and old.chunks == record.chunks != 0
-        if held is not None and held.fetched_at > record.fetched_at:
+        rival = held if held is not None else self._under_other_vary(resource, record.variant)
+        if rival is not None and rival.fetched_at > record.fetched_at:
             return Reason.SUPERSEDED
         if record.chunks and not renewal and not isinstance(copy.body, bytes):
             return Reason.EVICTED
@@ -293,6 +294,13 @@ class Engine:
             self.content.writer.unlink(self.content.layout.soft(key))
         if entry.chunks and not keep_chunks:
             self.content.delete_chunks(key, entry.chunks, entry.size)
+
+    def _under_other_vary(self, resource: int, variant: Variant | None) -> Item | None:
+        """The resource's last stored response, if it has other Vary rules. Those stored all have the same."""
+        if not (variants := self.index.variants(resource)):
+            return None if variant is None else self.objects.get(resource)
+        last = self._entry(variants[-1]).variant
+        return None if variant and last and variant.names == last.names else self.objects.get(variants[-1])
 
     def _displace_siblings(self, key: int, entry: Entry) -> None:
         """Remove what a new response shows to be outdated: other Vary rules, and other versions' slices."""

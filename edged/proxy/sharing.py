@@ -75,9 +75,9 @@ class Sharing:
         self._tasks = Tasks()
 
     async def start(self) -> None:
+        self._engine.on_holding = self.mesh.holding
         await self.mesh.start()
         self._purger.spread = self.mesh.purge
-        self._engine.on_holding = self.mesh.holding
 
     async def close(self) -> None:
         await self._tasks.close()

@@ -17,10 +17,20 @@ from edged.process import runtime
 from edged.proxy.sharing import announcement_of
 from edged.purges import Purge
 from edged.rules.lifetime import Terms
+from edged.rules.vary import Variant
+from edged.store.copy import Copy
 from edged.store.record import Record
-from policies import Removal
+from policies import Removal, Source
 from tests.mesh.harness import KEY, Cache, eventually
 from tests.support import free_port
+
+
+def record_for(engine, name, body):
+    now, origin = clock.now(), engine.routes.ways[0].origin
+    head, url = b"HTTP/1.1 200 OK\r\n", b"http://site/" + name
+    return Record(
+        url, origin, 200, head, Terms(600), now, now, now + 600, None, (name,), len(body), checksum(body)
+    )
 
 
 class Pair:
@@ -28,11 +38,7 @@ class Pair:
         self.node, self.peer, self.engine = node, peer, node.engine
 
     def record(self, name, body):
-        now, origin = clock.now(), self.engine.routes.ways[0].origin
-        head, url = b"HTTP/1.1 200 OK\r\n", b"http://site/" + name
-        return Record(
-            url, origin, 200, head, Terms(600), now, now, now + 600, None, (name,), len(body), checksum(body)
-        )
+        return record_for(self.engine, name, body)
 
     async def overhear(self, announcement, body):
         counters = self.node.sharing.mesh.counters
@@ -123,6 +129,39 @@ async def test_an_older_copy_stays_out_after_the_newer_has_left(pair):
     pair.engine.remove(await pair.fill(b"page", b"new"), Removal.CAPACITY)
     await pair.overhear(announcement_of(old), b"old")
     assert pair.engine.cache.get(old.key) is None
+
+
+@pytest.mark.parametrize("names", [(None, b"x-a"), (b"x-a", None), (b"x-a", b"x-b")], ids=str)
+@pytest.mark.parametrize("late", [False, True])
+async def test_of_two_responses_with_different_vary_the_newer_stays(pair, names, late):
+    old, new = records = [pair.record(b"page", b"body") for _ in names]
+    old.fetched_at -= 1
+    for record, name in zip(records, names, strict=True):
+        record.variant = name and Variant((name,), (b"1",))
+    for record in reversed(records) if late else records:
+        await pair.overhear(announcement_of(record), b"body")
+    assert [item.key for item in pair.engine.objects] == [new.key]
+
+
+@pytest.fixture
+def stored_while_joining(monkeypatch):
+    """The index may still be loading when the node has told its peers all that it holds."""
+    keys, catch_up = [], Mesh._catch_up
+
+    async def then_store(mesh):
+        await catch_up(mesh)
+        if engine := getattr(mesh._host, "_engine", None):
+            await eventually(lambda: mesh.peers and not mesh._core.holdings.busy)
+            record = record_for(engine, b"page", b"body")
+            engine.store(Copy(record, b"body", 4), Source.FETCHED)
+            keys.append(record.key)
+
+    monkeypatch.setattr(Mesh, "_catch_up", then_store)
+    return keys
+
+
+async def test_peers_learn_of_what_is_stored_while_the_node_joins(stored_while_joining, pair):
+    await eventually(lambda: pair.peer.holder_known(*stored_while_joining))
 
 
 async def test_a_small_overheard_response_is_routed_once(pair, monkeypatch):
