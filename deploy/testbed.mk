@@ -1,4 +1,4 @@
-.PHONY: testbed testbed-down testbed-test dashboards
+.PHONY: testbed testbed-image testbed-down testbed-test dashboards
 
 COMPOSE ?= $(shell docker compose version > /dev/null 2>&1 && echo docker compose || echo docker-compose)
 SECRETS ?= deploy/.env
@@ -13,14 +13,16 @@ export HAPROXY_IMAGE := edged-standin:servers
 export PROMETHEUS_IMAGE := edged-standin:servers
 # These bring up what they depend on, which is all but Grafana. Debian has no package of it.
 testbed_services := traffic prometheus
-testbed: standins
+testbed-image: standins
 else ifneq ($(filter-out official,$(IMAGES)),)
 $(error IMAGES is official or debian, not $(IMAGES))
 endif
 
-# The two checks name a bad variable, which would otherwise show only as a container that has ended.
-testbed: $(SECRETS)
+testbed-image:
 	docker build --force-rm $(if $(BASE_IMAGE),--build-arg 'BASE_IMAGE=$(BASE_IMAGE)') --tag '$(EDGED_IMAGE)' .
+
+# The two checks name a bad variable, which would otherwise show only as a container that has ended.
+testbed: $(SECRETS) testbed-image
 	$(compose) run --rm --no-deps -T -e CHECK_ONLY=1 node1
 	$(compose) run --rm --no-deps -T -e CHECK_ONLY=1 traffic
 	$(compose) up --detach $(testbed_services)
