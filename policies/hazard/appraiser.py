@@ -45,6 +45,11 @@ class Appraiser:
         self.next_expiry = math.inf
         """When the first of the objects that were last valued together expires."""
 
+    @property
+    def typical_size(self) -> float:
+        """About the geometric mean of recent newcomers' sizes."""
+        return math.exp2(self._size_bits / self._sizes - 0.5) if self._sizes else math.inf
+
     def sized(self, record: bytes, size: int) -> bytes:
         """The record with its object's size in it."""
         return record[:SIZE_OFFSET] + self._size_fields[size.bit_length()]

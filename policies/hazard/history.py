@@ -22,9 +22,9 @@ class History:
         self._shards = self.records.shards
         self.rescale(0)
 
-    def rescale(self, objects: float) -> None:
+    def rescale(self, objects: float, stretch: float = 1.0) -> None:
         """Fit the unit of time and the number of records to a cache that holds so many objects."""
-        self.turnover = min(_LONGEST_TURNOVER, max(_SHORTEST_TURNOVER, objects))
+        self.turnover = min(_LONGEST_TURNOVER, max(_SHORTEST_TURNOVER, stretch * objects))
         self._fading = tuple(-1 / (memory * self.turnover) for memory in MEMORIES)
         self._per_shard = min(MOST, max(FEWEST, _PER_OBJECT * objects)) // (MASK + 1)
 

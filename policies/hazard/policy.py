@@ -32,6 +32,8 @@ _OVERHEARD_WEIGHT = 0.25
 """How much an overheard newcomer counts toward the next ranking, example and step."""
 _EXAMPLE_SPAN = 64
 """The turnovers that the examples should cover."""
+_MOST_STRETCH = 4.0
+"""When bytes count, a few large objects fill the cache, and their number makes too short a turnover."""
 _NEWCOMER_BONUS = 1.3
 """A newcomer's value is only that of its kind, so it gets the benefit of the doubt until a ranking."""
 
@@ -227,7 +229,8 @@ class Hazard(Policy):
         """Start a round: value enough objects afresh to find so many victims, and watch a few of them."""
         host, history = self.host, self._history
         if host.used:
-            history.rescale(len(host) * host.capacity / host.used)
+            stretch = host.used / len(host) / self._appraiser.typical_size if self._by_bytes else 1.0
+            history.rescale(len(host) * host.capacity / host.used, min(_MOST_STRETCH, max(1.0, stretch)))
         clock, turnover = history.clock, history.turnover
         self._until_ranking = self._round = int(
             min(_LONGEST_ROUND, max(_SHORTEST_ROUND, 2 * math.sqrt(turnover)))

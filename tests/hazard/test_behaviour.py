@@ -50,6 +50,19 @@ def test_it_leads_the_classic_policies(trace, lead):
     assert replay(trace, "hazard", 50).hit_ratio > best + lead
 
 
+@pytest.mark.parametrize(
+    ("objective", "large", "turnover"),
+    [(Objective.BYTES, 100_000, 4), (Objective.BYTES, 1, 1), (Objective.REQUESTS, 100_000, 1)],
+)
+def test_it_looks_further_ahead_only_where_large_objects_fill_the_cache_for_their_bytes(
+    objective, large, turnover
+):
+    cache = Cache(50 * large, Hazard, objective=objective)
+    for key in Random(0).choices(range(400), k=5000):
+        request(cache, key, size=large if key % 4 == 0 else 1)
+    assert cache.policy.explain(0, 0)["within_requests"] == pytest.approx(4 * turnover * len(cache), rel=0.1)
+
+
 def test_it_leads_lru_within_the_first_two_thousand_requests():
     trace = workloads.zipf(2000, 1000)
     assert replay(trace, "hazard", 50).hit_ratio > replay(trace, "lru", 50).hit_ratio + 0.05
