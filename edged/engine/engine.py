@@ -37,6 +37,10 @@ def charge(record: Record, size: int) -> int:
     return max(size, len(record.url) + len(record.head))
 
 
+def _vary(variant: Variant | None) -> tuple[bytes, ...] | None:
+    return variant.names if variant else None
+
+
 def new_cache(settings: Settings, node: str) -> Cache:
     policy = registry.factory(settings.policy, settings.options)
     try:
@@ -297,20 +301,18 @@ class Engine:
 
     def _under_other_vary(self, resource: int, variant: Variant | None) -> Item | None:
         """The resource's last stored response, if it has other Vary rules. Those stored all have the same."""
-        if not (variants := self.index.variants(resource)):
-            return None if variant is None else self.objects.get(resource)
-        last = self._entry(variants[-1]).variant
-        return None if variant and last and variant.names == last.names else self.objects.get(variants[-1])
+        variants = self.index.variants(resource)
+        last = self.objects.get(variants[-1] if variants else resource)
+        return last if last is not None and _vary(last.value.variant) != _vary(variant) else None
 
     def _displace_siblings(self, key: int, entry: Entry) -> None:
         """Remove what a new response shows to be outdated: other Vary rules, and other versions' slices."""
-        names = entry.variant.names if entry.variant else None
+        names = _vary(entry.variant)
         variants = self.index.variants(entry.resource)
         if entry.variant is not None:
             self.remove(entry.resource, Removal.REPLACED)
         for place, other in enumerate(variants):
-            variant = self._entry(other).variant
-            if len(variants) - place > MOST_VARIANTS or (variant and variant.names) != names:
+            if len(variants) - place > MOST_VARIANTS or _vary(self._entry(other).variant) != names:
                 self.remove(other, Removal.REPLACED)
         whole = entry.resource if entry.piece is None else resource_key(entry.origin, entry.url)
         for other in list(self.index.pieces(whole)):

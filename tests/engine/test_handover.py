@@ -6,19 +6,16 @@ import socket
 from random import Random
 
 import pytest
-from xxhash import xxh3_64_intdigest as checksum
 
-from edged import clock
 from edged.config import Settings
 from edged.engine import hits
 from edged.node import Node
 from edged.process import runtime
 from edged.purges import Purge
-from edged.rules.lifetime import Terms
 from edged.store.copy import Copy
-from edged.store.record import Record
 from policies import Source, registry
 from policies.classic.lru import Lru
+from tests.support.records import record_for
 
 SIZE, OBJECTS = 100, 3000
 
@@ -40,9 +37,8 @@ async def node(tmp_path, origin, start_redis, monkeypatch):
 
 
 def fetch(engine, number, size=SIZE):
-    now, origin, body = clock.now(), engine.routes.ways[0].origin, bytes(size)
-    head, url, tags = b"HTTP/1.1 200 OK\r\n", b"http://site/%d" % number, (b"t%d" % (number % 10),)
-    record = Record(url, origin, 200, head, Terms(600), now, now, now + 600, None, tags, size, checksum(body))
+    body = bytes(size)
+    record = record_for(engine, b"%d" % number, body, tag=b"t%d" % (number % 10))
     engine.requested(record.key, record, size)
     engine.store(Copy(record, body, size), Source.FETCHED)
     return record.key

@@ -16,21 +16,12 @@ from edged.node import Node
 from edged.process import runtime
 from edged.proxy.sharing import announcement_of
 from edged.purges import Purge
-from edged.rules.lifetime import Terms
 from edged.rules.vary import Variant
 from edged.store.copy import Copy
-from edged.store.record import Record
 from policies import Removal, Source
 from tests.mesh.harness import KEY, Cache, eventually
 from tests.support import free_port
-
-
-def record_for(engine, name, body):
-    now, origin = clock.now(), engine.routes.ways[0].origin
-    head, url = b"HTTP/1.1 200 OK\r\n", b"http://site/" + name
-    return Record(
-        url, origin, 200, head, Terms(600), now, now, now + 600, None, (name,), len(body), checksum(body)
-    )
+from tests.support.records import record_for
 
 
 class Pair:
