@@ -42,6 +42,9 @@ _EVENTS = {
     "redis_write_errors": "Writes that Redis refused, or that were dropped because it lagged.",
     "reloads": "Reloads of the settings.",
     "reload_failures": "Reloads refused for a fault in the settings.",
+    "connections_refused": "Client connections turned away, as max_connections were open.",
+    "origin_connection_waits": "Origin requests that waited, as max_origin_connections were in use.",
+    "origin_lookup_failures": "Failed look-ups of an origin's name. The last good answer stays in use.",
     "access_log_dropped": "Access log lines that could not be written.",
 }
 _MESH = {
