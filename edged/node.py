@@ -7,6 +7,7 @@ import socket
 import time
 from collections.abc import Awaitable, Callable
 
+from edged import failures
 from edged.config import Settings
 from edged.engine import estimates
 from edged.engine.engine import Engine
@@ -69,6 +70,8 @@ class Node:
 
     def __init__(self, settings: Settings, listening: socket.socket) -> None:
         self.stats = Stats()
+        failures.count_in(self.stats.events)
+        failures.declare("background")
         self.started = time.monotonic()
         self.draining = False
         self.embedded: EmbeddedServer | None = None
@@ -113,7 +116,7 @@ class Node:
             stack.push_async_callback(tasks.close)
         self.scheduler.start()
         stack.push_async_callback(self.scheduler.stop)
-        self._tasks.spawn(self.recovery.run())
+        self._tasks.supervise("recovery", self.recovery.run)
         # A large cache goes on loading while the node serves; /readyz tells when it is done.
         with contextlib.suppress(TimeoutError):
             await asyncio.wait_for(self.recovery.first_load.wait(), _LOAD_SECONDS)

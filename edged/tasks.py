@@ -1,18 +1,21 @@
 """Background work on the event loop."""
 
 import asyncio
-import logging
 import time
-from collections.abc import Coroutine, Iterable
+from collections.abc import Awaitable, Callable, Coroutine, Iterable
 from typing import Any
 
-log = logging.getLogger("edged")
+from edged import failures
 
 _TURN = 0.001
+_FIRST_PAUSE = 0.1
+_LONGEST_PAUSE = 30.0
+_HEALTHY_SECONDS = 60.0
+"""Work that ran this long before it failed starts again from the first pause."""
 
 
 class Tasks:
-    """Keeps tasks alive, logs their failures, and ends them together."""
+    """Keeps tasks alive, reports their failures, and ends them together."""
 
     def __init__(self) -> None:
         self._running: set[asyncio.Task[None]] = set()
@@ -21,10 +24,22 @@ class Tasks:
         return len(self._running)
 
     def spawn(self, work: Coroutine[Any, Any, None]) -> asyncio.Task[None]:
+        """For work that is done once. What must go on for ever needs `supervise`."""
         task = asyncio.get_running_loop().create_task(work)
         self._running.add(task)
         task.add_done_callback(self._done)
         return task
+
+    def supervise(
+        self, name: str, work: Callable[[], Awaitable[object]], *, counter: str | None = None
+    ) -> asyncio.Task[None]:
+        """Run `work()` until it returns or is cancelled. If it raises, run it again after a growing pause.
+
+        `name` and `counter` are as in `failures.report`. To supervise a child process, let `work` start it
+        and raise `failures.Failure` when it ends.
+        """
+        failures.declare(name)
+        return self.spawn(_supervise(name, work, counter))
 
     async def wait(self, timeout: float) -> None:
         if self._running:
@@ -39,7 +54,26 @@ class Tasks:
     def _done(self, task: asyncio.Task[None]) -> None:
         self._running.discard(task)
         if not task.cancelled() and (error := task.exception()) is not None:
-            log.error("background work failed", exc_info=error)
+            failures.report("background", error, "that piece of work is given up")
+
+
+async def _supervise(name: str, work: Callable[[], Awaitable[object]], counter: str | None) -> None:
+    task, pause = asyncio.current_task(), _FIRST_PAUSE
+    assert task is not None
+    while True:
+        started = time.monotonic()
+        try:
+            await work()
+            return
+        # Awaiting something that another task cancelled raises CancelledError too, and is a failure.
+        except (Exception, asyncio.CancelledError) as error:
+            if task.cancelling():
+                raise
+            if time.monotonic() - started >= _HEALTHY_SECONDS:
+                pause = _FIRST_PAUSE
+            failures.report(name, error, f"starting it again in {pause:g} s", counter)
+        await asyncio.sleep(pause)
+        pause = min(2 * pause, _LONGEST_PAUSE)
 
 
 class Pacer:

@@ -1,0 +1,51 @@
+"""Failures of background work, children and policy hooks: each is counted, and the log is not flooded.
+
+There is one record for the whole process, so that code which can fail needs no `Stats` of its own.
+"""
+
+import logging
+import math
+import time
+from collections import defaultdict
+from typing import Any
+
+log = logging.getLogger("edged")
+
+_LOG_SECONDS = 10.0
+
+_events: defaultdict[Any, float] = defaultdict(int)
+_logged_at: dict[str, float] = {}
+_unlogged: defaultdict[str, int] = defaultdict(int)
+
+
+class Failure(Exception):
+    """A failure whose message says it all, such as a child's exit. It is logged with no traceback."""
+
+
+def count_in(events: defaultdict[Any, float]) -> None:
+    """From now on, this process counts in these `Stats.events`."""
+    global _events
+    _events = events
+
+
+def declare(name: str) -> None:
+    """Start the name's series at zero, so that its first increase shows in a rate."""
+    _events["task_failures", name] += 0
+
+
+def report(name: str, error: BaseException, consequence: str, counter: str | None = None) -> None:
+    """`name` becomes a metric's label, so it must come from a fixed set. `counter` is a further event."""
+    _events["task_failures", name] += 1
+    if counter is not None:
+        _events[counter] += 1
+    now = time.monotonic()
+    if now - _logged_at.get(name, -math.inf) < _LOG_SECONDS:
+        _unlogged[name] += 1
+        return
+    _logged_at[name] = now
+    if unlogged := _unlogged.pop(name, 0):
+        consequence += f" (failures not logged since the last such line: {unlogged})"
+    if isinstance(error, Failure):
+        log.warning("%s; %s", error, consequence)
+    else:
+        log.error("%s failed: %r; %s", name, error, consequence, exc_info=error)
