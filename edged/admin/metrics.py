@@ -132,6 +132,8 @@ def _traffic(stats: Stats) -> Iterator[Metric]:
     )
     failed = {cause: stats.events.get(("prefetch_failures", cause), 0) for cause in FAILURES}
     yield _labelled("prefetch_failures", "Prefetches that got nothing to store.", "cause", failed, failed)
+    tasks = {key[1]: count for key, count in stats.events.items() if key[0] == "task_failures"}
+    yield _labelled("task_failures", "Failures of tasks, children and policy hooks.", "task", tasks, tasks)
     for name, help_text in _EVENTS.items():
         yield _counter(name, help_text, stats.events.get(name, 0))
 
