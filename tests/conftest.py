@@ -8,6 +8,7 @@ import pytest
 from hypothesis import HealthCheck, settings
 
 from tests.support import Edged, Origin, RedisServer
+from tests.support.servers import find_program
 
 settings.register_profile(
     "seeded", derandomize=True, database=None, deadline=None, suppress_health_check=[HealthCheck.too_slow]
@@ -74,6 +75,14 @@ def start_redis(tmp_path):
     yield start_redis
     for server in servers:
         server.kill()
+
+
+def pytest_itemcollected(item):
+    """Gives `needs` its meaning."""
+    for mark in list(item.iter_markers("needs")):
+        item.add_marker(pytest.mark.slow)
+        if missing := [program for program in mark.args if find_program(program) is None]:
+            item.add_marker(pytest.mark.skip(reason=f"needs {', '.join(missing)}"))
 
 
 @pytest.hookimpl(wrapper=True)

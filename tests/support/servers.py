@@ -1,11 +1,13 @@
 """Waiting, ports, system programs and real Redis servers."""
 
+import contextlib
 import itertools
 import os
 import shutil
 import signal
 import socket
 import subprocess
+import sysconfig
 import time
 
 import pytest
@@ -41,9 +43,14 @@ def free_port():
 
 
 def needs(*programs):
-    """Skips a test, naming the program, where one is not installed."""
-    missing = [program for program in programs if shutil.which(program) is None]
-    return pytest.mark.skipif(bool(missing), reason=f"needs {', '.join(missing)}")
+    """Marks a test as slow, and skips it, naming the program, where one is not installed."""
+    return pytest.mark.needs(*programs)
+
+
+def find_program(name):
+    """Also looks among this Python's scripts, and where Debian puts servers."""
+    places = [sysconfig.get_path("scripts"), os.environ.get("PATH", os.defpath), "/usr/sbin"]
+    return shutil.which(name, path=os.pathsep.join(places))
 
 
 def alive(pid):
@@ -53,6 +60,44 @@ def alive(pid):
             return stat.read().rpartition(")")[2].split()[0] != "Z"
     except OSError:
         return False
+
+
+class Server:
+    """A program that listens on `port` of the loopback address. It and its children end with the block."""
+
+    def __init__(self, port, command, log, env=None):
+        self.port, self.url, self._log = port, f"http://127.0.0.1:{port}", log
+        with log.open("ab") as output:
+            self.process = subprocess.Popen(
+                [find_program(command[0]), *map(str, command[1:])],
+                cwd=log.parent,
+                env=os.environ | (env or {}),
+                stdin=subprocess.DEVNULL,
+                stdout=output,
+                stderr=output,
+                start_new_session=True,
+            )
+
+    def __enter__(self):
+        try:
+            wait_until(self._listens, f"{self.process.args[0]} to listen", 2 * PATIENCE)
+        except BaseException:
+            self.__exit__()
+            raise
+        return self
+
+    def __exit__(self, *_):
+        self.process.terminate()
+        with contextlib.suppress(subprocess.TimeoutExpired):
+            self.process.wait(5)
+        with contextlib.suppress(ProcessLookupError):
+            os.killpg(self.process.pid, signal.SIGKILL)
+        self.process.wait()
+
+    def _listens(self):
+        assert self.process.poll() is None, f"it ended at start:\n{self._log.read_text()}"
+        with socket.socket() as probe:
+            return probe.connect_ex(("127.0.0.1", self.port)) == 0
 
 
 class RedisServer:

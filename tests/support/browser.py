@@ -1,0 +1,25 @@
+"""A headless Chromium that makes no requests of its own, and can reach only the loopback address."""
+
+from selenium import webdriver
+
+from tests.support.servers import find_program
+
+
+def chromium():
+    options = webdriver.ChromeOptions()
+    options.binary_location = find_program("chromium")
+    for flag in (
+        "--headless=new",
+        "--no-sandbox",
+        "--disable-dev-shm-usage",
+        "--disable-gpu",
+        "--disable-background-networking",
+        "--disable-component-update",
+        "--disable-sync",
+        "--no-proxy-server",
+        "--host-resolver-rules=MAP * ~NOTFOUND, EXCLUDE 127.0.0.1",
+        "--window-size=1280,1400",
+    ):
+        options.add_argument(flag)
+    options.set_capability("goog:loggingPrefs", {"browser": "ALL"})
+    return webdriver.Chrome(options, webdriver.ChromeService(find_program("chromedriver")))
