@@ -1,4 +1,4 @@
-"""What format1.msgpack.xz holds. Released data is never remade, so these values never change."""
+"""What each whole data set holds. Released data is never remade, so these values never change."""
 
 from pathlib import Path
 from random import Random
@@ -7,7 +7,7 @@ from edged.mesh import MeshSettings, wire
 from edged.mesh.link import Link
 from edged.purges import Purge
 
-FIXTURE = Path(__file__).with_name("format1.msgpack.xz")
+DATA_SETS = [Path(__file__).with_name(f"{name}.msgpack.xz") for name in ("format1", "dcc9e33")]
 NODE = "first"
 # The origin's URL is part of every key.
 ORIGIN_PORT = 9781

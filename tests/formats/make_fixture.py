@@ -1,6 +1,6 @@
-"""Made format1.msgpack.xz: `python -m tests.formats.make_fixture`.
+"""Makes a whole data set: `python -m tests.formats.make_fixture FILE`, in a checkout of the release.
 
-That file stands for data that users have, so it is never made again. A new format gets a file of its own.
+Such a file stands for data that users have, so it is never made again. A new format gets a file of its own.
 """
 
 import asyncio
@@ -22,6 +22,7 @@ from edged.store.layout import Layout
 from edged.store.record import decode
 from policies import registry
 from tests.formats import contents
+from tests.formats.test_second_formats import saved_recipes
 from tests.store.fuzzing import exercise, new_cache
 from tests.support import Edged, Origin, RedisServer, ranged, reply
 
@@ -77,7 +78,7 @@ def mesh_purge_log(directory):
     for number, purge in enumerate(contents.MESH_PURGES, start=1):
         journal.record(contents.MESH_AUTHOR, number, purge)
     journal.close()
-    return {name: (directory / name).read_bytes() for name in ("purges.old", "purges.log")}
+    return {file.name: file.read_bytes() for file in directory.glob("purges.*") if file.suffix != ".lock"}
 
 
 def datagrams(values):
@@ -93,9 +94,9 @@ def datagrams(values):
     return sent
 
 
-def main():
-    if contents.FIXTURE.exists():
-        sys.exit(f"{contents.FIXTURE} exists, and must stay as it is")
+def main(file):
+    if file.exists():
+        sys.exit(f"{file} exists, and must stay as it is")
     with tempfile.TemporaryDirectory() as scratch:
         directory = Path(scratch)
         values, purges = stored_by_a_node(directory)
@@ -103,12 +104,13 @@ def main():
             "redis": values,
             "purges": purges,
             "estimates": saved_estimates(directory),
+            "recipes": saved_recipes(directory),
             "mesh_purges": mesh_purge_log(directory / "mesh"),
             "datagrams": datagrams(values),
             "made_at": time.time(),
         }
-    contents.FIXTURE.write_bytes(lzma.compress(msgspec.msgpack.encode(fixture)))
+    file.write_bytes(lzma.compress(msgspec.msgpack.encode(fixture)))
 
 
 if __name__ == "__main__":
-    main()
+    main(Path(sys.argv[1]))

@@ -1,4 +1,4 @@
-"""Every release opens what the first one stored. The clock is set to just after the data was made."""
+"""Every release opens what earlier ones stored. The clock is set to just after the data was made."""
 
 import lzma
 import sys
@@ -9,27 +9,39 @@ import pytest
 
 from edged import clock
 from edged.engine import estimates
+from edged.engine.recipes import Recipes
 from edged.mesh import link, wire
 from edged.mesh.journal import Journal
 from edged.mesh.purge_log import PurgeLog
 from edged.proxy.sharing import Shared
 from tests.formats import contents
+from tests.formats.test_second_formats import RECIPES, open_recipes
 from tests.soak import shifted_clock
 from tests.store.fuzzing import exercise, new_cache
 
-FIRST = msgspec.msgpack.decode(lzma.decompress(contents.FIXTURE.read_bytes()))
-THEN = FIRST["made_at"] + 600
+STORED = {
+    file.name: msgspec.msgpack.decode(lzma.decompress(file.read_bytes())) for file in contents.DATA_SETS
+}
+
+
+@pytest.fixture(params=STORED)
+def stored(request):
+    return STORED[request.param]
+
+
+def then(stored):
+    return stored["made_at"] + 600
 
 
 @pytest.fixture
-def open_node(start, start_redis, tmp_path):
+def open_node(stored, start, start_redis, tmp_path):
     def open_node(purges):
         redis, shift, data_dir = start_redis(), tmp_path / "clock", tmp_path / "data"
-        redis.client.mset(FIRST["redis"])
+        redis.client.mset(stored["redis"])
         data_dir.mkdir()
         if purges is not None:
             (data_dir / "purges").write_bytes(purges)
-        shift.write_text(str(THEN - time.time()))
+        shift.write_text(str(then(stored) - time.time()))
         return start(
             *("--redis", redis.url, "--data-dir", data_dir, *contents.FLAGS),
             origin=f"http://127.0.0.1:{contents.ORIGIN_PORT}",
@@ -48,8 +60,8 @@ def is_stale(node, path):
     return cached(node, path).status == 504 and cached(node, path, None, ", max-stale").body == path.encode()
 
 
-def test_stored_responses_and_the_purge_journal(open_node):
-    node = open_node(FIRST["purges"])
+def test_stored_responses_and_the_purge_journal(stored, open_node):
+    node = open_node(stored["purges"])
     node.wait_until_stored()
     for path, asked, status, fields, size in contents.KEPT:
         response = cached(node, path, asked)
@@ -76,20 +88,32 @@ def test_redis_alone(open_node):
     assert is_stale(node, contents.SOFT_IN_REDIS)
 
 
-@pytest.mark.parametrize("name", sorted(FIRST["estimates"]))
-def test_saved_estimates(name, tmp_path, monkeypatch, caplog):
-    monkeypatch.setattr(clock, "now", lambda: THEN)
-    (tmp_path / f"estimates-{name}").write_bytes(FIRST["estimates"][name])
+@pytest.mark.parametrize("file", [file for file in STORED if "recipes" in STORED[file]])
+def test_recipes_beside_their_journal(file, tmp_path, monkeypatch, caplog):
+    monkeypatch.setattr(clock, "now", lambda: then(STORED[file]))
+    for name in ("recipes", "purges"):
+        (tmp_path / name).write_bytes(STORED[file][name])
+    open_recipes(tmp_path, recipes := Recipes())
+    assert (dict(recipes), caplog.messages) == (RECIPES, [])
+
+
+@pytest.mark.parametrize(
+    ("file", "name"), [(file, name) for file in STORED for name in STORED[file]["estimates"]]
+)
+def test_saved_estimates(file, name, tmp_path, monkeypatch, caplog):
+    stored = STORED[file]
+    monkeypatch.setattr(clock, "now", lambda: then(stored))
+    (tmp_path / f"estimates-{name}").write_bytes(stored["estimates"][name])
     cache, untaught = new_cache(name), new_cache(name)
     estimates.restore(tmp_path, name, cache.policy)
     assert caplog.messages == []
     assert list(cache.policy.save()) != list(untaught.policy.save())
-    exercise(cache, 300, THEN + 30)
+    exercise(cache, 300, then(stored) + 30)
     assert len(cache) > 0
 
 
-def test_the_mesh_purge_log(tmp_path):
-    for name, data in FIRST["mesh_purges"].items():
+def test_the_mesh_purge_log(stored, tmp_path):
+    for name, data in stored["mesh_purges"].items():
         (tmp_path / name).write_bytes(data)
     Journal(tmp_path, log := PurgeLog()).close()
     assert list(log.after(contents.MESH_AUTHOR, 0)) == contents.MESH_PURGES
@@ -103,8 +127,8 @@ def opened(datagram):
     return cipher.decrypt(header[link.NONCE], datagram[link.HEADER_SIZE :], header)
 
 
-def test_mesh_datagrams():
-    *controls, part = map(opened, FIRST["datagrams"])
+def test_mesh_datagrams(stored):
+    *controls, part = map(opened, stored["datagrams"])
     assert list(map(wire.decode_control, controls)) == contents.MESSAGES
 
     kind, parcel, head_size, body_size, _, index = wire.PART_HEADER.unpack_from(part)

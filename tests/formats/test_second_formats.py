@@ -57,11 +57,16 @@ def test_markovs_calibration(stored, caplog):
     assert len(cache) > 0
 
 
-def make(directory):
+def saved_recipes(directory):
     file = open_recipes(directory, recipes := Recipes())
     for key, recipe in RECIPES.items():
         recipes.learn(key, recipe)
     asyncio.run(file.save())
+    return (directory / "recipes").read_bytes()
+
+
+def make(directory):
+    saved_recipes(directory)
     exercise(cache := new_cache("markov"), 3000, time.time())
     asyncio.run(estimates.save(directory, "markov", cache.policy))
     files = {name: (directory / name).read_bytes() for name in ("recipes", "estimates-markov")}
