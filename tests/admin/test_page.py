@@ -1,11 +1,9 @@
 """The status page, in Chromium, against real nodes."""
 
 import json
-import shutil
 import signal
 
 import pytest
-from selenium import webdriver
 from selenium.webdriver import ActionChains, Keys
 from selenium.webdriver.common.by import By
 
@@ -13,6 +11,7 @@ from edged.admin.history import STEPS, History
 from edged.rules.outcomes import Outcome
 from edged.stats import Stats
 from tests.support import Origin, free_port, needs, reply, wait_until
+from tests.support.browser import chromium
 
 in_chromium = needs("chromium", "chromedriver")
 
@@ -78,20 +77,7 @@ class Page:
 
 @pytest.fixture(scope="module")
 def _chromium():
-    options = webdriver.ChromeOptions()
-    options.binary_location = shutil.which("chromium")
-    for flag in (
-        "--headless=new",
-        "--no-sandbox",
-        "--disable-dev-shm-usage",
-        "--disable-gpu",
-        "--no-proxy-server",
-        "--host-resolver-rules=MAP * ~NOTFOUND, EXCLUDE 127.0.0.1",
-        "--window-size=1280,1400",
-    ):
-        options.add_argument(flag)
-    options.set_capability("goog:loggingPrefs", {"browser": "ALL"})
-    with webdriver.Chrome(options, webdriver.ChromeService(shutil.which("chromedriver"))) as driver:
+    with chromium() as driver:
         yield driver
 
 

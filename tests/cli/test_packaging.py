@@ -11,7 +11,8 @@ from hatchling.builders.wheel import WheelBuilder
 ROOT = Path(__file__).parents[2]
 
 
-def test_the_wheel_serves_outside_the_checkout(tmp_path, start):
+def test_the_wheel_serves_outside_the_checkout(tmp_path, start, monkeypatch):
+    monkeypatch.delenv("PYTHONPATH", raising=False)
     (wheel,) = WheelBuilder(str(ROOT)).build(directory=str(tmp_path), versions=["standard"])
     sources = {
         p.relative_to(ROOT) for top in ("edged", "policies") for p in (ROOT / top).rglob("*") if p.is_file()

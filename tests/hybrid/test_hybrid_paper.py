@@ -5,6 +5,8 @@ from edged.replay import workloads
 from edged.replay.papers import Settings, rerun
 from edged.replay.papers.hybrid.learned import figures_8_and_9
 
+pytestmark = pytest.mark.slow
+
 
 def test_every_figure_sets_claims_beside_results():
     findings = list(rerun("hybrid", Settings(quick=True)))

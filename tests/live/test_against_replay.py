@@ -12,7 +12,7 @@ from policies import registry
 from tests.live.fleet import Fleet, play_timed
 from tests.support import wait_until
 
-pytestmark = pytest.mark.timeout(900)
+pytestmark = [pytest.mark.slow, pytest.mark.timeout(900)]
 
 SIZE = 1000
 """Above the size of a response's head, which is the least that the daemon charges."""

@@ -16,6 +16,8 @@ from tests.support import reply, wait_until
 from tests.support.daemon import EDGED, environment, run
 from tests.support.servers import PATIENCE
 
+pytestmark = pytest.mark.slow
+
 BROWSER = {"Accept-Encoding": "gzip, deflate, br, zstd"}
 
 

@@ -12,7 +12,7 @@ from tests.support import Client, wait_until
 from tests.support.daemon import EDGED, environment
 from tests.support.servers import PATIENCE, alive
 
-pytestmark = pytest.mark.timeout(600)
+pytestmark = [pytest.mark.slow, pytest.mark.timeout(600)]
 
 ROW = re.compile(r"\s*[\d.]+ s\s+([\d,]+)\s+([\d.]+)%\s+[\d.]+%\s+([\d.]+)%")
 

@@ -9,6 +9,8 @@ import pytest
 
 from tests.support import Edged, reply, wait_until
 
+pytestmark = pytest.mark.slow
+
 SETTINGS = """
 stale_if_unreachable = 0
 [[routes]]

@@ -9,6 +9,8 @@ import pytest
 from tests.live.fleet import ONLY_CACHED, Fleet, frozen, holds, meet, wait_until_held
 from tests.support import Gate, reply, wait_until
 
+pytestmark = pytest.mark.slow
+
 DEAF = "mesh_object_loss = 1"
 
 

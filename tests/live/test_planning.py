@@ -10,7 +10,7 @@ import pytest
 
 from tests.support import reply, wait_until
 
-pytestmark = pytest.mark.timeout(600)
+pytestmark = [pytest.mark.slow, pytest.mark.timeout(600)]
 
 VISITOR = {
     "Cookie": "session=secret",

@@ -5,6 +5,8 @@ import pytest
 from tests.live.fleet import ONLY_CACHED, Fleet, frozen, holds, meet, wait_until_held
 from tests.support import reply, wait_until
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.fixture(scope="module")
 def nodes(tmp_path_factory, origin):

@@ -1,6 +1,10 @@
 """A scaled-down rerun of the paper's figures."""
 
+import pytest
+
 from edged.replay.papers import Settings, rerun
+
+pytestmark = pytest.mark.slow
 
 
 def test_every_claim_holds():

@@ -207,6 +207,7 @@ def test_estimates_survive_a_restart_and_the_downtime_is_no_gap():
 
 
 @pytest.mark.timeout(900)
+@pytest.mark.slow
 def test_twenty_nodes_that_know_nothing_beat_a_lone_clairvoyant():
     """A fifth of the documented run, so the cold start weighs five times as much."""
     fleet = Simulation(bench.requests(30_000, 20, 0), OverhearEvent, 50, fleet=Fleet(20, overhear=True))

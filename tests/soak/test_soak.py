@@ -11,6 +11,8 @@ from tests.soak.rig import Rig
 from tests.soak.traffic import VISITORS
 from tests.soak.website import MIB
 
+pytestmark = pytest.mark.slow
+
 SECONDS = float(os.environ.get("SOAK_SECONDS", 0))
 SEED = int(os.environ.get("SOAK_SEED", 0))
 
