@@ -44,6 +44,7 @@ _EVENTS = {
     "reload_failures": "Reloads refused for a fault in the settings.",
     "connections_refused": "Client connections turned away, as max_connections were open.",
     "origin_connection_waits": "Origin requests that waited, as max_origin_connections were in use.",
+    "origin_stray_bytes": "Times an origin sent bytes after the end of a response.",
     "origin_lookup_failures": "Failed look-ups of an origin's name. The last good answer stays in use.",
     "access_log_dropped": "Access log lines that could not be written.",
 }

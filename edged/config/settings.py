@@ -32,7 +32,11 @@ class _Inherited(BaseModel):
 
     origin: Servers = ()
     origin_ca: File | None = None
+    origin_tls_name: Annotated[str, Field(pattern=r"^[A-Za-z0-9_][A-Za-z0-9._-]{0,252}$")] | None = None
     preserve_host: bool = False
+    rewrite_location: bool = True
+    max_response_head_size: Annotated[Size, Field(ge=1024, le=16 * MIB)] = 512 * 1024
+    max_origin_connections: int = Field(4096, ge=1)
     connect_timeout: Timeout = 5
     origin_timeout: Timeout = 60
     health_path: Annotated[str, Field(pattern=r"^/[!-~]*$")] | None = None
@@ -40,6 +44,9 @@ class _Inherited(BaseModel):
 
     bypass: bool = False
     default_ttl: Duration | None = None
+    guess_with_cookies: bool = False
+    strict_s_maxage: bool = False
+    max_tags: int = Field(20_000, ge=0)
     max_stale: Duration = 0
     stale_if_unreachable: Duration = 3600
     set_cookie: Literal["pass", "strip", "store"] = "pass"
@@ -105,6 +112,7 @@ class Settings(_Inherited):
     mesh_object_loss: Chance = 0
     mesh_datagram_loss: Chance = 0
 
+    max_connections: int = Field(10_000, ge=1)
     max_head_size: Annotated[Size, Field(ge=1024, le=128 * 1024)] = 32 * 1024
     max_header_count: int = Field(100, ge=1)
     head_timeout: Timeout = 10

@@ -69,6 +69,11 @@ class Server:
         tls = parts.scheme == "https"
         return cls(site, parts.hostname or "", parts.port or (443 if tls else 80), tls)
 
+    def site_named(self, name: str | None) -> bytes:
+        """The site that requests to it name, under an `origin_tls_name`."""
+        named = urls.site(b"https", f"{name}:{self.port}".encode()) if name and self.tls else None
+        return named or self.site
+
     def __str__(self) -> str:
         return self.site.decode()
 

@@ -3,29 +3,25 @@
 from __future__ import annotations
 
 import asyncio
-import contextlib
-import os
-import re
 import ssl
 import time
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Literal
+from typing import Literal, get_args
 
 from edged.rules.fields import Fields
+from edged.rules.storable import SAFE_METHODS
 from edged.stats import Stats
-from edged.wire.bodies import CHUNKED, LAST_CHUNK, UNTIL_CLOSE, BodyReader, chunk
-from edged.wire.heads import END, FieldParser, FramingError
+from edged.wire import responses
+from edged.wire.bodies import CHUNKED, UNTIL_CLOSE, BodyReader, Readable
+from edged.wire.chunked import LAST_CHUNK, chunk
+from edged.wire.heads import FramingError
 from edged.wire.stream import Stream
 
-_MOST_HEAD = 128 * 1024
 _MOST_INTERIM = 100
-_COMPRESSIONS = frozenset({b"gzip", b"x-gzip", b"deflate", b"compress", b"x-compress"})
-_STATUS_LINE = re.compile(rb"HTTP/1\.([01]) ([1-9]\d\d)(?: ([\t\x20-\x7e\x80-\xff]*))?")
-_parser = FieldParser(responses=True)
 
-Cause = Literal["connect", "tls", "timeout", "reset", "protocol"]
-CAUSES: tuple[Cause, ...] = ("connect", "tls", "timeout", "reset", "protocol")
+Cause = Literal["connect", "tls", "timeout", "reset", "protocol", "busy"]
+CAUSES: tuple[Cause, ...] = get_args(Cause)
 
 
 class OriginError(Exception):
@@ -34,7 +30,7 @@ class OriginError(Exception):
     def __init__(self, cause: Cause, detail: str) -> None:
         super().__init__(detail)
         self.cause = cause
-        self.status = 504 if cause == "timeout" else 502
+        self.status = {"timeout": 504, "busy": 503}.get(cause, 502)
 
     @classmethod
     def of(cls, error: OSError | FramingError, otherwise: Cause = "reset") -> OriginError:
@@ -46,7 +42,34 @@ class OriginError(Exception):
 
 
 class UploadError(Exception):
-    """The client's body failed while it was being passed on. `__cause__` says how."""
+    """The client's body could not be passed on. The client gets this status."""
+
+    def __init__(self, status: int, detail: str) -> None:
+        super().__init__(detail)
+        self.status = status
+
+    @classmethod
+    def of(cls, error: OSError | FramingError) -> UploadError:
+        if isinstance(error, TimeoutError):
+            return cls(408, "the request's body stopped arriving")
+        return cls(400, f"the request's body is malformed: {error}")
+
+
+class SignIn(dict[object, "OriginConnection"]):
+    """The origin connections of one client connection, by pool. NTLM and Negotiate sign a connection in."""
+
+    closed = False
+
+    def keep(self, pool: object, connection: OriginConnection) -> None:
+        if self.closed or pool in self:
+            connection.transport.abort()
+        else:
+            self[pool] = connection
+
+    def close(self) -> None:
+        self.closed = True
+        while self:
+            self.popitem()[1].transport.abort()
 
 
 @dataclass(slots=True)
@@ -56,25 +79,38 @@ class Outgoing:
     fields: bytes
     """Serialised, without framing; and without Host, unless `has_host`."""
     has_host: bool = False
-    body: BodyReader | None = None
+    body: Readable | None = None
     framing: int = 0
     on_interim: Callable[[int, bytes, Fields], None] | None = None
     affinity: int | None = None
     """Requests with the same number go to the same healthy server."""
+    sign_in: SignIn | None = None
+    """If set, the request takes no shared connection, and gives none back."""
 
 
 class OriginConnection(Stream):
-    __slots__ = ("idle_since",)
+    __slots__ = ("_on_lost", "idle_since", "stray")
 
-    idle_since: float
+    # An origin that refuses an upload answers and closes. Our write fails before the answer is read.
+    reads_after_reset = True
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.idle_since = 0.0
+        self.stray = False
+        """What arrived seems to be left over from the exchange before."""
+        self._on_lost: Callable[[], None] | None = None
+
+    def when_lost(self, callback: Callable[[], None]) -> None:
+        if self.transport.is_closing():
+            callback()
+        else:
+            self._on_lost = callback
 
     def connection_lost(self, exc: Exception | None) -> None:
-        """An origin that refuses an upload answers and closes. Our write fails before the answer is read."""
-        raw = self.transport.get_extra_info("socket") if exc and self.transport.can_write_eof() else None
-        if raw is not None:
-            with contextlib.suppress(OSError, ValueError):
-                self.buffer += os.read(raw.fileno(), _MOST_HEAD)
         super().connection_lost(exc)
+        if self._on_lost is not None:
+            self._on_lost()
 
     def usable(self) -> bool:
         return not (self.ended or self.buffer or self.transport.is_closing())
@@ -84,6 +120,7 @@ class Reply:
     """A response whose body is still to be read. Whoever holds it must `close` it."""
 
     __slots__ = (
+        "_ends_by_close",
         "_release",
         "_reusable",
         "_stats",
@@ -92,6 +129,7 @@ class Reply:
         "connection",
         "fields",
         "length",
+        "modern",
         "reason",
         "status",
         "upgrade",
@@ -99,6 +137,7 @@ class Reply:
 
     status: int
     reason: bytes
+    modern: bool
     fields: Fields
     """End-to-end fields only."""
     upgrade: bytes | None
@@ -114,7 +153,7 @@ class Reply:
         self._reusable = False
         self._upload: asyncio.Task[bool] | None = None
 
-    async def begin(self, request: Outgoing, host: bytes, timeout: float) -> None:
+    async def begin(self, request: Outgoing, host: bytes, timeout: float, max_head_size: int) -> None:
         """Send the request, and read up to the end of the final response's head."""
         fields = request.fields if request.has_host else b"Host: %b\r\n%b" % (host, request.fields)
         if request.body is not None:
@@ -126,27 +165,35 @@ class Reply:
         if request.body is not None and not request.body.done:
             self._upload = asyncio.create_task(self._send_body(request.body, request.framing == CHUNKED))
         for _ in range(_MOST_INTERIM):
-            persistent, received = await self._read_head(timeout)
-            self.fields = received.end_to_end()
+            head = responses.parse(await self._read_head(timeout, max_head_size), request.method)
+            self.status, self.reason, self.fields = head.status, head.reason, head.fields.end_to_end()
             if self.status >= 200 or self.status == 101:
                 break
             if request.on_interim is not None:
                 request.on_interim(self.status, self.reason, self.fields)
         else:
             raise FramingError("too many interim responses")
-        framing = self._framing(request.method, received)
-        self.upgrade = received.get(b"upgrade")
-        self.length = framing if framing >= 0 else None
-        self.body = BodyReader(self.connection, framing, timeout)
-        self._reusable = (
-            persistent and framing != UNTIL_CLOSE and b"close" not in received.tokens(b"connection")
-        )
+        self.modern, self.upgrade = head.modern, head.fields.get(b"upgrade")
+        self.length = head.framing if head.framing >= 0 else None
+        self.body = BodyReader(self.connection, head.framing, timeout, strict=False)
+        self._ends_by_close = head.framing == UNTIL_CLOSE
+        # A server that does not expect a body would read it as the next request.
+        self._reusable = head.reusable and not (request.framing and request.method in SAFE_METHODS)
+
+    @property
+    def may_be_cut_off(self) -> bool:
+        """The body ended with the connection, and not in good order (RFC 9112 §9.8)."""
+        return self._ends_by_close and self.connection.may_be_cut_off
 
     async def read(self) -> bytes:
         """The next piece of the body, or nothing at its end."""
         try:
             data = await self.body.read()
         except (OSError, FramingError) as error:
+            if self._ends_by_close and self._upload is not None and isinstance(error, ConnectionError):
+                # A server that closes with part of an upload unread cannot but reset the connection.
+                self.body.done = self.connection.may_be_cut_off = True
+                return b""
             # A variable that held the new error would make a cycle, and keep the caller's spool open.
             self._stats.origin_errors[OriginError.of(error).cause] += 1
             raise OriginError.of(error) from error
@@ -160,51 +207,37 @@ class Reply:
         sent = self._upload is None or (self._upload.done() and self._upload.result())
         if self._upload is not None:
             self._upload.cancel()
-        # Bytes beyond the stated length end the connection (RFC 9112 §6.3).
-        if sent and self._reusable and self.body.done and self.connection.usable():
+        if sent and self._reusable and self.body.done:
             self.connection.idle_since = time.monotonic()
             release(self.connection)
         else:
             self.connection.transport.abort()
 
-    async def _read_head(self, timeout: float) -> tuple[bool, Fields]:
-        connection = self.connection
-        while (end := connection.buffer.find(END)) < 0:
-            if len(connection.buffer) > _MOST_HEAD:
-                raise FramingError("the response's head is too long")
-            if b"\n\n" in connection.buffer:
-                raise FramingError("the lines of the response's head do not end in CRLF")
+    async def _read_head(self, timeout: float, limit: int) -> bytes:
+        connection, searched, blank = self.connection, 0, 0
+        while True:
+            buffer = connection.buffer
+            if buffer[:1].isspace():  # Left over from the last message (RFC 9112 §2.2).
+                blank += len(connection.take(len(buffer) - len(buffer.lstrip())))
+            if not responses.could_start_a_response(buffer):
+                connection.stray = not responses.is_shaped_like_a_head(buffer)
+                raise FramingError(f"the response does not start with HTTP/, but {bytes(buffer[:20])!r}")
+            if end := responses.HEAD_END.search(buffer, max(0, searched - 2), limit - blank):
+                return connection.take(end.end())
+            if (searched := len(buffer)) + blank >= limit:
+                raise FramingError(
+                    f"the response's head is longer than max_response_head_size, {limit} bytes"
+                )
             if not await connection.fill(timeout):
                 raise ConnectionResetError("the connection was closed before a response")
-        line, _, block = connection.take(end + len(END)).partition(b"\r\n")
-        match = _STATUS_LINE.fullmatch(line)
-        if match is None:
-            raise FramingError(f"bad status line {line[:40]!r}")
-        self.status, self.reason = int(match[2]), match[3] or b""
-        return match[1] == b"1", _parser.parse(block)
 
-    def _framing(self, method: bytes, fields: Fields) -> int:
-        """RFC 9112 §6.3. llhttp has refused both a repeated length and one beside a transfer coding."""
-        if self.status == 101:
-            return UNTIL_CLOSE
-        if method == b"HEAD" or self.status in (204, 304):
-            return 0
-        if codings := fields.tokens(b"transfer-encoding"):
-            if not _COMPRESSIONS.isdisjoint(codings):
-                raise FramingError("the response has a compressing transfer coding, which was not offered")
-            return CHUNKED if codings[-1] == b"chunked" else UNTIL_CLOSE
-        length = fields.get(b"content-length")
-        return UNTIL_CLOSE if length is None else int(length.lstrip(b"0") or b"0")
-
-    async def _send_body(self, body: BodyReader, chunked: bool) -> bool:
+    async def _send_body(self, body: Readable, chunked: bool) -> bool:
         """Runs beside the response, which may begin first. True if the whole body went."""
         while True:
             try:
                 data = await body.read()
             except (OSError, FramingError) as error:
-                failure = UploadError(str(error))
-                failure.__cause__ = error
-                self.connection.fail(failure)
+                self.connection.fail(UploadError.of(error))
                 return False
             try:
                 if data:

@@ -15,11 +15,17 @@ class Way:
     def __init__(self, route: Route, upstream: Upstream) -> None:
         self.route = route
         self.upstream = upstream
+        self.own_sites = {server.site for server in route.origin}
+        """The names that the origin may give itself."""
+        self.own_sites |= {server.site_named(route.origin_tls_name) for server in route.origin}
         self.origin = route.origin[0].site
         """Part of the cache key: what was stored for another origin, or under laxer rules, is not served."""
         self.origin += b" preserve_host" * route.preserve_host + b" set_cookie" * (
             route.set_cookie == "store"
         )
+        self.origin += b" guess_with_cookies" * route.guess_with_cookies
+        if route.origin_tls_name:
+            self.origin += b" " + route.origin_tls_name.encode()
         self.prefix = urls.routing_paths(route.prefix.encode())[1]
         self.host = route.host.encode() if route.host else None
         self._drop = [pattern.encode() for pattern in route.drop_query]

@@ -2,6 +2,7 @@
 
 import asyncio
 import contextlib
+import functools
 import logging
 import ssl
 import time
@@ -10,8 +11,8 @@ from pathlib import Path
 from typing import NamedTuple
 
 from edged.config import Route, Server
-from edged.errors import UserError
-from edged.origin.call import OriginConnection, OriginError, Outgoing, Reply
+from edged.origin.call import OriginError, Outgoing, Reply
+from edged.origin.dial import dial, trust
 from edged.origin.pool import NotSent, Pool, repeatable
 from edged.rules import urls
 from edged.stats import Stats
@@ -27,6 +28,9 @@ class Spec(NamedTuple):
 
     origin: tuple[Server, ...]
     origin_ca: Path | None
+    origin_tls_name: str | None
+    max_response_head_size: int
+    max_origin_connections: int
     connect_timeout: float
     origin_timeout: float
     health_path: str | None
@@ -48,21 +52,12 @@ class Member:
     complained_at: float = -_COMPLAINT_INTERVAL
 
 
-def _trust(authorities: Path | None) -> ssl.SSLContext:
-    try:
-        context = ssl.create_default_context(cafile=authorities)
-    except OSError as error:
-        raise UserError(f"origin_ca: cannot load {authorities}: {error.strerror or error}") from None
-    context.set_alpn_protocols(["http/1.1"])
-    return context
-
-
 class Upstream:
     def __init__(self, spec: Spec, stats: Stats) -> None:
         self._spec = spec
         self._stats = stats
         self._turn = 0
-        context = _trust(spec.origin_ca) if spec.origin_ca or any(s.tls for s in spec.origin) else None
+        context = trust(spec.origin_ca) if spec.origin_ca or any(s.tls for s in spec.origin) else None
         self.members = [self._member(server, context if server.tls else None) for server in spec.origin]
 
     async def call(self, request: Outgoing) -> Reply:
@@ -71,7 +66,8 @@ class Upstream:
         if len(members) > 1:
             self._turn += 1
             healthy = [member for member in members if member.up]
-            start = (self._turn if request.affinity is None else request.affinity) % (len(healthy) or 1)
+            affinity = request.affinity if request.sign_in is None else hash((id(request.sign_in),))
+            start = (self._turn if affinity is None else affinity) % (len(healthy) or 1)
             members = healthy[start:] + healthy[:start] + [member for member in members if not member.up]
         for member in members:
             started = time.monotonic()
@@ -82,7 +78,7 @@ class Upstream:
                 self._stats.origin_errors[error.cause] += 1
                 self._complain(member, error)
                 unsent = isinstance(error, NotSent)
-                if unsent:
+                if unsent and error.cause != "busy":
                     member.up = False
                 elif error.cause == "timeout" and len(members) > 1:
                     member.up, member.resting_until = False, time.monotonic() + _REST_SECONDS
@@ -109,13 +105,12 @@ class Upstream:
                 member.pool.close()
 
     def _member(self, server: Server, context: ssl.SSLContext | None) -> Member:
-        async def dial() -> tuple[asyncio.BaseTransport, OriginConnection]:
-            loop = asyncio.get_running_loop()
-            return await loop.create_connection(OriginConnection, server.host, server.port, ssl=context)
-
-        spec, host = self._spec, urls.authority(server.site)
-        pool = Pool(dial, host, spec.connect_timeout, spec.origin_timeout, self._stats)
-        probe = Pool(dial, host, spec.connect_timeout, spec.connect_timeout, Stats())
+        spec = self._spec
+        connect = functools.partial(dial, server, context, spec.origin_tls_name or server.host, self._stats)
+        host = urls.authority(server.site_named(spec.origin_tls_name))
+        limits = spec.max_response_head_size, spec.max_origin_connections
+        pool = Pool(connect, host, spec.connect_timeout, spec.origin_timeout, self._stats, *limits)
+        probe = Pool(connect, host, spec.connect_timeout, spec.connect_timeout, Stats(), *limits)
         probe.close()
         return Member(server, pool, probe)
 

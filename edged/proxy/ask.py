@@ -6,9 +6,9 @@ from collections.abc import Container, Sequence
 from dataclasses import dataclass, field
 
 from edged.engine.index import Piece
-from edged.origin.call import Outgoing
+from edged.origin.call import Outgoing, Reply
 from edged.origin.routes import Way
-from edged.rules import directives, ranges, urls, vary
+from edged.rules import directives, locations, ranges, urls, vary
 from edged.rules.fields import Fields, Line
 from edged.server.exchange import Exchange
 from edged.store.record import WHOLE, resource_key
@@ -85,10 +85,17 @@ class Ask:
             block += b"%b: %b\r\n" % line
         return Outgoing(method, self.target, block, has_host=preserve_host)
 
+    async def call(self, request: Outgoing) -> Reply:
+        """Send a request to the route's origin. A Location that names the origin comes naming the site."""
+        reply = await self.way.upstream.call(request)
+        if self.way.route.rewrite_location:
+            reply.fields = locations.rewritten(reply.fields, self.way.own_sites, self.site)
+        return reply
+
     def own_target(self, reference: bytes | None) -> bytes | None:
         """The target that a Location names, if it is on this site, by its public name or the origin's."""
         found = urls.resolve(self.url, reference) if reference is not None else None
         if found is None:
             return None
-        ours = found[0] == self.site or any(found[0] == server.site for server in self.way.route.origin)
+        ours = found[0] == self.site or found[0] in self.way.own_sites
         return found[1] if ours else None

@@ -1,6 +1,7 @@
 """Flies the flights: asks a peer or the origin, judges the answer, and stores it."""
 
 import asyncio
+import sys
 from typing import Protocol
 
 from edged import clock
@@ -24,7 +25,14 @@ _RANGE_FIELDS = frozenset({b"range", b"if-range"})
 # A request that we make on many clients' behalf must not carry one client's limits.
 _CLIENTS_OWN = validators.CONDITIONALS | _RANGE_FIELDS
 # These say nothing of what the next client would get.
-_INCONCLUSIVE = (Reason.AUTHORIZATION, Reason.PARTIAL, Reason.NOT_MODIFIED, Reason.ORIGIN_ERROR)
+_INCONCLUSIVE = (
+    Reason.AUTHORIZATION,
+    Reason.COOKIE,
+    Reason.PARTIAL,
+    Reason.NOT_MODIFIED,
+    Reason.ORIGIN_ERROR,
+)
+_LARGEST_FOR_HEAD = 8 * 1024 * 1024
 
 
 class Peers(Protocol):
@@ -66,24 +74,6 @@ class Fetcher:
         self._open(flight)
         flight.sent_at = sent_at
         self._go_on(flight, self._take_head(flight, reply))
-
-    async def head(self, flight: Flight) -> Reply:
-        """Forward a HEAD. An answer that agrees with `flight.stale` renews it (RFC 9111 §4.3.5)."""
-        self._open(flight)
-        try:
-            flight.sent_at = clock.now()
-            reply = await flight.ask.way.upstream.call(flight.ask.outgoing(b"HEAD"))
-            stale, length = flight.stale, reply.fields.get(b"content-length")
-            if (
-                stale is not None
-                and reply.status == stale.record.status == 200
-                and length in (None, b"%d" % stale.record.size)
-                and validators.shares_validator(stale.fields, reply.fields)
-            ):
-                self._renew(flight, reply)
-            return reply
-        finally:
-            self._close(flight)
 
     def _open(self, flight: Flight) -> None:
         self._purger.tickets.add(flight.ticket)
@@ -139,7 +129,7 @@ class Fetcher:
         while True:
             flight.sent_at = clock.now()
             try:
-                reply = await flight.ask.way.upstream.call(_request(flight))
+                reply = await flight.ask.call(_request(flight))
             except OriginError as error:
                 flight.fail(error)
                 return None
@@ -171,6 +161,8 @@ class Fetcher:
                 verdict = Reason.STATUS
         if isinstance(verdict, Record) and (reply.length or 0) > engine.largest:
             verdict = Reason.TOO_LARGE
+        elif isinstance(verdict, Record) and flight.for_head and (reply.length or 0) > _LARGEST_FOR_HEAD:
+            verdict = Reason.HEAD
         if isinstance(verdict, Reason):
             self._refuse(flight, verdict, reply)
             return None
@@ -243,6 +235,9 @@ class Fetcher:
                 if copy.length is not None and spool.size + len(data) > copy.length:
                     raise OriginError("protocol", "the body is longer than its Content-Range")
                 spool.append(data)
+                if flight.for_head and spool.size > _LARGEST_FOR_HEAD:
+                    flight.reason = Reason.HEAD
+                    break
                 if spool.overflowed is not None:
                     flight.reason = spool.overflowed
                     if not await spool.make_way():
@@ -254,8 +249,8 @@ class Fetcher:
         finally:
             reply.close()
             spool.fail("the origin's body was not whole")
-        if not spool.done or spool.overflowed is not None:
-            self._give_up(flight, spool.overflowed or Reason.CUT_OFF)
+        if not spool.done or flight.reason is not None or reply.may_be_cut_off:
+            self._give_up(flight, flight.reason or Reason.CUT_OFF)
             return
         # Readers wake only after this turn, so none sees the last byte before the response is stored.
         copy.length = copy.record.size = spool.size
@@ -295,11 +290,13 @@ def _request(flight: Flight) -> Outgoing:
         extra += validators.conditions(flight.stale.fields)
     if part is not None and part.aligned:
         omit |= _RANGE_FIELDS
-        extra.append(
-            (b"Range", b"bytes=%d-%d" % (part.number * SLICE_SIZE, (part.number + 1) * SLICE_SIZE - 1))
-        )
+        # Some servers ignore a range that ends past the file.
+        stop = min((part.number + 1) * SLICE_SIZE, part.version.total if part.version else sys.maxsize)
+        extra.append((b"Range", b"bytes=%d-%d" % (part.number * SLICE_SIZE, stop - 1)))
     elif part is not None:
         omit -= _RANGE_FIELDS
+    elif flight.for_head:
+        omit |= _RANGE_FIELDS
     request = ask.outgoing(b"GET", omit, extra)
     if part is not None:
         # Servers may give one file different validators, and then their slices could not be joined.

@@ -43,6 +43,8 @@ class Flight:
         self.source = Source.FETCHED
         self.unchanged = False
         """Send the client's own conditionals and range."""
+        self.for_head = leader is not None and leader.method == b"HEAD"
+        """No client has asked for the body."""
         self.count_request = leader is not None and stale is None
         """The policy is told of the leader's request when the response's key and size are known."""
         self.ticket = Ticket(ask.url)

@@ -23,6 +23,7 @@ _ADVICE = {
     "timeout": "the origin did not answer in time",
     "reset": "the origin closed the connection",
     "protocol": "the origin's response is malformed",
+    "busy": "the origin has as many connections as it may",
 }
 
 
@@ -39,10 +40,11 @@ def reporting_failures(exchange: Exchange, forward: str = "miss") -> Iterator[No
             exchange.fail(
                 error.status, _ADVICE[error.cause], f"fwd={forward}", f"detail=origin-{error.cause}"
             )
-        elif isinstance(error.__cause__, TimeoutError):
-            exchange.fail(408, "the request's body stopped arriving", f"detail={Outcome.REJECTED}")
         else:
-            exchange.fail(400, f"the request's body is malformed: {error}", f"detail={Outcome.REJECTED}")
+            status = error.status if isinstance(error, UploadError) else 502
+            exchange.fail(
+                status, str(error), f"detail={Outcome.REJECTED if status < 500 else Reason.CUT_OFF}"
+            )
 
 
 def reason_to_pass(exchange: Exchange, way: Way) -> Reason | None:
@@ -51,6 +53,8 @@ def reason_to_pass(exchange: Exchange, way: Way) -> Reason | None:
         return Reason.BYPASS
     if exchange.method not in (b"GET", b"HEAD"):
         return Reason.METHOD
+    if exchange.sign_in is not None:
+        return Reason.REQUEST
     if head.plain:
         return None
     no_store = way.route.client_cache_control and directives.of_request(head.fields).has("no-store")
@@ -90,7 +94,7 @@ class Front:
             )
         else:
             request = ask.outgoing(exchange.method)
-        return await passing.forward(exchange, request, ask.way.upstream.call)
+        return await passing.forward(exchange, request, ask.call)
 
     async def relay(self, exchange: Exchange, reply: Reply, reason: Reason) -> None:
         exchange.outcome = Outcome.PASS
@@ -100,10 +104,11 @@ class Front:
             await passing.tunnel(exchange, reply, ours, self.settings.tunnel_timeout)
             return
         reply.fields = dated(reply.fields)
-        self.allow_silence(reply)
+        self.allow_silence(exchange, reply)
         await relay(exchange, reply, ours)
 
-    def allow_silence(self, reply: Reply) -> None:
+    def allow_silence(self, exchange: Exchange, reply: Reply) -> None:
         """An event stream may be quiet for as long as a tunnel."""
         if storable.is_stream(reply.fields):
+            exchange.endless = True
             reply.body.timeout = self.settings.tunnel_timeout

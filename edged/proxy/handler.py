@@ -66,7 +66,7 @@ class Proxy:
             return
         response = answer.response
         if isinstance(response, Reply):
-            self.front.allow_silence(response)
+            self.front.allow_silence(exchange, response)
         elif isinstance(response.body, Chunks):
             answer.response = Copy(response.record, Resuming(response, response.body, ask), response.length)
         await respond(exchange, answer)
@@ -153,6 +153,7 @@ def _answers_later_gets(exchange: Exchange, ask: Ask, reply: Reply) -> bool:
     return (
         exchange.method == b"POST"
         and reply.status == 200
+        and exchange.sign_in is None
         and exchange.head.fields.get(b"if-none-match") is None
         and ask.own_target(fields.first(b"content-location")) == ask.target == ask.way.rewrite(ask.target)
         and bool(lifetime.explicit_lifetime(fields, directives.of_response(fields), clock.wall()))

@@ -6,6 +6,7 @@ from edged import clock
 from edged.engine.index import Piece
 from edged.proxy.ask import SLICE_SIZE, Ask
 from edged.rules import lifetime, ranges, storable, validators, vary
+from edged.rules.credentials import identifies_a_user
 from edged.rules.dates import format_date
 from edged.rules.fields import Fields
 from edged.rules.lifetime import Terms
@@ -14,6 +15,7 @@ from edged.server.exchange import status_line
 from edged.store.record import Record
 
 _NOT_STORED = frozenset({b"age", b"content-length"})
+_OF_THE_PART = validators.CHECKSUMS | {b"content-range"}
 _KEEP_REVALIDATABLE = 7 * 86400.0
 _KEEP_AT_MOST = 366 * 86400.0
 
@@ -35,9 +37,17 @@ def judge(ask: Ask, status: int, line: bytes, fields: Fields, sent_at: float) ->
     refusal = storable.refusal(status, ask.fields, fields, cookies_allowed=route.set_cookie != "pass")
     if refusal is not None:
         return refusal
-    terms = lifetime.terms(status, fields, wall, route.default_ttl)
+    terms = lifetime.terms(status, fields, wall, route.default_ttl, route.strict_s_maxage)
     if terms is None:
         return Reason.STATUS
+    if (
+        not route.guess_with_cookies
+        and lifetime.is_guess(terms, fields, wall)
+        and identifies_a_user(ask.fields)
+    ):
+        return Reason.COOKIE
+    if len(tags := storable.tags(fields)) > route.max_tags:
+        return Reason.TOO_MANY_TAGS
     born = now - lifetime.initial_age(fields, now - sent_at, wall)
     grace = max(
         terms.stale_while_revalidate, terms.stale_if_error or 0, 0 if terms.never_stale else route.max_stale
@@ -59,13 +69,13 @@ def judge(ask: Ask, status: int, line: bytes, fields: Fields, sent_at: float) ->
         sent_at,
         keep_until=min(max(born + terms.lifetime, now) + grace, now + _KEEP_AT_MOST),
         variant=vary.variant_of(ask.fields, fields, share_codings=route.normalize_accept_encoding),
-        tags=storable.tags(fields),
+        tags=tags,
     )
 
 
 def judge_partial(ask: Ask, fields: Fields, length: int | None, sent_at: float) -> Record | Reason:
     """A 206 is stored as a 200 whose body is all there, or is one piece (RFC 9111 §3.3)."""
-    record = judge(ask, 200, status_line(200), fields.without({b"content-range"}), sent_at)
+    record = judge(ask, 200, status_line(200), fields.without(_OF_THE_PART), sent_at)
     if isinstance(record, Reason):
         return record
     stated = ranges.parse_content_range(fields.get(b"content-range"))

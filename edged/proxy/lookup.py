@@ -11,6 +11,7 @@ from edged.proxy.ask import Ask
 from edged.proxy.fetcher import Fetcher
 from edged.proxy.flight import Flight, State
 from edged.rules import lifetime, validators, vary
+from edged.rules.credentials import identifies_a_user
 from edged.rules.lifetime import Reuse
 from edged.rules.outcomes import Forward, Outcome, Reason
 from edged.server.exchange import Exchange
@@ -29,6 +30,7 @@ _UNSHARED = frozenset(
         Reason.STREAM,
         Reason.PARTIAL,
         Reason.TOO_LARGE,
+        Reason.TOO_MANY_TAGS,
     }
 )
 _UNSHARED_SECONDS = 120.0
@@ -84,7 +86,8 @@ class Lookup:
                 return answer
             if self._directives.has("only-if-cached"):
                 raise NotCached
-            if self._exchange.method == b"HEAD":
+            # A HEAD is fetched as a GET, so that it fills the cache, unless that has just proved useless.
+            if self._exchange.method == b"HEAD" and self._stale is None and self._expect_unshared():
                 return await self._head()
             if not patient or waits == _MOST_WAITS or self._expect_unshared():
                 break
@@ -170,8 +173,11 @@ class Lookup:
             terms = self._stale.record.terms
             return terms.lifetime == 0 and not terms.stale_while_revalidate
         reason = self._last_reason()
-        return reason in _UNSHARED or (
-            reason is Reason.AUTHORIZATION and b"authorization" in self._ask.fields
+        return (
+            reason in _UNSHARED
+            or (reason is Reason.AUTHORIZATION and b"authorization" in self._ask.fields)
+            or (reason is Reason.COOKIE and identifies_a_user(self._ask.fields))
+            or (reason is Reason.HEAD and self._exchange.method == b"HEAD")
         )
 
     def _joinable(self) -> Flight | None:
@@ -206,13 +212,14 @@ class Lookup:
     async def _join(self, flight: Flight) -> tuple[Answer | None, bool]:
         """The answer, or else whether waiting for another flight could help."""
         waited = flight.state is State.WAITING
+        flight.for_head &= self._exchange.method == b"HEAD"
         await flight.decided()
         if flight.error is not None:
             return self._after_failure(flight.error), False
         copy = flight.copy
         if copy is None:
             fallback = self._stale_on_error(flight.origin_status or 0)
-            return fallback, flight.reason in (Reason.NOT_MODIFIED, Reason.AUTHORIZATION)
+            return fallback, flight.reason in (Reason.NOT_MODIFIED, Reason.AUTHORIZATION, Reason.COOKIE)
         # A slow origin must not make its own response too old for those who waited for it.
         when = copy.record.fetched_at if waited and flight.outcome is not Outcome.PEER else clock.now()
         if not self._reusable(copy, when):
@@ -265,13 +272,7 @@ class Lookup:
         return Answer(flight.copy, flight.outcome, status, flight.own_lines)
 
     async def _head(self) -> Answer:
-        try:
-            reply = await self._fetcher.head(Flight(self._ask, self.resource, self._stale, None))
-        except OriginError as error:
-            return self._after_failure(error)
-        if (fallback := self._stale_on_error(reply.status)) is not None:
-            reply.close()
-            return fallback
+        reply = await self._ask.call(self._ask.outgoing(b"HEAD"))
         return Answer(reply, Outcome.PASS, self._forwarded(reply.status))
 
     def _forwarded(self, origin_status: int | None) -> list[str]:

@@ -19,6 +19,7 @@ async def forward(
     """Send the client's body along with `request`, and relay any interim responses."""
     head = exchange.head
     request.body, request.framing, request.on_interim = exchange.body, head.framing, exchange.interim
+    request.sign_in = exchange.sign_in
     if head.upgrade:
         request.fields += b"Connection: upgrade\r\nUpgrade: %b\r\n" % head.upgrade
     prompt = None
@@ -37,7 +38,7 @@ async def forward(
 
 
 async def tunnel(exchange: Exchange, reply: Reply, ours: bytes, timeout: float) -> None:
-    """After a 101, copy bytes both ways until the origin ends, or both sides are silent for `timeout`."""
+    """After a 101, copy bytes both ways until both sides have ended, or are silent for `timeout`."""
     head = status_line(101, reply.reason) + reply.fields.serialize() + ours
     upward = asyncio.create_task(_copy_up(exchange.stream, reply.connection, timeout))
     try:
@@ -47,6 +48,8 @@ async def tunnel(exchange: Exchange, reply: Reply, ours: bytes, timeout: float) 
         with contextlib.suppress(OriginError):
             while data := await reply.read():
                 await exchange.write(data)
+            exchange.stream.send_eof()
+            await upward
         exchange.finish()
     finally:
         upward.cancel()
@@ -58,7 +61,4 @@ async def _copy_up(client: Stream, origin: Stream, timeout: float) -> None:
         while client.buffer or await client.fill(timeout):
             origin.send(client.take(len(client.buffer)))
             await origin.drain()
-        if origin.transport.can_write_eof() and not origin.transport.is_closing():
-            origin.transport.write_eof()
-        else:
-            origin.transport.close()
+        origin.send_eof()

@@ -52,7 +52,7 @@ class QuickHits:
         body = hot.body
         if len(body) < _JOIN_BELOW:
             connection.transport.write(hot.head + body)
-        elif len(body) <= CHUNK_SIZE or connection.transport.can_write_eof():
+        elif len(body) <= CHUNK_SIZE or not connection.tls:
             connection.transport.writelines((hot.head, body))
         else:
             return False  # TLS would encrypt a whole copy for each client, however slowly it reads.

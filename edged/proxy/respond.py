@@ -15,7 +15,8 @@ from edged.store.record import CHUNK_SIZE
 
 VIA = b"Via: 1.1 edged\r\n"
 _LENGTH = frozenset({b"content-length"})
-_RANGE = frozenset({b"content-range"})
+_NOT_IN_206 = validators.CHECKSUMS | {b"content-range"}
+_NOT_IN_HEAD = frozenset({b"content-digest"})
 
 
 async def respond(exchange: Exchange, answer: Answer) -> None:
@@ -39,7 +40,7 @@ async def relay(exchange: Exchange, reply: Reply, ours: bytes) -> None:
         exchange.start(reply.status, head + ours, None if described else reply.length)
         if not (reply.connection.buffer or reply.body.done):
             exchange.flush()
-        while not reply.body.done:
+        while exchange.wants_body and not reply.body.done:
             await exchange.write(await reply.read())
         exchange.finish()
     finally:
@@ -55,7 +56,10 @@ async def _send_copy(exchange: Exchange, copy: Copy, ours: bytes) -> None:
         return
     spans, total = wanted_spans(exchange, copy), copy.length
     if spans is None or total is None:
-        exchange.start(record.status, record.head + ours, total)
+        head = record.head
+        if exchange.method == b"HEAD":
+            head = head[: head.index(b"\n") + 1] + copy.fields.serialize(_NOT_IN_HEAD)
+        exchange.start(record.status, head + ours, total)
         if exchange.wants_body:
             await _write(exchange, copy, 0, None)
     elif not spans:
@@ -65,7 +69,7 @@ async def _send_copy(exchange: Exchange, copy: Copy, ours: bytes) -> None:
         exchange.respond(416, head + b"Content-Range: bytes */%d\r\n" % total, body)
         return
     elif len(spans) == 1:
-        head = status_line(206) + copy.fields.serialize(_RANGE) + ranges.content_range(spans[0], total)
+        head = status_line(206) + copy.fields.serialize(_NOT_IN_206) + ranges.content_range(spans[0], total)
         exchange.start(206, head + ours, len(spans[0]))
         await _write(exchange, copy, spans[0].start, spans[0].stop)
     else:
@@ -85,7 +89,9 @@ def wanted_spans(exchange: Exchange, copy: Copy) -> list[range] | None:
         return None
     if not validators.range_applies(request, copy.fields, clock.wall()):
         return None
-    return ranges.spans(ranges.parse_range(request.get(b"range")), copy.length)
+    spans = ranges.spans(ranges.parse_range(request.get(b"range")), copy.length)
+    # A client would take Content-Encoding to describe the multipart body.
+    return None if spans and len(spans) > 1 and b"content-encoding" in copy.fields else spans
 
 
 async def _write_parts(exchange: Exchange, copy: Copy, spans: list[range], total: int, ours: bytes) -> None:
@@ -96,7 +102,7 @@ async def _write_parts(exchange: Exchange, copy: Copy, spans: list[range], total
         b"\r\n--%b\r\n%b%b\r\n" % (boundary, kind, ranges.content_range(span, total)) for span in spans
     ]
     closing = b"\r\n--%b--\r\n" % boundary
-    head = status_line(206) + copy.fields.serialize(_RANGE | {b"content-type"})
+    head = status_line(206) + copy.fields.serialize(_NOT_IN_206 | {b"content-type"})
     head += b"Content-Type: multipart/byteranges; boundary=%b\r\n" % boundary
     exchange.start(206, head + ours, sum(map(len, openings)) + sum(map(len, spans)) + len(closing))
     for opening, span in zip(openings, spans, strict=True):

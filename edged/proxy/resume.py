@@ -1,4 +1,4 @@
-"""If Redis fails in the middle of a large download, the rest comes from the origin."""
+"""If Redis or a slice fails in the middle of a large download, the rest comes from the origin."""
 
 import contextlib
 from collections.abc import AsyncGenerator
@@ -31,19 +31,33 @@ class Resuming:
             validator = validators.strong_validator(self._stored.fields, clock.wall())
             if validator is None:
                 raise
-        request = self._ask.outgoing(b"GET", _REPLACED, [(b"Range", b"bytes=%d-%d" % (start, stop - 1))])
-        try:
-            with contextlib.closing(await self._ask.way.upstream.call(request)) as reply:
-                span = ranges.parse_content_range(reply.fields.get(b"content-range"))
-                whole = reply.status == 200 and reply.length in (None, total)
+        async with contextlib.aclosing(from_origin(self._ask, validator, start, stop, total)) as pieces:
+            async for piece in pieces:
+                yield piece
+
+
+async def from_origin(
+    ask: Ask, validator: bytes, start: int, stop: int, total: int
+) -> AsyncGenerator[bytes, None]:
+    """These bytes of one version, from an origin that may send more or less than the range asked for."""
+    try:
+        while start < stop:
+            request = ask.outgoing(b"GET", _REPLACED, [(b"Range", b"bytes=%d-%d" % (start, stop - 1))])
+            with contextlib.closing(await ask.call(request)) as reply:
+                sent = ranges.parse_content_range(reply.fields.get(b"content-range"))
+                if reply.status == 200 and reply.length in (None, total):
+                    sent = range(total), total
                 same = validators.strong_validator(reply.fields, clock.wall()) == validator
-                if not (same and (whole or (reply.status, span) == (206, (range(start, stop), total)))):
+                if not (
+                    same and sent and reply.status in (200, 206) and sent[1] == total and start in sent[0]
+                ):
                     raise BodyError("the origin cannot supply the rest of this version")
-                position = 0 if whole else start
-                while position < stop:
+                position, end = sent[0].start, min(stop, sent[0].stop)
+                while position < end:
                     if not (piece := await reply.read()):
                         raise BodyError("the origin's body ended early")
-                    yield piece[max(0, start - position) : stop - position]
+                    yield piece[max(0, start - position) : end - position]
                     position += len(piece)
-        except OriginError as error:
-            raise BodyError(str(error)) from None
+                start = end
+    except OriginError as error:
+        raise BodyError(str(error)) from None

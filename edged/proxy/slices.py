@@ -14,6 +14,7 @@ from edged.origin.call import OriginError, Reply
 from edged.proxy.ask import SLICE_SIZE, Ask, Part
 from edged.proxy.lookup import Answer, Lookup, NotCached
 from edged.proxy.respond import wanted_spans
+from edged.proxy.resume import from_origin
 from edged.rules import validators
 from edged.rules.outcomes import Outcome, Reason
 from edged.rules.ranges import Spec
@@ -28,6 +29,7 @@ _UNSLICEABLE = (
     Reason.SET_COOKIE,
     Reason.NO_LIFETIME,
     Reason.VARY,
+    Reason.COOKIE,
 )
 
 
@@ -37,6 +39,10 @@ _GONE = (404, 410, 416)
 
 class VersionChanged(BodyError):
     """The origin's object is no longer the one that the response began with."""
+
+
+class NotASlice(BodyError):
+    """The origin answered the request for a slice with something else."""
 
 
 def _within_slice(first: int, stop: int | None) -> Spec:
@@ -174,8 +180,12 @@ class Sliced:
             raise BodyError(f"a slice could not be fetched: {error}") from None
         if isinstance(response, Reply):
             response.close()
-            raise BodyError(f"the origin answered the request for a slice with {response.status}")
-        if not self._covers(Piece.of(response.record), part):
+            raise NotASlice(f"the origin answered the request for a slice with {response.status}")
+        if (piece := Piece.of(response.record)) is None:
+            validator = validators.strong_validator(response.fields, clock.wall())
+            if part.version is not None and validator == part.version.validator:
+                raise NotASlice("the origin answered the request for a slice with the whole object")
+        if not self._covers(piece, part):
             raise VersionChanged("the object changed at the origin")
         return response
 
@@ -190,6 +200,14 @@ class Sliced:
                 # Perhaps every fetch gives another validator. Then only passing can serve this URL.
                 self._engine.note(self._note_key, Reason.PARTIAL)
                 raise
+            except NotASlice:
+                if (validator := self._version.validator) is None:
+                    raise
+                rest = from_origin(self._ask, validator, start, stop, self._version.total)
+                async with contextlib.aclosing(rest) as pieces:
+                    async for piece in pieces:
+                        yield piece
+                return
             offset = copy.record.offset
             end = min(stop, offset + copy.record.size)
             try:

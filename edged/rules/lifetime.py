@@ -25,6 +25,7 @@ class Terms(msgspec.Struct, frozen=True, array_like=True, gc=False):
     stale_while_revalidate: int = 0
     stale_if_error: int | None = None
     never_stale: bool = False
+    """Apart from the two allowances above."""
     revalidatable: bool = False
 
 
@@ -69,7 +70,16 @@ def _heuristic_lifetime(fields: Fields, arrived: float) -> float | None:
     return min(max(0, date - modified) * _HEURISTIC_FRACTION, _LONGEST_HEURISTIC)
 
 
-def terms(status: int, fields: Fields, arrived: float, default_ttl: float | None) -> Terms | None:
+def is_guess(stored: Terms, fields: Fields, arrived: float) -> bool:
+    """Whether it could be reused unasked, though the origin stated no lifetime."""
+    return not (stored.never_stale and stored.lifetime == 0) and (
+        explicit_lifetime(fields, of_response(fields), arrived) is None
+    )
+
+
+def terms(
+    status: int, fields: Fields, arrived: float, default_ttl: float | None, strict_s_maxage: bool = False
+) -> Terms | None:
     """None if the status may be stored only with an explicit lifetime, and has none (§3)."""
     directives = of_response(fields)
     lifetime = explicit_lifetime(fields, directives, arrived)
@@ -84,10 +94,14 @@ def terms(status: int, fields: Fields, arrived: float, default_ttl: float | None
     never_stale = directives.has("no-cache", "must-revalidate", "proxy-revalidate", "s-maxage") or (
         lifetime is None and not directives.has("stale-while-revalidate", "stale-if-error")
     )
+    # s-maxage implies proxy-revalidate (§5.2.2.10), but an origin that also allows staleness means that.
+    no_allowance = directives.has("no-cache", "must-revalidate", "proxy-revalidate") or (
+        strict_s_maxage and never_stale
+    )
     return Terms(
         lifetime=0.0 if directives.has("no-cache") else float(lifetime or 0),
-        stale_while_revalidate=0 if never_stale else directives.seconds("stale-while-revalidate") or 0,
-        stale_if_error=None if never_stale else directives.seconds("stale-if-error"),
+        stale_while_revalidate=0 if no_allowance else directives.seconds("stale-while-revalidate") or 0,
+        stale_if_error=None if no_allowance else directives.seconds("stale-if-error"),
         never_stale=never_stale,
         revalidatable=b"etag" in fields or b"last-modified" in fields,
     )
@@ -98,17 +112,17 @@ def reuse(stored: Terms, request: Directives, age: float, staleness: float, curr
     max_age, min_fresh = request.seconds("max-age"), request.seconds("min-fresh")
     if (
         request.has("no-cache")
-        or (stored.never_stale and stored.lifetime == 0)
+        or (stored.never_stale and stored.lifetime == 0 and not stored.stale_while_revalidate)
         or (max_age is not None and (max_age == 0 or int(age) > max_age))
         or (min_fresh is not None and -staleness < min_fresh)
     ):
         return Reuse.VALIDATE
     if current and (staleness < 0 or max_age is None):
         return Reuse.FRESH
-    if stored.never_stale:
-        return Reuse.VALIDATE
     if max_age is None and stored.stale_while_revalidate > max(staleness, 0):
         return Reuse.STALE_AND_REFRESH
+    if stored.never_stale:
+        return Reuse.VALIDATE
     if request.has("max-stale") and stored.lifetime > 0:
         unlimited = request.arguments["max-stale"] is None
         if unlimited or staleness <= (request.seconds("max-stale") or 0):
@@ -120,8 +134,6 @@ def usable_on_error(stored: Terms, staleness: float, unreachable_grace: float) -
     """RFC 5861 §4, and §4.2.4 for a cache that is cut off. Pass no grace if the origin did answer."""
     if staleness < 0:
         return True
-    if stored.never_stale:
-        return False
     if stored.stale_if_error is not None:
         return staleness < stored.stale_if_error
-    return stored.lifetime > 0 and staleness < unreachable_grace
+    return not stored.never_stale and stored.lifetime > 0 and staleness < unreachable_grace

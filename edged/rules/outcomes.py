@@ -44,6 +44,10 @@ class Reason(StrEnum):
     METHOD = "method", "Responses to this method are not stored."
     REQUEST = "request", "The request had a body, an upgrade, a precondition or no-store."
     AUTHORIZATION = "authorization", "The request had Authorization, and the response was not marked public."
+    COOKIE = (
+        "cookie",
+        "The request had a cookie or a token, and the origin should have sent max-age.",
+    )
     NO_STORE = "no-store", "The origin sent no-store."
     PRIVATE = "private", "The origin sent private."
     SET_COOKIE = "set-cookie", "The origin set a cookie; see the set_cookie setting."
@@ -51,12 +55,17 @@ class Reason(StrEnum):
     STATUS = "status", "This status is not stored, or not without an explicit lifetime."
     ORIGIN_ERROR = "origin-error", "The origin answered with a server error."
     NOT_MODIFIED = "not-modified", "The origin answered the client's own validator with 304."
-    NO_LIFETIME = "no-lifetime", "The response had no lifetime left and no validator; see default_ttl."
+    NO_LIFETIME = (
+        "no-lifetime",
+        "The response had no lifetime left and no validator; the origin should send max-age, or see default_ttl.",
+    )
     STREAM = "stream", "The response is an event stream."
     PARTIAL = "partial", "The partial response cannot be stored as a slice."
     TOO_LARGE = "too-large", "The body is larger than max_object_size or the capacity."
+    HEAD = "head", "Only a HEAD asked for it, and the body is large."
+    TOO_MANY_TAGS = "too-many-tags", "The response has more tags than max_tags."
     NO_SPACE = "no-space", "There was no room to hold the body while it arrived."
-    CUT_OFF = "cut-off", "The origin's body ended early."
+    CUT_OFF = "cut-off", "The origin's body ended early, or may have."
     PURGED = "purged", "It was purged."
     SUPERSEDED = "superseded", "A newer copy was stored first."
     POLICY = "policy", "The policy judged it worth less than what it would evict."

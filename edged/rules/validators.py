@@ -7,8 +7,13 @@ from edged.rules.fields import Fields, Line
 
 CONDITIONALS = frozenset({b"if-none-match", b"if-modified-since"})
 _ENTITY_TAG = re.compile(rb'(?:W/)?("[^"]*"|[^,\s]+)')
+# Checksums of one message's own bytes (RFC 9530 §2, RFC 1864, and object stores' own). Repr-Digest is not.
+CHECKSUMS = frozenset(
+    {b"content-digest", b"content-md5", b"x-ms-content-crc64"}
+    | {b"x-amz-checksum-" + name for name in (b"crc32", b"crc32c", b"crc64nvme", b"sha1", b"sha256", b"type")}
+)
 # The stored body depends on these, so a 304 does not replace them (§3.2).
-_OF_THE_BODY = frozenset({b"content-length", b"content-encoding", b"content-range"})
+_OF_THE_BODY = frozenset({b"content-length", b"content-encoding", b"content-range"}) | CHECKSUMS
 # RFC 9110 §15.4.5: a 304 leaves out what describes the body that it does not carry.
 NOT_IN_304 = _OF_THE_BODY | {b"content-type", b"content-language", b"content-disposition"}
 
@@ -33,13 +38,6 @@ def confirms(stored: Fields, reply: Fields) -> bool:
         return _opaque(ours) == _opaque(theirs)
     ours, theirs = stored.first(b"last-modified"), reply.first(b"last-modified")
     return not (ours and theirs) or ours == theirs
-
-
-def shares_validator(stored: Fields, reply: Fields) -> bool:
-    """Stricter than `confirms`: without a validator in common, a HEAD says nothing of the stored body."""
-    return any(name in stored and name in reply for name in (b"etag", b"last-modified")) and confirms(
-        stored, reply
-    )
 
 
 def freshened(stored: Fields, reply: Fields) -> Fields:

@@ -24,12 +24,15 @@ from array import array
 from time import monotonic
 from typing import TYPE_CHECKING
 
+from edged.origin.call import SignIn
 from edged.rules import urls
+from edged.rules.credentials import signs_connection_in
 from edged.rules.outcomes import Outcome
 from edged.server.exchange import Exchange, own_response
 from edged.server.request import TOKEN, Head, Refused, parse_line
 from edged.wire.heads import END
 from edged.wire.stream import Stream
+from edged.wire.tls import Tls
 
 if TYPE_CHECKING:
     from edged.server.listener import Listener
@@ -38,8 +41,10 @@ log = logging.getLogger("edged")
 
 _PLAUSIBLE_START = re.compile(TOKEN + rb"(?: |\Z)")
 _EMPTY_LINES = re.compile(rb"(?:\r\n)++")
-_LINGER_SECONDS = 2.0
-# A client that has shut its side may still be reading. One that is gone shows only by the silence.
+_PLAIN_GET = re.compile(rb"GET /[\x21-\x7e\x80-\xff]* HTTP/1\.1")
+# After the last response, input is discarded until it pauses this long, or for the longer time in all.
+_LINGER_SECONDS, _LONGEST_LINGER = 2.0, 30.0
+# A client that shuts its side during an event stream is taken to have left.
 _HALF_CLOSED_SECONDS = 5.0
 
 
@@ -47,9 +52,12 @@ class Connection(Stream):
     __slots__ = (
         "_busy",
         "_closing",
+        "_discarded_at",
         "_heads",
+        "_left",
         "_listener",
         "_resting",
+        "_sign_in",
         "_since",
         "_task",
         "_trusted",
@@ -65,6 +73,9 @@ class Connection(Stream):
         self._busy = self._closing = False
         self._since = monotonic()
         self._unsent = 0
+        self._discarded_at = 0.0
+        self._left = False
+        self._sign_in: SignIn | None = None
         self._task: asyncio.Task[None] | None = None
         self.exchange: Exchange | None = None
 
@@ -73,7 +84,9 @@ class Connection(Stream):
         name = transport.get_extra_info("peername")
         self.peer = name[0].removeprefix("::ffff:").encode() if isinstance(name, tuple) else b"-"
         self.reconfigure()
-        self._listener.connections.add(self)
+        if not self._listener.admit(self):
+            self._closing = True
+            self.reset()
 
     def reconfigure(self) -> None:
         self._trusted = self._listener.trusts(self.peer)
@@ -83,6 +96,8 @@ class Connection(Stream):
         super().connection_lost(exc)
         self._closing = True
         self._listener.forget(self)
+        if self._sign_in is not None:
+            self._sign_in.close()
         if self._task is not None:
             self._task.cancel()
 
@@ -90,20 +105,21 @@ class Connection(Stream):
         if self._resting:
             self._since = now = monotonic()
             line, _, block = data.partition(b"\r\n")
-            # The target needs no check, as only valid ones are in the cache. And clients repeat their
-            # fields from one request to the next, so these may be parsed already.
-            if line[:5] == b"GET /" and line[-9:] == b" HTTP/1.1":
+            # Clients repeat their fields from one request to the next, so these may be parsed already.
+            if len(data) <= self._listener.max_head_size and _PLAIN_GET.fullmatch(line):
                 head = self._heads.get(block) or self._new_head(data, block)
                 if head is not None and head.plain and self._listener.answer(self, head, line[4:-9], now):
                     return
             self._resting = False
         elif self._closing:
+            self._discarded_at = monotonic()
             return
         super().data_received(data)
         self._advance()
 
     def eof_received(self) -> bool:
         stay_open = super().eof_received()
+        self._left = self.exchange is not None and self.exchange.endless
         if self._closing:
             return False
         self._since = monotonic()
@@ -135,6 +151,9 @@ class Connection(Stream):
             self, self.peer, method, target, modern, head, listener.settings.client_timeout
         )
         self.exchange.keep_alive &= not listener.draining
+        if self._sign_in is None and signs_connection_in(head.fields):
+            self._sign_in = SignIn()
+        self.exchange.sign_in = self._sign_in
         self._task = asyncio.get_running_loop().create_task(self._run(self.exchange))
         return self.exchange
 
@@ -151,26 +170,31 @@ class Connection(Stream):
             return
         self._unsent, quiet = 0, now - self._since
         if self._closing:
-            if quiet > _LINGER_SECONDS:
+            if min(quiet, now - self._discarded_at) > _LINGER_SECONDS or quiet > _LONGEST_LINGER:
                 self.transport.abort()
         elif self._busy:
-            if self.ended and min(quiet, now - self.sent_at) > _HALF_CLOSED_SECONDS:
+            if self._left and min(quiet, now - self.sent_at) > _HALF_CLOSED_SECONDS:
                 self.reset()
         elif self.buffer:
             if quiet > settings.head_timeout:
                 self._refuse(Refused(408, f"the request's head took more than {settings.head_timeout:g} s"))
-        elif quiet > settings.idle_timeout:
+        elif quiet > (settings.head_timeout if self._handshaking() else settings.idle_timeout):
+            self.close_if_idle(now, 0)
+
+    def close_if_idle(self, now: float, grace: float) -> bool:
+        idle = not (self._busy or self.buffer or self._closing) and now - self._since >= grace
+        if idle:
             self._closing = True
             self.transport.close()
+        return idle
 
     def wind_down(self, now: float, grace: float) -> None:
         """Close after the response under way, or once idle for `grace`."""
         if self.exchange is not None:
             if not self.exchange.status:
                 self.exchange.keep_alive = False
-        elif not (self._busy or self.buffer or self._closing) and now - self._since >= grace:
-            self._closing = True
-            self.transport.close()
+        else:
+            self.close_if_idle(now, grace)
         self._resting = False
 
     def reset(self) -> None:
@@ -180,6 +204,9 @@ class Connection(Stream):
             with contextlib.suppress(OSError):
                 raw.setsockopt(socket.SOL_SOCKET, socket.SO_LINGER, struct.pack("ii", 1, 0))
         self.transport.abort()
+
+    def _handshaking(self) -> bool:
+        return isinstance(self.transport, Tls) and not self.transport.ready
 
     def _unacknowledged(self) -> int:
         """Includes the kernel's share, which alone shrinks for a long time under a slow reader."""
@@ -236,7 +263,7 @@ class Connection(Stream):
 
     def _new_head(self, data: bytes, block: bytes) -> Head | None:
         """If the data is exactly one acceptable head. `_next_request` deals with all else."""
-        if data.find(END) != len(data) - len(END) or len(data) > self._listener.max_head_size:
+        if data.find(END) != len(data) - len(END):
             return None
         try:
             return self._listener.head(block, self._trusted)
@@ -275,7 +302,7 @@ class Connection(Stream):
     def _close(self) -> None:
         self._closing, self._resting, self._since = True, False, monotonic()
         self.take(len(self.buffer))
-        if self.ended or not self.transport.can_write_eof():
+        if self.ended:
             self.transport.close()
-        elif not self.transport.is_closing():
-            self.transport.write_eof()
+        else:
+            self.send_eof()

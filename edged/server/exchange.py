@@ -4,11 +4,13 @@ import time
 from http import HTTPStatus
 
 from edged import clock
+from edged.origin.call import SignIn
 from edged.rules.dates import format_date
 from edged.rules.fields import Fields
 from edged.rules.outcomes import Outcome, cache_status
 from edged.server.request import Head
-from edged.wire.bodies import LAST_CHUNK, BodyReader, chunk
+from edged.wire.bodies import BodyReader
+from edged.wire.chunked import LAST_CHUNK, chunk
 from edged.wire.stream import Stream
 
 _JOIN_BELOW = 32 * 1024
@@ -37,6 +39,7 @@ class Exchange:
         "body",
         "continued",
         "delimited",
+        "endless",
         "finished",
         "head",
         "keep_alive",
@@ -47,6 +50,7 @@ class Exchange:
         "outcome",
         "peer",
         "sent",
+        "sign_in",
         "status",
         "stream",
         "target",
@@ -68,7 +72,7 @@ class Exchange:
         self.target = target
         self.modern = modern
         self.head = head
-        self.body = BodyReader(stream, head.framing, timeout) if head.has_body else None
+        self.body = BodyReader(stream, head.framing, timeout, strict=True) if head.has_body else None
         self.keep_alive = head.keep_alive
         self.began = time.monotonic()
         self.outcome: Outcome | None = Outcome.ERROR
@@ -81,6 +85,9 @@ class Exchange:
         self.continued = False
         self.delimited = True
         """False if only the end of the connection marks the end of the body."""
+        self.endless = False
+        """The response is an event stream, which the client ends by closing."""
+        self.sign_in: SignIn | None = None
         self.finished = False
         self._chunked = False
         self._pending = b""

@@ -2,11 +2,13 @@
 
 import asyncio
 import ipaddress
+import itertools
+import logging
 import ssl
 import time
 from collections.abc import Sequence
 from socket import socket
-from typing import Any, Protocol
+from typing import Protocol
 
 from edged.config import Settings
 from edged.server.connection import Connection
@@ -14,9 +16,14 @@ from edged.server.exchange import Exchange
 from edged.server.ledger import Ledger
 from edged.server.request import LONGEST_KEPT, Context, Head, Refused
 from edged.tasks import Pacer, Tasks
+from edged.wire.tls import Tls
+
+log = logging.getLogger("edged")
 
 _MOST_HEADS = 1024
 _CHECK_INTERVAL = 0.5
+_COMPLAINT_INTERVAL = 60.0
+_SEARCHED_FOR_IDLE, _LEAST_IDLE = 32, 1.0
 # While draining, a busy client gets this long to send one more request and be told to close.
 _DRAIN_GRACE = 0.25
 
@@ -33,7 +40,8 @@ class Listener:
         self.handler = handler
         self.answer = handler.answer
         self.ledger = ledger
-        self.connections: set[Connection] = set()
+        self.connections: dict[Connection, None] = {}
+        self._complained_at = -_COMPLAINT_INTERVAL
         self.draining = False
         self._servers: list[asyncio.AbstractServer] = []
         self._tasks = Tasks()
@@ -52,16 +60,12 @@ class Listener:
 
     async def start(self, sockets: Sequence[socket], tls: ssl.SSLContext | None = None) -> None:
         loop = asyncio.get_running_loop()
-        # The loop's own limit on a TLS shutdown would cut off a slow reader. `Connection.check` bounds it.
-        limits: dict[str, Any] = {
-            "ssl_handshake_timeout": self.settings.head_timeout,
-            "ssl_shutdown_timeout": 86400,
-        }
+
+        def accept() -> asyncio.Protocol:
+            return Connection(self) if tls is None else Tls(Connection(self), tls)
+
         for listening in sockets:
-            server = await loop.create_server(
-                lambda: Connection(self), sock=listening, backlog=4096, ssl=tls, **(limits if tls else {})
-            )
-            self._servers.append(server)
+            self._servers.append(await loop.create_server(accept, sock=listening, backlog=4096))
         self._tasks.spawn(self._watch())
 
     def trusts(self, peer: bytes) -> bool:
@@ -91,8 +95,29 @@ class Listener:
             raise Refused(431, f"the request has more than {self._max_header_count} header fields")
         return Head(block, context)
 
+    def admit(self, connection: Connection) -> bool:
+        """At `max_connections`, an idle one makes way. If none is found, the new one is refused."""
+        if len(self.connections) >= self.settings.max_connections and not self._close_an_idle_one():
+            self.ledger.stats.events["connections_refused"] += 1
+            if time.monotonic() - self._complained_at >= _COMPLAINT_INTERVAL:
+                self._complained_at = time.monotonic()
+                log.warning("refusing clients: all %d of max_connections are in use", len(self.connections))
+            return False
+        self.connections[connection] = None
+        return True
+
+    def _close_an_idle_one(self) -> bool:
+        for oldest in list(itertools.islice(self.connections, _SEARCHED_FOR_IDLE)):
+            # To the back, so that the next search looks at others.
+            self.connections[oldest] = self.connections.pop(oldest)
+            if not oldest.transport.get_write_buffer_size() and oldest.close_if_idle(
+                time.monotonic(), _LEAST_IDLE
+            ):
+                return True
+        return False
+
     def forget(self, connection: Connection) -> None:
-        self.connections.discard(connection)
+        self.connections.pop(connection, None)
 
     async def drain(self, timeout: float) -> None:
         """Stop accepting, let the requests under way finish, and reset whatever outlasts `timeout`."""

@@ -8,7 +8,7 @@ from edged.rules import urls, vary
 from edged.rules.fields import Fields
 from edged.server.forwarding import METHOD_OVERRIDES, addresses_passed, forwarding_names, site_of_request
 from edged.wire.bodies import CHUNKED
-from edged.wire.heads import FieldParser, FramingError
+from edged.wire.heads import FramingError, check_fields, parse_fields
 
 TOKEN = rb"[!#$%&'*+.^_`|~0-9A-Za-z-]+"
 _REQUEST_LINE = re.compile(rb"(" + TOKEN + rb") ([\x21-\x7e\x80-\xff]+) HTTP/(\d\.\d)")
@@ -25,8 +25,6 @@ _NOTABLE = re.compile(
     rb"\n((?:host|connection|accept-encoding|content-length|transfer-encoding|upgrade|forwarded"
     rb"|x-forwarded-(?:host|proto)):[^\r]*|(?:%b):)" % b"|".join(sorted(_NOT_PLAIN))
 )
-_parser = FieldParser(responses=False)
-_checker = FieldParser(responses=False, collect=False)
 
 
 class Refused(Exception):
@@ -68,7 +66,7 @@ class _Gist:
     __slots__ = ("codings", "framing", "has_body", "keep_alive", "plain", "site", "upgrades", "variants")
 
     def __init__(self, lines: tuple[bytes, ...], context: Context) -> None:
-        fields = _parser.parse(b"\r\n".join([*lines, b"", b""]) if lines else b"\r\n")
+        fields = parse_fields(b"\r\n".join([*lines, b"", b""]) if lines else b"\r\n")
         values, modern = fields.values, context.modern
         # Repeated Host lines are joined by a comma, which no valid authority holds.
         host = values.get(b"host", None if modern else context.default)
@@ -111,7 +109,7 @@ class Head:
 
     def __init__(self, block: bytes, context: Context) -> None:
         try:
-            _checker.check(block)
+            check_fields(block)
             lines = tuple(_NOTABLE.findall(b"\n" + block.lower()))
             self._gist = gist = (_gist if len(block) <= LONGEST_KEPT else _Gist)(lines, context)
         except FramingError as error:
@@ -141,7 +139,7 @@ class Head:
 
     @functools.cached_property
     def received(self) -> Fields:
-        return _parser.parse(self._block)
+        return parse_fields(self._block)
 
     @functools.cached_property
     def fields(self) -> Fields:

@@ -1,6 +1,8 @@
 """A connection that a task reads and writes, with back-pressure both ways."""
 
 import asyncio
+import contextlib
+import os
 import time
 from typing import cast
 
@@ -18,9 +20,14 @@ class Stream(asyncio.Protocol):
         "congested",
         "ended",
         "error",
+        "may_be_cut_off",
         "sent_at",
+        "tls",
         "transport",
     )
+
+    reads_after_reset = False
+    """Whether what the peer sent before it reset the connection is still wanted."""
 
     transport: asyncio.Transport
 
@@ -28,6 +35,9 @@ class Stream(asyncio.Protocol):
         self.buffer = bytearray()
         self.ended = False
         """The peer will send no more."""
+        self.may_be_cut_off = False
+        """It ended without TLS's close_notify."""
+        self.tls = False
         self.error: Exception | None = None
         self.congested = False
         self.sent_at = 0.0
@@ -48,10 +58,11 @@ class Stream(asyncio.Protocol):
     def eof_received(self) -> bool:
         self.ended = True
         _wake(self._readable)
-        # TLS cannot stay half open.
-        return self.transport.can_write_eof()
+        return True
 
     def connection_lost(self, exc: Exception | None) -> None:
+        if exc is not None and self.reads_after_reset and not self.tls:
+            self.buffer += unread(self.transport)
         if not self.ended and self.error is None:
             self.error = exc or ConnectionResetError("the connection was closed")
         self.ended = True
@@ -71,6 +82,10 @@ class Stream(asyncio.Protocol):
         """Drop the connection, and raise `error` in its reader."""
         self.error = error
         self.transport.abort()
+
+    def send_eof(self) -> None:
+        if not self.transport.is_closing():
+            self.transport.write_eof()
 
     def take(self, count: int) -> bytes:
         """Remove up to `count` bytes from the front of the buffer."""
@@ -116,6 +131,15 @@ class Stream(asyncio.Protocol):
         if self._full and not self.transport.is_closing():
             self._full = False
             self.transport.resume_reading()
+
+
+def unread(transport: asyncio.Transport) -> bytes:
+    """What the kernel still holds for a connection that has just failed."""
+    raw, pieces = transport.get_extra_info("socket"), []
+    with contextlib.suppress(OSError, ValueError):
+        while raw is not None and (piece := os.read(raw.fileno(), _MOST_BUFFERED)):
+            pieces.append(piece)
+    return b"".join(pieces)
 
 
 def _wake(waiter: asyncio.Future[None] | None) -> None:

@@ -52,8 +52,9 @@ class Delegate:
         self._quick = QuickHits(hot, ledger, self._note_hits, self._rewritten)
         self.answer = self._quick.answer
 
-        async def dial() -> tuple[asyncio.BaseTransport, OriginConnection]:
-            return await asyncio.get_running_loop().create_unix_connection(OriginConnection, owner_socket)
+        async def dial() -> OriginConnection:
+            loop = asyncio.get_running_loop()
+            return (await loop.create_unix_connection(OriginConnection, owner_socket))[1]
 
         self.owner = Pool(dial, b"", _OWNER_TIMEOUT, _OWNER_TIMEOUT, Stats())
 
@@ -64,7 +65,7 @@ class Delegate:
             return
         reason = reason_to_pass(exchange, way)
         with reporting_failures(exchange):
-            if reason is not None and exchange.method in storable.SAFE_METHODS:
+            if reason is not None and exchange.method in storable.SAFE_METHODS and exchange.sign_in is None:
                 reply = await front.call(exchange, Ask.of(exchange, way, front.node, exchange.target))
                 await front.relay(exchange, reply, reason)
             elif (hot := self._fresh_copy(exchange)) is not None:

@@ -145,7 +145,7 @@ def test_clients_that_all_revalidate_still_fill_the_cache(proxy, origin, path):
     assert [(answer.status, answer.hit) for answer in answers] == [(304, False), (304, False), (304, True)]
 
 
-def test_head_is_answered_from_a_stored_get_and_never_stored_as_one(proxy, origin, path):
+def test_a_head_is_fetched_as_a_get_and_answered_from_it(proxy, origin, path):
     origin.on(path, reply("12345"))
     with proxy.connect() as client:
         assert client.request(path, method="HEAD")["content-length"] == "5"
@@ -153,7 +153,42 @@ def test_head_is_answered_from_a_stored_get_and_never_stored_as_one(proxy, origi
         head = client.request(path, method="HEAD")
         assert (head.hit, head["content-length"]) == (True, "5")
         assert client.request(path).body == b"12345"
-    assert [request.method for request in origin.requests[path]] == ["HEAD", "GET"]
+    assert [request.method for request in origin.requests[path]] == ["GET"]
+
+
+@pytest.mark.parametrize(
+    ("answer", "methods"),
+    [
+        (reply(bytes(300_000)), ["GET"]),
+        ([reply(headers={"Connection": "close"}, length=False), Origin.CLOSE], ["GET"]),
+        (reply(bytes(9 << 20)), ["GET", *["HEAD"] * 4]),
+        (reply(cache="private"), ["GET", *["HEAD"] * 4]),
+    ],
+    ids=["ordinary", "unstated", "large", "private"],
+)
+def test_heads_fill_the_cache_where_that_is_cheap(proxy, origin, path, answer, methods):
+    origin.on(path, answer)
+    with proxy.connect() as client:
+        assert [client.request(path, method="HEAD").status for _ in range(5)] == [200] * 5
+    assert [request.method for request in origin.requests[path]] == methods
+
+
+@pytest.mark.parametrize("allowance", ["stale-while-revalidate", "stale-if-error"])
+@pytest.mark.parametrize("strict", [False, True])
+def test_an_explicit_allowance_outranks_s_maxage(proxy, start, origin, path, allowance, strict):
+    node = start(settings="strict_s_maxage = true") if strict else proxy
+    origin.on(
+        path, reply("old", {"Age": 9, "ETag": '"1"'}, cache=f"s-maxage=2, {allowance}=59"), Origin.CLOSE
+    )
+    node.get(path)
+    response = node.get(path)
+    assert response.status == (502 if strict else 200)
+    assert response.hit == (allowance == "stale-while-revalidate" and not strict)
+
+
+def test_tags_are_limited(start, origin, path):
+    origin.on(path, reply(headers={"Surrogate-Key": "a b c"}))
+    assert start(settings="max_tags = 2").get(path).cache_status["detail"] == "too-many-tags"
 
 
 def test_a_head_that_agrees_renews_a_stale_response(proxy, origin, path):
@@ -194,9 +229,10 @@ def test_stale_while_revalidate_answers_at_once_and_refreshes_once(proxy, origin
         ("max-age=600", Origin.CLOSE, 200),
         ("max-age=600, must-revalidate", Origin.CLOSE, 502),
         ("s-maxage=600", Origin.CLOSE, 502),
+        ("max-age=600, must-revalidate, stale-if-error=600", Origin.CLOSE, 502),
         (None, Origin.CLOSE, 502),
     ],
-    ids=range(9),
+    ids=range(10),
 )
 def test_when_the_origin_fails(proxy, origin, path, cache, failure, status):
     origin.on(path, reply("old", STALE | {"ETag": '"1"'}, cache=cache), failure)

@@ -185,9 +185,9 @@ def test_bytes_past_the_stated_length_reach_nobody(proxy, origin, path):
     [
         b"Content-Length: 1\r\nContent-Length: 2",
         b"Content-Length: -1",
-        b"Bad Name: x",
+        b"Content-Length: 1, 2",
         b"Transfer-Encoding: gzip, chunked",
-        b"A: b\r\n c",
+        b"A: b\rCache-Control: private",
     ],
 )
 def test_a_malformed_response_gets_502(proxy, origin, path, head):

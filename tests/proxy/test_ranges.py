@@ -6,7 +6,7 @@ import random
 
 import pytest
 
-from tests.support import CutOff, Origin, ranged, reply
+from tests.support import CutOff, Origin, ranged, reply, wait_until
 
 MIB = 1 << 20
 OLD, NEW = (random.Random(seed).randbytes(6 * MIB + 123) for seed in (1, 2))
@@ -57,7 +57,9 @@ def test_several_ranges_come_as_multipart(proxy, origin, path):
 def test_a_seek_fetches_only_its_slices_and_a_second_one_fetches_nothing(proxy, origin, path):
     origin.on(path, ranged(OLD, {"ETag": '"1"'}))
     first, last = 4 * MIB + 5, 5 * MIB + 7
-    miss, hit = (proxy.get(path, span(first, last)) for _ in range(2))
+    miss = proxy.get(path, span(first, last))
+    wait_until(lambda: len(proxy.explain(path)["objects"]) == 2, "the rest of the second slice")
+    hit = proxy.get(path, span(first, last))
     assert miss.body == hit.body == OLD[first : last + 1]
     assert (miss.hit, hit.hit, hit["content-range"]) == (False, True, f"bytes {first}-{last}/{len(OLD)}")
     assert asked(origin, path) == [f"bytes={n * MIB}-{(n + 1) * MIB - 1}" for n in (4, 5)]
@@ -160,3 +162,46 @@ def test_a_206_longer_than_it_says_is_cut_off_and_not_stored(proxy, origin, path
     with pytest.raises(CutOff):
         proxy.get(path, span(0, 4))
     assert not proxy.explain(path)["cached"]
+
+
+@pytest.mark.parametrize("quirk", ["ends-past-the-file", "only-the-first", "short"])
+def test_an_origin_that_is_picky_about_ranges_still_gives_the_whole_file(proxy, origin, path, quirk):
+    body, tag = random.Random(5).randbytes(2_500_000), {"ETag": '"1"'}
+
+    def answer(request):
+        first, last = (int(end or 0) for end in request["range"].removeprefix("bytes=").split("-"))
+        if last >= len(body) if quirk == "ends-past-the-file" else first >= 2 << 20:
+            if quirk != "short":
+                return reply(body, tag)
+            last = min(last, first + 99_999)
+        span = {"Content-Range": f"bytes {first}-{last}/{len(body)}"}
+        return reply(body[first : last + 1], tag | span, 206)
+
+    origin.on(path, answer)
+    assert proxy.get(path, {"Range": "bytes=0-"}).body == body
+
+
+CHECKSUMS = {"Content-MD5": "a", "Content-Digest": "sha-256=:YQ==:", "X-Amz-Checksum-Crc32": "c"}
+
+
+def test_a_checksum_labels_only_the_bytes_that_it_was_made_of(proxy, origin, path):
+    origin.on(path, reply("0123456789", CHECKSUMS | {"Repr-Digest": "sha-256=:Yg==:", "ETag": '"1"'}))
+    assert [proxy.get(path)["content-md5"] for _ in range(2)] == ["a", "a"]
+    for asked in ({"Range": "bytes=1-2"}, {"Range": "bytes=1-2,4-5"}, {"If-None-Match": '"1"'}):
+        response = proxy.get(path, asked)
+        assert [response[name] for name in CHECKSUMS] == [None] * 3
+        assert response["repr-digest"] == "sha-256=:Yg==:"
+    assert proxy.get(path, method="HEAD")["content-digest"] is None
+
+
+def test_a_slices_checksum_does_not_label_the_joined_body(proxy, origin, path):
+    origin.on(path, ranged(bytes(2_500_000), CHECKSUMS | {"ETag": '"1"'}))
+    for asked in ({"Range": "bytes=0-"}, None):
+        response = proxy.get(path, asked)
+        assert (len(response.body), response["content-md5"]) == (2_500_000, None)
+
+
+def test_an_encoded_body_is_not_sent_as_several_parts(proxy, origin, path):
+    origin.on(path, reply("0123456789", {"Content-Encoding": "gzip"}))
+    proxy.get(path)
+    assert proxy.get(path, {"Range": "bytes=1-2,4-5"}).body == b"0123456789"

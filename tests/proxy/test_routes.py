@@ -85,6 +85,15 @@ def test_a_rewritten_query_is_the_key_and_what_the_origin_and_a_purge_get(routed
     assert routed.purge(url="/query/?b=2&a=9&a=1") == 1
 
 
+@pytest.mark.parametrize(
+    ("value", "status"), [("a b", 400), ("a\x00", 400), ("a\nb", 400), ("a" * 40_000, 414)], ids=range(4)
+)
+def test_a_parameter_is_checked_before_it_is_dropped(routed, origin, path, value, status):
+    origin.on(f"/query{path}", reply())
+    routed.get(f"/query{path}")
+    assert routed.get(f"/query{path}?utm_x={value}").status == status
+
+
 @pytest.mark.parametrize(("target", "replayed"), [("/strip/", None), ("/store/", "id=1")])
 def test_cookies_can_be_stripped_or_stored(routed, origin, target, replayed):
     origin.on(target, reply(headers={"Set-Cookie": "id=1"}))
