@@ -91,13 +91,21 @@ class FreshSplit(FreshTimer):
 
     def _observe(self, item: Item, now: float) -> Record:
         record = super()._observe(item, now)
+        self._plan_for(item.key, record)
+        return record
+
+    def _restored(self, keys: list[int]) -> None:
+        for key in keys:
+            if (record := self.traffic.history.get(key)) is not None:
+                self._plan_for(key, record)
+
+    def _plan_for(self, key: int, record: Record) -> None:
         if record.shape and record.requests > 2:
             changing = self._changing
-            changing.pop(item.key, None)
-            changing[item.key] = None
+            changing.pop(key, None)
+            changing[key] = None
             if len(changing) > _MOST_PLANNED:
                 self._changing = dict.fromkeys(itertools.islice(changing, _MOST_PLANNED // 4, None))
-        return record
 
     def admit(self, item: Item, now: float) -> bool:
         return super().admit(item, now) and self._place(item.key, self.traffic.record(item.key, now), now)[0]
@@ -112,6 +120,8 @@ class FreshSplit(FreshTimer):
         return super()._period(item, request_rate, now)
 
     def on_timer(self, key: int, now: float) -> Action | None:
+        if key < 0:
+            return super().on_timer(key, now)
         item = self.host.get(key)
         return None if item is None or self._place(key, item.state, now)[0] else Action.EVICT
 

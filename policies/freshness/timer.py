@@ -12,13 +12,15 @@ import msgspec
 from policies.freshness.estimator import Record
 from policies.freshness.model import Prices, refresh_period
 from policies.freshness.traffic import Report, Traffic
-from policies.policy import Host, Item, Objective, Policy, Removal, Source
+from policies.policy import Action, Host, Item, Objective, Policy, Removal, Source
 
 FetchCost = Annotated[float, msgspec.Meta(ge=1e-12, le=1e12)]
 AgeCost = Annotated[float, msgspec.Meta(ge=0, le=1e12)]
 
 _LEAST_RELIABILITY = 0.05
 _SAMPLE = 12
+_CLOCK_KEY = -1
+_CLOCK_SECONDS = 1.0
 _AGES_KEPT = 4096
 # A probe tells most about λ when it comes about one change after the last fetch, and nothing long after.
 _PROBE_FROM = 0.8
@@ -42,6 +44,7 @@ class FreshTimer(Policy):
         self._plan = 0
         """Raised to have every copy's deadline chosen again at its next hit."""
         self._now = 0.0
+        """For `save`, which is not told the time. A timer keeps it current while no requests come."""
         self._fetch_cost = 0.0
         self._versions_behind = 0.0
         self._requests = 0
@@ -86,6 +89,7 @@ class FreshTimer(Policy):
 
     def _end_round(self, now: float) -> None:
         self.traffic.end_round(now)
+        self.host.set_timer(_CLOCK_KEY, now + _CLOCK_SECONDS)
         self._report()
         if self._requests - self._old_requests > _AGES_KEPT:
             self._old_requests += (self._requests - self._old_requests) / 4
@@ -194,13 +198,22 @@ class FreshTimer(Policy):
 
     # Restarts and reporting.
 
+    def on_timer(self, key: int, now: float) -> Action | None:
+        self._now = now
+        self.host.set_timer(_CLOCK_KEY, now + _CLOCK_SECONDS)
+        return None
+
     def save(self) -> Iterable[Any]:
         return self.traffic.save(self._now)
 
     def restore(self, part: Any, version: int, now: float) -> None:
         self._now = now
         if version == self.state_version:
-            self.traffic.restore(part, now)
+            self._restored(self.traffic.restore(part, now))
+            self.host.set_timer(_CLOCK_KEY, now + _CLOCK_SECONDS)
+
+    def _restored(self, keys: list[int]) -> None:
+        """These keys have their saved records again."""
 
     def explain(self, key: int, now: float) -> dict[str, float | int | str | bool]:
         record = self.traffic.history.get(key)

@@ -41,6 +41,8 @@ class Report(msgspec.Struct, frozen=True):
 
 class _Saved(msgspec.Struct):
     pooled: tuple[_Amount, _Amount, _Amount, _Amount] | None = None
+    pace: tuple[_Amount, _Amount] | None = None
+    """The mean time between two requests, and the window that it was measured over."""
     records: list[tuple[Key, _Amount, _Amount, _Time | None, int, _Amount, _Amount, _Amount, _Amount]] = []
 
 
@@ -64,6 +66,8 @@ class Traffic:
         self._window = 0.0
         """Counts arrive in lumps, so no rate is measured over less than this."""
         self._lag = 0.0
+        self._restored_rate: float | None = 0.0
+        """The sum of the restored request rates. None if the pace itself was saved."""
         self._unreported: dict[int, int] = {}
         self._reported = 0
         self._peer_totals: dict[str, int] = {}
@@ -139,7 +143,10 @@ class Traffic:
     def save(self, now: float) -> Iterator[dict[str, Any]]:
         """Windows are saved as lengths, so that the time a node is down does not count as quiet."""
         pooled = self.changes
-        yield {"pooled": [pooled.typical_rate, pooled.samples, pooled.objects, pooled.changing]}
+        yield {
+            "pooled": [pooled.typical_rate, pooled.samples, pooled.objects, pooled.changing],
+            "pace": [self._gap, self._window],
+        }
         rows: list[tuple[float | None, ...]] = []
         for key, each in self.history.items():
             belief = (each.shape, each.exposure, each.compared, each.unchanged)
@@ -149,7 +156,8 @@ class Traffic:
                 rows = []
         yield {"records": rows}
 
-    def restore(self, part: Any, now: float) -> None:
+    def restore(self, part: Any, now: float) -> list[int]:
+        """Returns the keys of the part's records."""
         saved = msgspec.convert(part, _Saved)
         if saved.pooled:
             pooled = self.changes
@@ -157,3 +165,19 @@ class Traffic:
         for key, span, *rest in saved.records:
             if self.history.get(key) is None:
                 self.history.add(key, Record(now - span, *rest))  # type: ignore[arg-type]
+        if saved.pace:
+            self._restored_rate = None
+            self._resume(*saved.pace, now)
+        elif self._restored_rate is not None:
+            # Earlier releases did not save the pace, but it follows from the request rates.
+            self._restored_rate += sum(row[2] / row[1] for row in saved.records if row[1] > _INSTANT)
+            if self._restored_rate > _INSTANT:
+                self._resume(1 / self._restored_rate, _SHORTEST_ROUND / self._restored_rate, now)
+        return [row[0] for row in saved.records]
+
+    def _resume(self, gap: float, window: float, now: float) -> None:
+        """Go on as if the saved window had just ended."""
+        self._gap, self._window = max(gap, _INSTANT), window
+        if window:
+            self._rounds.clear()
+            self._rounds.extend([(now - window, self.seen - window / self._gap), (now, self.seen)])

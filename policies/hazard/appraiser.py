@@ -50,6 +50,12 @@ class Appraiser:
         """About the geometric mean of recent newcomers' sizes."""
         return math.exp2(self._size_bits / self._sizes - 0.5) if self._sizes else math.inf
 
+    def save_pace(self) -> tuple[float, float, float]:
+        return self._seconds, self._requests, self._turnover_seconds
+
+    def restore_pace(self, seconds: float, requests: float, turnover_seconds: float) -> None:
+        self._seconds, self._requests, self._turnover_seconds = seconds, requests, max(1e-9, turnover_seconds)
+
     def sized(self, record: bytes, size: int) -> bytes:
         """The record with its object's size in it."""
         return record[:SIZE_OFFSET] + self._size_fields[size.bit_length()]

@@ -174,10 +174,10 @@ class Hazard(Policy):
             self._rank(now, depth, chosen)
 
     def save(self) -> Iterable[Any]:
-        return saved.parts(self.host, self._history, self._curve, self._examples)
+        return saved.parts(self.host, self._history, self._curve, self._examples, self._appraiser)
 
     def restore(self, part: Any, version: int, now: float) -> None:
-        saved.restore(part, version, self._history, self._curve, self._examples)
+        saved.restore(part, version, self._history, self._curve, self._examples, self._appraiser)
         self._unknown_at = self._history.clock
 
     def explain(self, key: int, now: float) -> Mapping[str, float | int | str | bool]:

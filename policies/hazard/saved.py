@@ -8,6 +8,7 @@ import msgspec
 import numpy as np
 from numpy.typing import NDArray
 
+from policies.hazard.appraiser import Appraiser
 from policies.hazard.curve import Curve
 from policies.hazard.examples import ROW, Examples
 from policies.hazard.history import History
@@ -25,6 +26,8 @@ class _Model(msgspec.Struct, tag="model"):
     turnover: _Count
     steps: _Count
     state: bytes
+    pace: tuple[_Count, _Count, _Count] | None = None
+    """How fast requests came. Earlier releases did not save it."""
 
 
 class _Examples(msgspec.Struct, tag="examples"):
@@ -36,8 +39,12 @@ class _Records(msgspec.Struct, tag="records"):
     records: bytes
 
 
-def parts(host: Host, history: History, curve: Curve, examples: Examples) -> Iterator[Any]:
-    yield _plain(_Model(history.clock, history.turnover, curve.steps, curve.state.tobytes()))
+def parts(
+    host: Host, history: History, curve: Curve, examples: Examples, appraiser: Appraiser
+) -> Iterator[Any]:
+    yield _plain(
+        _Model(history.clock, history.turnover, curve.steps, curve.state.tobytes(), appraiser.save_pace())
+    )
     rows = examples.oldest_first()
     for start in range(0, len(rows), _ROWS_PER_PART):
         yield _plain(_Examples(rows[start : start + _ROWS_PER_PART].tobytes()))
@@ -46,7 +53,9 @@ def parts(host: Host, history: History, curve: Curve, examples: Examples) -> Ite
         yield _plain(_Records(np.array(list(some), _KEY).tobytes(), b"".join(some.values())))
 
 
-def restore(part: Any, version: int, history: History, curve: Curve, examples: Examples) -> None:
+def restore(
+    part: Any, version: int, history: History, curve: Curve, examples: Examples, appraiser: Appraiser
+) -> None:
     """Raises ValueError for a part that cannot be used, and then changes nothing."""
     if version != VERSION:
         raise ValueError(f"the saved state of hazard has version {version}, not {VERSION}")
@@ -60,6 +69,8 @@ def restore(part: Any, version: int, history: History, curve: Curve, examples: E
         curve.state[:], curve.steps = state, int(saved.steps)
         history.clock = max(history.clock, saved.clock)
         history.rescale(saved.turnover)
+        if saved.pace:
+            appraiser.restore_pace(*saved.pace)
     elif isinstance(saved, _Examples):
         rows = np.frombuffer(saved.rows, ROW)
         _check(rows["record"])
