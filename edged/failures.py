@@ -3,6 +3,7 @@
 There is one record for the whole process, so that code which can fail needs no `Stats` of its own.
 """
 
+import asyncio
 import logging
 import math
 import time
@@ -26,6 +27,19 @@ def count_in(events: defaultdict[Any, float]) -> None:
     """From now on, this process counts in these `Stats.events`."""
     global _events
     _events = events
+    declare("background")
+
+
+def report_callbacks() -> None:
+    """Also report what the running loop's timers and other callbacks raise."""
+
+    def handle(loop: asyncio.AbstractEventLoop, context: dict[str, Any]) -> None:
+        if (error := context.get("exception")) is None:
+            loop.default_exception_handler(context)
+        else:
+            report("background", error, context["message"])
+
+    asyncio.get_running_loop().set_exception_handler(handle)
 
 
 def declare(name: str) -> None:
@@ -33,13 +47,15 @@ def declare(name: str) -> None:
     _events["task_failures", name] += 0
 
 
-def report(name: str, error: BaseException, consequence: str, counter: str | None = None) -> None:
+def report(
+    name: str, error: BaseException, consequence: str, counter: str | None = None, *, always_log: bool = False
+) -> None:
     """`name` becomes a metric's label, so it must come from a fixed set. `counter` is a further event."""
     _events["task_failures", name] += 1
     if counter is not None:
         _events[counter] += 1
     now = time.monotonic()
-    if now - _logged_at.get(name, -math.inf) < _LOG_SECONDS:
+    if not always_log and now - _logged_at.get(name, -math.inf) < _LOG_SECONDS:
         _unlogged[name] += 1
         return
     _logged_at[name] = now

@@ -21,8 +21,8 @@ def duration(text: str) -> float:
     return seconds
 
 
-async def until_stopped(work: Coroutine[Any, Any, None]) -> None:
-    """Runs the work, and cancels it on Ctrl-C, SIGTERM or SIGHUP."""
+async def until_stopped(work: Coroutine[Any, Any, None], *, reloads: bool = False) -> None:
+    """Runs the work, and cancels it on Ctrl-C or SIGTERM, and on SIGHUP unless it `reloads` on that."""
     task = asyncio.create_task(work)
 
     def stop() -> None:
@@ -30,7 +30,7 @@ async def until_stopped(work: Coroutine[Any, Any, None]) -> None:
         if not task.cancelling():
             task.cancel()
 
-    for number in (signal.SIGINT, signal.SIGTERM, signal.SIGHUP):
+    for number in (signal.SIGINT, signal.SIGTERM, *(() if reloads else (signal.SIGHUP,))):
         asyncio.get_running_loop().add_signal_handler(number, stop)
     with contextlib.suppress(asyncio.CancelledError):
         await task

@@ -8,15 +8,16 @@ from pathlib import Path
 import click
 import uvloop
 
-from edged import config
+from edged import config, failures, hangup
 from edged.cli import _running
 from edged.errors import UserError
 from edged.node import mesh_settings
 from edged.origin.routes import Routes
 from edged.process import runtime
-from edged.station.listing import NAME, read_listing
+from edged.station.listing import NAME, Listed, read_listing
 from edged.station.station import Station
 from edged.stats import Stats
+from edged.tasks import Tasks
 
 log = logging.getLogger("edged")
 
@@ -35,31 +36,63 @@ def command(
     """Send listed URLs to a mesh, at Poisson rates.
 
     URLS.csv has the columns url, as clients ask for it, and rate, in broadcasts a second. Each URL is fetched
-    from the origin when it is first due, and again once it is stale or purged.
+    from the origin when it is first due, and again once it is stale or purged. SIGHUP reads the list and the
+    settings again.
     """
     seconds = None if duration is None else _running.duration(duration)
-    settings = config.load(file, {"origin": origin or None, "mesh": mesh})
-    on_mesh = mesh_settings(settings, NAME, None)
-    if on_mesh is None:
-        raise UserError("no mesh: pass --mesh URL, or set mesh in the settings file")
     stats = Stats()
-    routes = Routes(settings, stats)
-    listed = read_listing(listing, routes)
+
+    def load() -> tuple[config.Settings, Routes, list[Listed]]:
+        settings = config.load(file, {"origin": origin or None, "mesh": mesh})
+        if settings.mesh is None:
+            raise UserError("no mesh: pass --mesh URL, or set mesh in the settings file")
+        routes = Routes(settings, stats)
+        return settings, routes, read_listing(listing, routes)
+
+    settings, routes, listed = load()
+    on_mesh = mesh_settings(settings, NAME, None)
+    assert on_mesh is not None
     station = Station(on_mesh, listed, settings.capacity)
 
-    async def run() -> None:
-        async with contextlib.AsyncExitStack() as stack:
-            routes.start()
-            stack.push_async_callback(routes.close)
-            await station.mesh.start()
-            stack.push_async_callback(station.mesh.close)
+    async def reload_when(asked: asyncio.Event) -> tuple[config.Settings, Routes, list[Listed]]:
+        while True:
+            await asked.wait()
+            asked.clear()
+            try:
+                return load()
+            except Exception as error:
+                log.error("the settings were not reloaded: %s", error)
+
+    async def broadcast(asked: asyncio.Event) -> None:
+        nonlocal routes, listed
+        while True:
             rate, nodes = sum(each.rate for each in listed), len(station.mesh.peers)
             log.info("broadcasting: URLs %d, rate %g a second, nodes heard %d", len(listed), rate, nodes)
+            async with contextlib.AsyncExitStack() as stack:
+                routes.start()
+                stack.push_async_callback(routes.close)
+                tasks = Tasks()
+                stack.push_async_callback(tasks.close)
+                tasks.supervise("broadcast", station.run)
+                new, routes, listed = await reload_when(asked)
+            if mesh_settings(new, NAME, None) != on_mesh:
+                log.warning("a change of the mesh's settings needs a restart")
+            station.reconfigure(listed, new.capacity)
+            log.info("reloaded the settings")
+
+    async def run() -> None:
+        asked = asyncio.Event()
+        hangup.deliver_to(asked.set)
+        failures.report_callbacks()
+        await station.mesh.start()
+        try:
             with contextlib.suppress(TimeoutError):
-                await asyncio.wait_for(station.run(), seconds)
+                await asyncio.wait_for(broadcast(asked), seconds)
+        finally:
+            await station.mesh.close()
 
     runtime.prepare()
-    uvloop.run(_running.until_stopped(run()))
+    uvloop.run(_running.until_stopped(run(), reloads=True))
     counters = station.mesh.counters
     sent, skipped = counters.objects_sent, station.skipped + sum(counters.objects_unsent.values())
     click.echo(

@@ -6,9 +6,10 @@ import logging
 import signal
 from collections.abc import Callable
 
+from edged import failures, hangup
 from edged.admin import app as admin
 from edged.config import Settings
-from edged.daemon import agent
+from edged.daemon import agent, systemd
 from edged.node import Node
 from edged.server.sockets import address_of, bind
 from edged.tasks import Tasks
@@ -23,7 +24,8 @@ async def serve(load: Callable[[], Settings]) -> None:
     stop, hurry, reload = asyncio.Event(), asyncio.Event(), asyncio.Event()
     for number in (signal.SIGTERM, signal.SIGINT):
         loop.add_signal_handler(number, lambda: (hurry if stop.is_set() else stop).set())
-    loop.add_signal_handler(signal.SIGHUP, reload.set)
+    hangup.deliver_to(reload.set)
+    failures.report_callbacks()
 
     listening, admin_socket = bind("listen", settings.listen), bind("admin", settings.admin)
     agent_socket = bind("agent", settings.agent) if settings.agent else None
@@ -33,7 +35,14 @@ async def serve(load: Callable[[], Settings]) -> None:
     async def keep_reloading() -> None:
         while await reload.wait():
             reload.clear()
-            await node.reload(load)
+            if stop.is_set():
+                return
+            systemd.reloading()
+            try:
+                await node.reload(load)
+            finally:
+                if not stop.is_set():
+                    systemd.ready()
 
     async def until_hurried() -> None:
         await hurry.wait()
@@ -44,12 +53,14 @@ async def serve(load: Callable[[], Settings]) -> None:
         if agent_socket is not None:
             stack.callback((await agent.serve(node, agent_socket)).close)
         stack.push_async_callback(tasks.close)
-        tasks.spawn(keep_reloading())
+        tasks.supervise("reload", keep_reloading)
         origins = ", ".join(dict.fromkeys(str(route.origin[0]) for route in settings.full_routes()))
         scheme = "https" if settings.tls_cert else "http"
         log.info("serving %s on %s://%s; status on http://%s", origins, scheme, *places)
+        systemd.ready()
 
         await stop.wait()
+        systemd.stopping()
         log.info("draining; signal again to stop at once")
         endings = [tasks.spawn(node.drain()), tasks.spawn(until_hurried())]
         await asyncio.wait(endings, return_when=asyncio.FIRST_COMPLETED)

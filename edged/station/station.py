@@ -65,6 +65,13 @@ class Station:
         self._turns = asyncio.Semaphore(_FETCHES_AT_ONCE)
         self._tasks = Tasks()
 
+    def reconfigure(self, listing: list[Listed], capacity: int) -> None:
+        """Between two calls of `run`. Every URL is fetched again, since its route may have changed."""
+        self._listing, self._room = listing, capacity
+        self._copies.clear()
+        self._paused_until.clear()
+        self._troubles.clear()
+
     async def run(self) -> None:
         """Runs until cancelled. The sum of the URLs' processes is one Poisson process."""
         random, pacer, due, warned = Random(), Pacer(), clock.now(), False
