@@ -1,13 +1,17 @@
 """Child processes that cannot outlive the daemon."""
 
 import asyncio
+import contextlib
 import ctypes
 import os
 import signal
+import socket
 import subprocess
 import sys
-from collections.abc import Sequence
+from collections.abc import AsyncIterator, Sequence
 from typing import Any
+
+from edged.channel import Channel
 
 _PR_SET_PDEATHSIG = 1
 _POLL_SECONDS = 0.05
@@ -35,6 +39,24 @@ def spawn(command: Sequence[str], last_signal: signal.Signals, **options: Any) -
 def python(module: str, *arguments: str) -> list[str]:
     """The command that runs one of our modules. `-P` keeps the working directory off its path."""
     return [sys.executable, "-P", "-m", module, *arguments]
+
+
+@contextlib.asynccontextmanager
+async def connected(
+    module: str, *arguments: str, pass_fds: Sequence[int] = (), **options: Any
+) -> AsyncIterator[tuple[subprocess.Popen[bytes], Channel]]:
+    """Run one of our modules until the block ends. Its first argument is its end of the channel."""
+    ours, theirs = socket.socketpair()
+    with ours:
+        with theirs:
+            command = python(module, str(theirs.fileno()), *arguments)
+            child = spawn(command, signal.SIGKILL, pass_fds=[theirs.fileno(), *pass_fds], **options)
+        try:
+            with contextlib.closing(await Channel.open(ours.dup())) as channel:
+                yield child, channel
+        finally:
+            child.kill()
+            child.wait()
 
 
 async def ended(child: subprocess.Popen[bytes]) -> int:

@@ -10,7 +10,8 @@ from collections.abc import Awaitable, Callable
 from edged import failures
 from edged.config import Settings
 from edged.engine import estimates
-from edged.engine.engine import Engine
+from edged.engine.engine import Engine, new_cache
+from edged.engine.policy_guard import PolicyGuard
 from edged.engine.purging import Purger
 from edged.engine.recovery import Recovery
 from edged.engine.scheduler import Scheduler
@@ -32,6 +33,7 @@ from edged.store.spool import Room
 from edged.store.topology import Topology
 from edged.tasks import Pacer, Tasks, paced
 from edged.workers.crew import Crew
+from policies.cache import Cache
 
 log = logging.getLogger("edged")
 
@@ -71,7 +73,6 @@ class Node:
     def __init__(self, settings: Settings, listening: socket.socket) -> None:
         self.stats = Stats()
         failures.count_in(self.stats.events)
-        failures.declare("background")
         self.started = time.monotonic()
         self.draining = False
         self.embedded: EmbeddedServer | None = None
@@ -83,6 +84,7 @@ class Node:
         self._mesh_settings = mesh_settings(settings, self.name, self._directory)
         self._parts = Parts(settings, self.name, self.stats)
         self._reloading = asyncio.Lock()
+        self._policy_damaged = asyncio.Event()
         self._tasks = Tasks()
 
     @property
@@ -100,6 +102,7 @@ class Node:
         self.engine = engine = Engine(
             settings, self.name, self._parts.routes, content, Journal(path / "purges"), self.stats
         )
+        self._guard = self._guarded(engine.cache)
         self.purger = Purger(engine)
         self.recovery = Recovery(engine)
         self._room = Room(path, max(_LEAST_SPOOL_ROOM, 4 * engine.largest))
@@ -130,6 +133,7 @@ class Node:
             self.purger.barrier = self.crew.barrier
             await self.crew.start(settings.workers - 1, self._listening)
         await self.serving.start(proxy, self._listening)
+        self._tasks.supervise("policy", self._keep_policy_sound)
 
     async def reload(self, load: Callable[[], Settings]) -> None:
         """A fault in the new settings leaves the old ones in force."""
@@ -145,10 +149,7 @@ class Node:
                 log.error("the settings were not reloaded: %s", error)
                 return
             if cache is not None:
-                await self.scheduler.stop()
-                await estimates.restore_while_serving(
-                    self._directory.path, parts.settings.policy, cache.policy
-                )
+                await self._prepare_policy(parts.settings.policy, cache)
             self._parts = parts
             self.engine.content.link.timeout = settings.redis_timeout
             self.engine.reconfigure(parts.settings, parts.routes, cache)
@@ -199,12 +200,35 @@ class Node:
             log.warning("a change of %s needs a restart", ", ".join(kept))
         return new.model_copy(update=kept)
 
+    def _guarded(self, cache: Cache) -> PolicyGuard:
+        cache.policy = guard = PolicyGuard(cache.policy, self._policy_damaged.set)
+        return guard
+
+    async def _prepare_policy(self, name: str, cache: Cache) -> None:
+        """Stop the present policy's work, and give the next one, in `cache`, what was saved for it."""
+        await self.scheduler.stop()
+        await estimates.restore_while_serving(self._directory.path, name, cache.policy)
+        self._guard.replaced = True
+        self._guard = self._guarded(cache)
+
+    async def _keep_policy_sound(self) -> None:
+        """Replace a policy whose bookkeeping failed. Raising leaves it to the supervisor to say when."""
+        async with self._reloading:
+            self._policy_damaged.clear()
+            if self._guard.damaged and not self.draining:
+                cache = new_cache(self.settings, self.name)
+                await self._prepare_policy(self.settings.policy, cache)
+                self.engine.reconfigure(self.settings, self._parts.routes, cache)
+                await paced(iter(self.engine.hand_over, False))
+                self.scheduler.start()
+        await self._policy_damaged.wait()
+        raise failures.Failure("the policy may have lost track of what is cached")
+
     async def _hand_over(self) -> None:
-        try:
-            await paced(iter(self.engine.hand_over, False))
-        except Exception:
+        await paced(iter(lambda: not self._guard.damaged and self.engine.hand_over(), False))
+        if self._guard.damaged:
             self.stats.events["reload_failures"] += 1
-            log.exception("the new policy failed; the objects that it did not take are still served")
+            log.error("the new policy failed; the objects that it did not take are still served")
 
     async def _recheck_items(self) -> None:
         pacer = Pacer()

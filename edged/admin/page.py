@@ -41,7 +41,7 @@ class _Feed:
 
     async def recording(self, app: web.Application) -> AsyncIterator[None]:
         tasks = Tasks()
-        tasks.spawn(self._record())
+        tasks.supervise("history", self._record)
         yield
         await tasks.close()
 

@@ -2,7 +2,6 @@
 
 import asyncio
 import contextlib
-import logging
 import shutil
 import tempfile
 from collections.abc import Iterator
@@ -12,16 +11,15 @@ from urllib.parse import quote
 
 import msgspec
 
-from edged import clock
+from edged import clock, failures
 from edged.store import frames
 from edged.store.directory import replacing
 from edged.store.journal import CLOCK_SLACK
 from edged.tasks import Pacer, paced
 from policies import Policy
 
-log = logging.getLogger("edged")
-
 _MAGIC = b"edged estimates 1\n"
+_KEPT = "those saved earlier are kept"
 
 
 class _Header(msgspec.Struct):
@@ -74,7 +72,8 @@ def _set_aside_on_error(path: Path) -> Iterator[None]:
     except Exception as error:
         with contextlib.suppress(OSError):
             path = path.replace(path.with_name(path.name + ".unreadable"))
-        log.warning("cannot use the saved estimates (%s); the file is now %s", error, path)
+        failure = failures.Failure(f"cannot use the saved estimates ({error})")
+        failures.report("policy.restore", failure, f"the file is now {path}", always_log=True)
 
 
 async def save(directory: Path, name: str, policy: Policy) -> None:
@@ -91,7 +90,11 @@ async def save(directory: Path, name: str, policy: Policy) -> None:
                 header = frames.frame(_Header(policy.state_version, clock.now(), count))
                 await asyncio.to_thread(_write, _path(directory, name), header, parts)
     except OSError as error:
-        log.warning("cannot save the policy's estimates: %s", error)
+        failures.report(
+            "policy.save", failures.Failure(f"cannot save the policy's estimates: {error}"), _KEPT
+        )
+    except Exception as error:
+        failures.report("policy.save", error, _KEPT)
 
 
 def _write(path: Path, header: bytes, parts: IO[bytes]) -> None:

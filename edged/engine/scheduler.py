@@ -15,6 +15,7 @@ from edged import clock
 from edged.engine import estimates
 from edged.engine.engine import Engine
 from edged.engine.planner import Planner
+from edged.engine.policy_guard import unguarded
 from edged.engine.recipe_file import RecipeFile
 from edged.tasks import Tasks
 from policies import Policy, Removal
@@ -45,14 +46,14 @@ class Scheduler:
     def start(self) -> None:
         """For the engine's present policy."""
         engine = self._engine
-        self._name, self._policy = engine.settings.policy, engine.cache.policy
+        self._name, self._policy = engine.settings.policy, unguarded(engine.cache.policy)
         self.planner = None
         if type(self._policy).solve is not Policy.solve:
             self.planner = Planner(self._policy, self._name, engine.stats, self.arm)
-            self._tasks.spawn(self.planner.run())
-        self._tasks.spawn(self._keep_saving())
+            self._tasks.supervise("planner", self.planner.run, counter="planner_restarts")
+        self._tasks.supervise("save_estimates", self._keep_saving)
         if self._policy.prefetches:
-            self._tasks.spawn(self._keep_recipes())
+            self._tasks.supervise("save_recipes", self._keep_recipes)
         engine.on_activity = self.arm
         self.arm()
 

@@ -14,6 +14,7 @@ from urllib.parse import quote
 
 from edged import children
 from edged.errors import UserError
+from edged.failures import Failure
 from edged.store.directory import DataDirectory, try_lock
 from edged.tasks import Tasks
 
@@ -64,7 +65,7 @@ class EmbeddedServer:
 
     async def start(self) -> None:
         await self._launch()
-        self._tasks.spawn(self._supervise())
+        self._tasks.supervise("redis", self._keep_running)
 
     async def close(self) -> None:
         await self._tasks.close()
@@ -121,12 +122,11 @@ class EmbeddedServer:
             await asyncio.sleep(0.01)
         return False
 
-    async def _supervise(self) -> None:
-        while self._child is not None:
-            status = await children.ended(self._child)
-            log.warning("the embedded Redis ended with status %d; starting it again", status)
+    async def _keep_running(self) -> None:
+        if self._child is None or self._child.returncode is not None:
             try:
                 await self._launch()
             except (UserError, OSError) as error:
-                log.error("%s", error)
-                await asyncio.sleep(5)
+                raise Failure(str(error)) from None
+        assert self._child is not None
+        raise Failure(f"the embedded Redis ended with status {await children.ended(self._child)}")

@@ -9,7 +9,7 @@ from array import array
 
 import uvloop
 
-from edged import clock
+from edged import clock, failures
 from edged.channel import Channel
 from edged.errors import UserError
 from edged.origin.call import OriginConnection, Outgoing
@@ -115,6 +115,7 @@ class Worker:
         self._channel = channel
         self._node = first.node
         self._stats = Stats()
+        failures.count_in(self._stats.events)
         self._hot = HotTier(first.settings.hot_tier)
         self._serving = serving = Serving(Parts(first.settings, first.node, self._stats), self._stats)
         self._delegate = Delegate(number, first.owner_socket, serving.front, self._hot, serving.ledger)
@@ -123,7 +124,7 @@ class Worker:
         tasks = Tasks()
         await self._serving.start(self._delegate, listening)
         runtime.settle()
-        tasks.spawn(self._keep_reporting())
+        tasks.supervise("worker_reports", self._keep_reporting)
         stopping = asyncio.Event()
         obeying = tasks.spawn(self._obey(stopping, tasks))
         obeying.add_done_callback(lambda _: stopping.set())
@@ -134,7 +135,7 @@ class Worker:
         await tasks.close()
 
     async def _obey(self, stopping: asyncio.Event, tasks: Tasks) -> None:
-        """Ends when the owner does: without it, a copy could not be purged."""
+        """Ends when the owner does: without it, a copy could not be purged. A failure ends the worker too."""
         with contextlib.suppress(EOFError, ConnectionError):
             while True:
                 match await self._channel.receive():
@@ -165,7 +166,8 @@ class Worker:
         self._channel.send(Report(hits, self._stats.take(), len(self._serving.listener.connections)))
 
 
-async def _main(number: int, control: int, listening: int) -> None:
+async def _main(control: int, number: int, listening: int) -> None:
+    failures.report_callbacks()
     channel = await Channel.open(socket.socket(fileno=control))
     await Worker(number, channel, await channel.receive()).run(socket.socket(fileno=listening))
 

@@ -2,10 +2,9 @@
 
 import asyncio
 import contextlib
+import functools
 import itertools
-import logging
 import os
-import signal
 import socket
 import subprocess
 from dataclasses import dataclass, field
@@ -15,6 +14,7 @@ from edged.channel import Channel
 from edged.config import Settings
 from edged.engine import hits
 from edged.engine.engine import Engine
+from edged.failures import Failure
 from edged.server.connection import Connection
 from edged.server.exchange import Exchange
 from edged.server.ledger import Ledger
@@ -24,11 +24,8 @@ from edged.store.hot import Hot
 from edged.tasks import Tasks
 from edged.workers.messages import HANDOFF_FIELD, Barrier, Configure, Drain, Drop, Keep, Report
 
-log = logging.getLogger("edged")
-
 _BARRIER_SECONDS = 3.0
 _CATCH_UP_SECONDS = 0.5
-_RESTART_SECONDS = 0.5
 _START_SECONDS = 30.0
 _MOST_BACKLOG = 4 * 1024 * 1024
 
@@ -73,6 +70,7 @@ class Crew:
         self._stopping = False
         self._listener = _HandoffListener(engine.settings, self, ledger)
         self._tasks = Tasks()
+        self._workers: list[asyncio.Task[None]] = []
         engine.hot.on_drop = self._withdraw
 
     @property
@@ -92,7 +90,8 @@ class Crew:
         await self._listener.start([handoff])
         self._listening = listening.dup()
         for number in range(count):
-            self._tasks.spawn(self._supervise(number))
+            work = functools.partial(self._run_worker, number)
+            self._workers.append(self._tasks.supervise("worker", work, counter="worker_restarts"))
         with contextlib.suppress(TimeoutError):
             async with asyncio.timeout(_START_SECONDS):
                 while len(self.pids) < count:
@@ -108,6 +107,9 @@ class Crew:
         self._stopping = True
         for member in self._members.values():
             member.channel.send(Drain(timeout))
+        for number, task in enumerate(self._workers):
+            if number not in self._members:
+                task.cancel()
         self._listening.close()
         await self._tasks.wait(timeout + _BARRIER_SECONDS)
         await self._tasks.close()
@@ -162,30 +164,24 @@ class Crew:
             for member in self._members.values():
                 member.channel.send(Drop(hot.item.key))
 
-    async def _supervise(self, number: int) -> None:
-        while not self._stopping:
-            ours, theirs = socket.socketpair()
-            with theirs:
-                shared = [theirs.fileno(), self._listening.fileno()]
-                command = children.python("edged.workers.child", str(number), *map(str, shared))
-                child = children.spawn(command, signal.SIGKILL, pass_fds=shared)
-            member = self._members[number] = _Member(child, await Channel.open(ours))
+    async def _run_worker(self, number: int) -> None:
+        if self._stopping:
+            return
+        listening = self._listening.fileno()
+        running = children.connected("edged.workers.child", str(number), str(listening), pass_fds=[listening])
+        async with running as (child, channel):
+            member = self._members[number] = _Member(child, channel)
             try:
-                member.channel.send(self._configuration())
+                channel.send(self._configuration())
                 with contextlib.suppress(EOFError, ConnectionError):
                     while True:
-                        self._receive(member, await member.channel.receive())
+                        self._receive(member, await channel.receive())
             finally:
                 del self._members[number]
-                member.channel.close()
-                child.kill()
-                child.wait()
                 for answered in member.barriers.values():
                     answered.set_result(None)
-            if not self._stopping:
-                self._engine.stats.events["worker_restarts"] += 1
-                log.warning("a worker ended with status %d; starting another", child.returncode)
-                await asyncio.sleep(_RESTART_SECONDS)
+        if not self._stopping:
+            raise Failure(f"a worker ended with status {child.returncode}")
 
     def _receive(self, member: _Member, message: Report | Barrier) -> None:
         if isinstance(message, Barrier):
