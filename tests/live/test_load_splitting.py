@@ -15,6 +15,7 @@ from edged.replay import workloads
 from policies.freshness import chain
 from policies.freshness.model import Catalogue, Prices
 from tests.support import Client, free_port, needs, reply, wait_until
+from tests.support.servers import find_program
 
 pytestmark = [needs("haproxy"), pytest.mark.timeout(900)]
 
@@ -80,7 +81,7 @@ class Balancer:
         assert ":8080" not in text
         text += f"global\n    stats socket ipv4@127.0.0.1:{self._admin_port} level admin\n"
         (directory / "haproxy.cfg").write_text(text)
-        self.process = subprocess.Popen(["haproxy", "-db", "-f", directory / "haproxy.cfg"])
+        self.process = subprocess.Popen([find_program("haproxy"), "-db", "-f", directory / "haproxy.cfg"])
 
     def command(self, line):
         with contextlib.suppress(ConnectionRefusedError), socket.socket() as connection:

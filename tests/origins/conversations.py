@@ -106,8 +106,9 @@ def cookies(visitor):
 def uploads(visitor):
     kind = {"Content-Type": "application/octet-stream"}
     assert visitor.ask("/app/digest", kind, "PUT", UPLOAD).body == digest(UPLOAD)
-    pieces = [UPLOAD[:1], UPLOAD[1:70_000], UPLOAD[70_000:]]
-    assert visitor.ask("/app/digest", kind, "POST", pieces).body == digest(UPLOAD)
+    # edged gives a short one a length, and streams one of over 1 MiB.
+    for pieces in ([UPLOAD[:1], UPLOAD[1:5000]], [UPLOAD] * 6):
+        assert visitor.ask("/app/digest", kind, "POST", pieces).body == digest(b"".join(pieces))
 
 
 def streams(visitor):

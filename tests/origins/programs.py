@@ -76,7 +76,7 @@ def nginx(home, directives):
 
 def nginx_site(home, application):
     """nginx runs no programs, so /app is another server's."""
-    directives = f"root {home}/public; gzip on; gzip_vary on; gzip_proxied any;"
+    directives = f"root {home}/public; gzip on; gzip_vary on; gzip_proxied any; client_max_body_size 0;"
     return nginx(home, directives + f"location /app/ {{ proxy_pass {application.url}; }}")
 
 

@@ -20,7 +20,15 @@ SEED = os.environ.get("MUTATION_SEED", "0")
 COMBINATIONS = int(os.environ.get("MUTATION_CASES", "600"))
 
 # What nginx or Varnish delivers and edged refuses on purpose, and why.
-REFUSALS = {}
+NOT_A_NUMBER = "The length is not a number, so a body that was cut off could not be told from a whole one."
+REFUSALS = {
+    "length with a plus": NOT_A_NUMBER,
+    "length and a semicolon": NOT_A_NUMBER,
+    "empty length": NOT_A_NUMBER,
+    "negative length": NOT_A_NUMBER,
+    "unreadable length": NOT_A_NUMBER,
+    "length after a longer": "Two lengths differ, and nothing says which is true. The peers take the last.",
+}
 
 STRICT_HEAD = re.compile(
     rb"HTTP/1\.1 \d{3} [^\0\r\n]*\r\n(?:[-!#$%&'*+.^_`|~0-9A-Za-z]+:[^\0\r\n]*\r\n)*\r\n",
