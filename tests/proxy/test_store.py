@@ -86,6 +86,7 @@ def test_damage_in_redis_costs_only_a_fetch(start, redis, origin, path, damage, 
 
 
 @pytest.mark.parametrize("ending", [signal.SIGTERM, signal.SIGKILL], ids=["term", "kill"])
+@pytest.mark.slow
 def test_a_restart_is_warm_and_leaves_no_orphan(start, origin, path, ending):
     node = start("--workers", "2")
     names = ["", "/large", "/soft", "/gone"]
@@ -117,6 +118,7 @@ def test_another_origin_never_gets_the_last_ones_content(start, origin, path):
     other.close()
 
 
+@pytest.mark.slow
 def test_nodes_share_a_redis_without_sharing_keys(start, redis, origin, path):
     origin.on(path, reply())
     one, two = (start("--redis", redis.url, "--node", name, "--hot-tier", "0") for name in ("a", "a.b"))

@@ -9,6 +9,8 @@ from tests.redis.deployments import Certificates, Cluster, Sentinel
 from tests.redis.shelf import FROM_REDIS, Shelf
 from tests.support import needs, wait_until
 
+pytestmark = pytest.mark.slow
+
 both = pytest.mark.parametrize("kind", [Cluster, Sentinel])
 
 
