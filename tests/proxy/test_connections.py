@@ -147,6 +147,7 @@ def test_a_request_that_comes_round_again_is_stopped(proxy, origin, path):
     assert proxy.get(path, {"Via": origin.last(path)["via"]}).status == 508
 
 
+@pytest.mark.slow
 def test_a_reader_that_is_slow_but_steady_is_not_timed_out(start, origin, path):
     node, body = start(settings="client_timeout = 2"), bytes(8_000_000)
     origin.on(path, reply(body))

@@ -201,6 +201,7 @@ def test_a_passed_body_that_is_cut_off_looks_so(proxy, origin, path):
         proxy.get(path)
 
 
+@pytest.mark.slow
 def test_memory_stays_flat_with_two_gigabytes_each_way(start, origin, path):
     node, block, count = start(), bytes(MIB), 2048
     node.get("/unscripted")

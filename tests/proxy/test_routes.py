@@ -165,6 +165,7 @@ def test_a_server_that_fails_its_health_check_gets_no_requests(start):
     sick.close(), well.close()
 
 
+@pytest.mark.slow
 def test_a_server_that_hangs_is_rested(start, origin, path):
     origin.on(path, reply(cache="no-store"))
     with socket.create_server(("127.0.0.1", 0)) as hanging:
