@@ -36,6 +36,12 @@ def settings_flags(command: F) -> F:
         click.option(
             "--config", "file", type=Path, metavar="FILE", envvar="EDGED_CONFIG", help="A TOML file."
         ),
+        click.option(
+            "--preserve-host",
+            is_flag=True,
+            default=None,
+            help="Send the origin the client's Host, as applications with forms need.",
+        ),
         *(click.option(name, metavar=metavar, help=text) for name, metavar, text in _FLAGS),
         click.option(
             "--option", "options", metavar="KEY=VALUE", multiple=True, help="An option of the policy."

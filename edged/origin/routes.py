@@ -86,7 +86,7 @@ class Routes:
 
     def start(self) -> None:
         for upstream in self.upstreams.values():
-            self._tasks.spawn(upstream.watch())
+            self._tasks.supervise("health-checks", upstream.watch)
 
     async def close(self) -> None:
         await self._tasks.close()

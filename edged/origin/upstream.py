@@ -100,9 +100,10 @@ class Upstream:
             while True:
                 await asyncio.gather(*(self._check(member) for member in self.members))
                 await asyncio.sleep(self._spec.health_interval)
-        finally:
+        except asyncio.CancelledError:
             for member in self.members:
                 member.pool.close()
+            raise
 
     def _member(self, server: Server, context: ssl.SSLContext | None) -> Member:
         spec = self._spec

@@ -1,6 +1,7 @@
 """What every process does with a request before the cache comes into it: routing, passing and errors."""
 
 import contextlib
+import logging
 from collections.abc import Iterator
 
 from edged.config import Settings
@@ -15,6 +16,8 @@ from edged.rules.outcomes import Forward, Outcome, Reason, cache_status
 from edged.server.exchange import Exchange, status_line
 from edged.server.request import PRECONDITIONS
 from edged.store.copy import BodyError
+
+log = logging.getLogger("edged")
 
 _FORWARDS = {Reason.BYPASS: Forward.BYPASS, Reason.METHOD: Forward.METHOD, Reason.REQUEST: Forward.REQUEST}
 _ADVICE = {
@@ -68,6 +71,7 @@ class Front:
         self.settings = settings
         self.routes = routes
         self.node = node.encode()
+        self._suggested = False
         self._own_via = b" %b (edged)" % self.node
 
     def route(self, exchange: Exchange) -> Way | None:
@@ -103,9 +107,24 @@ class Front:
         if reply.status == 101:
             await passing.tunnel(exchange, reply, ours, self.settings.tunnel_timeout)
             return
+        if reply.status == 403 and reason is Reason.METHOD:
+            self._suggest_preserve_host(exchange)
         reply.fields = dated(reply.fields)
         self.allow_silence(exchange, reply)
         await relay(exchange, reply, ours)
+
+    def _suggest_preserve_host(self, exchange: Exchange) -> None:
+        site = exchange.head.site
+        way = self.routes.find(site, exchange.target)
+        if self._suggested or way is None or way.route.preserve_host:
+            return
+        if exchange.head.fields.get(b"origin") == site:
+            self._suggested = True
+            log.warning(
+                "the origin refused a form from %s with 403; if it checks Origin against Host, "
+                "as Django does, pass --preserve-host",
+                site.decode(),
+            )
 
     def allow_silence(self, exchange: Exchange, reply: Reply) -> None:
         """An event stream may be quiet for as long as a tunnel."""

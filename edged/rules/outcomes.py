@@ -57,7 +57,7 @@ class Reason(StrEnum):
     NOT_MODIFIED = "not-modified", "The origin answered the client's own validator with 304."
     NO_LIFETIME = (
         "no-lifetime",
-        "The response had no lifetime left and no validator; the origin should send max-age, or see default_ttl.",
+        "It had no lifetime left and no validator: send max-age, or see default_ttl.",
     )
     STREAM = "stream", "The response is an event stream."
     PARTIAL = "partial", "The partial response cannot be stored as a slice."

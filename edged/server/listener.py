@@ -66,7 +66,7 @@ class Listener:
 
         for listening in sockets:
             self._servers.append(await loop.create_server(accept, sock=listening, backlog=4096))
-        self._tasks.spawn(self._watch())
+        self._tasks.supervise("timeouts", self._watch)
 
     def trusts(self, peer: bytes) -> bool:
         networks = self.settings.trusted_proxies

@@ -6,15 +6,15 @@ docs/http.md lists what is refused.
 import re
 from typing import NamedTuple
 
-from edged.rules.fields import Fields, Line
+from edged.rules.fields import Fields, Line, split_list
 from edged.wire.bodies import CHUNKED, UNTIL_CLOSE
 from edged.wire.chunked import LAST_CHUNK
 from edged.wire.heads import FramingError
 
 HEAD_END = re.compile(rb"\n\r?\n")
-_STATUS_LINE = re.compile(rb"HTTP/(\d+(?:\.\d+)?)[ \t]+([1-9]\d\d)(?:\.\d+)?(?:[ \t](.*))?", re.I | re.S)
+_STATUS_LINE = re.compile(rb"HTTP/(\d+(?:\.\d+)?)[ \t]+([1-9]\d\d)(?!\d)(?:\.\d+)?[ \t]?(.*)", re.I | re.S)
 _NAME = re.compile(rb"[!#$%&'*+.^_`|~0-9A-Za-z-]+")
-_LENGTH = re.compile(rb"0*(\d{1,18})")
+_LENGTH = re.compile(rb"\+?0*(\d{1,18})")
 # Control characters, other than the tab, become spaces (RFC 9110 §5.5).
 _SPACES = bytes(32 if (byte < 32 and byte != 9) or byte == 127 else byte for byte in range(256))
 _COMPRESSIONS = frozenset({b"gzip", b"x-gzip", b"deflate", b"compress", b"x-compress", b"br", b"zstd"})
@@ -44,7 +44,7 @@ def is_shaped_like_a_head(data: bytes | bytearray) -> bool:
 
 def parse(head: bytes, method: bytes) -> ResponseHead:
     """`head` runs from the status line to the empty line."""
-    first, *rest = [line.rstrip(b"\r") for line in head.split(b"\n")]
+    first, *rest = [line.rstrip(b"\r \t") for line in head.split(b"\n")]
     match = _STATUS_LINE.fullmatch(first)
     if match is None:
         raise FramingError(f"bad status line {first[:40]!r}")
@@ -53,7 +53,7 @@ def parse(head: bytes, method: bytes) -> ResponseHead:
     status, modern = int(match[2]), not match[1].startswith((b"0", b"1.0"))
     fields, framing, certain = _frame(Fields(_clean_lines(rest)), status, method)
     reusable = certain and modern and b"close" not in fields.tokens(b"connection")
-    return ResponseHead(status, (match[3] or b"").translate(_SPACES), modern, fields, framing, reusable)
+    return ResponseHead(status, match[3].translate(_SPACES), modern, fields, framing, reusable)
 
 
 def _clean_lines(lines: list[bytes]) -> list[Line]:
@@ -66,8 +66,10 @@ def _clean_lines(lines: list[bytes]) -> list[Line]:
             unfolded.append([line.strip(b" \t")])
     clean = []
     for parts in unfolded:
-        name, colon, value = b" ".join(parts).translate(_SPACES).partition(b":")
-        if colon and _NAME.fullmatch(name := name.strip(b" \t")):
+        name, colon, value = b" ".join(parts).partition(b":")
+        if colon and _NAME.fullmatch(name := name.translate(_SPACES).strip(b" \t")):
+            # A control character in a length may be a damaged digit, so it stays, and spoils the length.
+            value = value if name.lower() in _CONTENT_LENGTH else value.translate(_SPACES)
             clean.append((name, value.strip(b" \t")))
     return clean
 
@@ -89,7 +91,7 @@ def _frame(fields: Fields, status: int, method: bytes) -> tuple[Fields, int, boo
         return fields, 0, not codings and (stated is None or length == 0)
     if method == b"HEAD":
         return fields, 0, not codings and length == 0
-    if not _COMPRESSIONS.isdisjoint(codings) or (b"chunked" in codings and not chunked):
+    if not _COMPRESSIONS.isdisjoint(codings) or (not chunked and any(b"chunked" in name for name in codings)):
         raise FramingError(f"the transfer coding {b', '.join(codings)[:40]!r} was not offered")
     if chunked:
         return fields, CHUNKED, stated is None and len(codings) == 1
@@ -101,6 +103,6 @@ def _frame(fields: Fields, status: int, method: bytes) -> tuple[Fields, int, boo
 
 
 def _agreed_length(stated: bytes) -> int | None:
-    matches = [_LENGTH.fullmatch(member.strip(b" \t")) for member in stated.split(b",")]
+    matches = [_LENGTH.fullmatch(member) for member in split_list(stated)]
     lengths = {int(match[1]) if match else None for match in matches}
     return lengths.pop() if len(lengths) == 1 else None

@@ -22,7 +22,6 @@ COMBINATIONS = int(os.environ.get("MUTATION_CASES", "600"))
 # What nginx or Varnish delivers and edged refuses on purpose, and why.
 NOT_A_NUMBER = "The length is not a number, so a body that was cut off could not be told from a whole one."
 REFUSALS = {
-    "length with a plus": NOT_A_NUMBER,
     "length and a semicolon": NOT_A_NUMBER,
     "empty length": NOT_A_NUMBER,
     "negative length": NOT_A_NUMBER,

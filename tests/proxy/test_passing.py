@@ -186,6 +186,8 @@ def test_bytes_past_the_stated_length_reach_nobody(proxy, origin, path):
         b"Content-Length: 1\r\nContent-Length: 2",
         b"Content-Length: -1",
         b"Content-Length: 1, 2",
+        b"Content-Length: 1\x01",
+        b"Transfer-Encoding: chunked:",
         b"Transfer-Encoding: gzip, chunked",
         b"A: b\rCache-Control: private",
     ],

@@ -41,8 +41,9 @@ def test_responses_that_close_their_connection_never_add_up(proxy, origin, path)
         (CHUNKED + b"2; a=b\r\nab\r\n0\r\n\r\n", None),
         (CHUNKED + b" 01 \na\n1\t;x\r\nb\r\n000\nBad Trailer\n\n", None),
         (b"HTTP/1.1 103 Hints\nContent-Length: 7\n\n" + OK + TWO, None),
+        (OK.replace(b"200 OK", b"200OK\r ") + b"Content-Length: +2,\r\n\r\nab", None),
     ],
-    ids=range(17),
+    ids=range(18),
 )
 def test_an_untidy_response_is_served_and_stored_in_clean_form(proxy, origin, path, response, seen, split):
     origin.on(path, split(response))
@@ -171,6 +172,14 @@ def test_a_location_that_names_the_origin_names_the_site(proxy, origin, path, na
     names = {"origin": origin.url, "bare": origin.url.removeprefix("http:")}
     origin.on(path, reply(headers={name: sent.format(**names)}, status=301))
     assert [proxy.get(path, method=m)[name] for m in ("GET", "GET", "POST")] == [seen.format(**names)] * 3
+
+
+def test_a_refused_form_points_to_preserve_host(start, origin, path):
+    origin.on(path, lambda r: reply(status=200 if r["origin"] == f"http://{r['host']}" else 403))
+    plain, preserving = start(), start("--preserve-host")
+    form = (path, {"Origin": "http://site.test"}, "POST", b"a=1")
+    assert (plain.get(*form).status, preserving.get(*form).status) == (403, 200)
+    assert "--preserve-host" in plain.log
 
 
 def test_the_rewriting_can_be_turned_off(start, origin, path):
