@@ -62,10 +62,15 @@ class _Api:
             purges = purge_request.parse(await request.read(), self._node.engine.routes)
         except ValueError as error:
             return problem(400, str(error))
-        try:
-            return _json({"purged": sum([await self._node.purger.purge(purge) for purge in purges])})
-        except OSError as error:
-            return problem(507, f"the purge may not outlast a restart, as it could not be saved: {error}")
+        count, failure = 0, None
+        for purge in purges:
+            try:
+                count += await self._node.purger.purge(purge)
+            except OSError as error:
+                failure = error
+        if failure is not None:
+            return problem(507, f"the purge may not outlast a restart, as it could not be saved: {failure}")
+        return _json({"purged": count})
 
     async def _gather_reports(self) -> None:
         if self._node.crew is not None:

@@ -13,9 +13,8 @@ import msgspec
 from edged.engine.groups import Groups
 from edged.rules.vary import Variant
 from edged.store.record import WHOLE, Record, resource_key, shared
+from edged.store.url_filter import UrlFilter
 from policies import Source
-
-_FILTER_SIZE = 1 << 22
 
 
 @functools.lru_cache(maxsize=4096)
@@ -86,7 +85,8 @@ class Index:
         self._sites: dict[bytes, Counter[tuple[bytes, bytes]]] = {}
         """For each `//host`: its (origin, `scheme://host`) pairs."""
         self._origins: dict[bytes, bytes] = {}
-        self._ever_held = bytearray(_FILTER_SIZE)
+        self.ever_held = UrlFilter()
+        """Each `//host/path` that has had an entry or a recipe since the process began."""
 
     def __len__(self) -> int:
         """Rows in all tables."""
@@ -123,8 +123,8 @@ class Index:
         self.remember(entry.url)
 
     def remember(self, url: bytes) -> None:
-        """From now on `may_have_held` is true of this absolute URL."""
-        self._ever_held[hash(url.partition(b":")[2]) % _FILTER_SIZE] = 1
+        """Adds this absolute URL to `ever_held`."""
+        self.ever_held.add(url.partition(b":")[2])
 
     def remove(self, key: int, entry: Entry) -> None:
         if entry.variant is not None:
@@ -150,10 +150,6 @@ class Index:
 
     def has_pieces(self, whole: int) -> bool:
         return whole in self._pieces
-
-    def may_have_held(self, url: bytes) -> bool:
-        """False only if this `//host/path` has had no entry and no recipe since the process began."""
-        return bool(self._ever_held[hash(url) % _FILTER_SIZE])
 
     def sites(self) -> Iterator[bytes]:
         return (site for pairs in self._sites.values() for _, site in pairs)

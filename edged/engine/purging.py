@@ -14,6 +14,8 @@ log = logging.getLogger("edged")
 
 _FLUSH_SECONDS = 0.25
 _LONGEST_ROLLBACK = 900.0
+_MOST_UNSURE = 2000
+_COMPLAINT_SECONDS = 60.0
 
 
 class Ticket:
@@ -50,14 +52,18 @@ class Purger:
         """Returns once no worker process holds a copy that was dropped here."""
         self._engine = engine
         self._unsure_until = clock.now() + _LONGEST_ROLLBACK
+        self._unsure = 0
+        self._started = engine.journal.next_generation()
+        self._complain_at = 0.0
 
     async def purge(self, purge: Purge) -> int:
         """Returns the number of objects covered. Raises OSError, after purging, if the journal failed."""
         self._count(purge)
-        count = await self._carry_out(purge, spread=True, routine=False)
-        await self._engine.journal.sync()
-        await self._engine.content.writer.flushed(_FLUSH_SECONDS)
-        return count
+        try:
+            return await self._carry_out(purge, spread=True, routine=False)
+        finally:
+            await self._engine.content.writer.flushed(_FLUSH_SECONDS)
+            await self._engine.journal.sync()
 
     async def follow(self, purge: Purge) -> None:
         """As `purge`, for a peer's. These are too many to wait for the disk: the caller syncs the journal."""
@@ -69,7 +75,9 @@ class Purger:
         try:
             await self._carry_out(Purge("url", url[url.find(b"//") :]), spread=True, routine=True)
         except OSError as error:
-            log.error("cannot record a purge: %s", error)
+            if clock.now() >= self._complain_at:
+                self._complain_at = clock.now() + _COMPLAINT_SECONDS
+                log.error("cannot record a purge: %s", error)
 
     def _count(self, purge: Purge) -> None:
         self._engine.stats.purges[purge.kind] += 1
@@ -90,11 +98,19 @@ class Purger:
     def _never_stored(self, url: bytes) -> bool:
         """Most writes to a site name such a URL, and would only fill the journal.
 
-        Redis may yet go back to a state from before this process began, so at first nothing can be ruled out.
+        At first, Redis may yet go back to a state from before this process began, with other URLs in it. So
+        the first few are recorded, and then one entry that stands for every URL that was not found at start.
         """
-        engine = self._engine
-        settled = engine.loaded and clock.now() > self._unsure_until
-        return settled and url[:2] == b"//" and url[2:3] != b"/" and not engine.index.may_have_held(url)
+        engine, held = self._engine, self._engine.index.ever_held
+        if not engine.loaded or url[:2] != b"//" or url[2:3] == b"/" or url in held:
+            return False
+        if clock.now() < self._unsure_until:
+            self._unsure += 1
+            if self._unsure <= _MOST_UNSURE:
+                return False
+            engine.journal.keep_only(held, self._started)
+            self._unsure_until = 0.0
+        return True
 
     async def _sweep(self, purge: Purge) -> int:
         """A large cache takes many turns of the loop. What is stored meanwhile is newer than the purge."""

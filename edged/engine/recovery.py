@@ -2,7 +2,6 @@
 
 import asyncio
 import contextlib
-import logging
 import math
 import re
 
@@ -16,8 +15,6 @@ from edged.store.link import Unavailable
 from edged.store.record import Corrupt, Record, decode_record, record_length
 from edged.tasks import Pacer
 from policies import Item, Removal
-
-log = logging.getLogger("edged")
 
 _SCAN_STEP = 128
 _USUAL_RECORD = 1536
@@ -97,7 +94,6 @@ class Recovery:
         if journal.settled:
             (witness,) = await self._link.get_many([self._layout.witness])
             if witness is None or not re.fullmatch(rb"\d{1,19}", witness) or int(witness) < journal.settled:
-                log.warning("Redis has lost data or gone far back; what it holds from before is not trusted")
                 journal.unsettle()
 
     async def _remove_expired(self) -> None:
@@ -177,6 +173,7 @@ class Recovery:
         purge = engine.journal.verdict(record, self._started)
         # A record from the future means that the clock was set back, and then its age is unknown.
         usable = record.fetched_at < now + CLOCK_SLACK and now < record.keep_until and record.key == key
+        usable = usable and not engine.journal.disowns(record)
         item = engine.restore(record, key) if usable and (purge is None or purge.soft) else None
         stale_from = min(_soft_purged_at(soft_mark, record, now), now if purge else math.inf)
         if item is not None and stale_from < math.inf:

@@ -1,130 +1,110 @@
 """Keeps the applied part of the purge log on disk.
 
-Records are appended to one file until it is as large as the log, and then it replaces the file before it.
-Each file begins with the progress up to that point. Losing a file, or its tail, is safe for this node:
+The first frame is the progress before the oldest record. Losing the file, or its tail, is safe for this node:
 it learns those purges again from its peers, or purges everything.
 """
 
+import contextlib
 import fcntl
 import logging
-import os
 import struct
 import zlib
+from collections import deque
 from collections.abc import Iterator
 from pathlib import Path
 
-import msgspec
+from msgspec.msgpack import decode
 
+from edged import frames
 from edged.errors import UserError
-from edged.mesh.purge_log import MAX_BYTES, MAX_ENTRIES, PurgeLog
-from edged.mesh.wire import Progress, encode
+from edged.journal_file import JournalFile
+from edged.mesh.purge_log import EVERYTHING, MAX_BYTES, MAX_ENTRIES, PurgeLog
+from edged.mesh.wire import Progress
 from edged.purges import Purge
 
 logger = logging.getLogger(__name__)
 
-_FORMAT = b"edged purges 1\n"
-_FRAME = struct.Struct("!II")
-_records = msgspec.msgpack.Decoder(tuple[int, int, Purge])
-
-
-def _frame(value: object) -> bytes:
-    data = encode(value)
-    return _FRAME.pack(len(data), zlib.crc32(data)) + data
-
-
-def _frames(content: bytes) -> Iterator[bytes]:
-    offset = len(_FORMAT)
-    while content.startswith(_FORMAT) and offset + _FRAME.size < len(content):
-        size, checksum = _FRAME.unpack_from(content, offset)
-        offset += _FRAME.size + size
-        data = content[offset - size : offset]
-        if not size or offset > len(content) or zlib.crc32(data) != checksum:
-            return
-        yield data
+_MAGIC = b"edged mesh purges 2\n"
+_FIRST_MAGIC = b"edged purges 1\n"
+_Record = tuple[int, int, int, Purge]
+"""Its place in the order, its author, and the author's number for it."""
 
 
 class Journal:
     def __init__(self, directory: Path, log: PurgeLog, max_entries: int = MAX_ENTRIES) -> None:
         """Loads the saved purges into the empty `log`. This blocks."""
         self.dirty = False
-        self._current, self._previous = directory / "purges.log", directory / "purges.old"
         self._max_entries = max_entries
-        self._progress: Progress = {}
-        self._file = self._lock = -1
-        self._entries = self._bytes = self._size = 0
+        self._before: Progress = {}
+        self._records: deque[_Record] = deque()
+        self._bytes = 0
+        path, older = directory / "purges.log", directory / "purges.old"
+        self._file = JournalFile(
+            path, _MAGIC, lambda: ([self._before], self._records.copy()), 2 * max_entries, 2 * MAX_BYTES
+        )
         try:
-            directory.mkdir(parents=True, exist_ok=True)
-            self._lock = os.open(directory / "purges.lock", os.O_CREAT | os.O_RDWR, 0o600)
-            fcntl.flock(self._lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
-            self._load(self._previous, log)
-            self._load(self._current, log)
-            self._progress = dict(log.progress)
-            self._open()
+            with contextlib.ExitStack() as stack:
+                directory.mkdir(parents=True, exist_ok=True)
+                lock = stack.enter_context((directory / "purges.lock").open("a"))
+                fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
+                self._load(older, log)
+                self._load(path, log)
+                if self._file.open():
+                    older.unlink(missing_ok=True)
+                stack.callback(self._file.close)
+                self.close = stack.pop_all().close
         except OSError as error:
-            self.close()
             cause = "another node is using it" if isinstance(error, BlockingIOError) else error.strerror
             raise UserError(f"cannot keep the mesh's state in {directory}: {cause}") from None
 
-    def _load(self, path: Path, log: PurgeLog) -> None:
-        content = path.read_bytes() if path.exists() else b""
-        self._entries = self._bytes = self._size = 0
-        for data in _frames(content):
-            if not self._size:
-                self._size = len(_FORMAT)
-                if not log.end:
-                    log.resume(msgspec.msgpack.decode(data, type=dict[int, int]))
-            else:
-                author, number, purge = _records.decode(data)
-                self._entries += 1
-                self._bytes += len(purge.value)
-                # The last purge of a gap stands for the whole gap; records lost to a fault make one too.
-                if (step := number - log.known.get(author, 0)) > 0:
-                    log.append(author, number, purge if step == 1 else Purge("all"), done=True)
-            self._size += _FRAME.size + len(data)
-        if self._size < len(content):
-            logger.warning("ignoring %d unreadable bytes at the end of %s", len(content) - self._size, path)
-
-    def _open(self) -> None:
-        file = os.open(self._current, os.O_CREAT | os.O_WRONLY, 0o600)
-        if self._file >= 0:
-            os.close(self._file)
-        self._file = file
-        os.ftruncate(file, self._size)
-
-    def _write(self, data: bytes) -> None:
-        if os.pwrite(self._file, data, self._size) < len(data):
-            raise OSError(f"{self._current} has no room")
-        self._size += len(data)
-        self.dirty = True
-
     def record(self, author: int, number: int, purge: Purge) -> None:
         """One write, which outlives a crash of the process. `sync` makes it outlive the machine's."""
-        if self._entries >= self._max_entries or self._bytes >= MAX_BYTES:
-            self._current.replace(self._previous)
-            self._entries = self._bytes = self._size = 0
-            self._open()
-        if not self._size:
-            self._write(_FORMAT + _frame(self._progress))
-        self._progress[author] = max(number, self._progress.get(author, 0))
-        self._write(_frame((author, number, purge)))
-        self._entries += 1
-        self._bytes += len(purge.value)
+        self.dirty = True
+        self._file.append(self._keep(author, number, purge))
 
-    def sync(self) -> None:
-        """Blocks, and may run in a thread."""
+    async def sync(self) -> None:
         self.dirty = False
-        for path in (self._previous, self._current, self._current.parent):
-            try:
-                file = os.open(path, os.O_RDONLY)
-            except FileNotFoundError:
-                continue
-            try:
-                os.fsync(file)
-            finally:
-                os.close(file)
+        await self._file.sync()
 
-    def close(self) -> None:
-        for file in (self._file, self._lock):
-            if file >= 0:
-                os.close(file)
-        self._file = self._lock = -1
+    def _keep(self, author: int, number: int, purge: Purge) -> _Record:
+        records = self._records
+        records.append(record := (records[-1][0] + 1 if records else 0, author, number, purge))
+        self._bytes += len(purge.value)
+        while len(records) > self._max_entries or self._bytes > MAX_BYTES:
+            _, author, number, purge = records.popleft()
+            self._before[author] = max(number, self._before.get(author, 0))
+            self._bytes -= len(purge.value)
+        return record
+
+    def _load(self, path: Path, log: PurgeLog) -> None:
+        data = path.read_bytes() if path.exists() else _MAGIC
+        first_format = data.startswith(_FIRST_MAGIC)
+        packed: list[memoryview] = []
+        try:
+            packed.extend(_first_format_frames(data) if first_format else frames.read(_MAGIC, data))
+        except frames.Corrupt as error:
+            logger.warning("ignoring the end of %s, as %s", path, error)
+        if packed and not log.end:
+            self._before = decode(packed[0], type=dict[int, int])
+            log.resume(self._before)
+        if first_format:
+            records = [decode(each, type=tuple[int, int, Purge]) for each in packed[1:]]
+        else:
+            by_place = {each[0]: each[1:] for each in (decode(each, type=_Record) for each in packed[1:])}
+            records = [by_place[place] for place in sorted(by_place)]
+        for author, number, purge in records:
+            # The last purge of a gap stands for the whole gap; records lost to a fault make one too.
+            if (step := number - log.known.get(author, 0)) > 0:
+                log.append(author, number, purge if step == 1 else EVERYTHING, done=True)
+                self._keep(author, number, purge)
+
+
+def _first_format_frames(data: bytes) -> Iterator[memoryview]:
+    """Version 1 took two files in turn, and gave each frame a length and a CRC-32."""
+    rest = memoryview(data)[len(_FIRST_MAGIC) :]
+    while rest:
+        size, checksum = struct.unpack("!II", bytes(rest[:8]).ljust(8, b"\0"))
+        packed, rest = rest[8 : 8 + size], rest[8 + size :]
+        if not packed or zlib.crc32(packed) != checksum:
+            raise frames.Corrupt("it fails its checksum")
+        yield packed

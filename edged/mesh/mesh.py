@@ -300,7 +300,7 @@ class Mesh:
         except OSError as error:
             self.fail("cannot save a purge", error)
         try:
-            await asyncio.to_thread(journal.sync)
+            await journal.sync()
         except OSError as error:
             self.fail("cannot save the purge log", error)
         await asyncio.sleep(pause)

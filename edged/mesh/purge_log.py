@@ -37,8 +37,8 @@ class Entry(msgspec.Struct, gc=False):
         return Purge(self.kind, self.value, self.soft)  # type: ignore[arg-type]
 
     @property
-    def index_key(self) -> bytes:
-        return {"url": b"u", "tag": b"t"}[self.kind] + self.value if self.kind in ("url", "tag") else b"*"
+    def index_key(self) -> int | None:
+        return hash(self.value) if self.kind in ("url", "tag") else None
 
 
 class PurgeLog:
@@ -54,7 +54,7 @@ class PurgeLog:
         self._forgotten: Progress = {}
         self._entries: dict[int, Entry] = {}
         self._positions: dict[int, int] = {}
-        self._latest: dict[bytes, int] = {}
+        self._latest: dict[int | None, int] = {}
         self._bytes = 0
 
     def __len__(self) -> int:
@@ -149,7 +149,7 @@ class PurgeLog:
         if position < self.base:
             return True
         url, tags, searched = announcement.url, announcement.tags, 0
-        for key in (b"*", *(b"u" + form for form in forms(url)), *(b"t" + tag for tag in tags)):
+        for key in (None, *map(hash, forms(url)), *map(hash, tags)):
             at = self._latest.get(key, 0)
             while at > position:
                 if (searched := searched + 1) > _LONGEST_SEARCH:

@@ -7,6 +7,7 @@ import struct
 import msgspec
 from xxhash import xxh3_64_intdigest as checksum
 
+from edged.frames import Corrupt as Corrupt
 from edged.rules.lifetime import Terms
 from edged.rules.vary import Variant
 
@@ -18,10 +19,6 @@ _PREAMBLE = struct.Struct(">BQI")
 _CHECKSUM = struct.Struct(">Q")
 _KEYS_IN_USE = 512
 """A miss needs its key half a dozen times."""
-
-
-class Corrupt(ValueError):
-    """These bytes are not what edged wrote."""
 
 
 class Record(msgspec.Struct, array_like=True, gc=False):

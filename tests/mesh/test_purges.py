@@ -1,3 +1,5 @@
+import asyncio
+
 import pytest
 
 from edged.errors import UserError
@@ -148,7 +150,7 @@ def test_the_journal_keeps_a_full_log_in_bounded_space(tmp_path):
         log, journal = saved(tmp_path)
         for number in range(start, start + 19):
             log.append(1 if number < 3 else 7, number + 1 if number < 3 else number - 2, purges[number], True)
-        journal.sync()
+        asyncio.run(journal.sync())
         journal.close()
     log, journal = saved(tmp_path)
     journal.close()

@@ -97,7 +97,7 @@ async def test_a_purge_is_on_disk_in_the_store_before_the_mesh_saves_it_as_appli
         fsync(descriptor)
 
     monkeypatch.setattr(os, "fsync", note)
-    monkeypatch.setattr(MeshJournal, "sync", lambda journal: order.append("mesh"))
+    monkeypatch.setattr(MeshJournal, "sync", lambda journal: asyncio.to_thread(order.append, "mesh"))
     pair.peer.purge(Purge("url", b"/page"))
     await eventually(lambda: "mesh" in order)
     assert order[0] == "store"

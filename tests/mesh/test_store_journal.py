@@ -79,7 +79,7 @@ async def test_a_crash_at_any_step_of_a_rewrite_loses_no_purge(path, monkeypatch
         if step:
             disk.release()
     await synced
-    assert len(list(frames.read(b"edged purges 1\n", path.read_bytes()))) < MOST * 0.6
+    assert len(list(frames.read(b"edged purges 2\n", path.read_bytes()))) < MOST * 0.6
 
 
 async def test_a_rewrite_that_fails_loses_no_purge_and_is_tried_again(path, monkeypatch):

@@ -15,7 +15,7 @@ from edged.store.journal import Journal
 from edged.store.record import Record
 from tests.store.fuzzing import damaged, with_a_strange_value
 
-MAGIC = b"edged purges 1\n"
+MAGIC = b"edged purges 2\n"
 HOUR = 3600
 
 

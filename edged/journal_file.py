@@ -6,24 +6,36 @@ the name holds every frame, though not in the order in which they were made.
 
 import asyncio
 import contextlib
+import errno
 import io
-import itertools
 import logging
 import os
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
 
-from edged.store import frames
+from edged import clock, frames
 
 log = logging.getLogger("edged")
 
 _FRAMES_PER_TURN = 512
+_BYTES_PER_TURN = 256 << 10
+_RETRY_SECONDS = 1.0
+
+Contents = Callable[[], tuple[Iterable[object], Iterable[object]]]
+"""What a replacement holds: entries that precede every later frame, and a copy of the rest."""
 
 
 class JournalFile:
-    def __init__(self, path: Path, magic: bytes) -> None:
-        self.failed = False
-        """The last replacement did not succeed."""
+    def __init__(
+        self, path: Path, magic: bytes, contents: Contents, most_frames: int, most_bytes: int
+    ) -> None:
+        """The file is replaced once it passes either limit. `contents` should come to half of them."""
+        self.errors = 0
+        """Entries that could not be written."""
+        self._contents = contents
+        self._most_frames, self._most_bytes = most_frames, most_bytes
+        self._frames = 0
+        self._failed, self._retry_at = False, 0.0
         self._path, self._draft_path = path, path.with_name(path.name + ".new")
         self._magic = magic
         self._file: io.FileIO | None = None
@@ -32,15 +44,46 @@ class JournalFile:
 
     @property
     def broken(self) -> bool:
-        """A write failed, so the file may end in part of a frame. Only `replace` mends that."""
+        """The file lacks an entry, and takes no more until it has been replaced."""
         return self._file is None
 
-    @property
-    def replacing(self) -> bool:
-        return self._replacing is not None
+    def open(self) -> bool:
+        """Blocks. False if the disk is full; each later entry is then another try."""
+        try:
+            self._replace(block=True)
+        except OSError as error:
+            if error.errno not in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG):
+                raise
+            log.warning("cannot write %s: %s", self._path, error.strerror)
+        return not self.broken
+
+    def close(self) -> None:
+        if self._file is not None:
+            self._file.close()
+            self._file = None
 
     def append(self, entry: object) -> None:
-        frame = frames.frame(entry)
+        """`contents` must include the entry by now. After an OSError, the next replacement saves it."""
+        file = self._file
+        try:
+            if file is None or self._frames >= self._most_frames or file.tell() >= self._most_bytes:
+                self.compact()
+            self._write(frames.frame(entry))
+        except OSError:
+            self.errors += 1
+            raise
+
+    def compact(self) -> None:
+        """For a file that is not broken this only saves space, so it may be late, or fail."""
+        try:
+            if self._replacing is None:
+                self._replace(block=not _on_loop())
+        except OSError:
+            if self.broken:
+                raise
+
+    def _write(self, frame: bytes) -> None:
+        self._frames += 1
         if self._draft is not None:
             try:
                 _fill(self._draft, frame)
@@ -49,30 +92,45 @@ class JournalFile:
                 self._draft = None
         if self._file is not None:
             try:
-                if self._file.write(frame) != len(frame):
+                if (written := self._file.write(frame)) < len(frame):
+                    # Part of a frame would be read as damage.
+                    self._file.truncate(self._file.tell() - written)
                     raise OSError(f"{self._path} was written only in part")
             except OSError:
-                self._file.close()
-                self._file = None
+                self.close()
                 raise
         elif self._draft is None:
             raise OSError(f"{self._path} could not be written")
 
-    def replace(self, head: Iterable[object], rest: Iterable[object], *, block: bool = False) -> None:
-        """`head` precedes every later frame. On an event loop, `rest` is read over many turns."""
+    def _replace(self, *, block: bool) -> None:
+        # A full disk must not cost every entry a whole rewrite.
+        if self._failed and clock.now() < self._retry_at:
+            raise OSError(f"{self._path} could not be written a moment ago")
+        self._retry_at, self._frames = clock.now() + _RETRY_SECONDS, 0
+        head, rest = self._contents()
         try:
             self._draft = draft = io.FileIO(self._draft_path, "w")
             _fill(draft, self._magic + b"".join(map(frames.frame, head)))
-            if not block and _on_loop():
+            if not block:
                 self._replacing = asyncio.create_task(self._replace_gently(draft, rest))
                 return
-            for data in _batches(rest):
+            for data in self._batches(rest):
                 _fill(draft, data)
             self._install(draft)
             self._switch()
         except OSError:
             self._abandon()
             raise
+
+    def _batches(self, entries: Iterable[object]) -> Iterator[bytes]:
+        batch = bytearray()
+        for count, entry in enumerate(entries, start=1):
+            batch += frames.frame(entry)
+            self._frames += 1
+            if count % _FRAMES_PER_TURN == 0 or len(batch) >= _BYTES_PER_TURN:
+                yield bytes(batch)
+                batch.clear()
+        yield bytes(batch)
 
     async def sync(self) -> None:
         """Returns once the frames so far would outlive the machine."""
@@ -88,7 +146,7 @@ class JournalFile:
 
     async def _replace_gently(self, draft: io.FileIO, rest: Iterable[object]) -> None:
         try:
-            for data in _batches(rest):
+            for data in self._batches(rest):
                 _fill(draft, data)
                 await asyncio.sleep(0)
             await asyncio.to_thread(self._install, draft)
@@ -112,14 +170,13 @@ class JournalFile:
                 os.close(directory)
 
     def _switch(self) -> None:
-        if self._file is not None:
-            self._file.close()
+        self.close()
         self._file, self._draft = self._draft, None
-        self.failed = self.broken
+        self._failed = self.broken
 
     def _abandon(self) -> None:
         """The old file goes on taking frames."""
-        self.failed = True
+        self._failed = True
         if self._draft is not None:
             self._draft.close()
             self._draft = None
@@ -130,12 +187,6 @@ class JournalFile:
 def _fill(file: io.FileIO, data: bytes) -> None:
     while data:
         data = data[file.write(data) :]
-
-
-def _batches(entries: Iterable[object]) -> Iterator[bytes]:
-    framed = map(frames.frame, entries)
-    while data := b"".join(itertools.islice(framed, _FRAMES_PER_TURN)):
-        yield data
 
 
 def _on_loop() -> bool:

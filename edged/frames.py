@@ -6,9 +6,12 @@ from collections.abc import Iterator
 import msgspec
 from xxhash import xxh3_64_intdigest as checksum
 
-from edged.store.record import Corrupt
-
 _PREAMBLE = struct.Struct(">IQ")
+OVERHEAD = _PREAMBLE.size
+
+
+class Corrupt(ValueError):
+    """These bytes are not what edged wrote."""
 
 
 def frame(value: object) -> bytes:
