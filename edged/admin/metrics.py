@@ -150,6 +150,8 @@ def _state(node: Node) -> Iterator[Metric]:
     yield _gauge("hot_tier_bytes", "Bytes in the hot tier.", engine.hot.used)
     yield _gauge("hot_tier_objects", "Objects in the hot tier.", len(engine.hot))
     yield _gauge("redis_up", "1 while Redis answers.", engine.content.link.up)
+    yield _counter("purge_journal_errors", "Failed writes to the purge journal.", engine.journal.errors)
+    yield _counter("purge_journal_widenings", "Times it covered more than asked.", engine.journal.widened)
     yield _gauge("connections", "Open client connections.", node.connections)
     servers = GaugeMetricFamily(
         "edged_origin_up", "1 while an origin's server is healthy.", labels=["server"]
