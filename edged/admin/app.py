@@ -37,7 +37,11 @@ class _Api:
             return web.Response(status=503, text="draining\n")
         if not engine.content.link.up:
             return web.Response(text="degraded: Redis is down\n")
-        return web.Response(text="ok\n") if engine.loaded else web.Response(status=503, text="loading\n")
+        if not engine.loaded:
+            return web.Response(status=503, text="loading\n")
+        return web.Response(
+            text="degraded: Redis is full\n" if self._node.recovery.memory_limit.full else "ok\n"
+        )
 
     async def metrics(self, request: web.Request) -> web.Response:
         await self._gather_reports()

@@ -253,6 +253,11 @@ class Engine:
         """Give the new policy one of the objects that wait for it. False if none is left."""
         if (item := self.objects.take_next()) is None:
             return False
+        self.offer_again(item)
+        return True
+
+    def offer_again(self, item: Item) -> bool:
+        """Whether the policy takes a stored object that is with no policy. If not, it is deleted."""
         item.source = Source.RESTORED
         evicted = None
         try:
@@ -260,7 +265,7 @@ class Engine:
         finally:
             for victim in [item] if evicted is None else evicted:
                 self.forget(victim, Removal.CAPACITY)
-        return True
+        return evicted is not None
 
     def recheck(self, item: Item) -> None:
         """Apply the present route's limit on staleness to an item stored under earlier settings."""

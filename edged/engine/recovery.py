@@ -8,6 +8,7 @@ import re
 from edged import clock
 from edged.engine.engine import Engine
 from edged.engine.index import Entry
+from edged.engine.memory_limit import MemoryLimit
 from edged.store.copy import Copy
 from edged.store.journal import CLOCK_SLACK, LAST_GENERATION
 from edged.store.layout import Name
@@ -30,6 +31,7 @@ _CROWDED_SECONDS = 0.01
 class Recovery:
     def __init__(self, engine: Engine) -> None:
         self.first_load = asyncio.Event()
+        self.memory_limit = MemoryLimit(engine)
         self._engine = engine
         self._link = engine.content.link
         self._layout = engine.content.layout
@@ -51,6 +53,11 @@ class Recovery:
 
     async def run(self) -> None:
         """Runs until cancelled."""
+        async with asyncio.TaskGroup() as tasks:
+            tasks.create_task(self.memory_limit.run())
+            tasks.create_task(self._keep_in_step())
+
+    async def _keep_in_step(self) -> None:
         journal = self._engine.journal
         try:
             while True:
@@ -143,14 +150,12 @@ class Recovery:
 
     async def _check_records(self, keys: list[int]) -> None:
         engine, layout = self._engine, self._layout
-        starts = await self._link.batch(
-            [("GETRANGE", layout.record(key), 0, _USUAL_RECORD - 1) for key in keys]
-        )
+        starts = await self._link.starts([layout.record(key) for key in keys], _USUAL_RECORD)
         marks = await self._link.get_many([layout.soft(key) for key in keys]) if keys else []
         pacer = Pacer()
         for key, value, mark in zip(keys, starts, marks, strict=True):
             if isinstance(value, bytes) and (length := record_length(value)) > len(value) == _USUAL_RECORD:
-                (value,) = await self._link.batch([("GETRANGE", layout.record(key), 0, length - 1)])
+                (value,) = await self._link.starts([layout.record(key)], length)
             record, item = _record_in(value), engine.objects.get(key)
             if item is None and record is not None and not engine.loaded and not self._writer.waiting(key):
                 item = self._adopt(key, record, mark)

@@ -13,14 +13,16 @@ from collections.abc import Callable
 from contextlib import ExitStack, suppress
 from itertools import groupby
 from operator import itemgetter
+from typing import Any
 
 import msgspec
-from redis.asyncio import Redis
-from redis.exceptions import RedisError
+from redis.asyncio import ConnectionPool, Redis
+from redis.exceptions import NoPermissionError, RedisError
 
 from edged.errors import UserError
 from edged.mesh.link import Address
 from edged.mesh.settings import Group
+from edged.redis_options import options_of
 
 Receive = Callable[[bytes, Address], None]
 Fail = Callable[[str, Exception], None]
@@ -172,11 +174,37 @@ class PubSub:
 
     async def open(self) -> None:
         """Returns after one attempt. A server that is down is tried for as long as the node runs."""
-        self._redis = Redis.from_url(
-            self._url, protocol=2, socket_timeout=_TIMEOUT, socket_connect_timeout=_TIMEOUT
-        )
+        options: dict[str, Any] = {
+            "protocol": 2,
+            "socket_timeout": _TIMEOUT,
+            "socket_connect_timeout": _TIMEOUT,
+        }
+        self._redis = Redis.from_pool(ConnectionPool(**options | options_of(self._url)))
+        missing: list[str] = []
+        with suppress(RedisError, OSError):
+            missing = await self._missing_permissions()
+        if missing:
+            await self._redis.aclose()
+            raise UserError(f"mesh: the Redis user has no permissions for: {' '.join(missing)}")
         self._tasks = [asyncio.create_task(self._listen()), asyncio.create_task(self._publish())]
         await self._tried.wait()
+
+    async def _missing_permissions(self) -> list[str]:
+        """In the words of `ACL SETUSER`."""
+        missing: dict[str, None] = {}
+        own = f"{CHANNEL}:{self._name}"
+        for channel, rule in ((CHANNEL, f"&{CHANNEL}"), (own, f"&{CHANNEL}:*")):
+            try:
+                await self._redis.publish(channel, msgspec.msgpack.encode((self._name, [])))
+            except NoPermissionError as error:
+                missing["+publish" if "to run" in str(error) else rule] = None
+            try:
+                async with self._redis.pubsub() as subscription:
+                    await subscription.subscribe(channel)
+                    await subscription.get_message(timeout=_TIMEOUT)
+            except NoPermissionError as error:
+                missing["+subscribe" if "to run" in str(error) else rule] = None
+        return list(missing)
 
     async def _listen(self) -> None:
         while self._tasks:

@@ -7,8 +7,8 @@ without waiting, until a new connection answers.
 import asyncio
 import contextlib
 import logging
-from collections.abc import AsyncIterator, Awaitable, Callable
-from typing import TypeVar, cast
+from collections.abc import AsyncIterator, Awaitable, Callable, Sequence
+from typing import Any, TypeVar
 
 from redis.asyncio import RedisCluster
 
@@ -85,12 +85,39 @@ class Link:
         finally:
             self._calls.discard(deadline)
 
-    async def get_many(self, names: list[bytes]) -> list[bytes | None]:
-        def read(redis: Client) -> Awaitable[list[bytes | None]]:
-            reply = redis.mget_nonatomic(names) if self.clustered else redis.execute_command("MGET", *names)
-            return cast(Awaitable[list[bytes | None]], reply)
+    def groups(self, names: Sequence[bytes]) -> list[Sequence[bytes]]:
+        """The names that one command may take. A cluster refuses several while it moves their slot."""
+        return [[name] for name in names] if self.clustered else [names]
 
-        return await self.call(read)
+    async def get_many(self, names: list[bytes]) -> list[bytes | None]:
+        if self.clustered:
+            return [value for (value,) in await self._read([("MGET", name) for name in names])]
+        values: list[bytes | None] = await self.call(lambda redis: redis.execute_command("MGET", *names))
+        return values
+
+    async def count(self, names: list[bytes]) -> int:
+        return sum(await self._read([("EXISTS", *group) for group in self.groups(names)]))
+
+    async def starts(self, names: list[bytes], length: int) -> list[object]:
+        """The first bytes of each value, unless its key holds something other than a string."""
+        return await self._read([("GETRANGE", name, 0, length - 1) for name in names])
+
+    async def memory(self) -> list[dict[str, Any]]:
+        """`INFO memory` from each primary."""
+
+        async def ask(redis: Client) -> list[dict[str, Any]]:
+            return [await redis.info("memory", **target) for target in primaries(redis)]
+
+        return await self.call(ask)
+
+    async def _read(self, commands: list[tuple[object, ...]]) -> list[Any]:
+        """An error reply says nothing of what is stored, so it is an outage."""
+        results = await self.batch(commands)
+        for result in results:
+            if isinstance(result, Exception) and not str(result).startswith("WRONGTYPE"):
+                self.fail(cause_of(result))
+                raise Unavailable(self.cause)
+        return results
 
     async def batch(self, commands: list[tuple[object, ...]]) -> list[object]:
         """One result for each command; an error that Redis answered with comes as an exception object."""

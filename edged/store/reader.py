@@ -71,7 +71,7 @@ class Chunks:
         self._size = record.size
 
     async def present(self) -> bool:
-        return bool(await self._link.call(lambda redis: redis.exists(*self._names)) == len(self._names))
+        return await self._link.count(self._names) == len(self._names)
 
     async def read(self, start: int, stop: int | None) -> AsyncGenerator[bytes, None]:
         self.readers += 1

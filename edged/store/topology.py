@@ -8,13 +8,14 @@ from urllib.parse import unquote, urlsplit
 
 from redis.asyncio import ConnectionPool, Redis, RedisCluster
 from redis.asyncio.cluster import ClusterNode
-from redis.asyncio.connection import parse_url
 from redis.asyncio.retry import Retry
 from redis.backoff import NoBackoff
 from redis.exceptions import ConnectionError as RedisConnectionError
-from redis.exceptions import RedisClusterException, RedisError
+from redis.exceptions import NoPermissionError, RedisClusterException, RedisError
 
 from edged.errors import UserError
+from edged.redis_options import options_of
+from edged.store import permissions, tls
 
 # The two client classes take the same commands, but share no type that says so.
 Client = Any
@@ -30,12 +31,18 @@ _URL = re.compile(
 _ENCODE = "in a password or an option, write / ? # @ as %2F %3F %23 %40"
 _OPEN_SECONDS = 3.0
 _MOST_CAUSES = 3
-_PROBE = "edged:probe"
 
 
 class Place(NamedTuple):
     host: str
     port: int
+
+
+class Primary(NamedTuple):
+    run_id: str
+    role: str
+    promoted: bool
+    """It has been a replica."""
 
 
 def _patience() -> dict[str, Any]:
@@ -69,7 +76,8 @@ class Topology:
         self._primary: Place | None = None
         self._places = list(self._listed)
         """In the order to try. A cluster's other members join those listed."""
-        self._identity: set[tuple[object, object]] = set()
+        self._identity: dict[str, Primary] = {}
+        self._slots: object = None
         try:
             client: Client = self._single(self._places[0], self._options)
             client.connection_pool.make_connection()
@@ -97,7 +105,9 @@ class Topology:
         if scheme != "unix" and not re.fullmatch(r"/?[0-9]*", path):
             raise ValueError("the database at the end of the URL is a number, as in /0")
         self._listed = [_place(host, 26379 if parts["sentinel"] else 6379) for host in hosts.split(",")]
-        self._options: dict[str, Any] = dict(parse_url(f"{scheme}://{path}?{parts['query'] or ''}"))
+        self._options = options_of(f"{scheme}://{path}?{parts['query'] or ''}")
+        if self._tls:
+            self._options["connection_class"] = tls.connection_class([place.host for place in self._listed])
         username, _, password = (parts["login"] or "").partition(":")
         self._options |= {k: unquote(v) for k, v in (("username", username), ("password", password)) if v}
 
@@ -122,7 +132,18 @@ class Topology:
 
     async def replaced(self, client: Client) -> bool:
         """Whether a primary has restarted or stepped down, which the client would otherwise hide."""
-        return await _identity(client) != self._identity
+        before, now = self._identity, await _identity(client)
+        if isinstance(client, RedisCluster):
+            slots = await client.execute_command("CLUSTER SLOTS")
+            if slots != self._slots or now != before:
+                await client.nodes_manager.initialize()
+                self._slots, now = slots, await _identity(client)
+        self._identity = now
+        # A resharding adds and removes primaries too, but promotes no replica.
+        promoted = before.keys() - now.keys() and any(
+            now[name].promoted for name in now.keys() - before.keys()
+        )
+        return bool(promoted) or any(now[name][:2] != before[name][:2] for name in now.keys() & before.keys())
 
     async def moved(self) -> bool:
         """Whether Sentinel now names another primary. Silent Sentinels leave things as they are."""
@@ -138,7 +159,11 @@ class Topology:
         client: Client = self._single(place, self._options)
         try:
             async with asyncio.timeout(_OPEN_SECONDS):
-                facts = await client.info()
+                try:
+                    facts = await client.info()
+                except NoPermissionError:
+                    facts = {}
+                await permissions.check(client, clustered=bool(facts.get("cluster_enabled")))
             if facts.get("cluster_enabled"):
                 await close(client)
                 client = self._cluster(place)
@@ -148,7 +173,7 @@ class Topology:
                 await client.initialize()
                 self._identity = await _identity(client)
                 # A write that changes nothing, and that a full server still takes.
-                await client.unlink(_PROBE)
+                await client.unlink(permissions.PROBE)
         except BaseException:
             await close(client)
             raise
@@ -160,7 +185,13 @@ class Topology:
         kept = {
             k: v for k, v in self._options.items() if k in ("username", "password") or k.startswith("ssl_")
         }
-        return RedisCluster(startup_nodes=[ClusterNode(*place)], ssl=self._tls, **kept, **_patience())
+        client = RedisCluster(startup_nodes=[ClusterNode(*place)], ssl=self._tls, **kept, **_patience())
+        if self._tls:
+            # The constructor takes no class of connection.
+            client.connection_kwargs["connection_class"] = self._options["connection_class"]
+            for node in client.nodes_manager.startup_nodes.values():
+                node.connection_class = self._options["connection_class"]
+        return client
 
     async def _ask_sentinels(self) -> Place:
         options = {k: v for k, v in self._options.items() if k == "connection_class" or k.startswith("ssl_")}
@@ -193,11 +224,13 @@ def cause_of(error: BaseException) -> str:
     return str(error) or ("no answer" if isinstance(error, TimeoutError) else type(error).__name__)
 
 
-async def _identity(client: Client) -> set[tuple[object, object]]:
-    identity = set()
+async def _identity(client: Client) -> dict[str, Primary]:
+    identity = {}
     for target in primaries(client):
         server, replication = [await client.info(section, **target) for section in ("server", "replication")]
-        identity.add((server.get("run_id"), replication.get("role")))
+        identity[target["target_nodes"].name if target else ""] = Primary(
+            server.get("run_id"), replication.get("role"), replication.get("second_repl_offset", -1) != -1
+        )
     return identity
 
 

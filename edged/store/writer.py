@@ -6,7 +6,6 @@ its record. While Redis is down nothing is queued: the engine reconciles when it
 
 import asyncio
 import itertools
-import logging
 import time
 from collections.abc import Callable
 
@@ -20,15 +19,12 @@ from edged.store.link import Link, Unavailable
 from edged.store.record import CHUNK_SIZE, chunk_count, encode, encode_chunk
 from edged.tasks import Tasks
 
-log = logging.getLogger("edged")
-
 _MOST_IN_A_BATCH = 128
 _BATCH_BYTES = 1024 * 1024
 _MOST_BACKLOG = 64 * 1024 * 1024
 _GATHER_SECONDS = 0.002
 # Keys outlive their index entry a little, so that a download which began in time can end.
 _EXPIRY_MARGIN = 3600
-_COMPLAINT_INTERVAL = 60.0
 
 
 def _time_to_live(keep_until: float) -> int:
@@ -46,13 +42,13 @@ class Writer:
         self.uploading: set[int] = set()
         """The `chunks` of the bodies being written."""
         self.on_refused: Callable[[int, int], None] = lambda key, generation: None
+        self.on_full: Callable[[], None] = lambda: None
         self._link = link
         self._layout = layout
         self._stats = stats
         self._dirty: dict[int, None] = {}
         self._commands: list[tuple[object, ...]] = []
         self._backlog = 0
-        self._complained_at = -_COMPLAINT_INTERVAL
         self._flusher: asyncio.Task[None] | None = None
         self._upload_turns = asyncio.Semaphore(2)
         self._tasks = Tasks()
@@ -79,8 +75,8 @@ class Writer:
             self._wake()
 
     def unlink(self, *names: bytes) -> None:
-        """The names must be of one object."""
-        self._queue("UNLINK", *names)
+        for group in self._link.groups(names):
+            self._queue("UNLINK", *group)
 
     def mark_soft(self, key: int, generation: int, when: float, keep_until: float) -> None:
         self._queue("SET", self._layout.soft(key), f"{generation} {when}", "EX", _time_to_live(keep_until))
@@ -213,9 +209,8 @@ class Writer:
             if not isinstance(error, OutOfMemoryError):
                 self._link.fail(str(error))
                 raise Unavailable(str(error))
-        if errors and time.monotonic() - self._complained_at > _COMPLAINT_INTERVAL:
-            self._complained_at = time.monotonic()
-            log.warning("Redis is out of memory; raise its maxmemory or lower the capacity")
+        if errors:
+            self.on_full()
         return not errors
 
 

@@ -14,7 +14,7 @@ from tests.support import free_port, wait_until
 from tests.support.servers import PATIENCE
 
 PASSWORD = "s3cret/@#?pass"
-SENTINEL_PASSWORD = "watch-w0rd"
+SENTINEL_PASSWORD = "watch+w0rd"
 _DOWN_AFTER_MILLISECONDS = 1500
 # A Sentinel that was starved of CPU does nothing for the next 30 s.
 _FAILOVER_PATIENCE = 3 * PATIENCE
@@ -25,11 +25,11 @@ class Certificates(NamedTuple):
     server: str
 
     @classmethod
-    def make(cls, directory):
+    def make(cls, directory, name="127.0.0.1"):
         directory.mkdir(parents=True, exist_ok=True)
         files, authority = cls(str(directory / "ca.pem"), str(directory / "server.pem")), trustme.CA()
         authority.cert_pem.write_to_path(files.authority)
-        authority.issue_cert("127.0.0.1").private_key_and_cert_chain_pem.write_to_path(files.server)
+        authority.issue_cert(name).private_key_and_cert_chain_pem.write_to_path(files.server)
         return files
 
 
@@ -52,7 +52,7 @@ class Server:
         command = ["redis-server" if tls else server_binary(), self._directory / "server.conf", *flags]
         with (self._directory / "log").open("wb") as log:
             self.process = subprocess.Popen(command, cwd=self._directory, stdout=log)
-        secure = {"ssl": True, "ssl_ca_certs": tls.authority} if tls else {}
+        secure = {"ssl": True, "ssl_ca_certs": tls.authority, "ssl_check_hostname": False} if tls else {}
         self.client = redis.Redis(
             "127.0.0.1", self.port, password=password, protocol=2, socket_timeout=PATIENCE, **secure
         )
@@ -120,7 +120,7 @@ class Deployment:
     def _url(self, suffix, place, **options):
         options |= {"ssl_ca_certs": self._tls.authority} if self._tls else {}
         scheme = "rediss" if self._tls else "redis"
-        return f"{scheme}{suffix}://:{quote(PASSWORD, safe='')}@{place}?{urlencode(options)}"
+        return f"{scheme}{suffix}://:{quote(PASSWORD, safe='')}@{place}?{urlencode(options, safe='+')}"
 
 
 class Cluster(Deployment):
@@ -147,6 +147,34 @@ class Cluster(Deployment):
 
     def hand_over(self):
         self.replica.run("CLUSTER FAILOVER")
+
+    def add_primary(self):
+        """It has no slots yet."""
+        bus = free_port()
+        new = self._start_store("cluster-enabled yes", f"cluster-port {bus}")
+        members = [self.primary, *self.others, self.replica]
+        for member in members:
+            member.run("CLUSTER MEET", "127.0.0.1", new.port, bus)
+
+        def known(member):
+            return "handshake" not in member.run("CLUSTER NODES").get(new.address, {}).get(
+                "flags", "handshake"
+            )
+
+        wait_until(lambda: self._whole(new) and all(map(known, members)), "the new member to be known")
+        self.others.append(new)
+        return new
+
+    def move_slot(self, slot, source, target, meanwhile):
+        """As `redis-cli --cluster reshard` does. `meanwhile` is called after each key."""
+        source_id, target_id = source.run("CLUSTER MYID"), target.run("CLUSTER MYID")
+        target.run("CLUSTER SETSLOT", slot, "IMPORTING", source_id)
+        source.run("CLUSTER SETSLOT", slot, "MIGRATING", target_id)
+        while keys := source.run("CLUSTER GETKEYSINSLOT", slot, 1):
+            source.client.migrate("127.0.0.1", target.port, keys, 0, 30_000, auth=PASSWORD)
+            meanwhile()
+        for member in (target, source):
+            member.run("CLUSTER SETSLOT", slot, "NODE", target_id)
 
     def _whole(self, member):
         return member.run("CLUSTER INFO")["cluster_state"] == "ok"

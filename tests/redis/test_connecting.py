@@ -7,6 +7,8 @@ import select
 import socket
 import socketserver
 import ssl
+import subprocess
+import sys
 import tempfile
 import threading
 
@@ -18,7 +20,7 @@ from edged.store.link import Link
 from edged.store.topology import Topology
 from tests.redis.deployments import Certificates
 from tests.redis.shelf import FROM_REDIS, Shelf
-from tests.support import free_port, wait_until
+from tests.support import free_port, needs, wait_until
 from tests.support.daemon import run
 
 
@@ -77,6 +79,36 @@ def test_tls_is_verified(start, start_redis, shelf, tmp_path):
         assert "certificate verify failed" in refusal(url + another.authority)
         assert "certificate verify failed" in refusal(url.replace("127.0.0.1", "localhost") + ours.authority)
         assert "No such file" in refusal(url + str(tmp_path / "missing.pem"))
+
+
+STRICT = """
+import runpy, ssl
+def strict(*arguments, create=ssl.create_default_context, **options):
+    context = create(*arguments, **options)
+    context.verify_flags |= ssl.VERIFY_X509_STRICT
+    return context
+ssl.create_default_context = strict
+runpy.run_module("edged", run_name="__main__")
+"""
+OPENSSL = """
+openssl req -x509 -newkey rsa:2048 -nodes -subj /CN=ca -keyout ca.key -out ca.pem
+openssl req -newkey rsa:2048 -nodes -subj /CN=redis -keyout server.pem -out request.pem
+echo subjectAltName=IP:127.0.0.1 > names
+openssl x509 -req -in request.pem -CA ca.pem -CAkey ca.key -extfile names >> server.pem
+"""
+
+
+@needs("openssl")
+def test_a_plain_private_ca_is_taken_with_the_defaults_of_python_3_13(start, start_redis, shelf, tmp_path):
+    subprocess.run(["sh", "-ec", OPENSSL], cwd=tmp_path, check=True, capture_output=True)
+    ours = Certificates(str(tmp_path / "ca.pem"), str(tmp_path / "server.pem"))
+    with tls_in_front_of(start_redis().port, ours) as port:
+        url, key = f"rediss://127.0.0.1:{port}?ssl_ca_certs={ours.authority}", {"EDGED_MESH_KEY": "k" * 16}
+        node = start(
+            "--redis", url, "--mesh", url, *FROM_REDIS, env=key, command=[sys.executable, "-c", STRICT]
+        )
+        shelf.stock(node)
+        assert node.metric("edged_mesh_up") == 1
 
 
 def test_a_unix_socket_with_a_user_and_a_database(start, start_redis, shelf):

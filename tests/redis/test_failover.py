@@ -7,6 +7,8 @@ import pytest
 
 from tests.redis.deployments import Certificates, Cluster, Sentinel
 from tests.redis.shelf import FROM_REDIS, Shelf
+from tests.redis.test_connecting import refusal
+from tests.redis.test_permissions import manuals_rules
 from tests.support import needs, wait_until
 
 pytestmark = pytest.mark.slow
@@ -152,4 +154,44 @@ def test_the_primary_stays_in_use_without_sentinels(deploy, start, shelf):
     checks = redis.primary.client.info("commandstats")["cmdstat_ping"]["calls"]
     shelf.stock(node)
     wait_until(lambda: redis.primary.client.info("commandstats")["cmdstat_ping"]["calls"] > checks + 15)
+    assert node.metric("edged_redis_outages_total") == 0
+
+
+@both
+@pytest.mark.slow
+@needs("redis-server")
+def test_certificates_may_name_the_host_in_the_url(deploy, kind, start, shelf, tmp_path):
+    redis = deploy(kind, Certificates.make(tmp_path, "localhost"))
+    assert "certificate verify failed" in refusal(redis.url)
+    hand_over(start("--redis", redis.url.replace("127.0.0.1", "localhost"), *FROM_REDIS), redis, shelf)
+
+
+@pytest.mark.slow
+def test_a_resharding_is_no_outage(deploy, start, origin, path):
+    redis, shelf = deploy(Cluster), Shelf(origin, path, count=12)
+    for server in [redis.primary, *redis.others, redis.replica]:
+        server.run(*manuals_rules("edged"))
+    node = start("--redis", f"redis://edged:PASSWORD@{redis.primary.address}", *FROM_REDIS)
+    shelf.stock(node)
+    new = redis.add_primary()
+    new.run(*manuals_rules("edged"))
+
+    def all_hit():
+        assert shelf.hits(node) == len(shelf.paths)
+
+    def checked_twice():
+        calls = lambda: redis.primary.client.info("commandstats")["cmdstat_ping"]["calls"]  # noqa: E731
+        before = calls()
+        wait_until(lambda: calls() > before + 25)
+
+    slots = {redis.primary.run("CLUSTER KEYSLOT", key) for key in redis.primary.client.scan_iter("edged:*")}
+    assert slots
+    for source, target in ((redis.primary, new), (new, redis.primary)):
+        for slot in slots:
+            redis.move_slot(slot, source, target, all_hit)
+        checked_twice()
+        all_hit()
+    new.kill()
+    checked_twice()
+    all_hit()
     assert node.metric("edged_redis_outages_total") == 0
