@@ -144,7 +144,9 @@ def _state(node: Node) -> Iterator[Metric]:
     info = GaugeMetricFamily("edged_info", "Always 1.", labels=["version", "node", "policy", "objective"])
     info.add_metric([version("edged"), node.name, engine.settings.policy, engine.settings.objective], 1)
     yield info
-    yield _gauge("capacity_bytes", "The cache's capacity.", engine.cache.capacity)
+    yield _gauge("capacity_bytes", "The cache's capacity.", engine.settings.capacity)
+    yield _gauge("usable_capacity_bytes", "As much of it as Redis can hold.", engine.cache.capacity)
+    yield _gauge("redis_full", "1 while Redis's maxmemory limits the cache.", node.recovery.memory_limit.full)
     yield _gauge("occupancy_bytes", "Bytes counted against the capacity.", engine.objects.used)
     yield _gauge("objects", "Objects in the cache.", len(engine.objects))
     yield _gauge("hot_tier_bytes", "Bytes in the hot tier.", engine.hot.used)
