@@ -10,6 +10,7 @@ from redis.asyncio import ConnectionPool, Redis, RedisCluster
 from redis.asyncio.cluster import ClusterNode
 from redis.asyncio.retry import Retry
 from redis.backoff import NoBackoff
+from redis.cluster import PRIMARY
 from redis.exceptions import ConnectionError as RedisConnectionError
 from redis.exceptions import NoPermissionError, RedisClusterException, RedisError
 
@@ -43,6 +44,18 @@ class Primary(NamedTuple):
     role: str
     promoted: bool
     """It has been a replica."""
+
+
+class _Cluster(RedisCluster):
+    def get_node(
+        self, host: str | None = None, port: int | None = None, node_name: str | None = None
+    ) -> ClusterNode | None:
+        """redis-py cannot follow ASK to a new primary, which is in no list until it owns a whole slot."""
+        node = super().get_node(host, port, node_name)
+        if node is None and host and port:
+            node = ClusterNode(host, port, PRIMARY, **self.connection_kwargs)
+            self.nodes_manager.nodes_cache[node.name] = node
+        return node
 
 
 def _patience() -> dict[str, Any]:
@@ -185,7 +198,7 @@ class Topology:
         kept = {
             k: v for k, v in self._options.items() if k in ("username", "password") or k.startswith("ssl_")
         }
-        client = RedisCluster(startup_nodes=[ClusterNode(*place)], ssl=self._tls, **kept, **_patience())
+        client = _Cluster(startup_nodes=[ClusterNode(*place)], ssl=self._tls, **kept, **_patience())
         if self._tls:
             # The constructor takes no class of connection.
             client.connection_kwargs["connection_class"] = self._options["connection_class"]
