@@ -17,7 +17,7 @@ from edged.engine.shadow import Shadow, Visit
 from edged.errors import UserError
 from edged.origin.routes import Routes
 from edged.rules.outcomes import Reason
-from edged.rules.vary import Variant
+from edged.rules.vary import Variant, overlap
 from edged.stats import Stats
 from edged.store.content import Content
 from edged.store.copy import Copy
@@ -30,11 +30,13 @@ from policies.cache import Cache
 MOST_VARIANTS = 64
 _RECENT_SITES = 16
 _MOST_WARMING = 8
+_FREE_TAGS, _TAG_BYTES = 8, 200
+"""A tag takes about this much memory in the index."""
 
 
 def charge(record: Record, size: int) -> int:
-    """What an object counts against the capacity: its body, as in replay, or its head if that is longer."""
-    return max(size, len(record.url) + len(record.head))
+    """What an object counts against the capacity: its body, as in replay, or all else if that is more."""
+    return max(size, len(record.url) + len(record.head) + _TAG_BYTES * max(0, len(record.tags) - _FREE_TAGS))
 
 
 def _vary(variant: Variant | None) -> tuple[bytes, ...] | None:
@@ -112,6 +114,13 @@ class Engine:
 
     def warm(self, hot: Hot) -> None:
         """The hot tier answers without routing, so it must not take what an earlier route fetched."""
+        variant = hot.record.variant
+        if variant is not None:
+            for key in reversed(self.index.variants(hot.item.value.resource)):
+                if key == hot.item.key:
+                    break
+                if overlap(variant, self._entry(key).variant):
+                    return  # Some of its requests belong to a newer one, which only the index would find.
         way = self.routes.of_url(hot.record.url) if self._rerouted else None
         if not self._rerouted or (way and not way.route.bypass and way.origin == hot.record.origin):
             self.hot.put(hot)
@@ -319,6 +328,8 @@ class Engine:
         for place, other in enumerate(variants):
             if len(variants) - place > MOST_VARIANTS or _vary(self._entry(other).variant) != names:
                 self.remove(other, Removal.REPLACED)
+            elif other != key and overlap(self._entry(other).variant, entry.variant):
+                self.hot.drop(other)
         whole = entry.resource if entry.piece is None else resource_key(entry.origin, entry.url)
         for other in list(self.index.pieces(whole)):
             sibling = self._entry(other)

@@ -11,6 +11,7 @@ from collections.abc import Iterator, Sequence
 import msgspec
 
 from edged.engine.groups import Groups
+from edged.purges import normal
 from edged.rules.vary import Variant
 from edged.store.record import WHOLE, Record, resource_key, shared
 from edged.store.url_filter import UrlFilter
@@ -35,7 +36,7 @@ def _shared_tag(tag: bytes) -> bytes:
 
 def grace_of(record: Record) -> int:
     """For how long it may be served stale while it is refreshed."""
-    return 0 if record.terms.never_stale else _shared_seconds(record.terms.stale_while_revalidate)
+    return _shared_seconds(record.terms.stale_while_revalidate)
 
 
 class Piece(msgspec.Struct, frozen=True, gc=False):
@@ -82,6 +83,8 @@ class Index:
         self._variants: Groups[int] = Groups()
         self._pieces: Groups[int] = Groups()
         self._tagged: Groups[bytes] = Groups()
+        self._encoded: Groups[int] = Groups()
+        """Entries whose URL has percent-encoding, by the hash of its normal form."""
         self._sites: dict[bytes, Counter[tuple[bytes, bytes]]] = {}
         """For each `//host`: its (origin, `scheme://host`) pairs."""
         self._origins: dict[bytes, bytes] = {}
@@ -90,7 +93,13 @@ class Index:
 
     def __len__(self) -> int:
         """Rows in all tables."""
-        return len(self._variants) + len(self._pieces) + len(self._tagged) + len(self._sites)
+        return (
+            len(self._variants)
+            + len(self._pieces)
+            + len(self._tagged)
+            + len(self._encoded)
+            + len(self._sites)
+        )
 
     def entry(self, record: Record, resource: int, source: Source) -> Entry:
         origin = self._origins.setdefault(record.origin, record.origin)
@@ -116,6 +125,8 @@ class Index:
             self._pieces.add(resource_key(entry.origin, entry.url), key)
         for tag in entry.tags:
             self._tagged.add(tag, key)
+        if b"%" in entry.url:
+            self._encoded.add(hash(normal(entry.url)), key)
         host, site = _site(entry)
         if host not in self._sites:
             self._sites[host] = Counter()
@@ -124,7 +135,7 @@ class Index:
 
     def remember(self, url: bytes) -> None:
         """Adds this absolute URL to `ever_held`."""
-        self.ever_held.add(url.partition(b":")[2])
+        self.ever_held.add(normal(url).partition(b":")[2])
 
     def remove(self, key: int, entry: Entry) -> None:
         if entry.variant is not None:
@@ -133,6 +144,8 @@ class Index:
             self._pieces.remove(resource_key(entry.origin, entry.url), key)
         for tag in entry.tags:
             self._tagged.remove(tag, key)
+        if b"%" in entry.url:
+            self._encoded.remove(hash(normal(entry.url)), key)
         host, site = _site(entry)
         sites = self._sites[host]
         sites[site] -= 1
@@ -159,11 +172,12 @@ class Index:
 
     def candidates(self, url: bytes) -> Iterator[int]:
         """Keys that may belong to the value of a URL purge. Not all of them are cached."""
-        host, slash, path = url.removeprefix(b"//").partition(b"/")
+        host, slash, path = normal(url).removeprefix(b"//").partition(b"/")
         for each in [b"//" + host] if host else list(self._sites):
             for origin, site in list(self._sites.get(each, ())):
                 whole = resource_key(origin, site + slash + path)
-                yield from (whole, *self.variants(whole), *self.pieces(whole))
+                encoded = self._encoded.keys(hash(site + slash + path))
+                yield from dict.fromkeys((whole, *self.variants(whole), *self.pieces(whole), *encoded))
 
 
 def _site(entry: Entry) -> tuple[bytes, tuple[bytes, bytes]]:

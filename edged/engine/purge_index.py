@@ -3,7 +3,7 @@
 from collections.abc import Iterable, Iterator
 
 from edged.engine.groups import Groups
-from edged.purges import Purge
+from edged.purges import Purge, normal
 
 
 class PurgeIndex:
@@ -44,6 +44,7 @@ def _names(url: bytes, tags: tuple[bytes, ...]) -> Iterable[int]:
 
 def _path(url: bytes) -> bytes:
     """Of an absolute URL, or of either form in which a purge names one."""
+    url = normal(url)
     if url[:1] == b"/" and url[:2] != b"//":
         return url
     return url[url.find(b"/", url.find(b"//") + 2) :]

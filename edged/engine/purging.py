@@ -89,7 +89,7 @@ class Purger:
         if spread:
             self.spread(purge)
         try:
-            if not (routine and self._never_stored(purge.value)):
+            if not (routine and self._never_stored(purge.normal_value)):
                 self._engine.journal.add(purge)
         finally:
             count = await self._sweep(purge)

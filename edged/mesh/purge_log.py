@@ -38,7 +38,7 @@ class Entry(msgspec.Struct, gc=False):
 
     @property
     def index_key(self) -> int | None:
-        return hash(self.value) if self.kind in ("url", "tag") else None
+        return hash(self.purge.normal_value) if self.kind in ("url", "tag") else None
 
 
 class PurgeLog:

@@ -260,7 +260,7 @@ class PubSub:
                     pipeline.publish(channel, msgspec.msgpack.encode((self._name, batch)))
             try:
                 await pipeline.execute()
-            except (RedisError, OSError) as error:
+            except Exception as error:
                 self._fail("cannot send to the mesh through Redis", error)
 
     async def close(self) -> None:

@@ -91,6 +91,29 @@ def matches(variant: Variant, request: Fields) -> bool:
     return True
 
 
+def overlap(one: Variant | None, other: Variant | None) -> bool:
+    """Whether some request may match both."""
+    if one is None or other is None or one.names != other.names:
+        return True
+    for name, ours, theirs in zip(one.names, one.values, other.values, strict=True):
+        if name == ACCEPT_ENCODING and _is_family(ours) != _is_family(theirs):
+            family, exact = (ours, theirs) if _is_family(ours) else (theirs, ours)
+            if family != _FAMILY + b",".join(_family(exact) or ()) and not (exact or b"").startswith(_DIGEST):
+                return False
+        elif name == _ACCEPT_LANGUAGE and ours != theirs:
+            ours_by, theirs_by = [one.language], [other.language]
+            same = one.language is not None and one.language == other.language
+            if not (same or _first_choices(ours) == theirs_by or _first_choices(theirs) == ours_by):
+                return False
+        elif ours != theirs:
+            return False
+    return True
+
+
+def _is_family(value: bytes | None) -> bool:
+    return value is not None and value.startswith(_FAMILY)
+
+
 def _first_choices(value: bytes | None) -> list[bytes]:
     weights = _weights(value or b"") or {}
     best = max(weights.values(), default=0)

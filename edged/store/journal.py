@@ -159,6 +159,8 @@ class Journal:
 
     def _note(self, purge: Purge, generation: int) -> Purge:
         """Returns the purge as it is kept."""
+        if not purge.value.startswith(b"#"):
+            purge = Purge(purge.kind, purge.normal_value, purge.soft)
         if purge.kind == "prefix":
             self._prefix_lengths.add(len(purge.value))
         elif len(purge.value) > _LONGEST_VALUE:

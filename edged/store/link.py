@@ -56,9 +56,9 @@ class Link:
             await self._connect()
         except FAILURES as error:
             raise UserError(f"cannot use Redis at {self.name}: {cause_of(error)}") from None
-        self._tasks.spawn(self._watch())
-        self._tasks.spawn(self._follow_sentinel())
-        self._tasks.spawn(self._notice_restarts())
+        self._tasks.supervise("redis", self._watch)
+        self._tasks.supervise("redis", self._follow_sentinel)
+        self._tasks.supervise("redis", self._notice_restarts)
 
     async def close(self) -> None:
         await self._tasks.close()

@@ -186,7 +186,24 @@ def test_an_explicit_allowance_outranks_s_maxage(proxy, start, origin, path, all
     assert response.hit == (allowance == "stale-while-revalidate" and not strict)
 
 
-def test_tags_are_limited(start, origin, path):
+def test_the_newer_of_two_matching_variants_is_served_though_only_the_older_is_hot(proxy, origin, path):
+    varies = {"Vary": "Accept-Encoding"}
+    newer = reply(bytes(3 << 20), varies | {"Content-Encoding": "zstd"})
+    origin.on(path, reply("older", varies | {"Content-Encoding": "gzip"}), newer)
+    both = {"Accept-Encoding": "gzip, zstd"}
+    proxy.get(path, both), proxy.get(path, both | {"Cache-Control": "no-cache"})
+    for _ in range(3):
+        assert proxy.get(path, {"Accept-Encoding": "gzip"}).body == b"older"
+        for asked in (both, both | {"If-None-Match": '"0"'}):
+            assert proxy.get(path, asked)["content-encoding"] == "zstd"
+    assert origin.count(path) == 2
+
+
+def test_tags_are_charged_and_limited(start, origin, path):
+    node = start()
+    origin.on(path + "/many", reply(headers={"Surrogate-Key": " ".join(map(str, range(100)))}))
+    node.get(path + "/many")
+    assert node.status()["occupancy_bytes"] > 92 * 200
     origin.on(path, reply(headers={"Surrogate-Key": "a b c"}))
     assert start(settings="max_tags = 2").get(path).cache_status["detail"] == "too-many-tags"
 

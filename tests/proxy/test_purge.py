@@ -101,3 +101,27 @@ def test_the_command(proxy, site, path):
     bad = run("purge", "one.test/b", *admin)
     assert (bad.returncode, bad.stderr.count("\n")) == (2, 1)
     assert "neither an http or https URL nor a path" in bad.stderr
+
+
+@pytest.mark.parametrize(
+    ("stored", "asked"),
+    [
+        ("caf%C3%A9", "caf%c3%a9"),
+        ("caf%c3%a9", "café"),
+        ("%7Ea?b=%2f", "~a?b=%2F"),
+        ("~a", "%7ea"),
+    ],
+)
+@pytest.mark.parametrize("kind", ["url", "prefix"])
+def test_a_purge_covers_every_spelling(proxy, origin, path, stored, asked, kind):
+    origin.on(f"{path}/{stored}".partition("?")[0], reply())
+    proxy.get(f"{path}/{stored}")
+    assert proxy.purge(**{kind: f"{path}/{asked}"}) == 1
+    assert not proxy.get(f"{path}/{stored}").hit
+
+
+def test_a_write_invalidates_every_spelling(proxy, origin, path):
+    origin.on(f"{path}/%C3%A9", reply()), origin.on(f"{path}/%c3%a9", reply())
+    proxy.get(f"{path}/%C3%A9")
+    proxy.get(f"{path}/%c3%a9", method="PUT", body=b"x")
+    assert not proxy.get(f"{path}/%C3%A9").hit
