@@ -116,17 +116,21 @@ class Origin:
                 connection = self._tls.wrap_socket(connection, server_side=True)
             self._open.add(connection)
             try:
-                while self._converse(connection):
-                    pass
+                unread = b""
+                while unread is not None:
+                    unread = self._converse(connection, unread)
             finally:
                 self._open.discard(connection)
                 connection.close()
 
-    def _converse(self, connection):
+    def _converse(self, connection, unread):
+        """Returns what was read of the next request, or None once the connection is done with."""
         parser = h11.Connection(h11.SERVER, max_incomplete_event_size=1 << 20)
+        if unread:
+            parser.receive_data(unread)
         event = _next(parser, connection)
         if not isinstance(event, h11.Request):
-            return False
+            return None
         target = event.target.decode("latin-1")
         request = Request(event.method.decode(), target, event.headers.raw_items(), connection, parser)
         path = target.partition("?")[0]
@@ -137,9 +141,9 @@ class Origin:
             request.read()
         self.requests[path].append(request)
         if not self._play(answer, request):
-            return False
+            return None
         request.read()
-        return True
+        return parser.trailing_data[0]
 
     def _play(self, answer, request):
         if answer is Origin.CLOSE:
