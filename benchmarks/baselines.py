@@ -12,11 +12,11 @@ import functools
 import sys
 from pathlib import Path
 
-from edged.replay.belady import belady
-from edged.replay.logs import read_logs
-from edged.replay.report.text import columns
-from edged.replay.simulator import Simulation
-from edged.replay.trace import Trace
+from edged.lab.logs import read_logs
+from edged.lab.replay.belady import belady
+from edged.lab.replay.simulator import Simulation
+from edged.lab.replay.trace import Trace
+from edged.lab.report.text import columns
 from policies import registry
 
 # The most that a hit ratio may differ by, on unit sizes and on real ones. The baselines have six decimals.

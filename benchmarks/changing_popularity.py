@@ -14,7 +14,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from benchmarks.compare import load, name_of
-from edged.replay.simulator import Simulation
+from edged.lab.replay.simulator import Simulation
 from policies import registry
 
 

@@ -18,10 +18,10 @@ from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 from typing import NamedTuple
 
-from edged.replay import workloads
-from edged.replay.logs import read_logs
-from edged.replay.simulator import Fleet, Simulation
-from edged.replay.trace import Trace
+from edged.lab.logs import read_logs
+from edged.lab.replay import workloads
+from edged.lab.replay.simulator import Fleet, Simulation
+from edged.lab.replay.trace import Trace
 from policies import Objective, registry
 
 MARGIN = 0.5

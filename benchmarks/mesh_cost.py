@@ -18,9 +18,9 @@ from pathlib import Path
 
 import uvloop
 
+from edged.http.purges import Purge
 from edged.mesh import Announcement, Mesh, MeshSettings
 from edged.mesh.transports import Multicast
-from edged.purges import Purge
 
 SECONDS = 2
 LOADS = ((800, 5000), (200_000, 60))

@@ -19,8 +19,8 @@ from collections import deque
 from collections.abc import Callable
 from pathlib import Path
 
-from edged.replay.logs import read_logs
-from edged.replay.trace import Trace
+from edged.lab.logs import read_logs
+from edged.lab.replay.trace import Trace
 
 AGENT = "Mozilla/5.0 (X11; Linux x86_64; rv:142.0) Gecko/20100101 Firefox/142.0"
 

@@ -15,7 +15,7 @@ import time
 from pathlib import Path
 from typing import NamedTuple
 
-from edged.replay.report.text import columns
+from edged.lab.report.text import columns
 
 _EDGED = [sys.executable, "-m", "edged"]
 _OBJECTS = 10_000
@@ -80,8 +80,8 @@ def scaling(directory: Path, lines: int) -> list[list[str]]:
 
 def real_traces(directory: Path) -> list[list[str]]:
     # Imported last: a child's peak memory starts from this process's.
-    from edged.replay.logs import read_logs
-    from edged.replay.simulator import Simulation
+    from edged.lab.logs import read_logs
+    from edged.lab.replay.simulator import Simulation
     from policies import registry
 
     rows = [["trace", "requests", "read/s", "replayed/s", "both/s"]]

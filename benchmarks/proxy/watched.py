@@ -12,7 +12,7 @@ import sys
 import time
 from typing import TextIO
 
-from edged.process import runtime
+from edged.daemon import runtime
 
 _TICK = 0.001
 _WORTH_NOTING = 0.005

@@ -2,7 +2,7 @@
 
 import sys
 
-from edged import hangup
+from edged.daemon import hangup
 
 
 def main() -> None:

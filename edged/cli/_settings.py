@@ -6,8 +6,9 @@ from typing import Any, TypeVar
 
 import click
 
-from edged import config
 from edged.cli._options import policy_options
+from edged.daemon import configuration
+from edged.settings import Settings
 from policies import registry
 
 F = TypeVar("F", bound=Callable[..., Any])
@@ -52,7 +53,7 @@ def settings_flags(command: F) -> F:
     return command
 
 
-def load(flags: dict[str, Any]) -> config.Settings:
+def load(flags: dict[str, Any]) -> Settings:
     given = flags | {"origin": flags["origin"] or None, "options": policy_options(flags["options"]) or None}
     del given["file"]
-    return config.load(flags["file"], given)
+    return configuration.load(flags["file"], given)

@@ -12,8 +12,8 @@ from rich.console import Console
 from rich.progress import Progress
 
 from edged.errors import UserError
-from edged.replay.logs import Log, read_logs
-from edged.tables.text import printable
+from edged.lab.csv.text import printable
+from edged.lab.logs import Log, read_logs
 
 DateOrder = Literal["dmy", "mdy"] | None
 

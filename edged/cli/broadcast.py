@@ -8,14 +8,15 @@ from pathlib import Path
 import click
 import uvloop
 
-from edged import config, failures, hangup
+from edged import failures
 from edged.cli import _running
+from edged.daemon import configuration, hangup, runtime
+from edged.daemon.node import mesh_settings
 from edged.errors import UserError
-from edged.node import mesh_settings
-from edged.origin.routes import Routes
-from edged.process import runtime
-from edged.station.listing import NAME, Listed, read_listing
-from edged.station.station import Station
+from edged.http.routes import Routes
+from edged.mesh.broadcaster import Station
+from edged.mesh.listing import NAME, Listed, read_listing
+from edged.settings import Settings
 from edged.stats import Stats
 from edged.tasks import Tasks
 
@@ -42,8 +43,8 @@ def command(
     seconds = None if duration is None else _running.duration(duration)
     stats = Stats()
 
-    def load() -> tuple[config.Settings, Routes, list[Listed]]:
-        settings = config.load(file, {"origin": origin or None, "mesh": mesh})
+    def load() -> tuple[Settings, Routes, list[Listed]]:
+        settings = configuration.load(file, {"origin": origin or None, "mesh": mesh})
         if settings.mesh is None:
             raise UserError("no mesh: pass --mesh URL, or set mesh in the settings file")
         routes = Routes(settings, stats)
@@ -54,7 +55,7 @@ def command(
     assert on_mesh is not None
     station = Station(on_mesh, listed, settings.capacity)
 
-    async def reload_when(asked: asyncio.Event) -> tuple[config.Settings, Routes, list[Listed]]:
+    async def reload_when(asked: asyncio.Event) -> tuple[Settings, Routes, list[Listed]]:
         while True:
             await asked.wait()
             asked.clear()

@@ -16,11 +16,11 @@ from edged.units import format_size
 @settings_flags
 def command(named_file: Path | None, **flags: Any) -> None:
     """Validate settings, without opening a port or a connection."""
-    from edged.engine.engine import new_cache
-    from edged.node import mesh_settings
-    from edged.process.serving import Parts
+    from edged.cache.engine import new_cache
+    from edged.cache.redis.topology import Topology
+    from edged.daemon.node import mesh_settings
+    from edged.daemon.serving import Parts
     from edged.stats import Stats
-    from edged.store.topology import Topology
 
     settings = load(flags | {"file": named_file or flags["file"]})
     node, log = settings.node or "node", settings.access_log

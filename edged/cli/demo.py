@@ -5,9 +5,9 @@ import uvloop
 from rich.console import Console
 
 from edged.cli import _running
-from edged.demo.nodes import NodeFailed
-from edged.demo.show import Demo
 from edged.errors import UserError
+from edged.lab.demo.nodes import NodeFailed
+from edged.lab.demo.show import Demo
 
 _LONGEST = 3600
 

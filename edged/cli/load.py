@@ -11,8 +11,8 @@ import uvloop
 
 from edged.cli import _traces
 from edged.errors import UserError
-from edged.replay.report.text import columns
-from edged.traffic import Tally, TraceOrigin, play
+from edged.lab.report.text import columns
+from edged.lab.traffic import Tally, TraceOrigin, play
 
 
 @click.command("load")

@@ -10,9 +10,9 @@ from rich.table import Column, Table
 
 from edged.cli._traces import Number, note
 from edged.errors import UserError
-from edged.planning import placement, search
-from edged.planning.items import read_items
-from edged.planning.placement import Plan
+from edged.lab.plans import placement, search
+from edged.lab.plans.items import read_items
+from edged.lab.plans.placement import Plan
 from policies.freshness.model import Catalogue, Floats, Prices
 
 _MOST_NODES = 1000

@@ -6,8 +6,8 @@ import os
 
 import click
 
-from edged.config import Address
 from edged.errors import UserError
+from edged.setting_types import Address
 
 _TIMEOUT_SECONDS = 120
 

@@ -13,11 +13,11 @@ import click
 from edged.cli import _traces
 from edged.cli._options import policy_options
 from edged.errors import UserError
-from edged.replay import belady
-from edged.replay.advice import BASELINE, Advice
-from edged.replay.comparison import Comparison, Run
-from edged.replay.report import replays
-from edged.replay.simulator import Fleet
+from edged.lab.replay import belady
+from edged.lab.replay.advice import BASELINE, Advice
+from edged.lab.replay.comparison import Comparison, Run
+from edged.lab.replay.simulator import Fleet
+from edged.lab.report import replays
 from edged.units import parse_size
 from policies import registry
 from policies.cache import PolicyFactory
@@ -110,7 +110,7 @@ def command(
         # The page is still written when stdout is a pipe that was closed.
         if report:
             # Loading matplotlib takes a second, which the other outputs do not need.
-            from edged.replay.report.replay_page import as_page
+            from edged.lab.report.replay_page import as_page
 
             _traces.write_report(report, as_page(log, advice, files))
 

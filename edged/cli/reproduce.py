@@ -5,9 +5,9 @@ from pathlib import Path
 import click
 
 from edged.cli import _traces
-from edged.replay.findings import Finding
-from edged.replay.papers import PAPERS, Settings, rerun
-from edged.replay.report import papers
+from edged.lab.papers import PAPERS, Settings, rerun
+from edged.lab.replay.findings import Finding
+from edged.lab.report import papers
 
 
 @click.command("reproduce")

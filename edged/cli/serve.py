@@ -28,7 +28,7 @@ def command(sample_origin: bool, **flags: Any) -> None:
     """
     import uvloop
 
-    from edged.process import runtime
+    from edged.daemon import runtime
 
     if sample_origin and flags["origin"]:
         raise UserError("give --origin or --sample-origin, not both")

@@ -12,8 +12,8 @@ import numpy as np
 
 from edged.cli import _traces
 from edged.errors import UserError
-from edged.replay import workloads
-from edged.replay.trace import Trace
+from edged.lab.replay import workloads
+from edged.lab.replay.trace import Trace
 from edged.units import parse_duration, parse_size
 
 _MOST = 10**9

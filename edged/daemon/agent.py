@@ -3,7 +3,7 @@
 import asyncio
 import socket
 
-from edged.node import Node
+from edged.daemon.node import Node
 
 
 def verdict(node: Node) -> bytes:

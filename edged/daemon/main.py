@@ -6,12 +6,12 @@ import logging
 import signal
 from collections.abc import Callable
 
-from edged import failures, hangup
-from edged.admin import app as admin
-from edged.config import Settings
-from edged.daemon import agent, systemd
-from edged.node import Node
-from edged.server.sockets import address_of, bind
+from edged import failures
+from edged.daemon import agent, hangup, systemd
+from edged.daemon.admin import app as admin
+from edged.daemon.node import Node
+from edged.net.sockets import address_of, bind
+from edged.settings import Settings
 from edged.tasks import Tasks
 
 log = logging.getLogger("edged")

@@ -6,7 +6,7 @@ from typing import Annotated, Literal, Protocol, get_args
 
 import msgspec
 
-from edged.purges import Purge
+from edged.http.purges import Purge
 
 Count = Annotated[int, msgspec.Meta(ge=0, le=2**63 - 1)]
 

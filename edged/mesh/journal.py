@@ -15,12 +15,12 @@ from pathlib import Path
 
 from msgspec.msgpack import decode
 
-from edged import frames
+from edged.cache import frames
+from edged.cache.purge.journal_file import JournalFile
 from edged.errors import UserError
-from edged.journal_file import JournalFile
+from edged.http.purges import Purge
 from edged.mesh.purge_log import EVERYTHING, MAX_BYTES, MAX_ENTRIES, PurgeLog
 from edged.mesh.wire import Progress
-from edged.purges import Purge
 
 logger = logging.getLogger(__name__)
 

@@ -6,6 +6,7 @@ import time
 from collections.abc import Awaitable, Callable, Coroutine
 from random import SystemRandom
 
+from edged.http.purges import Purge
 from edged.mesh import wire
 from edged.mesh.api import Announcement, Host, PeerStatus
 from edged.mesh.core import Core
@@ -15,7 +16,6 @@ from edged.mesh.link import Address
 from edged.mesh.purge_log import PurgeLog
 from edged.mesh.settings import MeshSettings
 from edged.mesh.transports import Multicast, PubSub
-from edged.purges import Purge
 from edged.tasks import Pacer
 
 logger = logging.getLogger(__name__)

@@ -8,9 +8,9 @@ from collections.abc import Callable, Iterator
 
 import msgspec
 
+from edged.http.purges import Purge, forms
 from edged.mesh.api import Announcement
 from edged.mesh.wire import Progress
-from edged.purges import Purge, forms
 
 MAX_ENTRIES = 1 << 16
 MAX_BYTES = 8 << 20

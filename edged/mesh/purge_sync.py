@@ -3,12 +3,12 @@
 from collections.abc import Callable
 from itertools import islice
 
+from edged.http.purges import Purge
 from edged.mesh import wire
 from edged.mesh.echo import Echo
 from edged.mesh.link import Link
 from edged.mesh.members import Members, Peer
 from edged.mesh.purge_log import EVERYTHING, PurgeLog
-from edged.purges import Purge
 
 _LONGEST_VALUE = 64 << 10
 _ASK_GAP = 0.05

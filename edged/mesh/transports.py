@@ -19,10 +19,10 @@ import msgspec
 from redis.asyncio import ConnectionPool, Redis
 from redis.exceptions import NoPermissionError, RedisError
 
+from edged.cache.redis.options import options_of
 from edged.errors import UserError
 from edged.mesh.link import Address
 from edged.mesh.settings import Group
-from edged.redis_options import options_of
 
 Receive = Callable[[bytes, Address], None]
 Fail = Callable[[str, Exception], None]

@@ -5,8 +5,8 @@ from typing import Annotated
 
 import msgspec
 
+from edged.http.purges import Purge
 from edged.mesh.api import Announcement, Count
-from edged.purges import Purge
 
 PART, CONTROL = b"\x00", b"\x01"
 PART_HEADER = struct.Struct("!cQIIHH")

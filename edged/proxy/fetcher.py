@@ -5,19 +5,19 @@ import sys
 from typing import Protocol
 
 from edged import clock
-from edged.engine.engine import Engine
-from edged.engine.purging import Purger
-from edged.origin.call import OriginError, Outgoing, Reply, UploadError
-from edged.proxy import judge
-from edged.proxy.ask import SLICE_SIZE, Ask
-from edged.proxy.flight import Flight, State
-from edged.rules import lifetime, validators
-from edged.rules.fields import Line
-from edged.rules.outcomes import Outcome, Reason
-from edged.server.exchange import status_line
-from edged.store.copy import Copy
-from edged.store.record import Record
-from edged.store.spool import Room, Spool
+from edged.cache.engine import Engine
+from edged.cache.purge.purger import Purger
+from edged.cache.record import Record
+from edged.cache.spool import Room, Spool
+from edged.cache.stored import Copy
+from edged.http import freshness, validators
+from edged.http.headers import Line
+from edged.http.outcomes import Outcome, Reason
+from edged.net.exchange import status_line
+from edged.net.origin import OriginError, Outgoing, Reply, UploadError
+from edged.proxy import admission
+from edged.proxy.cache_request import SLICE_SIZE, Ask
+from edged.proxy.fetch import Flight, State
 from edged.tasks import Tasks
 from policies import Removal, Source
 
@@ -148,16 +148,16 @@ class Fetcher:
 
     def _take_head(self, flight: Flight, reply: Reply) -> Reply | None:
         ask, engine = flight.ask, self._engine
-        fields = reply.fields = judge.dated(reply.fields)
+        fields = reply.fields = admission.dated(reply.fields)
         if reply.status == 206:
-            verdict = judge.judge_partial(ask, fields, reply.length, flight.sent_at)
+            verdict = admission.judge_partial(ask, fields, reply.length, flight.sent_at)
         else:
-            verdict = judge.judge(
+            verdict = admission.judge(
                 ask, reply.status, status_line(reply.status, reply.reason), fields, flight.sent_at
             )
-        if flight.stale is not None and reply.status in lifetime.ERROR_STATUSES:
+        if flight.stale is not None and reply.status in freshness.ERROR_STATUSES:
             stale = flight.stale.record
-            if lifetime.usable_on_error(stale.terms, clock.now() - stale.expires, 0):
+            if freshness.usable_on_error(stale.terms, clock.now() - stale.expires, 0):
                 verdict = Reason.STATUS
         if isinstance(verdict, Record) and (reply.length or 0) > engine.largest:
             verdict = Reason.TOO_LARGE
@@ -166,7 +166,7 @@ class Fetcher:
         if isinstance(verdict, Reason):
             self._refuse(flight, verdict, reply)
             return None
-        flight.own_lines = judge.first_client_only(ask, fields)
+        flight.own_lines = admission.first_client_only(ask, fields)
         length = verdict.size if reply.status == 206 else reply.length
         flight.share(Copy(verdict, Spool(self._room, engine.largest), length))
         self._unlist(flight)
@@ -202,13 +202,13 @@ class Fetcher:
         """RFC 9111 §4.3.4."""
         assert flight.stale is not None
         stale, old = flight.stale, flight.stale.record
-        fields = validators.freshened(stale.fields, judge.dated(reply.fields))
+        fields = validators.freshened(stale.fields, admission.dated(reply.fields))
         line = old.head[: old.head.index(b"\n") + 1]
         flight.outcome = Outcome.REVALIDATED
-        record = judge.judge(flight.ask, old.status, line, fields, flight.sent_at)
+        record = admission.judge(flight.ask, old.status, line, fields, flight.sent_at)
         if isinstance(record, Reason):
             self._refuse(
-                flight, record, Copy(judge.unstorable_copy(old, line, fields), stale.body, stale.length)
+                flight, record, Copy(admission.unstorable_copy(old, line, fields), stale.body, stale.length)
             )
             return
         record.size, record.digest = old.size, old.digest
@@ -221,7 +221,7 @@ class Fetcher:
         if record.variant and old.variant and record.variant.names == old.variant.names:
             record.variant = old.variant
         record.chunks = old.chunks
-        flight.own_lines = judge.first_client_only(flight.ask, fields)
+        flight.own_lines = admission.first_client_only(flight.ask, fields)
         flight.share(copy := Copy(record, stale.body, stale.length))
         self._commit(flight, copy)
 

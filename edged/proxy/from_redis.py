@@ -1,13 +1,13 @@
 """Fresh, small hits that are not in the hot tier. They too need no task: Redis's answer writes them."""
 
 from edged import clock
-from edged.engine.engine import Engine
-from edged.engine.index import Entry
+from edged.cache.engine import Engine
+from edged.cache.hot import Hot
+from edged.cache.index import Entry
+from edged.cache.record import resource_key
+from edged.net.connection import Connection
+from edged.net.request import Head
 from edged.proxy.quick import QuickHits
-from edged.server.connection import Connection
-from edged.server.request import Head
-from edged.store.hot import Hot
-from edged.store.record import resource_key
 from policies import Item
 
 _Waiting = tuple[Connection, Head, bytes, float, Item, Entry]

@@ -4,18 +4,18 @@ import contextlib
 import logging
 from collections.abc import Iterator
 
-from edged.config import Settings
-from edged.origin.call import OriginError, Reply, UploadError
-from edged.origin.routes import Routes, Way
+from edged.cache.stored import BodyError
+from edged.http import cache_control, cacheability
+from edged.http.outcomes import Forward, Outcome, Reason, cache_status
+from edged.http.routes import Routes, Way
+from edged.net.exchange import Exchange, status_line
+from edged.net.origin import OriginError, Reply, UploadError
+from edged.net.request import PRECONDITIONS
 from edged.proxy import passing
-from edged.proxy.ask import Ask
-from edged.proxy.judge import dated
+from edged.proxy.admission import dated
+from edged.proxy.cache_request import Ask
 from edged.proxy.respond import VIA, relay
-from edged.rules import directives, storable
-from edged.rules.outcomes import Forward, Outcome, Reason, cache_status
-from edged.server.exchange import Exchange, status_line
-from edged.server.request import PRECONDITIONS
-from edged.store.copy import BodyError
+from edged.settings import Settings
 
 log = logging.getLogger("edged")
 
@@ -60,7 +60,7 @@ def reason_to_pass(exchange: Exchange, way: Way) -> Reason | None:
         return Reason.REQUEST
     if head.plain:
         return None
-    no_store = way.route.client_cache_control and directives.of_request(head.fields).has("no-store")
+    no_store = way.route.client_cache_control and cache_control.of_request(head.fields).has("no-store")
     if head.framing or head.upgrade or no_store or not PRECONDITIONS.isdisjoint(head.fields.values):
         return Reason.REQUEST
     return None
@@ -92,7 +92,7 @@ class Front:
 
     async def call(self, exchange: Exchange, ask: Ask) -> Reply:
         hops = ask.fields.get(b"max-forwards") if exchange.method in (b"OPTIONS", b"TRACE") else None
-        if hops is not None and (count := directives.parse_seconds(hops)):
+        if hops is not None and (count := cache_control.parse_seconds(hops)):
             request = ask.outgoing(
                 exchange.method, {b"max-forwards"}, [(b"Max-Forwards", b"%d" % (count - 1))]
             )
@@ -128,6 +128,6 @@ class Front:
 
     def allow_silence(self, exchange: Exchange, reply: Reply) -> None:
         """An event stream may be quiet for as long as a tunnel."""
-        if storable.is_stream(reply.fields):
+        if cacheability.is_stream(reply.fields):
             exchange.endless = True
             reply.body.timeout = self.settings.tunnel_timeout

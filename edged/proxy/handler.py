@@ -5,14 +5,21 @@ import contextlib
 import functools
 
 from edged import clock
-from edged.engine import hits
-from edged.engine.engine import Engine
-from edged.engine.purging import Purger
-from edged.origin.call import OriginError, Reply, UploadError
-from edged.origin.routes import Way
-from edged.proxy.ask import SLICE_SIZE, Ask
+from edged.cache import hits
+from edged.cache.engine import Engine
+from edged.cache.purge.purger import Purger
+from edged.cache.redis.reader import Chunks
+from edged.cache.spool import Spool
+from edged.cache.stored import Copy
+from edged.http import cache_control, cacheability, freshness, ranges
+from edged.http.outcomes import Forward, Outcome, Reason
+from edged.http.routes import Way
+from edged.net.accounting import Ledger
+from edged.net.exchange import Exchange
+from edged.net.origin import OriginError, Reply, UploadError
+from edged.proxy.cache_request import SLICE_SIZE, Ask
+from edged.proxy.fetch import Flight
 from edged.proxy.fetcher import Fetcher
-from edged.proxy.flight import Flight
 from edged.proxy.from_redis import RedisHits
 from edged.proxy.front import Front, reason_to_pass, reporting_failures
 from edged.proxy.lookup import Answer, Lookup, NotCached
@@ -20,13 +27,6 @@ from edged.proxy.quick import QuickHits
 from edged.proxy.respond import respond
 from edged.proxy.resume import Resuming
 from edged.proxy.slices import Sliced
-from edged.rules import directives, lifetime, ranges, storable
-from edged.rules.outcomes import Forward, Outcome, Reason
-from edged.server.exchange import Exchange
-from edged.server.ledger import Ledger
-from edged.store.copy import Copy
-from edged.store.reader import Chunks
-from edged.store.spool import Spool
 
 
 class Proxy:
@@ -99,7 +99,7 @@ class Proxy:
 
     async def _pass(self, exchange: Exchange, way: Way, reason: Reason) -> None:
         ask = Ask.of(exchange, way, self.front.node, exchange.target)
-        if exchange.method in storable.SAFE_METHODS:
+        if exchange.method in cacheability.SAFE_METHODS:
             await self.front.relay(exchange, await self.front.call(exchange, ask), reason)
             return
         sent_at, purges = clock.now(), self._purger.asked
@@ -156,6 +156,6 @@ def _answers_later_gets(exchange: Exchange, ask: Ask, reply: Reply) -> bool:
         and exchange.sign_in is None
         and exchange.head.fields.get(b"if-none-match") is None
         and ask.own_target(fields.first(b"content-location")) == ask.target == ask.way.rewrite(ask.target)
-        and bool(lifetime.explicit_lifetime(fields, directives.of_response(fields), clock.wall()))
-        and not directives.of_request(ask.fields).has("no-store")
+        and bool(freshness.explicit_lifetime(fields, cache_control.of_response(fields), clock.wall()))
+        and not cache_control.of_request(ask.fields).has("no-store")
     )

@@ -3,19 +3,19 @@
 from dataclasses import dataclass, field
 
 from edged import clock
-from edged.engine.engine import Engine, charge
-from edged.engine.index import Piece
-from edged.engine.shadow import Visit
-from edged.origin.call import OriginError, Reply
-from edged.proxy.ask import Ask
+from edged.cache.engine import Engine, charge
+from edged.cache.index import Piece
+from edged.cache.policy.shadow import Visit
+from edged.cache.stored import Copy
+from edged.http import freshness, validators, vary
+from edged.http.credentials import identifies_a_user
+from edged.http.freshness import Reuse
+from edged.http.outcomes import Forward, Outcome, Reason
+from edged.net.exchange import Exchange
+from edged.net.origin import OriginError, Reply
+from edged.proxy.cache_request import Ask
+from edged.proxy.fetch import Flight, State
 from edged.proxy.fetcher import Fetcher
-from edged.proxy.flight import Flight, State
-from edged.rules import lifetime, validators, vary
-from edged.rules.credentials import identifies_a_user
-from edged.rules.lifetime import Reuse
-from edged.rules.outcomes import Forward, Outcome, Reason
-from edged.server.exchange import Exchange
-from edged.store.copy import Copy
 from policies import Item
 
 # While one of these is the latest word on a URL, its requests do not wait for each other.
@@ -107,7 +107,7 @@ class Lookup:
         first = self._count(item.key)
         now, record, part = clock.now(), copy.record, self._ask.part
         age = now - record.born
-        verdict = lifetime.reuse(
+        verdict = freshness.reuse(
             record.terms, self._directives, age, now - item.expires, now < item.fresh_until
         )
         if part is not None and part.version is not None:
@@ -206,7 +206,7 @@ class Lookup:
         # In this order a lifetime of zero is never fresh, whatever `when` is.
         age = max(0.0, when - record.born)
         staleness = age - record.terms.lifetime
-        verdict = lifetime.reuse(record.terms, self._directives, age, staleness, staleness < 0)
+        verdict = freshness.reuse(record.terms, self._directives, age, staleness, staleness < 0)
         return verdict is not Reuse.VALIDATE
 
     async def _join(self, flight: Flight) -> tuple[Answer | None, bool]:
@@ -291,10 +291,10 @@ class Lookup:
         # An item that was removed while we waited may have been purged.
         if stale is None or item is None or item.value is None:
             return None
-        if origin_status is not None and origin_status not in lifetime.ERROR_STATUSES:
+        if origin_status is not None and origin_status not in freshness.ERROR_STATUSES:
             return None
         grace = self._ask.way.route.stale_if_unreachable if origin_status is None else 0
-        if not lifetime.usable_on_error(stale.record.terms, clock.now() - item.expires, grace):
+        if not freshness.usable_on_error(stale.record.terms, clock.now() - item.expires, grace):
             return None
         if self._sets_lru_misses and self._engine.shadow.has_copy(item.key):
             self._exchange.lru_misses = 0

@@ -4,10 +4,10 @@ import asyncio
 import contextlib
 from collections.abc import Awaitable, Callable
 
-from edged.origin.call import OriginError, Outgoing, Reply
-from edged.rules.fields import Fields
-from edged.server.exchange import Exchange, status_line
-from edged.wire.stream import Stream
+from edged.http.headers import Fields
+from edged.net.exchange import Exchange, status_line
+from edged.net.origin import OriginError, Outgoing, Reply
+from edged.net.stream import Stream
 
 # An origin that knows nothing of Expect never sends the 100 that its client is waiting for.
 _CONTINUE_SECONDS = 1.0

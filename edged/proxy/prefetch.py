@@ -3,17 +3,17 @@
 import asyncio
 
 from edged import clock
-from edged.engine.engine import Engine
-from edged.engine.recipes import Recipe, anonymous_lines
-from edged.origin.routes import Routes
-from edged.proxy.ask import Ask
+from edged.cache.engine import Engine
+from edged.cache.policy.recipes import Recipe, anonymous_lines
+from edged.cache.stored import Copy
+from edged.http import urls
+from edged.http.headers import Fields, Line
+from edged.http.outcomes import Outcome, Reason
+from edged.http.routes import Routes
+from edged.http.vary import Variant
+from edged.proxy.cache_request import Ask
+from edged.proxy.fetch import Flight
 from edged.proxy.fetcher import Fetcher
-from edged.proxy.flight import Flight
-from edged.rules import urls
-from edged.rules.fields import Fields, Line
-from edged.rules.outcomes import Outcome, Reason
-from edged.rules.vary import Variant
-from edged.store.copy import Copy
 from edged.tasks import Tasks
 from policies import Item, Source
 

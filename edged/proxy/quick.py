@@ -5,12 +5,12 @@ from collections.abc import Callable
 from time import monotonic
 
 from edged import clock
-from edged.rules.outcomes import Outcome
-from edged.server.connection import Connection
-from edged.server.ledger import Ledger
-from edged.server.request import Head
-from edged.store.hot import Hot, HotTier
-from edged.store.record import CHUNK_SIZE
+from edged.cache.hot import Hot, HotTier
+from edged.cache.record import CHUNK_SIZE
+from edged.http.outcomes import Outcome
+from edged.net.accounting import Ledger
+from edged.net.connection import Connection
+from edged.net.request import Head
 from policies import Item
 
 _JOIN_BELOW = 32 * 1024

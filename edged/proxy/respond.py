@@ -4,14 +4,14 @@ import contextlib
 import secrets
 
 from edged import clock
-from edged.origin.call import Reply
-from edged.proxy.judge import dated
+from edged.cache.record import CHUNK_SIZE
+from edged.cache.stored import Copy
+from edged.http import ranges, validators
+from edged.http.outcomes import cache_status
+from edged.net.exchange import Exchange, own_response, status_line
+from edged.net.origin import Reply
+from edged.proxy.admission import dated
 from edged.proxy.lookup import Answer
-from edged.rules import ranges, validators
-from edged.rules.outcomes import cache_status
-from edged.server.exchange import Exchange, own_response, status_line
-from edged.store.copy import Copy
-from edged.store.record import CHUNK_SIZE
 
 VIA = b"Via: 1.1 edged\r\n"
 _LENGTH = frozenset({b"content-length"})

@@ -4,10 +4,10 @@ import contextlib
 from collections.abc import AsyncGenerator
 
 from edged import clock
-from edged.origin.call import OriginError
-from edged.proxy.ask import Ask
-from edged.rules import ranges, validators
-from edged.store.copy import BodyError, Copy, LargeBody
+from edged.cache.stored import BodyError, Copy, LargeBody
+from edged.http import ranges, validators
+from edged.net.origin import OriginError
+from edged.proxy.cache_request import Ask
 
 _REPLACED = validators.CONDITIONALS | {b"range", b"if-range"}
 

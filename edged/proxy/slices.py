@@ -8,19 +8,19 @@ import dataclasses
 from collections.abc import AsyncGenerator, Callable, Iterator
 
 from edged import clock
-from edged.engine.engine import Engine
-from edged.engine.index import Piece
-from edged.origin.call import OriginError, Reply
-from edged.proxy.ask import SLICE_SIZE, Ask, Part
+from edged.cache.engine import Engine
+from edged.cache.index import Piece
+from edged.cache.record import resource_key
+from edged.cache.stored import BodyError, Copy
+from edged.http import validators
+from edged.http.outcomes import Outcome, Reason
+from edged.http.ranges import Spec
+from edged.net.exchange import Exchange
+from edged.net.origin import OriginError, Reply
+from edged.proxy.cache_request import SLICE_SIZE, Ask, Part
 from edged.proxy.lookup import Answer, Lookup, NotCached
 from edged.proxy.respond import wanted_spans
 from edged.proxy.resume import from_origin
-from edged.rules import validators
-from edged.rules.outcomes import Outcome, Reason
-from edged.rules.ranges import Spec
-from edged.server.exchange import Exchange
-from edged.store.copy import BodyError, Copy
-from edged.store.record import resource_key
 from policies import Item, Removal
 
 _UNSLICEABLE = (

@@ -7,8 +7,8 @@ import pytest
 from selenium.webdriver import ActionChains, Keys
 from selenium.webdriver.common.by import By
 
-from edged.admin.history import STEPS, History
-from edged.rules.outcomes import Outcome
+from edged.daemon.admin.history import STEPS, History
+from edged.http.outcomes import Outcome
 from edged.stats import Stats
 from tests.support import Origin, free_port, needs, reply, wait_until
 from tests.support.browser import chromium

@@ -5,8 +5,9 @@ from pathlib import Path
 
 import pytest
 
-from edged import config
-from edged.rules.outcomes import Outcome, Reason
+from edged.daemon import configuration
+from edged.http.outcomes import Outcome, Reason
+from edged.settings import Settings
 
 ROOT = Path(__file__).parents[2]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
@@ -31,9 +32,7 @@ def test_every_link_leads_somewhere(path):
 
 def test_every_setting_reason_and_outcome_is_described():
     settings = page("settings.md") + page("mesh.md")
-    assert [
-        name for name in config.Settings.model_fields.keys() - {"routes"} if f"`{name}`" not in settings
-    ] == []
+    assert [name for name in Settings.model_fields.keys() - {"routes"} if f"`{name}`" not in settings] == []
     assert [name for name in [*Reason, *Outcome] if f"`{name}`" not in page("http.md")] == []
 
 
@@ -45,4 +44,4 @@ def test_the_listed_metrics_are_the_exported_ones(proxy):
 
 def test_the_example_settings_are_valid(tmp_path):
     (tmp_path / "edged.toml").write_text(re.search(r"```toml\n(.*?)```", page("settings.md"), re.DOTALL)[1])
-    assert len(config.load(tmp_path / "edged.toml", {}).full_routes()) == 3
+    assert len(configuration.load(tmp_path / "edged.toml", {}).full_routes()) == 3

@@ -5,7 +5,7 @@ from pathlib import Path
 
 import pytest
 
-from edged import config
+from edged.daemon import configuration
 from edged.errors import UserError
 from tests.support import free_port
 from tests.support.daemon import run
@@ -18,7 +18,7 @@ ROOT = Path(__file__).parents[2]
 def load(tmp_path):
     def load(text, encoding="utf-8", **flags):
         (tmp_path / "edged.toml").write_text(text, encoding)
-        return config.load(tmp_path / "edged.toml", flags)
+        return configuration.load(tmp_path / "edged.toml", flags)
 
     return load
 

@@ -31,7 +31,7 @@ def hanging_up_on(module):
     return [EDGED[0], "-c", HANG_UP_ON_IMPORT.format(module=module)]
 
 
-@pytest.mark.parametrize("module", ["click", "edged.config", "edged.node", "policies.hazard.policy"])
+@pytest.mark.parametrize("module", ["click", "edged.settings", "edged.daemon.node", "policies.hazard.policy"])
 def test_a_sighup_during_start_up_is_a_reload(start, module):
     node = start(command=hanging_up_on(module))
     wait_until(lambda: node.metric("edged_reloads_total") == 1, "the reload")

@@ -9,8 +9,8 @@ import subprocess
 import pytest
 import yaml
 
-from edged.replay import workloads
-from edged.traffic import TraceOrigin, play
+from edged.lab.replay import workloads
+from edged.lab.traffic import TraceOrigin, play
 from tests.deploy.monitoring import DEPLOY, Prometheus, alerts, dashboards, panels, read_yaml
 from tests.support import free_port, needs, wait_until
 

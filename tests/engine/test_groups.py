@@ -3,8 +3,8 @@ from random import Random
 
 import pytest
 
-from edged.engine.engine import MOST_VARIANTS
-from edged.engine.groups import MOST_PACKED, Groups
+from edged.cache.engine import MOST_VARIANTS
+from edged.cache.groups import MOST_PACKED, Groups
 
 
 @pytest.mark.parametrize("size", [1, 2, MOST_PACKED, MOST_PACKED + 1, 20_000])

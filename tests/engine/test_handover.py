@@ -7,12 +7,12 @@ from random import Random
 
 import pytest
 
-from edged.config import Settings
-from edged.engine import hits
-from edged.node import Node
-from edged.process import runtime
-from edged.purges import Purge
-from edged.store.copy import Copy
+from edged.cache import hits
+from edged.cache.stored import Copy
+from edged.daemon import runtime
+from edged.daemon.node import Node
+from edged.http.purges import Purge
+from edged.settings import Settings
 from policies import Source, registry
 from policies.classic.lru import Lru
 from tests.support.records import record_for

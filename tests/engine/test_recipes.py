@@ -5,12 +5,12 @@ import tracemalloc
 
 import pytest
 
-from edged.engine.recipe_file import RecipeFile
-from edged.engine.recipes import Recipe, Recipes
-from edged.purges import Purge
-from edged.rules.vary import Variant
-from edged.store import frames
-from edged.store.journal import Journal
+from edged.cache import frames
+from edged.cache.policy.recipe_file import RecipeFile
+from edged.cache.policy.recipes import Recipe, Recipes
+from edged.cache.purge.journal import Journal
+from edged.http.purges import Purge
+from edged.http.vary import Variant
 
 GERMAN = Variant((b"accept-language",), (b"de",))
 

@@ -5,11 +5,11 @@ from random import Random
 
 import pytest
 
-from edged.engine.sample import MOST_SLOTS
-from edged.engine.shadow import Shadow, Visit
-from edged.purges import Purge
-from edged.rules.lifetime import Terms
-from edged.store.record import Record
+from edged.cache.policy.sample import MOST_SLOTS
+from edged.cache.policy.shadow import Shadow, Visit
+from edged.cache.record import Record
+from edged.http.freshness import Terms
+from edged.http.purges import Purge
 
 CAPACITY = 60_000 * 500
 HIT = Visit(fetching=False)

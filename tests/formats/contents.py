@@ -3,9 +3,9 @@
 from pathlib import Path
 from random import Random
 
+from edged.http.purges import Purge
 from edged.mesh import MeshSettings, wire
 from edged.mesh.link import Link
-from edged.purges import Purge
 
 DATA_SETS = [Path(__file__).with_name(f"{name}.msgpack.xz") for name in ("format1", "dcc9e33")]
 NODE = "first"

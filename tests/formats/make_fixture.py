@@ -12,14 +12,14 @@ from pathlib import Path
 
 import msgspec
 
-from edged.engine import estimates
+from edged.cache.policy import estimates
+from edged.cache.purge.journal import Journal as PurgeJournal
+from edged.cache.record import decode
+from edged.cache.redis.layout import Layout
 from edged.mesh import wire
+from edged.mesh.bridge import announcement_of
 from edged.mesh.journal import Journal
 from edged.mesh.purge_log import PurgeLog
-from edged.proxy.sharing import announcement_of
-from edged.store.journal import Journal as PurgeJournal
-from edged.store.layout import Layout
-from edged.store.record import decode
 from policies import registry
 from tests.formats import contents
 from tests.formats.test_second_formats import saved_recipes

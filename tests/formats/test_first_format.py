@@ -8,12 +8,12 @@ import msgspec
 import pytest
 
 from edged import clock
-from edged.engine import estimates
-from edged.engine.recipes import Recipes
+from edged.cache.policy import estimates
+from edged.cache.policy.recipes import Recipes
 from edged.mesh import link, wire
+from edged.mesh.bridge import Shared
 from edged.mesh.journal import Journal
 from edged.mesh.purge_log import PurgeLog
-from edged.proxy.sharing import Shared
 from tests.formats import contents
 from tests.formats.test_second_formats import RECIPES, open_recipes
 from tests.soak import shifted_clock

@@ -13,11 +13,11 @@ import msgspec
 import pytest
 
 from edged import clock
-from edged.engine import estimates
-from edged.engine.recipe_file import RecipeFile
-from edged.engine.recipes import Recipe, Recipes
-from edged.rules.vary import Variant
-from edged.store.journal import Journal
+from edged.cache.policy import estimates
+from edged.cache.policy.recipe_file import RecipeFile
+from edged.cache.policy.recipes import Recipe, Recipes
+from edged.cache.purge.journal import Journal
+from edged.http.vary import Variant
 from tests.store.fuzzing import exercise, new_cache
 
 FIXTURE = Path(__file__).with_name("format2.msgpack.xz")

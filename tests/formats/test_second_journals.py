@@ -12,14 +12,14 @@ import msgspec
 import pytest
 
 from edged import clock
+from edged.cache.purge.journal import Journal
+from edged.cache.purge.reserve import Reserve
+from edged.cache.purge.url_filter import UrlFilter
+from edged.cache.record import Record
+from edged.http.freshness import Terms
+from edged.http.purges import Purge
 from edged.mesh.journal import Journal as MeshJournal
 from edged.mesh.purge_log import PurgeLog
-from edged.purges import Purge
-from edged.rules.lifetime import Terms
-from edged.store.journal import Journal
-from edged.store.record import Record
-from edged.store.reserve import Reserve
-from edged.store.url_filter import UrlFilter
 from tests.formats.contents import MESH_AUTHOR, MESH_PURGES
 
 FIXTURE = Path(__file__).with_name("journals2.msgpack.xz")

@@ -6,8 +6,8 @@ import math
 import numpy as np
 import pytest
 
-from edged.planning import placement, search
-from edged.replay.papers.freshness import PRICES, zipf_catalogue
+from edged.lab.papers.freshness import PRICES, zipf_catalogue
+from edged.lab.plans import placement, search
 from policies.freshness import chain
 from policies.freshness.model import Catalogue, Prices, refresh_period
 

@@ -9,11 +9,11 @@ import msgspec
 import numpy as np
 import pytest
 
-from edged.planning import placement
-from edged.replay import workloads
-from edged.replay.papers import Settings, freshness
-from edged.replay.papers.freshness import PRICES, simulated_cost, zipf_catalogue
-from edged.replay.simulator import Fleet, Simulation
+from edged.lab.papers import Settings, freshness
+from edged.lab.papers.freshness import PRICES, simulated_cost, zipf_catalogue
+from edged.lab.plans import placement
+from edged.lab.replay import workloads
+from edged.lab.replay.simulator import Fleet, Simulation
 from policies import registry
 from policies.cache import Cache
 from policies.freshness.policy import FreshSplit, FreshTimer

@@ -6,8 +6,8 @@ from random import Random
 import numpy as np
 import pytest
 
-from edged.replay import workloads
-from edged.replay.simulator import Fleet, Simulation
+from edged.lab.replay import workloads
+from edged.lab.replay.simulator import Fleet, Simulation
 from policies import Item, Objective, Source, registry
 from policies.cache import Cache
 from policies.hazard.policy import Hazard

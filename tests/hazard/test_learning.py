@@ -6,7 +6,7 @@ import msgspec
 import numpy as np
 import pytest
 
-from edged.replay import workloads
+from edged.lab.replay import workloads
 from policies import Item, Source
 from policies.cache import Cache
 from policies.hazard import examples, history

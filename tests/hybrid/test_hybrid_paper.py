@@ -1,9 +1,9 @@
 import pytest
 
 from edged.errors import UserError
-from edged.replay import workloads
-from edged.replay.papers import Settings, rerun
-from edged.replay.papers.hybrid.learned import figures_8_and_9
+from edged.lab.papers import Settings, rerun
+from edged.lab.papers.hybrid.learned import figures_8_and_9
+from edged.lab.replay import workloads
 
 pytestmark = pytest.mark.slow
 

@@ -5,8 +5,8 @@ import msgspec
 import numpy as np
 import pytest
 
-from edged.replay import workloads
-from edged.replay.simulator import Fleet, Simulation
+from edged.lab.replay import workloads
+from edged.lab.replay.simulator import Fleet, Simulation
 from policies import registry
 from policies.cache import Cache
 from policies.hybrid.predictor import Predictor

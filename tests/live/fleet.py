@@ -8,7 +8,7 @@ import signal
 from array import array
 from concurrent.futures import ThreadPoolExecutor
 
-from edged.traffic import play
+from edged.lab.traffic import play
 from tests.support import Edged, free_port, wait_until
 
 ONLY_CACHED = {"Cache-Control": "only-if-cached"}

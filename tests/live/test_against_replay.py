@@ -4,10 +4,10 @@ from pathlib import Path
 
 import pytest
 
-from edged.replay import workloads
-from edged.replay.simulator import Fleet as Channel
-from edged.replay.simulator import Simulation
-from edged.traffic import TraceOrigin
+from edged.lab.replay import workloads
+from edged.lab.replay.simulator import Fleet as Channel
+from edged.lab.replay.simulator import Simulation
+from edged.lab.traffic import TraceOrigin
 from policies import registry
 from tests.live.fleet import Fleet, play_timed
 from tests.support import wait_until

@@ -6,10 +6,10 @@ import subprocess
 
 import pytest
 
-from edged.config import Settings
 from edged.errors import UserError
-from edged.origin.routes import Routes
-from edged.station.listing import read_listing
+from edged.http.routes import Routes
+from edged.mesh.listing import read_listing
+from edged.settings import Settings
 from edged.stats import Stats
 from tests.live.fleet import ONLY_CACHED, holds, wait_until_held
 from tests.support import reply, wait_until

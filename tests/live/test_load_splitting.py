@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 import pytest
 
-from edged.replay import workloads
+from edged.lab.replay import workloads
 from policies.freshness import chain
 from policies.freshness.model import Catalogue, Prices
 from tests.support import Client, free_port, needs, reply, wait_until

@@ -1,6 +1,6 @@
 import pytest
 
-from edged.replay.logs import read_logs
+from edged.lab.logs import read_logs
 
 
 @pytest.fixture

@@ -9,10 +9,10 @@ from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 
 from edged.errors import UserError
-from edged.replay.logs.delimited import TableParser
-from edged.tables import read_table
-from edged.tables.dates import DateReader
-from edged.tables.rows import Header
+from edged.lab.csv import read_table
+from edged.lab.csv.dates import DateReader
+from edged.lab.csv.rows import Header
+from edged.lab.logs.delimited import TableParser
 
 fuzz = settings(
     max_examples=120, derandomize=True, database=None, deadline=None, suppress_health_check=list(HealthCheck)

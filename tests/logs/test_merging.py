@@ -11,8 +11,8 @@ import numpy as np
 import pytest
 
 from edged.errors import UserError
-from edged.replay.logs import read_logs
-from edged.replay.logs.columns import Columns, concatenate, drop_unsized, to_trace
+from edged.lab.logs import read_logs
+from edged.lab.logs.columns import Columns, concatenate, drop_unsized, to_trace
 
 HEADER = "time,url,status,size\n"
 

@@ -3,7 +3,7 @@ import gzip
 import pytest
 
 from edged.errors import UserError
-from edged.tables import read_table
+from edged.lab.csv import read_table
 
 HEADER = "key,request_rate,update_rate\n"
 

@@ -6,9 +6,9 @@ import pytest
 from scipy import optimize
 from scipy.sparse.csgraph import connected_components
 
-from edged.replay.papers import Settings, rerun
-from edged.replay.papers.markov.walk import refined, walk
-from edged.replay.workloads import popularity
+from edged.lab.papers import Settings, rerun
+from edged.lab.papers.markov.walk import refined, walk
+from edged.lab.replay.workloads import popularity
 from policies.markov import states
 from policies.markov.chain import Chain
 from policies.markov.swap import fit_weights, inclusion_probabilities, swap_chances

@@ -4,8 +4,8 @@ import msgspec
 import numpy as np
 import pytest
 
-from edged.replay import workloads
-from edged.replay.simulator import Simulation
+from edged.lab.replay import workloads
+from edged.lab.replay.simulator import Simulation
 from policies import registry
 from policies.cache import Cache
 from policies.markov.policy import Markov

@@ -1,5 +1,5 @@
+from edged.http.purges import Purge
 from edged.mesh import fetches
-from edged.purges import Purge
 from tests.mesh.harness import Network, response
 
 

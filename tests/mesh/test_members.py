@@ -4,8 +4,8 @@ import msgspec
 import pytest
 
 from edged.errors import UserError
+from edged.http.purges import Purge
 from edged.mesh import MeshSettings, inbox, members, wire
-from edged.purges import Purge
 from tests.mesh.harness import GROUP, KEY, Network, response
 
 SOMEWHERE = ("somewhere", 1)

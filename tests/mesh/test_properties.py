@@ -4,10 +4,10 @@ from collections import Counter
 
 import pytest
 
+from edged.http.purges import Purge
 from edged.mesh import inbox, outbox
 from edged.mesh.journal import Journal
 from edged.mesh.purge_log import PurgeLog
-from edged.purges import Purge
 from tests.mesh.harness import Cache, Network, response, url
 
 KEYS = 12

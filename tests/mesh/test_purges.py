@@ -3,9 +3,9 @@ import asyncio
 import pytest
 
 from edged.errors import UserError
+from edged.http.purges import Purge
 from edged.mesh.journal import Journal
 from edged.mesh.purge_log import PurgeLog
-from edged.purges import Purge
 from tests.mesh.harness import Network, response
 
 MATCHING = [

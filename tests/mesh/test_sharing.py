@@ -9,15 +9,15 @@ import pytest
 from xxhash import xxh3_64_intdigest as checksum
 
 from edged import clock
-from edged.config import Settings
+from edged.cache.stored import Copy
+from edged.daemon import runtime
+from edged.daemon.node import Node
+from edged.http.purges import Purge
+from edged.http.vary import Variant
 from edged.mesh import Mesh, MeshSettings
+from edged.mesh.bridge import announcement_of
 from edged.mesh.journal import Journal as MeshJournal
-from edged.node import Node
-from edged.process import runtime
-from edged.proxy.sharing import announcement_of
-from edged.purges import Purge
-from edged.rules.vary import Variant
-from edged.store.copy import Copy
+from edged.settings import Settings
 from policies import Removal, Source
 from tests.mesh.harness import KEY, Cache, eventually
 from tests.support import free_port

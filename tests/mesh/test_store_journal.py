@@ -8,11 +8,12 @@ import threading
 import pytest
 
 from edged import clock
-from edged.purges import Purge
-from edged.rules.lifetime import Terms
-from edged.store import frames, journal
-from edged.store.journal import Journal
-from edged.store.record import Record
+from edged.cache import frames
+from edged.cache.purge import journal
+from edged.cache.purge.journal import Journal
+from edged.cache.record import Record
+from edged.http.freshness import Terms
+from edged.http.purges import Purge
 from tests.mesh.harness import eventually
 
 MOST = 2000

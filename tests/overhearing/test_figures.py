@@ -2,7 +2,7 @@
 
 import pytest
 
-from edged.replay.papers import Settings, rerun
+from edged.lab.papers import Settings, rerun
 
 pytestmark = pytest.mark.slow
 

@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 from scipy.optimize import linprog
 
-from edged.replay.papers.overhearing import bench
-from edged.replay.papers.overhearing.bench import ITEMS
+from edged.lab.papers.overhearing import bench
+from edged.lab.papers.overhearing.bench import ITEMS
 from policies.overhearing import model
 from policies.overhearing.model import Catalogue
 

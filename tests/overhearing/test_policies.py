@@ -8,11 +8,11 @@ import msgspec
 import numpy as np
 import pytest
 
-from edged.replay import workloads
-from edged.replay.belady import belady
-from edged.replay.papers.overhearing import bench
-from edged.replay.papers.overhearing.bench import ITEMS
-from edged.replay.simulator import Fleet, Simulation
+from edged.lab.papers.overhearing import bench
+from edged.lab.papers.overhearing.bench import ITEMS
+from edged.lab.replay import workloads
+from edged.lab.replay.belady import belady
+from edged.lab.replay.simulator import Fleet, Simulation
 from policies.cache import Cache
 from policies.classic.lru import Lru
 from policies.overhearing import model

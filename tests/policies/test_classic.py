@@ -7,9 +7,9 @@ from random import Random
 
 import pytest
 
-from edged.replay.belady import belady
-from edged.replay.simulator import Fleet, Simulation
-from edged.replay.trace import Trace
+from edged.lab.replay.belady import belady
+from edged.lab.replay.simulator import Fleet, Simulation
+from edged.lab.replay.trace import Trace
 from policies import Item, Objective, Removal, registry
 from policies.cache import Cache
 

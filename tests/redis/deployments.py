@@ -9,7 +9,7 @@ from urllib.parse import quote, urlencode
 import redis
 import trustme
 
-from edged.store.embedded import server_binary
+from edged.cache.redis.embedded import server_binary
 from tests.support import free_port, wait_until
 from tests.support.servers import PATIENCE
 

@@ -14,10 +14,10 @@ import threading
 
 import pytest
 
+from edged.cache.redis.link import Link
+from edged.cache.redis.topology import Topology
 from edged.errors import UserError
 from edged.stats import Stats
-from edged.store.link import Link
-from edged.store.topology import Topology
 from tests.redis.deployments import Certificates
 from tests.redis.shelf import FROM_REDIS, Shelf
 from tests.support import free_port, needs, wait_until

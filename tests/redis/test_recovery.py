@@ -5,13 +5,13 @@ from random import Random
 
 import pytest
 
-from edged.store.record import CHUNK_SIZE
+from edged.cache.record import CHUNK_SIZE
 from tests.redis.shelf import FROM_REDIS, Shelf
 from tests.support import ranged, reply, wait_until
 
 HURRIED = """
 import runpy
-from edged.engine import recovery
+from edged.cache import recovery
 recovery._SWEEP_SECONDS, recovery._SETTLED_SECONDS = 0.05, 0.2
 runpy.run_module("edged", run_name="__main__")
 """

@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 
 from edged.cli import reproduce
-from edged.replay.findings import Claim, Finding, Plot, Series
-from edged.replay.papers import PAPERS
+from edged.lab.papers import PAPERS
+from edged.lab.replay.findings import Claim, Finding, Plot, Series
 
 FINDING = Finding(
     "Figure 1",

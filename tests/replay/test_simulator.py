@@ -3,9 +3,9 @@ from array import array
 
 import pytest
 
-from edged.replay import comparison, workloads
-from edged.replay.comparison import Comparison
-from edged.replay.simulator import Fleet, Simulation
+from edged.lab.replay import comparison, workloads
+from edged.lab.replay.comparison import Comparison
+from edged.lab.replay.simulator import Fleet, Simulation
 from policies import Action, registry
 from policies.classic.lru import Lru
 

@@ -12,10 +12,10 @@ import pytest
 from aiohttp import web
 from aiohttp.test_utils import RawTestServer
 
-from edged.replay import workloads
-from edged.replay.simulator import Fleet, Simulation
-from edged.traffic import HOST, TraceOrigin, object_path, play
-from edged.traffic.objects import VERSION_FIELD
+from edged.lab.replay import workloads
+from edged.lab.replay.simulator import Fleet, Simulation
+from edged.lab.traffic import HOST, TraceOrigin, object_path, play
+from edged.lab.traffic.objects import VERSION_FIELD
 from policies.classic.lru import Lru
 
 

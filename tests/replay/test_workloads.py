@@ -3,8 +3,8 @@ import gzip
 import numpy as np
 import pytest
 
-from edged.replay import workloads
-from edged.replay.logs import read_logs
+from edged.lab.logs import read_logs
+from edged.lab.replay import workloads
 
 MODELS = ["zipf", "shot-noise", "mixture", "on-off", "updating"]
 

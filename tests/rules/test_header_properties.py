@@ -6,10 +6,10 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from edged.rules import directives, lifetime, ranges, storable, urls, validators, vary
-from edged.rules.dates import parse_date
-from edged.rules.fields import Fields, split_list
-from edged.server.request import Context, Head, Refused
+from edged.http import cache_control, cacheability, freshness, ranges, urls, validators, vary
+from edged.http.dates import parse_date
+from edged.http.headers import Fields, split_list
+from edged.net.request import Context, Head, Refused
 
 NOW = 1_800_000_000.0
 WORDS = """
@@ -35,16 +35,16 @@ fields = lines.map(Fields)
 @settings(max_examples=400)
 @given(fields, fields)
 def test_no_field_value_breaks_a_rule(request, response):
-    storable.refusal(200, request, response, cookies_allowed=False)
-    assert b"" not in storable.tags(response)
-    terms = lifetime.terms(200, response, NOW, None)
-    age = lifetime.initial_age(response, 0.5, NOW)
+    cacheability.refusal(200, request, response, cookies_allowed=False)
+    assert b"" not in cacheability.tags(response)
+    terms = freshness.terms(200, response, NOW, None)
+    age = freshness.initial_age(response, 0.5, NOW)
     assert terms.lifetime >= 0 and age >= 0.5
-    verdict = lifetime.reuse(
-        terms, directives.of_request(request), age, age - terms.lifetime, age < terms.lifetime
+    verdict = freshness.reuse(
+        terms, cache_control.of_request(request), age, age - terms.lifetime, age < terms.lifetime
     )
-    assert age < terms.lifetime or verdict is not lifetime.Reuse.FRESH
-    assert not (terms.never_stale and age >= terms.lifetime) or verdict is lifetime.Reuse.VALIDATE
+    assert age < terms.lifetime or verdict is not freshness.Reuse.FRESH
+    assert not (terms.never_stale and age >= terms.lifetime) or verdict is freshness.Reuse.VALIDATE
     validators.not_modified(request, 200, response, NOW), validators.range_applies(request, response, NOW)
     ranges.parse_content_range(response.get(b"content-range"))
     for span in ranges.spans(ranges.parse_range(request.get(b"range")), 1000) or ():
@@ -105,14 +105,14 @@ def test_all_three_date_formats_are_read_in_any_case(moment, case):
     ],
 )
 def test_a_malformed_expires_means_expired(value):
-    assert lifetime.terms(200, Fields([(b"Expires", value)]), NOW, 600).lifetime == 0
+    assert freshness.terms(200, Fields([(b"Expires", value)]), NOW, 600).lifetime == 0
 
 
 @given(st.integers(0, 10**30), st.integers(0, 5), noise)
 def test_seconds_are_clamped_and_a_quoted_string_holds_no_directive(seconds, zeros, text):
     quoted = b'"%b, no-store"' % text.replace(b"\\", b"\\\\").replace(b'"', b'\\"')
     value = b"x=%b, MAX-AGE=%b%d" % (quoted, b"0" * zeros, seconds)
-    parsed = directives.parse_cache_control(value)
+    parsed = cache_control.parse_cache_control(value)
     assert (parsed.seconds("max-age"), parsed.has("no-store")) == (min(seconds, 2**31), False)
     assert len(split_list(value)) == 2
 

@@ -6,8 +6,8 @@ import msgspec
 import pytest
 
 from edged import clock
-from edged.engine import estimates
-from edged.store import frames
+from edged.cache import frames
+from edged.cache.policy import estimates
 from policies import Policy, registry
 from tests.store.fuzzing import damaged, exercise, new_cache, with_a_strange_value
 

@@ -9,12 +9,12 @@ import msgspec
 import pytest
 from xxhash import xxh3_64_intdigest as checksum
 
-from edged.engine.recovery import _soft_purged_at
-from edged.rules.lifetime import Terms
-from edged.rules.vary import Variant
-from edged.store import record as records
-from edged.store.layout import Layout, Name
-from edged.store.record import Corrupt, Record
+from edged.cache import record as records
+from edged.cache.record import Corrupt, Record
+from edged.cache.recovery import _soft_purged_at
+from edged.cache.redis.layout import Layout, Name
+from edged.http.freshness import Terms
+from edged.http.vary import Variant
 from tests.store.fuzzing import damaged, with_a_strange_value
 from tests.support import reply
 

@@ -2,10 +2,10 @@
 
 from random import Random
 
-from edged.engine.index import Index
-from edged.rules.lifetime import Terms
-from edged.rules.vary import Variant
-from edged.store.record import Record
+from edged.cache.index import Index
+from edged.cache.record import Record
+from edged.http.freshness import Terms
+from edged.http.vary import Variant
 from policies import Source
 
 

@@ -7,10 +7,10 @@ import sys
 
 import pytest
 
+from edged.cache.purge import journal, reserve
+from edged.http.purges import Purge
 from edged.mesh import purge_log
 from edged.mesh.journal import Journal as MeshJournal
-from edged.purges import Purge
-from edged.store import journal, reserve
 from tests.redis.shelf import FROM_REDIS, Shelf
 from tests.store.test_fuzz_journal import found, stored
 from tests.support import needs, reply, wait_until
@@ -19,7 +19,7 @@ from tests.support.daemon import EDGED
 MESH_KEY = {"EDGED_MESH_KEY": "a key that is long enough"}
 FEW_UNSURE = """
 import runpy
-from edged.engine import purging
+from edged.cache import purging
 purging._MOST_UNSURE = 3
 runpy.run_module("edged", run_name="__main__")
 """

@@ -3,8 +3,8 @@
 from xxhash import xxh3_64_intdigest as checksum
 
 from edged import clock
-from edged.rules.lifetime import Terms
-from edged.store.record import Record
+from edged.cache.record import Record
+from edged.http.freshness import Terms
 
 
 def record_for(engine, name, body, tag=None):

@@ -13,7 +13,7 @@ import time
 import pytest
 import redis
 
-from edged.store.embedded import server_binary
+from edged.cache.redis.embedded import server_binary
 
 PATIENCE = 30
 

@@ -12,7 +12,7 @@ from pathlib import Path
 
 from prometheus_client.parser import text_string_to_metric_families
 
-from edged.traffic import HOST
+from edged.lab.traffic import HOST
 from tests.deploy.monitoring import Prometheus
 from tests.support import Client, wait_until
 

@@ -6,8 +6,8 @@ import subprocess
 
 import pytest
 
-from edged.traffic import object_path
-from edged.traffic.objects import VERSION_FIELD, content
+from edged.lab.traffic import object_path
+from edged.lab.traffic.objects import VERSION_FIELD, content
 from tests.deploy.monitoring import alerts
 from tests.support import needs
 from tests.testbed import harness

@@ -1,0 +1,187 @@
+"""What the daemon holds in memory of each stored object, and the ways to find one other than by its key.
+
+An entry is in every table that applies to it or in none, and no table keeps an empty row.
+"""
+
+import functools
+import math
+from collections import Counter
+from collections.abc import Iterator, Sequence
+
+import msgspec
+
+from edged.cache.groups import Groups
+from edged.cache.purge.url_filter import UrlFilter
+from edged.cache.record import WHOLE, Record, resource_key, shared
+from edged.http.purges import normal
+from edged.http.vary import Variant
+from policies import Source
+
+
+@functools.lru_cache(maxsize=4096)
+def _shared_minute(minute: int) -> float:
+    """Entries that end in the same minute share one float."""
+    return minute * 60.0
+
+
+@functools.lru_cache(maxsize=256)
+def _shared_seconds(seconds: int) -> int:
+    return seconds
+
+
+@functools.lru_cache(maxsize=4096)
+def _shared_tag(tag: bytes) -> bytes:
+    return tag
+
+
+def grace_of(record: Record) -> int:
+    """For how long it may be served stale while it is refreshed."""
+    return _shared_seconds(record.terms.stale_while_revalidate)
+
+
+class Piece(msgspec.Struct, frozen=True, gc=False):
+    """Which bytes of a larger object an entry holds."""
+
+    start: int
+    stop: int
+    total: int
+    validator: bytes | None
+
+    @classmethod
+    def of(cls, record: Record) -> "Piece | None":
+        if record.part == WHOLE:
+            return None
+        return cls(record.offset, record.offset + record.size, record.total, record.validator)
+
+    def same_version(self, other: "Piece") -> bool:
+        return (self.validator, self.total) == (other.validator, other.total)
+
+
+class Entry(msgspec.Struct, gc=False, eq=False):
+    """The `value` of a cached `Item`, which is None again once the item is removed."""
+
+    url: bytes
+    origin: bytes
+    resource: int
+    variant: Variant | None
+    tags: tuple[bytes, ...]
+    piece: Piece | None
+    size: int
+    generation: int
+    chunks: int
+    keep_until: float
+    source: Source
+    grace: int = 0
+    hits: int = 0
+    soft_purged: bool = False
+    confirmed_in: int = 0
+    """The last reconciliation that found it in Redis."""
+
+
+class Index:
+    def __init__(self) -> None:
+        self._variants: Groups[int] = Groups()
+        self._pieces: Groups[int] = Groups()
+        self._tagged: Groups[bytes] = Groups()
+        self._encoded: Groups[int] = Groups()
+        """Entries whose URL has percent-encoding, by the hash of its normal form."""
+        self._sites: dict[bytes, Counter[tuple[bytes, bytes]]] = {}
+        """For each `//host`: its (origin, `scheme://host`) pairs."""
+        self._origins: dict[bytes, bytes] = {}
+        self.ever_held = UrlFilter()
+        """Each `//host/path` that has had an entry or a recipe since the process began."""
+
+    def __len__(self) -> int:
+        """Rows in all tables."""
+        return (
+            len(self._variants)
+            + len(self._pieces)
+            + len(self._tagged)
+            + len(self._encoded)
+            + len(self._sites)
+        )
+
+    def entry(self, record: Record, resource: int, source: Source) -> Entry:
+        origin = self._origins.setdefault(record.origin, record.origin)
+        return Entry(
+            record.url,
+            origin,
+            resource,
+            shared(record.variant),
+            record.tags and tuple(map(_shared_tag, record.tags)),
+            Piece.of(record),
+            record.size,
+            record.generation,
+            record.chunks,
+            _shared_minute(math.ceil(record.keep_until / 60)),
+            source,
+            grace_of(record),
+        )
+
+    def add(self, key: int, entry: Entry) -> None:
+        if entry.variant is not None:
+            self._variants.add(entry.resource, key)
+        if entry.piece is not None:
+            self._pieces.add(resource_key(entry.origin, entry.url), key)
+        for tag in entry.tags:
+            self._tagged.add(tag, key)
+        if b"%" in entry.url:
+            self._encoded.add(hash(normal(entry.url)), key)
+        host, site = _site(entry)
+        if host not in self._sites:
+            self._sites[host] = Counter()
+        self._sites[host][site] += 1
+        self.remember(entry.url)
+
+    def remember(self, url: bytes) -> None:
+        """Adds this absolute URL to `ever_held`."""
+        self.ever_held.add(normal(url).partition(b":")[2])
+
+    def remove(self, key: int, entry: Entry) -> None:
+        if entry.variant is not None:
+            self._variants.remove(entry.resource, key)
+        if entry.piece is not None:
+            self._pieces.remove(resource_key(entry.origin, entry.url), key)
+        for tag in entry.tags:
+            self._tagged.remove(tag, key)
+        if b"%" in entry.url:
+            self._encoded.remove(hash(normal(entry.url)), key)
+        host, site = _site(entry)
+        sites = self._sites[host]
+        sites[site] -= 1
+        if not sites[site]:
+            del sites[site]
+            if not sites:
+                del self._sites[host]
+
+    def variants(self, resource: int) -> Sequence[int]:
+        """Oldest first."""
+        return self._variants.few(resource)
+
+    def pieces(self, whole: int) -> Iterator[int]:
+        return self._pieces.keys(whole)
+
+    def has_pieces(self, whole: int) -> bool:
+        return whole in self._pieces
+
+    def sites(self) -> Iterator[bytes]:
+        return (site for pairs in self._sites.values() for _, site in pairs)
+
+    def tagged(self, tag: bytes) -> Iterator[int]:
+        return self._tagged.keys(tag)
+
+    def candidates(self, url: bytes) -> Iterator[int]:
+        """Keys that may belong to the value of a URL purge. Not all of them are cached."""
+        host, slash, path = normal(url).removeprefix(b"//").partition(b"/")
+        for each in [b"//" + host] if host else list(self._sites):
+            for origin, site in list(self._sites.get(each, ())):
+                whole = resource_key(origin, site + slash + path)
+                encoded = self._encoded.keys(hash(site + slash + path))
+                yield from dict.fromkeys((whole, *self.variants(whole), *self.pieces(whole), *encoded))
+
+
+def _site(entry: Entry) -> tuple[bytes, tuple[bytes, bytes]]:
+    url = entry.url
+    host = url.find(b"//")
+    path = url.find(b"/", host + 2)
+    return url[host:path], (entry.origin, url[:path])

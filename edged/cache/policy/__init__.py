@@ -1,0 +1,1 @@
+"""Running a policy: its timers, planner and saved state, and the shadow LRU that it is compared with."""

@@ -1,0 +1,139 @@
+"""The policy's own work: its timers, plans and messages, and the saving of what it learns.
+
+Fetches have no queue. While too many are under way the policy's timers wait, so that it decides each fetch
+when that can start, at its own pace and in its own hours.
+"""
+
+import asyncio
+import math
+import time
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+from edged import clock
+from edged.cache.engine import Engine
+from edged.cache.policy import estimates
+from edged.cache.policy.guard import unguarded
+from edged.cache.policy.planner import Planner
+from edged.cache.policy.recipe_file import RecipeFile
+from edged.tasks import Tasks
+from policies import Policy, Removal
+
+_TIMERS_IN_A_TURN = 100
+FETCHES_AT_ONCE = 8
+_LONGEST_SLEEP = 3600.0
+_SAVE_SECONDS = 30.0
+_SAVE_RECIPES_SECONDS = 300.0
+_SAVE_DUTY = 0.01
+
+
+class Scheduler:
+    def __init__(self, engine: Engine, directory: Path) -> None:
+        self.fetch: Callable[[int], asyncio.Task[None] | None] = lambda key: None
+        """Returns the task, if it starts one."""
+        self.send: Callable[[Any], None] = lambda message: None
+        self.planner: Planner | None = None
+        self._engine = engine
+        self._directory = directory
+        self._recipes = RecipeFile(directory, engine.absent.recipes, engine.journal, engine.index.remember)
+        self._fetching = 0
+        self._armed_for = math.inf
+        self._timer: asyncio.TimerHandle | None = None
+        self._saving = asyncio.Lock()
+        self._tasks = Tasks()
+
+    def start(self) -> None:
+        """For the engine's present policy."""
+        engine = self._engine
+        self._name, self._policy = engine.settings.policy, unguarded(engine.cache.policy)
+        self.planner = None
+        if type(self._policy).solve is not Policy.solve:
+            self.planner = Planner(self._policy, self._name, engine.stats, self.arm)
+            self._tasks.supervise("planner", self.planner.run, counter="planner_restarts")
+        self._tasks.supervise("save_estimates", self._keep_saving)
+        if self._policy.prefetches:
+            self._tasks.supervise("save_recipes", self._keep_recipes)
+        engine.on_activity = self.arm
+        self.arm()
+
+    async def stop(self) -> None:
+        self._engine.on_activity = lambda: None
+        self._disarm()
+        async with self._saving:
+            await self._tasks.close()
+            await estimates.save(self._directory, self._name, self._policy)
+            if self._policy.prefetches:
+                await self._recipes.save()
+
+    def arm(self) -> None:
+        cache = self._engine.cache
+        wake_at = cache.wake_at
+        if wake_at < self._armed_for and not self._room() and not cache.outbox:
+            wake_at = cache.plan_due
+        if wake_at < self._armed_for:
+            self._disarm()
+            self._armed_for = wake_at
+            delay = min(max(0.0, wake_at - clock.now()), _LONGEST_SLEEP)
+            # The loop's timers count whole milliseconds, and one that fires early would spin.
+            self._timer = asyncio.get_running_loop().call_later(delay and delay + 0.001, self._wake)
+
+    def _disarm(self) -> None:
+        self._armed_for = math.inf
+        if self._timer is not None:
+            self._timer.cancel()
+
+    def _wake(self) -> None:
+        self._armed_for = math.inf
+        engine, now = self._engine, clock.now()
+        cache = engine.cache
+        try:
+            if cache.take_plan(now) and self.planner is not None:
+                self.planner.wanted.set()
+            self._fire_timers(now)
+            messages, cache.outbox = cache.outbox, []
+            for message in messages:
+                self.send(message)
+        finally:
+            self.arm()
+
+    def _room(self) -> int:
+        """How many fetches may start now. At first it is not known what is missing, or how to fetch it."""
+        ready = (self._engine.loaded and self._recipes.restored) or not self._policy.prefetches
+        return FETCHES_AT_ONCE - self._fetching if ready else 0
+
+    def _fire_timers(self, now: float) -> None:
+        engine, left = self._engine, _TIMERS_IN_A_TURN
+        while True:
+            most = min(left, self._room())
+            left -= most
+            due = engine.cache.advance(now, most)
+            for item in due.evicted:
+                engine.forget(item, Removal.TIMER)
+            for task in filter(None, map(self.fetch, due.fetch)):
+                self._fetching += 1
+                task.add_done_callback(self._fetched)
+            if not most or engine.cache.wake_at > now:
+                return
+
+    def _fetched(self, _: asyncio.Task[None]) -> None:
+        self._fetching -= 1
+        self._engine.on_activity()
+
+    async def _keep_recipes(self) -> None:
+        if not self._recipes.restored:
+            await self._recipes.restore()
+            self._engine.on_activity()
+        while True:
+            await asyncio.sleep(_SAVE_RECIPES_SECONDS)
+            async with self._saving:
+                await self._recipes.save()
+
+    async def _keep_saving(self) -> None:
+        took = 0.0
+        while True:
+            await asyncio.sleep(max(_SAVE_SECONDS, took / _SAVE_DUTY))
+            started = time.monotonic()
+            async with self._saving:
+                await estimates.save(self._directory, self._name, self._policy)
+            took = time.monotonic() - started

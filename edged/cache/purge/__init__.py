@@ -1,0 +1,1 @@
+"""Carrying out purges, and making them outlast a restart."""

@@ -1,0 +1,145 @@
+"""A stored response, and its bytes in Redis. docs/storage.md states the format."""
+
+import functools
+import hashlib
+import struct
+
+import msgspec
+from xxhash import xxh3_64_intdigest as checksum
+
+from edged.cache.frames import Corrupt as Corrupt
+from edged.http.freshness import Terms
+from edged.http.vary import Variant
+
+FORMAT = 1
+WHOLE = -1
+CHUNK_SIZE = 256 * 1024
+
+_PREAMBLE = struct.Struct(">BQI")
+_CHECKSUM = struct.Struct(">Q")
+_KEYS_IN_USE = 512
+"""A miss needs its key half a dozen times."""
+
+
+class Record(msgspec.Struct, array_like=True, gc=False):
+    """Everything but the body. Stored as an array, so a new field goes last and has a default."""
+
+    url: bytes
+    origin: bytes
+    status: int
+    head: bytes
+    """The status line and fields, without Age and Content-Length."""
+    terms: Terms
+    born: float
+    """When its age was zero."""
+    fetched_at: float
+    """When the request that fetched or confirmed it was sent."""
+    keep_until: float
+    variant: Variant | None = None
+    tags: tuple[bytes, ...] = ()
+    size: int = 0
+    digest: int = 0
+    generation: int = 0
+    """Rises with every write and every purge on a node."""
+    chunks: int = 0
+    """The generation under which the body's chunks were written, or 0 for a body kept with the record."""
+    part: int = WHOLE
+    """For a piece of a larger object, the number of the slice in which it starts."""
+    offset: int = 0
+    total: int = 0
+    validator: bytes | None = None
+
+    @property
+    def expires(self) -> float:
+        return self.born + self.terms.lifetime
+
+    @property
+    def resource(self) -> int:
+        return resource_key(self.origin, self.url, self.part)
+
+    @property
+    def key(self) -> int:
+        return variant_key(self.resource, self.variant)
+
+
+def _hash(data: bytes) -> int:
+    return int.from_bytes(hashlib.blake2b(data, digest_size=8).digest()) >> 1
+
+
+@functools.lru_cache(maxsize=_KEYS_IN_USE)
+def resource_key(origin: bytes, url: bytes, part: int = WHOLE) -> int:
+    """Shared by a URL's variants. Users of a key compare the URL too, so a collision is only a miss."""
+    return _hash(b"%b\n%d\n%b" % (origin, part, url))
+
+
+def variant_key(resource: int, variant: Variant | None) -> int:
+    if variant is None:
+        return resource
+    return _hash(msgspec.msgpack.encode((resource, variant.names, variant.values)))
+
+
+@functools.lru_cache(maxsize=1024)
+def shared(variant: Variant | None) -> Variant | None:
+    """One instance for equal variants, of which a site has few."""
+    return variant
+
+
+pack = msgspec.msgpack.Encoder().encode
+_unpack = msgspec.msgpack.Decoder(Record).decode
+
+
+def unpack(packed: bytes) -> Record:
+    try:
+        return _unpack(packed)
+    except (msgspec.DecodeError, UnicodeDecodeError, RecursionError) as error:
+        raise Corrupt(str(error)) from None
+
+
+def encode(record: Record, inline_body: bytes) -> bytes:
+    packed = pack(record)
+    return b"".join((_PREAMBLE.pack(FORMAT, checksum(packed), len(packed)), packed, inline_body))
+
+
+def record_length(value: bytes) -> int:
+    """How much of a value `decode_record` needs."""
+    return _PREAMBLE.size + (_PREAMBLE.unpack_from(value)[2] if len(value) >= _PREAMBLE.size else 0)
+
+
+def decode_record(value: bytes) -> tuple[Record, int]:
+    """The record at the start of a value, and where it ends."""
+    if len(value) < _PREAMBLE.size:
+        raise Corrupt("the record is cut short")
+    version, expected, length = _PREAMBLE.unpack_from(value)
+    end = _PREAMBLE.size + length
+    packed = value[_PREAMBLE.size : end]
+    if version != FORMAT or checksum(packed) != expected:
+        raise Corrupt("the record fails its checksum")
+    return unpack(packed), end
+
+
+def decode(value: bytes) -> tuple[Record, bytes]:
+    record, end = decode_record(value)
+    body = value[end:]
+    if not record.chunks and checksum(body) != record.digest:
+        raise Corrupt("the body fails its checksum")
+    return record, body
+
+
+def chunk_count(size: int) -> int:
+    return -(-size // CHUNK_SIZE)
+
+
+def _chunk_checksum(chunks: int, index: int, data: bytes) -> bytes:
+    """The seed ties a chunk to its place in one body."""
+    return _CHECKSUM.pack(checksum(data, checksum(b"%d %d" % (chunks, index))))
+
+
+def encode_chunk(chunks: int, index: int, data: bytes) -> bytes:
+    return _chunk_checksum(chunks, index, data) + data
+
+
+def decode_chunk(chunks: int, index: int, value: bytes) -> bytes:
+    data = value[_CHECKSUM.size :]
+    if value[: _CHECKSUM.size] != _chunk_checksum(chunks, index, data):
+        raise Corrupt("a chunk fails its checksum")
+    return data

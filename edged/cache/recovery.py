@@ -1,0 +1,223 @@
+"""Rebuilds the index from Redis at start, and afterwards brings Redis back into line with the index."""
+
+import asyncio
+import contextlib
+import math
+import re
+
+from edged import clock
+from edged.cache.engine import Engine
+from edged.cache.index import Entry
+from edged.cache.memory_limit import MemoryLimit
+from edged.cache.purge.journal import CLOCK_SLACK, LAST_GENERATION
+from edged.cache.record import Corrupt, Record, decode_record, record_length
+from edged.cache.redis.layout import Name
+from edged.cache.redis.link import Unavailable
+from edged.cache.stored import Copy
+from edged.tasks import Pacer
+from policies import Item, Removal
+
+_SCAN_STEP = 128
+_USUAL_RECORD = 1536
+_LARGEST_BODY = 1 << 40
+_SWEEP_SECONDS = 300.0
+# Longer than a snapshot interval or a replica's lag: Redis rarely goes back this far.
+_SETTLED_SECONDS = 3600.0
+_WITNESS_SECONDS = 366 * 86400
+_FLUSH_SECONDS = 10.0
+_CROWDED_SECONDS = 0.01
+
+
+class Recovery:
+    def __init__(self, engine: Engine) -> None:
+        self.first_load = asyncio.Event()
+        self.memory_limit = MemoryLimit(engine)
+        self._engine = engine
+        self._link = engine.content.link
+        self._layout = engine.content.layout
+        self._writer = engine.content.writer
+        self._started = engine.journal.next_generation()
+        self._calm_since, self._witnessed = clock.now(), 0
+        self._missed_a_purge = False
+        self._round = 0
+        self._finished_round = -1
+        self._wanted = asyncio.Event()
+        self._wanted.set()
+        self._link.on_change.append(self._wanted.set)
+
+    @property
+    def in_step(self) -> bool:
+        """Redis holds what the index says, and no more."""
+        reconciled = self._finished_round == self._round and not self._wanted.is_set()
+        return reconciled and self._link.up and self._writer.idle
+
+    async def run(self) -> None:
+        """Runs until cancelled."""
+        async with asyncio.TaskGroup() as tasks:
+            tasks.create_task(self.memory_limit.run())
+            tasks.create_task(self._keep_in_step())
+
+    async def _keep_in_step(self) -> None:
+        journal = self._engine.journal
+        try:
+            while True:
+                with contextlib.suppress(TimeoutError):
+                    async with asyncio.timeout(_SWEEP_SECONDS):
+                        await self._wanted.wait()
+                journal.mark()
+                with contextlib.suppress(Unavailable):
+                    if self._wanted.is_set():
+                        self._wanted.clear()
+                        self._calm_since, self._witnessed = clock.now(), 0
+                        await self._reconcile()
+                    else:
+                        await self._remove_expired()
+                        await self._settle_purges()
+        finally:
+            journal.mark()
+
+    async def _settle_purges(self) -> None:
+        """After each long calm, check Redis and leave a witness there. Drop the purges of the calm before."""
+        journal = self._engine.journal
+        if clock.now() - self._calm_since < _SETTLED_SECONDS or not self._link.up:
+            return
+        self._calm_since, generation = clock.now(), journal.next_generation()
+        witnessed, self._witnessed = self._witnessed, 0
+        if not journal.holds_older_than(generation):
+            return
+        await self._writer.flushed(_FLUSH_SECONDS)
+        await self._reconcile()
+        if self._missed_a_purge or self._wanted.is_set():
+            return
+        (result,) = await self._link.batch(
+            [("SET", self._layout.witness, generation, "EX", _WITNESS_SECONDS)]
+        )
+        if not isinstance(result, Exception):
+            self._witnessed = generation
+            journal.settle(witnessed)
+
+    async def _check_witness(self) -> None:
+        journal = self._engine.journal
+        if journal.settled:
+            (witness,) = await self._link.get_many([self._layout.witness])
+            if witness is None or not re.fullmatch(rb"\d{1,19}", witness) or int(witness) < journal.settled:
+                journal.unsettle()
+
+    async def _remove_expired(self) -> None:
+        engine, pacer, now = self._engine, Pacer(), clock.now()
+        for item in engine.objects:
+            if item.value is not None and item.value.keep_until < now:
+                engine.remove(item.key, Removal.EXPIRED)
+            if pacer.due():
+                await pacer.rest()
+
+    async def _reconcile(self) -> None:
+        engine = self._engine
+        self._round += 1
+        self._missed_a_purge = False
+        began = engine.journal.next_generation()
+        await self._check_witness()
+        chunks: list[tuple[bytes, Name]] = []
+        async for found in self._link.scan(self._layout.pattern, _SCAN_STEP):
+            batch = [(raw, name) for raw in found if (name := self._layout.parse(raw)) is not None]
+            await self._check_records([name.key for _, name in batch if not (name.soft or name.chunks)])
+            chunks += [pair for pair in batch if pair[1].soft or pair[1].chunks]
+        engine.loaded = True
+        engine.on_activity()
+        self.first_load.set()
+
+        pacer = Pacer()
+        for raw, name in chunks:
+            item = engine.objects.get(name.key)
+            needed = item is not None and (
+                item.value.soft_purged if name.soft else item.value.chunks == name.chunks
+            )
+            if not (needed or engine.content.in_use(name.chunks)):
+                self._writer.unlink(raw)
+            if pacer.due():
+                await pacer.rest()
+        for item in engine.objects:
+            entry: Entry | None = item.value
+            if not self._link.up or self._wanted.is_set():
+                return
+            if entry is not None and entry.generation < began and entry.confirmed_in != self._round:
+                self._write_again(item, entry)
+                while self._writer.crowded and item.key in self._writer.unwritten:
+                    await asyncio.sleep(_CROWDED_SECONDS)
+            if pacer.due():
+                await pacer.rest()
+        self._finished_round = self._round
+
+    async def _check_records(self, keys: list[int]) -> None:
+        engine, layout = self._engine, self._layout
+        starts = await self._link.starts([layout.record(key) for key in keys], _USUAL_RECORD)
+        marks = await self._link.get_many([layout.soft(key) for key in keys]) if keys else []
+        pacer = Pacer()
+        for key, value, mark in zip(keys, starts, marks, strict=True):
+            if isinstance(value, bytes) and (length := record_length(value)) > len(value) == _USUAL_RECORD:
+                (value,) = await self._link.starts([layout.record(key)], length)
+            record, item = _record_in(value), engine.objects.get(key)
+            if item is None and record is not None and not engine.loaded and not self._writer.waiting(key):
+                item = self._adopt(key, record, mark)
+            if item is not None and record is not None and record.generation == item.value.generation:
+                item.value.confirmed_in = self._round
+                if item.value.soft_purged and mark is None:
+                    self._missed_a_purge = True
+                    engine.expire(item, item.expires)
+            else:
+                if record is not None and not self._missed_a_purge and not self._writer.waiting(key):
+                    self._missed_a_purge = engine.journal.verdict(record, record.generation) is not None
+                if item is None:
+                    self._writer.delete(key)
+            if pacer.due():
+                await pacer.rest()
+
+    def _adopt(self, key: int, record: Record, soft_mark: bytes | None) -> Item | None:
+        engine, now = self._engine, clock.now()
+        engine.journal.saw_generation(record.generation)
+        purge = engine.journal.verdict(record, self._started)
+        # A record from the future means that the clock was set back, and then its age is unknown.
+        usable = record.fetched_at < now + CLOCK_SLACK and now < record.keep_until and record.key == key
+        usable = usable and not engine.journal.disowns(record)
+        item = engine.restore(record, key) if usable and (purge is None or purge.soft) else None
+        stale_from = min(_soft_purged_at(soft_mark, record, now), now if purge else math.inf)
+        if item is not None and stale_from < math.inf:
+            engine.expire(item, stale_from)
+        return item
+
+    def _write_again(self, item: Item, entry: Entry) -> None:
+        engine = self._engine
+        if item.key in self._writer.unwritten:
+            return
+        if (hot := engine.hot.get(item.key)) is None:
+            engine.remove(item.key, Removal.LOST)
+            return
+        self._writer.put(item.key, Copy(hot.record, hot.body, hot.record.size), with_chunks=True)
+        if entry.soft_purged:
+            engine.expire(item, item.expires)
+
+
+def _record_in(value: object) -> Record | None:
+    """A record that the index cannot take would stop every start, so a right checksum is not enough."""
+    try:
+        record = decode_record(value)[0] if isinstance(value, bytes) else None
+    except Corrupt:
+        return None
+    sound = record is not None and (
+        0 <= record.chunks <= record.generation < LAST_GENERATION // 2
+        and 0 <= record.size <= _LARGEST_BODY
+        and math.isfinite(record.expires + record.fetched_at + record.keep_until)
+        and len(set(record.tags)) == len(record.tags)
+    )
+    return record if sound else None
+
+
+def _soft_purged_at(mark: bytes | None, record: Record, now: float) -> float:
+    """A mark has no checksum, so one that seems not to apply still costs a revalidation."""
+    if mark is None:
+        return math.inf
+    with contextlib.suppress(ValueError):
+        generation, when = mark.split()
+        if int(generation) == record.generation and record.born <= float(when) <= now:
+            return float(when)
+    return now

@@ -1,0 +1,1 @@
+"""Redis, the store of record: connections, key names, reads and writes."""

@@ -1,0 +1,222 @@
+"""Whether Redis is up, and the only way to call it.
+
+A heartbeat, or any failed call, marks it down. That ends every call under way at once, and later ones fail
+without waiting, until a new connection answers.
+"""
+
+import asyncio
+import contextlib
+import logging
+from collections.abc import AsyncIterator, Awaitable, Callable, Sequence
+from typing import Any, TypeVar
+
+from redis.asyncio import RedisCluster
+
+from edged.cache.redis.topology import (
+    FAILURES,
+    MOST_CONNECTIONS,
+    Client,
+    Topology,
+    cause_of,
+    close,
+    primaries,
+)
+from edged.errors import UserError
+from edged.stats import Stats
+from edged.tasks import Tasks
+
+log = logging.getLogger("edged")
+T = TypeVar("T")
+
+_HEARTBEAT_SECONDS = 0.1
+_RECONNECT_SECONDS = 0.25
+_CALL_SECONDS = 5.0
+_WAITS = 5
+_CHECK_SECONDS = 1.0
+# The other connections are for the link's own checks, which must not queue behind the traffic.
+_MOST_CALLS = MOST_CONNECTIONS - 8
+
+
+class Unavailable(Exception):
+    """Redis is down."""
+
+
+class Link:
+    def __init__(self, topology: Topology, timeout: float, stats: Stats) -> None:
+        self.name = topology.name
+        self.timeout = timeout
+        self.up = False
+        self.cause = ""
+        self.on_change: list[Callable[[], None]] = []
+        self._topology = topology
+        self._stats = stats
+        self._client: Client = None
+        self._calls: set[asyncio.Timeout] = set()
+        self._turns = asyncio.Semaphore(_MOST_CALLS)
+        self._tasks = Tasks()
+
+    @property
+    def clustered(self) -> bool:
+        return isinstance(self._client, RedisCluster)
+
+    async def start(self) -> None:
+        try:
+            await self._connect()
+        except FAILURES as error:
+            raise UserError(f"cannot use Redis at {self.name}: {cause_of(error)}") from None
+        self._tasks.supervise("redis", self._watch)
+        self._tasks.supervise("redis", self._follow_sentinel)
+        self._tasks.supervise("redis", self._notice_restarts)
+
+    async def close(self) -> None:
+        await self._tasks.close()
+        self.up = False
+        await self._disconnect()
+
+    async def call(self, command: Callable[[Client], Awaitable[T]]) -> T:
+        async with self._turns:
+            return await self._call(command)
+
+    async def _call(self, command: Callable[[Client], Awaitable[T]]) -> T:
+        if not self.up:
+            raise Unavailable(self.cause)
+        client, deadline = self._client, asyncio.timeout(_CALL_SECONDS + self.timeout)
+        try:
+            async with deadline:
+                self._calls.add(deadline)
+                return await command(client)
+        except FAILURES as error:
+            self._calls.discard(deadline)
+            if client is self._client:
+                self.fail(cause_of(error))
+            raise Unavailable(self.cause) from None
+        finally:
+            self._calls.discard(deadline)
+
+    def groups(self, names: Sequence[bytes]) -> list[Sequence[bytes]]:
+        """The names that one command may take. A cluster refuses several while it moves their slot."""
+        return [[name] for name in names] if self.clustered else [names]
+
+    async def get_many(self, names: list[bytes]) -> list[bytes | None]:
+        if self.clustered:
+            return [value for (value,) in await self._read([("MGET", name) for name in names])]
+        values: list[bytes | None] = await self.call(lambda redis: redis.execute_command("MGET", *names))
+        return values
+
+    async def count(self, names: list[bytes]) -> int:
+        return sum(await self._read([("EXISTS", *group) for group in self.groups(names)]))
+
+    async def starts(self, names: list[bytes], length: int) -> list[object]:
+        """The first bytes of each value, unless its key holds something other than a string."""
+        return await self._read([("GETRANGE", name, 0, length - 1) for name in names])
+
+    async def memory(self) -> list[dict[str, Any]]:
+        """`INFO memory` from each primary."""
+
+        async def ask(redis: Client) -> list[dict[str, Any]]:
+            return [await redis.info("memory", **target) for target in primaries(redis)]
+
+        return await self.call(ask)
+
+    async def _read(self, commands: list[tuple[object, ...]]) -> list[Any]:
+        """An error reply says nothing of what is stored, so it is an outage."""
+        results = await self.batch(commands)
+        for result in results:
+            if isinstance(result, Exception) and not str(result).startswith("WRONGTYPE"):
+                self.fail(cause_of(result))
+                raise Unavailable(self.cause)
+        return results
+
+    async def batch(self, commands: list[tuple[object, ...]]) -> list[object]:
+        """One result for each command; an error that Redis answered with comes as an exception object."""
+
+        async def send(redis: Client) -> list[object]:
+            pipeline = redis.pipeline(transaction=False)
+            for command in commands:
+                pipeline.execute_command(*command)
+            results: list[object] = await pipeline.execute(raise_on_error=False)
+            return results
+
+        return await self.call(send) if commands else []
+
+    async def scan(self, pattern: bytes, step: int) -> AsyncIterator[list[bytes]]:
+        """The matching key names, in batches, from every primary."""
+
+        async def page(redis: Client) -> tuple[int, list[bytes]]:
+            if redis is not client:
+                raise Unavailable("a cursor means nothing to another server")
+            following, names = await redis.scan(cursor, pattern, step, **target)
+            return following[target["target_nodes"].name] if target else following, names
+
+        client = self._client
+        for target in primaries(client):  # noqa: B007
+            cursor = 0
+            while True:
+                cursor, found = await self.call(page)
+                yield found
+                if not cursor:
+                    break
+
+    def fail(self, cause: str) -> None:
+        if not self.up:
+            return
+        self.up, self.cause = False, cause
+        self._stats.events["redis_outages"] += 1
+        log.warning("Redis is down (%s); serving from the hot tier and the origin", cause)
+        for deadline in self._calls:
+            if not deadline.expired():
+                deadline.reschedule(0)
+        for notify in self.on_change:
+            notify()
+
+    async def _connect(self) -> None:
+        self._client = await self._topology.connect()
+        self.up, self.cause = True, ""
+
+    async def _disconnect(self) -> None:
+        client, self._client = self._client, None
+        if client is not None:
+            await close(client)
+
+    async def _ping(self, redis: Client) -> None:
+        await (redis.ping(target_nodes=RedisCluster.PRIMARIES) if self.clustered else redis.ping())
+
+    async def _beat(self) -> None:
+        with contextlib.suppress(Unavailable):
+            await self._call(self._ping)
+
+    async def _watch(self) -> None:
+        while True:
+            while self.up:
+                beat = self._tasks.spawn(self._beat())
+                # Several short waits, since one long pause of this process is not Redis's fault.
+                for _ in range(_WAITS):
+                    if (await asyncio.wait([beat], timeout=self.timeout / _WAITS))[0]:
+                        break
+                else:
+                    self.fail(f"no answer in {self.timeout:g} s")
+                await asyncio.sleep(_HEARTBEAT_SECONDS)
+            await self._disconnect()
+            try:
+                await self._connect()
+            except FAILURES as error:
+                self.cause = cause_of(error)
+                await asyncio.sleep(_RECONNECT_SECONDS)
+            else:
+                log.warning("Redis is back")
+                for notify in self.on_change:
+                    notify()
+
+    async def _follow_sentinel(self) -> None:
+        while True:
+            await asyncio.sleep(_CHECK_SECONDS)
+            if self.up and await self._topology.moved():
+                self.fail("Sentinel named another primary")
+
+    async def _notice_restarts(self) -> None:
+        """A quick restart or an orderly failover may fail no call, and yet change what Redis holds."""
+        while True:
+            await asyncio.sleep(_CHECK_SECONDS)
+            with contextlib.suppress(Unavailable):
+                if await self._call(self._topology.replaced):
+                    self.fail("a primary restarted or stepped down")

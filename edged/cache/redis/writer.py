@@ -1,0 +1,221 @@
+"""Writes to Redis, behind the requests that caused them.
+
+The index in memory is the truth, and this brings Redis into line with it. A body's chunks are written before
+its record. While Redis is down nothing is queued: the engine reconciles when it is back.
+"""
+
+import asyncio
+import itertools
+import time
+from collections.abc import Callable
+
+from redis.exceptions import OutOfMemoryError
+
+from edged import clock
+from edged.cache.record import CHUNK_SIZE, chunk_count, encode, encode_chunk
+from edged.cache.redis.layout import Layout
+from edged.cache.redis.link import Link, Unavailable
+from edged.cache.stored import BodyError, Copy
+from edged.stats import Stats
+from edged.tasks import Tasks
+
+_MOST_IN_A_BATCH = 128
+_BATCH_BYTES = 1024 * 1024
+_MOST_BACKLOG = 64 * 1024 * 1024
+_GATHER_SECONDS = 0.002
+# Keys outlive their index entry a little, so that a download which began in time can end.
+_EXPIRY_MARGIN = 3600
+
+
+def _time_to_live(keep_until: float) -> int:
+    return max(0, int(keep_until - clock.now())) + _EXPIRY_MARGIN
+
+
+def _weight(copy: Copy) -> int:
+    """The memory that a waiting write holds."""
+    return len(copy.record.head) + (len(copy.body) if isinstance(copy.body, bytes) else CHUNK_SIZE)
+
+
+class Writer:
+    def __init__(self, link: Link, layout: Layout, stats: Stats) -> None:
+        self.unwritten: dict[int, Copy] = {}
+        self.uploading: set[int] = set()
+        """The `chunks` of the bodies being written."""
+        self.on_refused: Callable[[int, int], None] = lambda key, generation: None
+        self.on_full: Callable[[], None] = lambda: None
+        self._link = link
+        self._layout = layout
+        self._stats = stats
+        self._dirty: dict[int, None] = {}
+        self._commands: list[tuple[object, ...]] = []
+        self._backlog = 0
+        self._flusher: asyncio.Task[None] | None = None
+        self._upload_turns = asyncio.Semaphore(2)
+        self._tasks = Tasks()
+        link.on_change.append(self._discard_all)
+
+    def put(self, key: int, copy: Copy, *, with_chunks: bool) -> None:
+        """Without `with_chunks`, a large body is in Redis already, or on its way."""
+        if not self._link.up:
+            return
+        self.delete(key)
+        if self._backlog > _MOST_BACKLOG:
+            self._stats.events["redis_write_errors"] += 1
+            return
+        self.unwritten[key] = copy
+        self._backlog += _weight(copy)
+        if with_chunks and copy.record.chunks:
+            self.uploading.add(copy.record.chunks)
+            self._tasks.spawn(self._upload(key, copy))
+
+    def delete(self, key: int) -> None:
+        if self._link.up:
+            self._settle(key)
+            self._dirty[key] = None
+            self._wake()
+
+    def unlink(self, *names: bytes) -> None:
+        for group in self._link.groups(names):
+            self._queue("UNLINK", *group)
+
+    def mark_soft(self, key: int, generation: int, when: float, keep_until: float) -> None:
+        self._queue("SET", self._layout.soft(key), f"{generation} {when}", "EX", _time_to_live(keep_until))
+
+    @property
+    def idle(self) -> bool:
+        return self._flusher is None and not self.uploading
+
+    @property
+    def crowded(self) -> bool:
+        """Writes that can wait should, so that no others are dropped."""
+        return self._backlog > _MOST_BACKLOG // 2
+
+    def waiting(self, key: int) -> bool:
+        return key in self._dirty or key in self.unwritten
+
+    async def flushed(self, timeout: float) -> None:
+        """Wait until the queue is empty, large bodies aside. Under steady writing that takes the timeout."""
+        if self._flusher is not None:
+            await asyncio.wait([self._flusher], timeout=timeout)
+
+    async def close(self, timeout: float) -> None:
+        deadline = time.monotonic() + timeout
+        while self._tasks and (left := deadline - time.monotonic()) > 0:
+            await self._tasks.wait(left)
+        await self._tasks.close()
+
+    def _queue(self, *command: object) -> None:
+        if self._link.up:
+            self._commands.append(command)
+            self._wake()
+
+    def _wake(self) -> None:
+        if self._flusher is None:
+            self._flusher = self._tasks.spawn(self._flush())
+
+    def _settle(self, key: int) -> None:
+        if (copy := self.unwritten.pop(key, None)) is not None:
+            self._backlog -= _weight(copy)
+
+    def _discard_all(self) -> None:
+        self.unwritten.clear()
+        self._dirty.clear()
+        self._commands.clear()
+        self._backlog = 0
+
+    async def _flush(self) -> None:
+        try:
+            while self._dirty or self._commands:
+                if len(self._dirty) + len(self._commands) < _MOST_IN_A_BATCH:
+                    await asyncio.sleep(_GATHER_SECONDS)
+                await self._send_batch()
+        except Unavailable:
+            pass
+        finally:
+            self._flusher = None
+
+    async def _send_batch(self) -> None:
+        layout = self._layout
+        commands = self._commands[:_MOST_IN_A_BATCH]
+        del self._commands[:_MOST_IN_A_BATCH]
+        written: list[tuple[int, int, Copy]] = []
+        size = 0
+        for key in list(itertools.islice(self._dirty, _MOST_IN_A_BATCH)):
+            del self._dirty[key]
+            copy = self.unwritten.get(key)
+            if copy is None or copy.record.chunks in self.uploading:
+                commands.append(("UNLINK", layout.record(key)))
+                continue
+            record, seconds = copy.record, _time_to_live(copy.record.keep_until)
+            if record.chunks:
+                commands += [
+                    ("EXPIRE", name, seconds) for name in layout.all_chunks(key, record.chunks, record.size)
+                ]
+            value = encode(record, copy.body if isinstance(copy.body, bytes) and not record.chunks else b"")
+            written.append((len(commands), key, copy))
+            commands.append(("SET", layout.record(key), value, "EX", seconds))
+            if (size := size + len(value)) > _BATCH_BYTES:
+                break
+        results = await self._link.batch(commands)
+        self._check(results)
+        for index, key, copy in written:
+            if self.unwritten.get(key) is copy:
+                self._settle(key)
+                if isinstance(results[index], Exception):
+                    self._refuse(key, copy)
+
+    async def _upload(self, key: int, copy: Copy) -> None:
+        record, whole = copy.record, False
+
+        def wanted() -> Copy | None:
+            latest = self.unwritten.get(key)
+            return latest if latest is not None and latest.record.chunks == record.chunks else None
+
+        try:
+            async with self._upload_turns:
+                for index in range(chunk_count(record.size)):
+                    if wanted() is None:
+                        return
+                    value = encode_chunk(record.chunks, index, await _chunk_of(copy, index))
+                    name = self._layout.chunk(key, record.chunks, index)
+                    results = await self._link.batch(
+                        [("SET", name, value, "EX", _time_to_live(record.keep_until))]
+                    )
+                    if not self._check(results):
+                        return
+            whole = True
+        except (Unavailable, BodyError):
+            pass
+        finally:
+            self.uploading.discard(record.chunks)
+            latest = wanted()
+            if whole and latest is not None:
+                self._dirty[key] = None
+                self._wake()
+            else:
+                self.unlink(*self._layout.all_chunks(key, record.chunks, record.size))
+                if latest is not None:
+                    self._refuse(key, latest)
+
+    def _refuse(self, key: int, copy: Copy) -> None:
+        self.delete(key)
+        self.on_refused(key, copy.record.generation)
+
+    def _check(self, results: list[object]) -> bool:
+        """A full Redis still serves what it has. Any other error means that writes are not arriving."""
+        errors = [result for result in results if isinstance(result, Exception)]
+        self._stats.events["redis_write_errors"] += len(errors)
+        for error in errors:
+            if not isinstance(error, OutOfMemoryError):
+                self._link.fail(str(error))
+                raise Unavailable(str(error))
+        if errors:
+            self.on_full()
+        return not errors
+
+
+async def _chunk_of(copy: Copy, index: int) -> bytes:
+    start, stop = index * CHUNK_SIZE, min((index + 1) * CHUNK_SIZE, copy.record.size)
+    if isinstance(copy.body, bytes):
+        return copy.body[start:stop]
+    return b"".join([piece async for piece in copy.body.read(start, stop)])

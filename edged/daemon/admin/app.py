@@ -1,0 +1,97 @@
+"""The admin port's routes."""
+
+import socket
+
+import msgspec
+from aiohttp import web
+from prometheus_client import generate_latest
+
+from edged.daemon.admin import page, purge_request
+from edged.daemon.admin.explain import explain
+from edged.daemon.admin.guard import guard, problem
+from edged.daemon.admin.metrics import registry_of
+from edged.daemon.admin.status import status
+from edged.daemon.node import Node
+from edged.http import urls
+
+_METRICS_TYPE = "text/plain; version=0.0.4; charset=utf-8"
+
+
+def _json(value: object) -> web.Response:
+    """An infinite or undefined estimate becomes null, which JSON can hold."""
+    return web.Response(body=msgspec.json.encode(value, enc_hook=float), content_type="application/json")
+
+
+class _Api:
+    def __init__(self, node: Node) -> None:
+        self._node = node
+        self._registry = registry_of(node)
+
+    async def healthz(self, request: web.Request) -> web.Response:
+        return web.Response(text="ok\n")
+
+    async def readyz(self, request: web.Request) -> web.Response:
+        """Without Redis a node still serves, so it stays ready, and says what it lacks."""
+        engine = self._node.engine
+        if self._node.draining:
+            return web.Response(status=503, text="draining\n")
+        if not engine.content.link.up:
+            return web.Response(text="degraded: Redis is down\n")
+        if not engine.loaded:
+            return web.Response(status=503, text="loading\n")
+        return web.Response(
+            text="degraded: Redis is full\n" if self._node.recovery.memory_limit.full else "ok\n"
+        )
+
+    async def metrics(self, request: web.Request) -> web.Response:
+        await self._gather_reports()
+        return web.Response(body=generate_latest(self._registry), headers={"Content-Type": _METRICS_TYPE})
+
+    async def status(self, request: web.Request) -> web.Response:
+        await self._gather_reports()
+        return _json(await status(self._node))
+
+    async def explain(self, request: web.Request) -> web.Response:
+        settings = self._node.settings
+        own_site = urls.site(b"https" if settings.tls_cert else b"http", str(settings.listen).encode())
+        if "url" not in request.query:
+            return problem(400, "name a URL or path, as in /api/explain?url=/index.html")
+        try:
+            return _json(explain(self._node.engine, request.query["url"], own_site or b"http://localhost"))
+        except ValueError as error:
+            return problem(400, str(error))
+
+    async def purge(self, request: web.Request) -> web.Response:
+        try:
+            purges = purge_request.parse(await request.read(), self._node.engine.routes)
+        except ValueError as error:
+            return problem(400, str(error))
+        count, failure = 0, None
+        for purge in purges:
+            try:
+                count += await self._node.purger.purge(purge)
+            except OSError as error:
+                failure = error
+        if failure is not None:
+            return problem(507, f"the purge may not outlast a restart, as it could not be saved: {failure}")
+        return _json({"purged": count})
+
+    async def _gather_reports(self) -> None:
+        if self._node.crew is not None:
+            await self._node.crew.catch_up()
+
+
+async def serve(node: Node, listening: socket.socket) -> web.AppRunner:
+    api = _Api(node)
+    app = web.Application(middlewares=[guard(lambda: node.settings)])
+    app.router.add_get("/healthz", api.healthz)
+    app.router.add_get("/readyz", api.readyz)
+    app.router.add_get("/metrics", api.metrics)
+    app.router.add_get("/api/status", api.status)
+    app.router.add_get("/api/explain", api.explain)
+    app.router.add_post("/api/purge", api.purge)
+    page.add_routes(app, node)
+    runner = web.AppRunner(app, access_log=None, shutdown_timeout=1)
+    await runner.setup()
+    await web.SockSite(runner, listening).start()
+    return runner

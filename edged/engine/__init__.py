@@ -1,1 +1,0 @@
-"""Feeds the policy, carries out its decisions, and runs its planner."""

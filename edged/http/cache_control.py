@@ -1,0 +1,82 @@
+"""Cache-Control (RFC 9111 §5.2) and CDN-Cache-Control (RFC 9213)."""
+
+import functools
+import re
+from collections.abc import Mapping
+from typing import NamedTuple
+
+import http_sf
+
+from edged.http.headers import Fields, split_list
+
+MOST_SECONDS = 2**31
+_RESTRICTION = re.compile(rb"(?:^|[;\s])(private|no-store|no-cache|must-revalidate|max-age)(?![\w-])")
+_TAKES_SECONDS = ("max-age", "s-maxage", "stale-while-revalidate", "stale-if-error")
+
+
+def parse_seconds(value: bytes) -> int | None:
+    """delta-seconds (§1.2.2): digits only, clamped."""
+    if not value.isdigit():
+        return None
+    return min(int(value.lstrip(b"0")[:11] or b"0"), MOST_SECONDS)
+
+
+class Directives(NamedTuple):
+    arguments: Mapping[str, bytes | None]
+    targeted: bool = False
+    """They came from CDN-Cache-Control, which also replaces Expires."""
+
+    def has(self, *names: str) -> bool:
+        return not self.arguments.keys().isdisjoint(names)
+
+    def seconds(self, name: str) -> int | None:
+        """None if absent. An invalid argument counts as 0, so that it grants nothing (§4.2.1)."""
+        if name not in self.arguments:
+            return None
+        return parse_seconds(self.arguments[name] or b"") or 0
+
+
+@functools.lru_cache(maxsize=256)
+def parse_cache_control(value: bytes | None) -> Directives:
+    """The first of a repeated directive counts (§4.2.1)."""
+    arguments: dict[str, bytes | None] = {}
+    for member in split_list(value or b""):
+        name, equals, argument = member.partition(b"=")
+        if len(argument) >= 2 and argument[0] == argument[-1] == ord('"'):
+            argument = argument[1:-1]
+        arguments.setdefault(name.lower().decode("latin-1"), argument if equals else None)
+        # A typo such as `private; max-age=0` spoils what a member grants, but not what it forbids.
+        for found in _RESTRICTION.findall(member.partition(b'"')[0].lower()):
+            arguments.setdefault(found.decode(), None)
+    return Directives(arguments)
+
+
+@functools.lru_cache(maxsize=256)
+def _parse_targeted(value: bytes) -> Directives | None:
+    try:
+        members = http_sf.parse(value, tltype="dictionary")
+    except ValueError:
+        return None
+    if not isinstance(members, dict) or not members:
+        return None
+    arguments: dict[str, bytes | None] = {}
+    for name, member in members.items():
+        argument = member[0] if isinstance(member, tuple) else member
+        if name in _TAKES_SECONDS:
+            arguments[name] = b"%d" % argument if type(argument) is int else None
+        elif argument is not False:
+            arguments[name] = None
+    return Directives(arguments, targeted=True)
+
+
+def of_request(fields: Fields) -> Directives:
+    return parse_cache_control(fields.get(b"cache-control"))
+
+
+def of_response(fields: Fields) -> Directives:
+    """A valid, non-empty CDN-Cache-Control wholly replaces Cache-Control (RFC 9213 §2.2)."""
+    targeted = fields.get(b"cdn-cache-control")
+    return (_parse_targeted(targeted) if targeted else None) or of_request(fields)
+
+
+NONE = Directives({})

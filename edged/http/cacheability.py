@@ -1,0 +1,52 @@
+"""Whether a shared cache may store a response (RFC 9111 §3)."""
+
+from http import HTTPStatus
+
+from edged.http.cache_control import of_response
+from edged.http.headers import Fields
+from edged.http.outcomes import Reason
+
+SAFE_METHODS = frozenset({b"GET", b"HEAD", b"OPTIONS", b"TRACE"})
+IDEMPOTENT_METHODS = SAFE_METHODS | {b"PUT", b"DELETE"}
+COOKIE_FIELDS = frozenset({b"set-cookie", b"set-cookie2"})
+
+_UNDERSTOOD = frozenset(status.value for status in HTTPStatus)
+# These answer one request's own fields, which are not in the key; RFC 6585 forbids storing the last four.
+_NEVER = frozenset({101, 412, 416, 417, 428, 429, 431, 511})
+# edged writes these itself for each client, so no stored response can be selected by them.
+_UNSELECTABLE = frozenset({b"*", b"x-forwarded-for"})
+
+
+def refusal(status: int, request: Fields, response: Fields, *, cookies_allowed: bool) -> Reason | None:
+    """The reason against storing, leaving aside the lifetime."""
+    directives = of_response(response)
+    if directives.has("must-understand"):  # §5.2.2.3
+        if status not in _UNDERSTOOD:
+            return Reason.STATUS
+    elif directives.has("no-store"):
+        return Reason.NO_STORE
+    if directives.has("private"):
+        return Reason.PRIVATE
+    if b"authorization" in request and not directives.has("public", "s-maxage", "must-revalidate"):  # §3.5
+        return Reason.AUTHORIZATION
+    if not cookies_allowed and not COOKIE_FIELDS.isdisjoint(response.values):
+        return Reason.SET_COOKIE
+    if not _UNSELECTABLE.isdisjoint(response.tokens(b"vary")):  # §4.1
+        return Reason.VARY
+    if is_stream(response):
+        return Reason.STREAM
+    if status == 304:
+        return Reason.NOT_MODIFIED
+    return Reason.STATUS if status in _NEVER else None
+
+
+def is_stream(response: Fields) -> bool:
+    kind = (response.get(b"content-type") or b"").lower()
+    return kind.startswith((b"text/event-stream", b"multipart/x-mixed-replace"))
+
+
+def tags(response: Fields) -> tuple[bytes, ...]:
+    """Surrogate-Key is divided by spaces, and Cache-Tag by commas."""
+    found = [tag for line in response.all(b"surrogate-key") for tag in line.split()]
+    found += [tag.strip() for tag in (response.get(b"cache-tag") or b"").split(b",")]
+    return tuple(dict.fromkeys(filter(None, found)))

@@ -1,0 +1,139 @@
+"""How old a response is, how long it is fresh, and when it may be reused (RFC 9111 §4.2, RFC 5861)."""
+
+from enum import Enum, auto
+
+import msgspec
+
+from edged.http.cache_control import Directives, of_response, parse_seconds
+from edged.http.dates import parse_date
+from edged.http.headers import Fields
+
+# RFC 9110 §15.1
+HEURISTIC_STATUSES = frozenset({200, 203, 204, 206, 300, 301, 308, 404, 405, 410, 414, 501})
+# The operator's default lifetime never pins an error other than "not there".
+_DEFAULT_TTL_STATUSES = HEURISTIC_STATUSES - {405, 414, 501}
+_HEURISTIC_FRACTION = 0.1
+_LONGEST_HEURISTIC = 86400.0
+# RFC 5861 §4
+ERROR_STATUSES = frozenset({500, 502, 503, 504})
+
+
+class Terms(msgspec.Struct, frozen=True, array_like=True, gc=False):
+    """The terms on which a stored response may be reused. Part of the stored format."""
+
+    lifetime: float
+    stale_while_revalidate: int = 0
+    stale_if_error: int | None = None
+    never_stale: bool = False
+    """Apart from the two allowances above."""
+    revalidatable: bool = False
+
+
+class Reuse(Enum):
+    FRESH = auto()
+    STALE = auto()
+    """The client accepts it stale."""
+    STALE_AND_REFRESH = auto()
+    VALIDATE = auto()
+
+
+def initial_age(fields: Fields, delay: float, arrived: float) -> float:
+    """§4.2.3. `arrived` is by the wall clock, and `delay` is the time since the request was sent."""
+    date = parse_date(fields.first(b"date"), arrived)
+    # Date is rounded down to a second, which alone must not cost a short lifetime most of its length.
+    apparent = 0.0 if date is None else float(int(arrived) - date)
+    stated = parse_seconds((fields.get(b"age") or b"").partition(b",")[0].strip()) or 0
+    return max(apparent, stated + delay)
+
+
+def explicit_lifetime(fields: Fields, directives: Directives, arrived: float) -> float | None:
+    """§4.2.1. An invalid or conflicting Expires means already expired (§5.3)."""
+    for name in ("s-maxage", "max-age"):
+        if (seconds := directives.seconds(name)) is not None:
+            return seconds
+    if directives.targeted or b"expires" not in fields:
+        return None
+    expiries = {parse_date(line, arrived) for line in fields.all(b"expires")}
+    expires = expiries.pop()
+    if expires is None or expiries:
+        return 0
+    date = parse_date(fields.first(b"date"), arrived)
+    return max(0, expires - (arrived if date is None else date))
+
+
+def _heuristic_lifetime(fields: Fields, arrived: float) -> float | None:
+    """§4.2.2."""
+    modified = parse_date(fields.first(b"last-modified"), arrived)
+    if modified is None:
+        return None
+    date = parse_date(fields.first(b"date"), arrived) or arrived
+    return min(max(0, date - modified) * _HEURISTIC_FRACTION, _LONGEST_HEURISTIC)
+
+
+def is_guess(stored: Terms, fields: Fields, arrived: float) -> bool:
+    """Whether it could be reused unasked, though the origin stated no lifetime."""
+    return not (stored.never_stale and stored.lifetime == 0) and (
+        explicit_lifetime(fields, of_response(fields), arrived) is None
+    )
+
+
+def terms(
+    status: int, fields: Fields, arrived: float, default_ttl: float | None, strict_s_maxage: bool = False
+) -> Terms | None:
+    """None if the status may be stored only with an explicit lifetime, and has none (§3)."""
+    directives = of_response(fields)
+    lifetime = explicit_lifetime(fields, directives, arrived)
+    if lifetime is None:
+        if status not in HEURISTIC_STATUSES and not directives.has("public"):
+            return None
+        if default_ttl is not None and status in _DEFAULT_TTL_STATUSES:
+            lifetime = default_ttl
+        else:
+            lifetime = _heuristic_lifetime(fields, arrived)
+    # §4.2.4. With no word on its lifetime at all, a response may be one user's page: always ask.
+    never_stale = directives.has("no-cache", "must-revalidate", "proxy-revalidate", "s-maxage") or (
+        lifetime is None and not directives.has("stale-while-revalidate", "stale-if-error")
+    )
+    # s-maxage implies proxy-revalidate (§5.2.2.10), but an origin that also allows staleness means that.
+    no_allowance = directives.has("no-cache", "must-revalidate", "proxy-revalidate") or (
+        strict_s_maxage and never_stale
+    )
+    return Terms(
+        lifetime=0.0 if directives.has("no-cache") else float(lifetime or 0),
+        stale_while_revalidate=0 if no_allowance else directives.seconds("stale-while-revalidate") or 0,
+        stale_if_error=None if no_allowance else directives.seconds("stale-if-error"),
+        never_stale=never_stale,
+        revalidatable=b"etag" in fields or b"last-modified" in fields,
+    )
+
+
+def reuse(stored: Terms, request: Directives, age: float, staleness: float, current: bool) -> Reuse:
+    """§4 and §5.2.1. `staleness` is negative while fresh; `current` is the policy's view of the copy."""
+    max_age, min_fresh = request.seconds("max-age"), request.seconds("min-fresh")
+    if (
+        request.has("no-cache")
+        or (stored.never_stale and stored.lifetime == 0 and not stored.stale_while_revalidate)
+        or (max_age is not None and (max_age == 0 or int(age) > max_age))
+        or (min_fresh is not None and -staleness < min_fresh)
+    ):
+        return Reuse.VALIDATE
+    if current and (staleness < 0 or max_age is None):
+        return Reuse.FRESH
+    if max_age is None and stored.stale_while_revalidate > max(staleness, 0):
+        return Reuse.STALE_AND_REFRESH
+    if stored.never_stale:
+        return Reuse.VALIDATE
+    if request.has("max-stale") and stored.lifetime > 0:
+        unlimited = request.arguments["max-stale"] is None
+        if unlimited or staleness <= (request.seconds("max-stale") or 0):
+            return Reuse.STALE
+    return Reuse.VALIDATE
+
+
+def usable_on_error(stored: Terms, staleness: float, unreachable_grace: float) -> bool:
+    """RFC 5861 §4, and §4.2.4 for a cache that is cut off. Pass no grace if the origin did answer."""
+    if staleness < 0:
+        return True
+    if stored.stale_if_error is not None:
+        return staleness < stored.stale_if_error
+    return not stored.never_stale and stored.lifetime > 0 and staleness < unreachable_grace

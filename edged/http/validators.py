@@ -1,0 +1,79 @@
+"""Conditional requests, to the origin and from clients (RFC 9111 §4.3, RFC 9110 §13)."""
+
+import re
+
+from edged.http.dates import parse_date
+from edged.http.headers import Fields, Line
+
+CONDITIONALS = frozenset({b"if-none-match", b"if-modified-since"})
+_ENTITY_TAG = re.compile(rb'(?:W/)?("[^"]*"|[^,\s]+)')
+# Checksums of one message's own bytes (RFC 9530 §2, RFC 1864, and object stores' own). Repr-Digest is not.
+CHECKSUMS = frozenset(
+    {b"content-digest", b"content-md5", b"x-ms-content-crc64"}
+    | {b"x-amz-checksum-" + name for name in (b"crc32", b"crc32c", b"crc64nvme", b"sha1", b"sha256", b"type")}
+)
+# The stored body depends on these, so a 304 does not replace them (§3.2).
+_OF_THE_BODY = frozenset({b"content-length", b"content-encoding", b"content-range"}) | CHECKSUMS
+# RFC 9110 §15.4.5: a 304 leaves out what describes the body that it does not carry.
+NOT_IN_304 = _OF_THE_BODY | {b"content-type", b"content-language", b"content-disposition"}
+
+
+def _opaque(tag: bytes) -> bytes:
+    return tag.removeprefix(b"W/")
+
+
+def conditions(stored: Fields) -> list[Line]:
+    """§4.3.1."""
+    pairs = (
+        (b"If-None-Match", stored.first(b"etag")),
+        (b"If-Modified-Since", stored.first(b"last-modified")),
+    )
+    return [(name, value) for name, value in pairs if value]
+
+
+def confirms(stored: Fields, reply: Fields) -> bool:
+    """Whether a 304 is about the stored response (§4.3.4)."""
+    ours, theirs = stored.first(b"etag"), reply.first(b"etag")
+    if ours and theirs:
+        return _opaque(ours) == _opaque(theirs)
+    ours, theirs = stored.first(b"last-modified"), reply.first(b"last-modified")
+    return not (ours and theirs) or ours == theirs
+
+
+def freshened(stored: Fields, reply: Fields) -> Fields:
+    """§3.2."""
+    updates = reply.without(_OF_THE_BODY)
+    return stored.without(updates.values).plus(*updates.lines)
+
+
+def not_modified(request: Fields, status: int, stored: Fields, now: float) -> bool:
+    """§4.3.2. If-None-Match compares weakly, and overrides If-Modified-Since."""
+    if not 200 <= status < 300:
+        return False
+    if (listed := request.get(b"if-none-match")) is not None:
+        tag = stored.first(b"etag")
+        return listed == b"*" or (tag is not None and _opaque(tag) in _ENTITY_TAG.findall(listed))
+    since = parse_date(request.get(b"if-modified-since"), now)
+    modified = parse_date(stored.first(b"last-modified") or stored.first(b"date"), now)
+    return since is not None and modified is not None and modified <= since
+
+
+def _strong_date(stored: Fields, now: float) -> bytes | None:
+    """RFC 9110 §8.8.2.2: Last-Modified is strong if it is at least a second before Date."""
+    value = stored.first(b"last-modified")
+    modified, date = parse_date(value, now), parse_date(stored.first(b"date"), now)
+    return value if modified is not None and date is not None and date - modified >= 1 else None
+
+
+def strong_validator(stored: Fields, now: float) -> bytes | None:
+    """What two ranges must share before they are joined (§3.4)."""
+    tag = stored.first(b"etag")
+    if tag is None:
+        return _strong_date(stored, now)
+    return None if tag.startswith(b"W/") else tag
+
+
+def range_applies(request: Fields, stored: Fields, now: float) -> bool:
+    """If-Range (RFC 9110 §13.1.5)."""
+    condition = request.get(b"if-range")
+    return condition is None or condition in (strong_validator(stored, now), _strong_date(stored, now))

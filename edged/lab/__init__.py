@@ -1,0 +1,1 @@
+"""Study without a daemon: replay, logs, workloads, the papers' experiments, plans and the demo."""

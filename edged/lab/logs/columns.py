@@ -1,0 +1,133 @@
+"""Merge the requests of several files into one Trace in time order.
+
+A request is held in 20 bytes while it is read, and 4 more with versions. The steps here work in place or a
+slice at a time, so that none adds more than 12.
+"""
+
+from __future__ import annotations
+
+from array import array
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from edged.lab.replay.trace import Trace
+
+_SLICE = 1 << 14
+_UNSEEN = 2**32 - 1
+
+
+@dataclass
+class Columns:
+    """Requests in the order of their lines."""
+
+    times: array[float] = field(default_factory=lambda: array("d"))
+    keys: array[int] = field(default_factory=lambda: array("I"))
+    clients: array[int] = field(default_factory=lambda: array("q"))
+    """Hashes, because a table of every client's address could outweigh the requests."""
+    versions: array[int] = field(default_factory=lambda: array("I"))
+    """Empty if the file has none."""
+
+    def filled(self) -> list[array[Any]]:
+        return [column for column in (self.times, self.keys, self.clients, self.versions) if column]
+
+
+def view(column: array[Any]) -> NDArray[Any]:
+    """The column's own memory. The column cannot change its length while the view lives."""
+    return np.frombuffer(column, column.typecode)
+
+
+def concatenate(files: list[Columns]) -> Columns:
+    """Join and empty the files, oldest first, so that requests with equal times keep their true order."""
+    for file in files:
+        times = view(file.times)
+        if times[0] > times[-1] and (times[:-1] >= times[1:]).all():  # An export with the newest on top.
+            for column in file.filled():
+                column.reverse()
+        del times
+    files.sort(key=lambda file: (view(file.times).min(), view(file.times).max()))
+    if not all(file.versions for file in files):
+        for file in files:
+            del file.versions[:]
+    whole = files.pop(0)
+    for file in files:
+        for target, column in zip(whole.filled(), file.filled(), strict=True):
+            target.extend(column)
+            del column[:]
+    return whole
+
+
+def drop_unsized(columns: Columns, sizes: array[int]) -> int:
+    """Remove the requests for keys of size 0. Returns how many there were."""
+    keep = np.empty(len(columns.keys), bool)
+    for part in _slices(len(keep)):
+        keep[part] = view(sizes)[view(columns.keys)[part]] > 0
+    for column in columns.filled():
+        _compact(column, keep)
+    return len(keep) - len(columns.keys)
+
+
+def to_trace(columns: Columns, sizes: array[int], names: list[str]) -> Trace:
+    """Sort by time, and number keys and clients in order of first appearance. The columns are used up."""
+    columns.clients, client_count = _dense(columns.clients)
+    times = view(columns.times)
+    if (times[:-1] > times[1:]).any():
+        order = times.argsort(kind="stable")
+        times.sort()
+        for column in columns.filled()[1:]:
+            view(column)[:] = view(column)[order]
+        del order
+    _renumber(columns.clients, client_count)
+    numbers = _renumber(columns.keys, len(names))
+    old = numbers.argsort()[: np.count_nonzero(numbers != _UNSEEN)]
+    return Trace(
+        times=columns.times,
+        keys=columns.keys,
+        clients=columns.clients,
+        versions=columns.versions or None,
+        sizes=array("q", view(sizes)[old].tobytes()),
+        names=[names[key] for key in old],
+    )
+
+
+def _slices(length: int) -> Iterator[slice]:
+    return (slice(start, start + _SLICE) for start in range(0, length, _SLICE))
+
+
+def _compact(column: array[Any], keep: NDArray[np.bool_]) -> None:
+    length = 0
+    for part in _slices(len(keep)):
+        kept = view(column)[part][keep[part]]
+        view(column)[length : length + len(kept)] = kept
+        length += len(kept)
+    del column[length:]
+
+
+def _dense(hashes: array[int]) -> tuple[array[int], int]:
+    """Each hash's rank among the distinct ones, and how many those are."""
+    distinct = hashes[:]
+    view(distinct).sort()
+    differs = np.ones(len(distinct), bool)
+    np.not_equal(view(distinct)[1:], view(distinct)[:-1], out=differs[1:])
+    _compact(distinct, differs)
+    del differs
+    ranks = array("I", [0]) * len(hashes)
+    for part in _slices(len(hashes)):
+        view(ranks)[part] = view(distinct).searchsorted(view(hashes)[part])
+    return ranks, len(distinct)
+
+
+def _renumber(column: array[int], count: int) -> NDArray[np.uint32]:
+    """Number the values in order of first appearance. Returns the new number of each old one."""
+    numbers = np.full(count, _UNSEEN, np.uint32)
+    seen = 0
+    for part in _slices(len(column)):
+        values = view(column)[part]
+        new, first = np.unique(values[numbers[values] == _UNSEEN], return_index=True)
+        numbers[new[first.argsort()]] = np.arange(seen, seen + len(new))
+        seen += len(new)
+        values[:] = numbers[values]
+    return numbers

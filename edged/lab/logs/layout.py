@@ -1,0 +1,177 @@
+"""Which of a record's named fields make a request. Tables, JSON and W3C logs share this."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Callable, Sequence
+
+from edged.lab.csv.dates import DateReader, has_time_of_day
+from edged.lab.csv.rows import plain_name
+from edged.lab.logs import values
+from edged.lab.logs.names import candidates
+from edged.lab.logs.requests import (
+    NO_VERSION,
+    Reason,
+    Request,
+    Skip,
+    client_of,
+    key_of,
+    least_size,
+    split_request_line,
+)
+
+SAMPLE_RECORDS = 300
+
+UNTIMED = float("inf")
+"""The time of each request in a file that has no times."""
+
+_REQUEST_LINE = re.compile(r"[A-Z]{3,10} \S")
+_BARE_ADDRESS = re.compile(r"\d+\.\d+\.\d+\.\d+|[0-9a-fA-F]*:[0-9a-fA-F]*:[0-9a-fA-F:]*")
+_WHOLE_SIZE = re.compile(r"bytes \d+-\d+/(\d{1,18})")
+
+
+class Layout:
+    """Chooses each field's place by its name, and by whether the sample's values there make sense."""
+
+    def __init__(self, names: Sequence[str], sample: Sequence[Sequence[str]], dates: DateReader) -> None:
+        self._names = names
+        self._sample = sample
+        self._candidates = candidates(names)
+        self.places: dict[str, int] = {}
+        """The place of each field that the records have."""
+
+        self._choose_time()
+        self._choose_key()
+        self._choose("method", lambda place: any(text.isalpha() for text in self._column(place)))
+        self._choose("status", lambda place: self._any_readable(values.read_status, place))
+        self._choose("size", lambda place: self._any_readable(self._size_reader(place), place))
+        self._choose("size", lambda place: not self._column(place))
+        self._choose("version", lambda place: self._any_readable(values.read_version, place))
+        for field in ("query", "client", "content length", "content range", "range end"):
+            self._choose(field, lambda place: True)
+        self._choose_host()
+
+        time_at, size_at = self.places.get("time"), self.places.get("size")
+        self.read_time: Callable[[str], float] = dates.read
+        if time_at is not None and "date" not in self.places:
+            self.read_time = values.time_reader(names[time_at], self._column(time_at), dates)
+        self.read_size = values.size_reader("", []) if size_at is None else self._size_reader(size_at)
+        self.read = self._reader() if self.has_key else _no_key
+        """Makes a request of one record's cells, or raises Skip."""
+
+    @property
+    def has_key(self) -> bool:
+        return "key" in self.places or "request line" in self.places
+
+    def _column(self, place: int) -> list[str]:
+        """The sample's values at a place, without the empty ones."""
+        return [text for cells in self._sample if place < len(cells) and (text := cells[place].strip())]
+
+    def _any_readable(self, read: Callable[[str], object], place: int) -> bool:
+        return any(values.readable(read, [text]) for text in self._column(place))
+
+    def _size_reader(self, place: int) -> Callable[[str], int | None]:
+        return values.size_reader(self._names[place], self._column(place))
+
+    def _free(self, field: str) -> list[int]:
+        return [place for place in self._candidates.get(field, ()) if place not in self.places.values()]
+
+    def _choose(self, field: str, fits: Callable[[int], bool]) -> None:
+        for place in self._free(field):
+            if field not in self.places and (not self._sample or fits(place)):
+                self.places[field] = place
+
+    def _choose_time(self) -> None:
+        def is_time(place: int) -> bool:
+            column = self._column(place)
+            return self._any_readable(values.time_reader(self._names[place], column, DateReader()), place)
+
+        def has_clock(place: int) -> bool:
+            return any(map(has_time_of_day, self._column(place)))
+
+        times, dates = self._free("time"), self._free("date")
+        clocks = [place for place in times if place not in dates and (has_clock(place) or not self._sample)]
+        if dates and clocks and not is_time(clocks[0]):
+            self.places |= {"date": dates[0], "time": clocks[0]}
+            return
+        # Beside a column of full dates, a numeric "time" is a duration.
+        ranked = sorted(dict.fromkeys(times + dates), key=lambda place: not has_clock(place))
+        if ranked:
+            # Unreadable times are reported line by line, not passed over.
+            self.places["time"] = next(filter(is_time, ranked), ranked[0])
+
+    def _choose_key(self) -> None:
+        for place in self._free("request line"):
+            if any(_REQUEST_LINE.match(text) for text in self._column(place)):
+                self.places["request line"] = place
+                return
+        self._choose("key", lambda place: bool(self._column(place)))
+
+    def _choose_host(self) -> None:
+        self._choose("host", lambda place: True)
+        if "client" in self.places:
+            return
+        # In the Common format's own terms, "host" is the client.
+        host = self.places.get("host")
+        if host is not None and plain_name(self._names[host]) == "host":
+            column = self._column(host)
+            addresses = sum(_BARE_ADDRESS.fullmatch(text) is not None for text in column)
+            if "user" in self._candidates or 10 * addresses > len(column):
+                self.places["client"] = self.places.pop("host")
+                return
+        self._choose("user", lambda place: True)
+        if "user" in self.places:
+            self.places["client"] = self.places.pop("user")
+
+    def _reader(self) -> Callable[[Sequence[str]], Request]:
+        # This closure runs for every line, so it reads only local names.
+        at = self.places.get
+        date_at, time_at, line_at, key_at = at("date"), at("time"), at("request line"), at("key", 0)
+        query_at, host_at, method_at, status_at = at("query"), at("host"), at("method"), at("status")
+        size_at, client_at, version_at = at("size"), at("client"), at("version")
+        length_at, range_at, range_end_at = at("content length"), at("content range"), at("range end")
+        read_time, read_size, read_status = self.read_time, self.read_size, values.read_status
+
+        def read(cells: Sequence[str]) -> Request:
+            if line_at is None:
+                method, target = "GET", cells[key_at].strip()
+            else:
+                method, target = split_request_line(cells[line_at].strip())
+            if method_at is not None:
+                method = cells[method_at].strip().upper()
+            status = "200" if status_at is None else read_status(cells[status_at])
+
+            sent = None if size_at is None else read_size(cells[size_at])
+            if length_at is not None and cells[length_at].isdecimal():
+                sent = read_size(cells[length_at])
+            if status == "206":
+                if range_at is not None and (whole := _WHOLE_SIZE.match(cells[range_at].strip())):
+                    sent = int(whole[1])
+                elif range_end_at is not None and cells[range_end_at].isdecimal():
+                    sent = (read_size(cells[range_end_at]) or 0) + 1
+            size = least_size(method, status, sent)
+
+            time = UNTIMED
+            if time_at is not None:
+                text = cells[time_at].strip()
+                try:
+                    time = read_time(text if date_at is None else f"{cells[date_at].strip()} {text}")
+                except ValueError:
+                    raise Skip(Reason.BAD_TIME) from None
+
+            if query_at is not None and "?" not in target:
+                query = cells[query_at].strip().removeprefix("?")
+                if query and query != "-":
+                    target = f"{target}?{query}"
+            host = "" if host_at is None else cells[host_at].strip()
+            client = "" if client_at is None else cells[client_at].strip()
+            if ":" in client or "," in client:
+                client = client_of(client)
+            version = NO_VERSION if version_at is None else values.read_version(cells[version_at])
+            return time, key_of("" if host == "-" else host, target), size, client, version
+
+        return read
+
+
+def _no_key(cells: Sequence[str]) -> Request:
+    raise Skip(Reason.NO_KEY)

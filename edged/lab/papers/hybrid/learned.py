@@ -1,0 +1,156 @@
+"""Figures 7 to 9: the learned policy against its baselines."""
+
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+
+from edged.lab.papers import Settings
+from edged.lab.papers.hybrid.region import DAYS, SCHEMES, Keys, Region, Scheme
+from edged.lab.replay import workloads
+from edged.lab.replay.findings import Claim, Finding, Plot, Series
+from policies.hybrid.optimum import Traffic
+
+_STATIONS = (1, 8)
+_OFFLOADING = "offloading ratio"
+_MOST_REQUESTS = 500_000
+_TRAFFIC = Traffic()
+
+Curves = dict[tuple[Scheme, int], list[float]]
+"""Offloading ratios by scheme and number of stations."""
+
+
+def figure_7(settings: Settings) -> Finding:
+    scale = 0.1 if settings.quick else 1
+    requests, objects = round(_TRAFFIC.steady_rate * DAYS * scale), round(_TRAFFIC.steady_objects * scale)
+    steady = workloads.zipf(requests, objects, 1 / _TRAFFIC.shape, seed=settings.seed)
+    steady_plot, irm = _sweep("Steady popularity (IRM)", np.array(steady.keys), 500 * scale, settings)
+    fading_plot, snm = _sweep("Shot noise (SNM)", _fading(scale, settings.seed), 1000 * scale, settings)
+    gap = max(np.abs(np.divide(irm["P-Hybrid", n], irm["MLP", n]) - 1).max() for n in _STATIONS)
+    changes = {scheme: np.mean(snm[scheme, 8]) / np.mean(snm[scheme, 1]) - 1 for scheme in SCHEMES}
+    return Finding(
+        "Figure 7: synthetic traffic",
+        "80 days of Table 2's traffic, the last 10 counted. New objects live 1 to 20 days and fade "
+        "exponentially. The networks have 16 hidden units and a Poisson loss, "
+        "where the paper's have 50 and a squared loss.",
+        [steady_plot, fading_plot],
+        [
+            Claim(
+                "With steady popularity, P-Hybrid does as well as MLP (taken as within 2%).",
+                f"They differ by up to {gap:.1%}.",
+                bool(gap <= 0.02),
+            ),
+            *_beats("With steady popularity", irm, ("E-Hybrid", "LRU")),
+            *_beats("With shot noise", snm, SCHEMES[1:]),
+            Claim(
+                "More stations lower LRU and both hybrids, and leave MLP as it is.",
+                "From 1 station to 8: "
+                + ", ".join(f"{name} {change:+.1%}" for name, change in changes.items()),
+                all(abs(change) < 1e-9 if name == "MLP" else change < 0 for name, change in changes.items()),
+            ),
+        ],
+    )
+
+
+def figures_8_and_9(settings: Settings) -> Iterator[Finding]:
+    if settings.trace is None:
+        scale = 0.1 if settings.quick else 1
+        trace = workloads.mixture(
+            round(_TRAFFIC.steady_rate / (1 - _TRAFFIC.new_share) * DAYS * scale),
+            round(_TRAFFIC.steady_objects * scale),
+            1 / _TRAFFIC.shape,
+            lifespan=_TRAFFIC.lifespan,
+            new_share=_TRAFFIC.new_share,
+            rate=_TRAFFIC.steady_rate / (1 - _TRAFFIC.new_share) * scale,
+            seed=settings.seed,
+        )
+        source = "Table 2's mixture stands in for them; --trace takes a real log"
+    else:
+        trace, source = settings.trace, "the given trace stands in for them, with every size taken as 1"
+    keys = np.array(trace.keys[-_MOST_REQUESTS:], np.int64)
+    method = (
+        f"The paper's Youku and iQiYi logs are not public, so {source}. "
+        f"A day is one of {DAYS} equal parts of the last {len(keys):,} requests."
+    )
+    largest = Region(keys, 1, settings.seed).objects_an_epoch / 10
+    plot, curves = _sweep("Hybrid against its baselines", keys, largest, settings)
+    yield Finding(
+        "Figure 8: a region's log", method, [plot], list(_beats("On this traffic", curves, SCHEMES[1:]))
+    )
+    yield _figure_9(keys, max(1, round(largest)), method, settings)
+
+
+def _figure_9(keys: Keys, slots: int, method: str, settings: Settings) -> Finding:
+    hours = (12, 24) if settings.quick else (4, 6, 8, 12, 24)
+    regions = [Region(keys, 24 // each, settings.seed) for each in hours]
+    curves = {scheme: [region.offloading(scheme, slots, 8) for region in regions] for scheme in SCHEMES}
+    leads = np.subtract(curves["MLP"], curves["LRU"])
+    improving: tuple[Scheme, ...] = ("P-Hybrid", "MLP")
+    return Finding(
+        "Figure 9: the update duration",
+        f"{method} There are 8 stations of {slots} objects, and the window is always five days.",
+        [
+            Plot(
+                "Update duration",
+                "hours between updates",
+                _OFFLOADING,
+                [Series(scheme, hours, values) for scheme, values in curves.items()],
+            )
+        ],
+        [
+            *(
+                Claim(
+                    f"{scheme} improves as updates come more often.",
+                    f"{curves[scheme][-1]:.4f} at 24 hours, {curves[scheme][0]:.4f} at {hours[0]}.",
+                    curves[scheme][0] > curves[scheme][-1],
+                )
+                for scheme in improving
+            ),
+            Claim(
+                "MLP leads LRU by more when updates are frequent.",
+                f"The lead is {leads[-1]:+.4f} at 24 hours, {leads[0]:+.4f} at {hours[0]}.",
+                bool(leads[0] > max(leads[-1], 0)),
+            ),
+        ],
+    )
+
+
+def _fading(scale: float, seed: int) -> Keys:
+    """§V-A's shot noise, in which each object has its own lifespan."""
+    random = np.random.default_rng(seed)
+    lead_in, shape = 30, _TRAFFIC.shape
+    born = random.poisson(_TRAFFIC.birth_rate * scale * (DAYS + lead_in))
+    volumes = (random.pareto(shape, born) + 1) * _TRAFFIC.mean_volume * (shape - 1) / shape
+    keys = np.repeat(np.arange(born), random.poisson(volumes))
+    times = random.uniform(-lead_in, DAYS, born)[keys] + random.exponential(
+        random.uniform(1, 20, born)[keys] / 2
+    )
+    inside = np.flatnonzero((times >= 0) & (times < DAYS))
+    return np.asarray(keys[inside[np.argsort(times[inside])]], np.int64)
+
+
+def _sweep(title: str, keys: Keys, largest: float, settings: Settings) -> tuple[Plot, Curves]:
+    region = Region(keys.astype(np.int64), 1, settings.seed)
+    steps = 2 if settings.quick else 5
+    sizes = sorted({max(1, round(largest * step / steps)) for step in range(1, steps + 1)})
+    curves = {
+        (scheme, stations): [region.offloading(scheme, slots, stations) for slots in sizes]
+        for stations in _STATIONS
+        for scheme in SCHEMES
+    }
+    series = [
+        Series(f"{scheme}, λ_b = {stations}", sizes, values, "line" if stations == 1 else "dashed")
+        for (scheme, stations), values in curves.items()
+    ]
+    return Plot(title, "cache size (objects)", _OFFLOADING, series), curves
+
+
+def _beats(setting: str, curves: Curves, rivals: Sequence[Scheme]) -> Iterator[Claim]:
+    ours = np.array([curves["P-Hybrid", stations] for stations in _STATIONS])
+    for rival in rivals:
+        theirs = np.array([curves[rival, stations] for stations in _STATIONS])
+        yield Claim(
+            f"{setting}, P-Hybrid beats {rival}.",
+            f"It does in {(ours > theirs).sum()} of {ours.size} cases; on average {ours.mean():.4f} "
+            f"against {theirs.mean():.4f}.",
+            bool((ours > theirs).all()),
+        )

@@ -1,0 +1,14 @@
+"""Examples 1 to 4 of Gao, Zhang, Zhao and Shen. The paper omits its workloads, so each states its own."""
+
+from collections.abc import Iterator
+
+from edged.lab.papers import Settings
+from edged.lab.papers.markov import changing, steady
+from edged.lab.replay.findings import Finding
+
+
+def run(settings: Settings) -> Iterator[Finding]:
+    yield steady.example_1(settings)
+    yield steady.example_2(settings)
+    yield changing.example_3(settings)
+    yield changing.example_4(settings)

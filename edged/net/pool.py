@@ -1,0 +1,203 @@
+"""The open connections to one server."""
+
+import asyncio
+import contextlib
+import logging
+import time
+from collections import deque
+from collections.abc import Awaitable, Callable
+
+from edged.http.cacheability import IDEMPOTENT_METHODS
+from edged.net.bodies import CHUNKED
+from edged.net.heads import FramingError
+from edged.net.origin import OriginConnection, OriginError, Outgoing, Reply, UploadError
+from edged.net.upload import IN_MEMORY, HeldUpload
+from edged.stats import Stats
+
+log = logging.getLogger("edged")
+
+Dial = Callable[[], Awaitable[OriginConnection]]
+
+_MOST_IDLE = 512
+_IDLE_SECONDS = 30.0
+# A server may close an idle connection just as we use it, and common ones do so after two seconds.
+_IDLE_SECONDS_WITHOUT_RETRY = 1.0
+_GATHER_SECONDS = 0.25
+_DISTRUST_SECONDS = 60.0
+
+
+def repeatable(request: Outgoing) -> bool:
+    """RFC 9110 §9.2.2. A streamed body cannot be sent twice."""
+    return request.method in IDEMPOTENT_METHODS and not request.framing
+
+
+class NotSent(OriginError):
+    """No connection could be had, so any request may go to another server."""
+
+
+class Pool:
+    """Lends connections to one server. One comes back only if nothing of its last exchange can remain."""
+
+    def __init__(
+        self,
+        dial: Dial,
+        host: bytes,
+        connect_timeout: float,
+        timeout: float,
+        stats: Stats,
+        max_head_size: int = 1 << 25,
+        max_connections: int = 1 << 30,
+    ) -> None:
+        self._dial = dial
+        self._host = host
+        self._connect_timeout = connect_timeout
+        self._timeout = timeout
+        self._stats = stats
+        self._max_head_size = max_head_size
+        self._max_connections = max_connections
+        self._idle: deque[OriginConnection] = deque()
+        self._open = 0
+        self._waiting: deque[asyncio.Future[None]] = deque()
+        self._modern: bool | None = None
+        """Whether the server's last response was at least HTTP/1.1."""
+        self._distrusted_until = 0.0
+        self._closed = False
+
+    async def call(self, request: Outgoing) -> Reply:
+        if request.framing == CHUNKED:
+            await self._find_length(request)
+        retry = repeatable(request)
+        if request.sign_in is not None:
+            connection = request.sign_in.pop(self, None)
+        else:
+            connection = self._reuse(_IDLE_SECONDS if retry else _IDLE_SECONDS_WITHOUT_RETRY)
+        if connection is not None and connection.usable():
+            try:
+                return await self._begin(connection, request)
+            except OriginError as error:
+                # It closed as we sent, or what came was left over from the exchange before.
+                unanswered = connection.stray or (error.cause == "reset" and not connection.buffer)
+                if connection.stray:
+                    self._distrust()
+                if not (retry and unanswered):
+                    raise
+        elif connection is not None:
+            connection.transport.abort()
+        return await self._begin(await self.connect(), request)
+
+    async def connect(self) -> OriginConnection:
+        try:
+            async with asyncio.timeout(self._connect_timeout):
+                await self._wait_for_room()
+        except TimeoutError:
+            raise NotSent(
+                "busy", f"all {self._max_connections} of max_origin_connections are in use"
+            ) from None
+        self._open += 1
+        try:
+            async with asyncio.timeout(self._connect_timeout):
+                connection = await self._dial()
+        except BaseException as error:
+            self._make_room()
+            if not isinstance(error, OSError):
+                raise
+            failure = OriginError.of(error, "connect")
+            raise NotSent(failure.cause, str(failure)) from error
+        connection.when_lost(self._make_room)
+        return connection
+
+    def trim(self) -> None:
+        """Close the connections that have been idle too long."""
+        oldest = time.monotonic() - _IDLE_SECONDS
+        while self._idle and (
+            self._closed or self._idle[0].idle_since < oldest or not self._idle[0].usable()
+        ):
+            self._discard(self._idle.popleft())
+
+    def close(self) -> None:
+        """Calls under way go on, and close their connections when they end."""
+        self._closed = True
+        self.trim()
+
+    async def _wait_for_room(self) -> None:
+        if self._open >= self._max_connections:
+            self._stats.events["origin_connection_waits"] += 1
+        while self._open >= self._max_connections:
+            if self._idle:
+                self._idle.popleft().transport.abort()
+            self._waiting.append(turn := asyncio.get_running_loop().create_future())
+            await turn
+
+    def _make_room(self) -> None:
+        self._open -= 1
+        while self._waiting:
+            if not (turn := self._waiting.popleft()).done():
+                turn.set_result(None)
+                return
+
+    async def _find_length(self, request: Outgoing) -> None:
+        """A chunked body gets a length if it ends soon, or the server takes no chunks (RFC 9112 §6.1)."""
+        assert request.body is not None
+        held = request.body = (
+            request.body if isinstance(request.body, HeldUpload) else HeldUpload(request.body)
+        )
+        with contextlib.suppress(TimeoutError):
+            async with asyncio.timeout(_GATHER_SECONDS):
+                await held.gather(IN_MEMORY)
+        if not held.whole and self._modern is None:
+            with contextlib.suppress(OriginError):
+                (await self.call(Outgoing(b"OPTIONS", b"*", b"User-Agent: edged\r\n"))).close()
+        if not self._modern:
+            await held.gather()
+        if held.whole:
+            request.framing = held.size
+
+    async def _begin(self, connection: OriginConnection, request: Outgoing) -> Reply:
+        sign_in = request.sign_in
+        release = self._release if sign_in is None else lambda own: sign_in.keep(self, own)
+        reply = Reply(connection, release, self._stats)
+        try:
+            await reply.begin(request, self._host, self._timeout, self._max_head_size)
+            self._modern = reply.modern
+            if request.framing == CHUNKED and not reply.modern and reply.status < 400:
+                raise UploadError(411, "the origin speaks HTTP/1.0, and cannot have read a chunked body")
+        except BaseException as error:
+            reply.close()
+            if isinstance(error, OSError | FramingError):
+                raise OriginError.of(error) from error
+            raise
+        return reply
+
+    def _reuse(self, longest_idle: float) -> OriginConnection | None:
+        while self._idle and time.monotonic() - self._idle[-1].idle_since < longest_idle:
+            connection = self._idle.pop()
+            if connection.usable():
+                return connection
+            self._discard(connection)
+        return None
+
+    def _release(self, connection: OriginConnection) -> None:
+        unwanted = self._closed or self._waiting or len(self._idle) >= _MOST_IDLE
+        if unwanted or not connection.usable() or connection.idle_since < self._distrusted_until:
+            self._discard(connection)
+        else:
+            self._idle.append(connection)
+
+    def _discard(self, connection: OriginConnection) -> None:
+        # Some servers announce that they are closing an idle connection, with a 408.
+        if connection.buffer and connection.buffer[8:12] != b" 408":
+            self._distrust()
+        connection.transport.abort()
+
+    def _distrust(self) -> None:
+        """Stray bytes that come late could pass for the next response, so for a while nothing is reused."""
+        self._stats.events["origin_stray_bytes"] += 1
+        if time.monotonic() >= self._distrusted_until:
+            log.warning(
+                "origin %s sent bytes after the end of a response; for %g s its connections are not reused",
+                self._host.decode(),
+                _DISTRUST_SECONDS,
+            )
+        self._distrusted_until = time.monotonic() + _DISTRUST_SECONDS
+        while self._idle:
+            self._idle.pop().transport.abort()

@@ -1,0 +1,139 @@
+"""An origin's servers: taking turns, health checks and failover."""
+
+import asyncio
+import contextlib
+import functools
+import logging
+import ssl
+import time
+from dataclasses import dataclass
+from pathlib import Path
+from typing import NamedTuple
+
+from edged.http import urls
+from edged.net.dial import dial, trust
+from edged.net.origin import OriginError, Outgoing, Reply
+from edged.net.pool import NotSent, Pool, repeatable
+from edged.setting_types import Server
+from edged.settings import Route
+from edged.stats import Stats
+
+log = logging.getLogger("edged")
+
+_COMPLAINT_INTERVAL = 10.0
+_REST_SECONDS = 10.0
+
+
+class Spec(NamedTuple):
+    """Routes that agree on these share an upstream."""
+
+    origin: tuple[Server, ...]
+    origin_ca: Path | None
+    origin_tls_name: str | None
+    max_response_head_size: int
+    max_origin_connections: int
+    connect_timeout: float
+    origin_timeout: float
+    health_path: str | None
+    health_interval: float
+
+    @classmethod
+    def of(cls, route: Route) -> "Spec":
+        return cls(*(getattr(route, name) for name in cls._fields))
+
+
+@dataclass
+class Member:
+    server: Server
+    pool: Pool
+    probe: Pool
+    up: bool = True
+    resting_until: float = 0.0
+    """A server that hangs still accepts connections, so for a while that proves nothing."""
+    complained_at: float = -_COMPLAINT_INTERVAL
+
+
+class Upstream:
+    def __init__(self, spec: Spec, stats: Stats) -> None:
+        self._spec = spec
+        self._stats = stats
+        self._turn = 0
+        context = trust(spec.origin_ca) if spec.origin_ca or any(s.tls for s in spec.origin) else None
+        self.members = [self._member(server, context if server.tls else None) for server in spec.origin]
+
+    async def call(self, request: Outgoing) -> Reply:
+        """Try the healthy servers in turn, and the others only when none of those answers."""
+        members = self.members
+        if len(members) > 1:
+            self._turn += 1
+            healthy = [member for member in members if member.up]
+            affinity = request.affinity if request.sign_in is None else hash((id(request.sign_in),))
+            start = (self._turn if affinity is None else affinity) % (len(healthy) or 1)
+            members = healthy[start:] + healthy[:start] + [member for member in members if not member.up]
+        for member in members:
+            started = time.monotonic()
+            self._stats.origin["requests"] += 1
+            try:
+                reply = await member.pool.call(request)
+            except OriginError as error:
+                self._stats.origin_errors[error.cause] += 1
+                self._complain(member, error)
+                unsent = isinstance(error, NotSent)
+                if unsent and error.cause != "busy":
+                    member.up = False
+                elif error.cause == "timeout" and len(members) > 1:
+                    member.up, member.resting_until = False, time.monotonic() + _REST_SECONDS
+                # A request that timed out may be what stalls a server: do not stall the next one too.
+                if member is members[-1] or not (
+                    unsent or (repeatable(request) and error.cause != "timeout")
+                ):
+                    raise
+            else:
+                self._stats.observe("origin", time.monotonic() - started)
+                if self._spec.health_path is None:
+                    member.up = True
+                return reply
+        raise AssertionError("an origin has at least one server")
+
+    async def watch(self) -> None:
+        """Runs until cancelled."""
+        try:
+            while True:
+                await asyncio.gather(*(self._check(member) for member in self.members))
+                await asyncio.sleep(self._spec.health_interval)
+        except asyncio.CancelledError:
+            for member in self.members:
+                member.pool.close()
+            raise
+
+    def _member(self, server: Server, context: ssl.SSLContext | None) -> Member:
+        spec = self._spec
+        connect = functools.partial(dial, server, context, spec.origin_tls_name or server.host, self._stats)
+        host = urls.authority(server.site_named(spec.origin_tls_name))
+        limits = spec.max_response_head_size, spec.max_origin_connections
+        pool = Pool(connect, host, spec.connect_timeout, spec.origin_timeout, self._stats, *limits)
+        probe = Pool(connect, host, spec.connect_timeout, spec.connect_timeout, Stats(), *limits)
+        probe.close()
+        return Member(server, pool, probe)
+
+    async def _check(self, member: Member) -> None:
+        member.pool.trim()
+        path, up = self._spec.health_path, False
+        if path is None and (member.up or time.monotonic() < member.resting_until):
+            return
+        with contextlib.suppress(OriginError):
+            if path is None:
+                (await member.probe.connect()).transport.abort()
+                up = True
+            else:
+                reply = await member.probe.call(Outgoing(b"GET", path.encode(), b"User-Agent: edged\r\n"))
+                reply.close()
+                up = 200 <= reply.status < 400
+        if up != member.up:
+            log.warning("origin %s %s", member.server, "is up again" if up else "failed its health check")
+        member.up = up
+
+    def _complain(self, member: Member, error: OriginError) -> None:
+        if time.monotonic() - member.complained_at >= _COMPLAINT_INTERVAL:
+            member.complained_at = time.monotonic()
+            log.warning("origin %s: %s: %s", member.server, error.cause, error)

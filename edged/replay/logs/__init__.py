@@ -1,5 +1,0 @@
-"""Access logs and trace files, read into a Trace. docs/logs.md says what is read and what counts."""
-
-from edged.replay.logs.reader import Log, read_logs
-
-__all__ = ["Log", "read_logs"]

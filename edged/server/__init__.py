@@ -1,1 +1,0 @@
-"""Client connections: parsing, writing, back-pressure, timeouts and TLS."""

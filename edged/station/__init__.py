@@ -1,1 +1,0 @@
-"""The base station of Quan, Eryilmaz and Shroff: it broadcasts listed URLs, each as a Poisson process."""

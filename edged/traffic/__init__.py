@@ -1,7 +1,0 @@
-"""Live traffic from a trace: a player that sends its requests, and an origin that serves its objects."""
-
-from edged.traffic.objects import object_path
-from edged.traffic.origin import TraceOrigin
-from edged.traffic.player import HOST, Tally, play
-
-__all__ = ["HOST", "Tally", "TraceOrigin", "object_path", "play"]
