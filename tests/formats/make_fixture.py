@@ -21,9 +21,9 @@ from edged.mesh.bridge import announcement_of
 from edged.mesh.journal import Journal
 from edged.mesh.purge_log import PurgeLog
 from policies import registry
+from tests.cache.fuzzing import exercise, new_cache
 from tests.formats import contents
 from tests.formats.test_second_formats import saved_recipes
-from tests.store.fuzzing import exercise, new_cache
 from tests.support import Edged, Origin, RedisServer, ranged, reply
 
 DAY = "max-age=86400"

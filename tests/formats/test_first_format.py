@@ -14,10 +14,10 @@ from edged.mesh import link, wire
 from edged.mesh.bridge import Shared
 from edged.mesh.journal import Journal
 from edged.mesh.purge_log import PurgeLog
+from tests.cache.fuzzing import exercise, new_cache
 from tests.formats import contents
 from tests.formats.test_second_formats import RECIPES, open_recipes
 from tests.soak import shifted_clock
-from tests.store.fuzzing import exercise, new_cache
 
 STORED = {
     file.name: msgspec.msgpack.decode(lzma.decompress(file.read_bytes())) for file in contents.DATA_SETS

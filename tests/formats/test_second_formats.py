@@ -18,7 +18,7 @@ from edged.cache.policy.recipe_file import RecipeFile
 from edged.cache.policy.recipes import Recipe, Recipes
 from edged.cache.purge.journal import Journal
 from edged.http.vary import Variant
-from tests.store.fuzzing import exercise, new_cache
+from tests.cache.fuzzing import exercise, new_cache
 
 FIXTURE = Path(__file__).with_name("format2.msgpack.xz")
 RECIPES = {

@@ -11,8 +11,8 @@ from edged.cache.purge import journal, reserve
 from edged.http.purges import Purge
 from edged.mesh import purge_log
 from edged.mesh.journal import Journal as MeshJournal
-from tests.redis.shelf import FROM_REDIS, Shelf
-from tests.store.test_fuzz_journal import found, stored
+from tests.cache.redis.shelf import FROM_REDIS, Shelf
+from tests.cache.test_fuzz_journal import found, stored
 from tests.support import needs, reply, wait_until
 from tests.support.daemon import EDGED
 

@@ -2,7 +2,7 @@
 
 import pytest
 
-from tests.live.fleet import ONLY_CACHED, Fleet, frozen, holds, meet, wait_until_held
+from tests.daemon.live.fleet import ONLY_CACHED, Fleet, frozen, holds, meet, wait_until_held
 from tests.support import reply, wait_until
 
 pytestmark = pytest.mark.slow

@@ -9,7 +9,7 @@ from edged.lab.replay.simulator import Fleet as Channel
 from edged.lab.replay.simulator import Simulation
 from edged.lab.traffic import TraceOrigin
 from policies import registry
-from tests.live.fleet import Fleet, play_timed
+from tests.daemon.live.fleet import Fleet, play_timed
 from tests.support import wait_until
 
 pytestmark = [pytest.mark.slow, pytest.mark.timeout(900)]

@@ -8,7 +8,7 @@ import pytest
 
 import policies
 
-PAGE = (Path(__file__).parents[2] / "docs" / "writing-a-policy.md").read_text()
+PAGE = (Path(__file__).parents[3] / "docs" / "writing-a-policy.md").read_text()
 
 
 def block(language):

@@ -18,8 +18,8 @@ from edged.cache.redis.link import Link
 from edged.cache.redis.topology import Topology
 from edged.errors import UserError
 from edged.stats import Stats
-from tests.redis.deployments import Certificates
-from tests.redis.shelf import FROM_REDIS, Shelf
+from tests.cache.redis.deployments import Certificates
+from tests.cache.redis.shelf import FROM_REDIS, Shelf
 from tests.support import free_port, needs, wait_until
 from tests.support.daemon import run
 

@@ -5,10 +5,10 @@ from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 
-from tests.redis.deployments import Certificates, Cluster, Sentinel
-from tests.redis.shelf import FROM_REDIS, Shelf
-from tests.redis.test_connecting import refusal
-from tests.redis.test_permissions import manuals_rules
+from tests.cache.redis.deployments import Certificates, Cluster, Sentinel
+from tests.cache.redis.shelf import FROM_REDIS, Shelf
+from tests.cache.redis.test_connecting import refusal
+from tests.cache.redis.test_permissions import manuals_rules
 from tests.support import needs, wait_until
 
 pytestmark = pytest.mark.slow

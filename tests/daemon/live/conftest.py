@@ -1,6 +1,6 @@
 import pytest
 
-from tests.live.fleet import Fleet
+from tests.daemon.live.fleet import Fleet
 
 
 @pytest.fixture

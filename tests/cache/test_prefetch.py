@@ -5,7 +5,7 @@ from pathlib import Path
 
 import pytest
 
-from tests.engine.scripted_policy import CUE_SIZE, WANTED_SIZE
+from tests.cache.scripted_policy import CUE_SIZE, WANTED_SIZE
 from tests.support import Gate, Origin, reply, wait_until
 
 WANTED = reply(bytes(WANTED_SIZE), cache="public, max-age=600")

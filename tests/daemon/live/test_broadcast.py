@@ -11,7 +11,7 @@ from edged.http.routes import Routes
 from edged.mesh.listing import read_listing
 from edged.settings import Settings
 from edged.stats import Stats
-from tests.live.fleet import ONLY_CACHED, holds, wait_until_held
+from tests.daemon.live.fleet import ONLY_CACHED, holds, wait_until_held
 from tests.support import reply, wait_until
 from tests.support.daemon import EDGED, environment, run
 from tests.support.servers import PATIENCE

@@ -15,7 +15,7 @@ from edged.cache.recovery import _soft_purged_at
 from edged.cache.redis.layout import Layout, Name
 from edged.http.freshness import Terms
 from edged.http.vary import Variant
-from tests.store.fuzzing import damaged, with_a_strange_value
+from tests.cache.fuzzing import damaged, with_a_strange_value
 from tests.support import reply
 
 

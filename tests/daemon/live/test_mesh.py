@@ -6,7 +6,7 @@ from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 
-from tests.live.fleet import ONLY_CACHED, Fleet, frozen, holds, meet, wait_until_held
+from tests.daemon.live.fleet import ONLY_CACHED, Fleet, frozen, holds, meet, wait_until_held
 from tests.support import Gate, reply, wait_until
 
 pytestmark = pytest.mark.slow

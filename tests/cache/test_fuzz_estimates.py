@@ -9,7 +9,7 @@ from edged import clock
 from edged.cache import frames
 from edged.cache.policy import estimates
 from policies import Policy, registry
-from tests.store.fuzzing import damaged, exercise, new_cache, with_a_strange_value
+from tests.cache.fuzzing import damaged, exercise, new_cache, with_a_strange_value
 
 MAGIC = b"edged estimates 1\n"
 NOW = 1.8e9

@@ -19,7 +19,7 @@ from tests.support.servers import find_program
 
 pytestmark = [needs("haproxy"), pytest.mark.timeout(900)]
 
-SHIPPED = Path(__file__).parents[2] / "deploy" / "haproxy.cfg"
+SHIPPED = Path(__file__).parents[3] / "deploy" / "haproxy.cfg"
 ITEMS, SKEW = 12, 2.0
 UPDATE_RATE = 0.2
 """Changes of each object for each request to the site, as in the paper: λ = 1 at 5 requests a second."""

@@ -5,12 +5,12 @@ from pathlib import Path
 
 import pytest
 
-from tests.redis.shelf import FROM_REDIS, Shelf
-from tests.redis.test_connecting import refusal
+from tests.cache.redis.shelf import FROM_REDIS, Shelf
+from tests.cache.redis.test_connecting import refusal
 from tests.support import free_port, wait_until
 from tests.support.daemon import run
 
-MANUAL = Path(__file__).parents[2] / "docs" / "storage.md"
+MANUAL = Path(__file__).parents[3] / "docs" / "storage.md"
 MESH_KEY = {"EDGED_MESH_KEY": "a key that is long enough"}
 
 

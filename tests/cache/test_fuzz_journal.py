@@ -14,7 +14,7 @@ from edged.cache.purge.journal import Journal
 from edged.cache.record import Record
 from edged.http.freshness import Terms
 from edged.http.purges import Purge
-from tests.store.fuzzing import damaged, with_a_strange_value
+from tests.cache.fuzzing import damaged, with_a_strange_value
 
 MAGIC = b"edged purges 2\n"
 HOUR = 3600

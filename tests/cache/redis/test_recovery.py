@@ -6,7 +6,7 @@ from random import Random
 import pytest
 
 from edged.cache.record import CHUNK_SIZE
-from tests.redis.shelf import FROM_REDIS, Shelf
+from tests.cache.redis.shelf import FROM_REDIS, Shelf
 from tests.support import ranged, reply, wait_until
 
 HURRIED = """
