@@ -56,7 +56,7 @@ class _Inherited(BaseModel):
     client_cache_control: bool = True
 
 
-class Route(_Inherited):
+class RouteSettings(_Inherited):
     host: str | None = None
     prefix: str = "/"
 
@@ -78,7 +78,7 @@ class Route(_Inherited):
 
 
 class Settings(_Inherited):
-    routes: tuple[Route, ...] = ()
+    routes: tuple[RouteSettings, ...] = ()
 
     listen: Listen = Address("127.0.0.1", 8080)
     tls_cert: File | None = None
@@ -141,14 +141,14 @@ class Settings(_Inherited):
             raise ValueError(f"admin is on {self.admin}, which is not loopback: set EDGED_ADMIN_TOKEN")
         return self
 
-    def full_routes(self) -> list[Route]:
+    def full_routes(self) -> list[RouteSettings]:
         """The routes with what they inherit, and then the top level as a route, if it has an origin."""
         top = {name: getattr(self, name) for name in _Inherited.model_fields}
         routes = [
             route.model_copy(update={k: v for k, v in top.items() if k not in route.model_fields_set})
             for route in self.routes
         ]
-        return [*routes, Route(**top)] if self.origin else routes
+        return [*routes, RouteSettings(**top)] if self.origin else routes
 
     def data_path(self) -> Path:
         cache_home = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache")

@@ -9,18 +9,18 @@ from collections.abc import Callable
 from random import Random
 
 from edged import clock
-from edged.cache.hot import Hot, HotTier
-from edged.cache.index import Entry, Index
+from edged.cache.hot import HotEntry, HotTier
+from edged.cache.index import Index, IndexEntry
 from edged.cache.objects import Objects
-from edged.cache.policy.absent import Absent
-from edged.cache.policy.shadow import Shadow, Visit
-from edged.cache.purge.journal import Journal
+from edged.cache.policy.absent import AbsentObjects
+from edged.cache.policy.shadow import ShadowLru, Visit
+from edged.cache.purge.journal import PurgeJournal
 from edged.cache.record import CHUNK_SIZE, Record, resource_key, variant_key
-from edged.cache.redis.content import Content
-from edged.cache.stored import Copy
+from edged.cache.redis.content import RedisStore
+from edged.cache.stored import StoredResponse
 from edged.errors import UserError
 from edged.http.outcomes import Reason
-from edged.http.routes import Routes
+from edged.http.routes import Router
 from edged.http.vary import Variant, overlap
 from edged.settings import Settings
 from edged.stats import Stats
@@ -53,10 +53,16 @@ def new_cache(settings: Settings, node: str) -> Cache:
 
 class Engine:
     def __init__(
-        self, settings: Settings, node: str, routes: Routes, content: Content, journal: Journal, stats: Stats
+        self,
+        settings: Settings,
+        node: str,
+        router: Router,
+        content: RedisStore,
+        journal: PurgeJournal,
+        stats: Stats,
     ) -> None:
         self.settings = settings
-        self.routes = routes
+        self.router = router
         self.content = content
         self.journal = journal
         self.stats = stats
@@ -64,8 +70,8 @@ class Engine:
         self.objects = Objects(self.cache)
         self.index = Index()
         self.hot = HotTier(settings.hot_tier)
-        self.shadow = Shadow(settings.capacity)
-        self.absent = Absent(self.index)
+        self.shadow = ShadowLru(settings.capacity)
+        self.absent = AbsentObjects(self.index)
         self.notes, self.note = self.absent.notes, self.absent.note
         self.recent_sites: deque[bytes] = deque(maxlen=_RECENT_SITES)
         """Where to look for the notes on a path, when its site has nothing stored."""
@@ -91,12 +97,12 @@ class Engine:
         item = self.objects.get(resource)
         return item if item is not None and item.value.url == url else None
 
-    async def load(self, item: Item) -> Copy | None:
+    async def load(self, item: Item) -> StoredResponse | None:
         """None if the content is gone, or the item changed while it was read."""
         if (hot := self.hot.get(item.key)) is not None:
             hot.hits += 1
-            return Copy(hot.record, hot.body, hot.record.size)
-        entry: Entry = item.value
+            return StoredResponse(hot.record, hot.body, hot.record.size)
+        entry: IndexEntry = item.value
         # A large body is read whole by one request at a time. The others stream it meanwhile.
         warming = bool(entry.chunks) and item.key not in self._warming and len(self._warming) < _MOST_WARMING
         if warming:
@@ -109,10 +115,10 @@ class Engine:
         if copy is None or item.value is not entry:
             return None
         if isinstance(copy.body, bytes):
-            self.warm(Hot(item, copy.record, copy.body))
+            self.warm(HotEntry(item, copy.record, copy.body))
         return copy
 
-    def warm(self, hot: Hot) -> None:
+    def warm(self, hot: HotEntry) -> None:
         """The hot tier answers without routing, so it must not take what an earlier route fetched."""
         variant = hot.record.variant
         if variant is not None:
@@ -121,8 +127,8 @@ class Engine:
                     break
                 if overlap(variant, self._entry(key).variant):
                     return  # Some of its requests belong to a newer one, which only the index would find.
-        way = self.routes.of_url(hot.record.url) if self._rerouted else None
-        if not self._rerouted or (way and not way.route.bypass and way.origin == hot.record.origin):
+        route = self.router.of_url(hot.record.url) if self._rerouted else None
+        if not self._rerouted or (route and not route.settings.bypass and route.origin == hot.record.origin):
             self.hot.put(hot)
 
     def tell_policy(self, key: int) -> None:
@@ -139,7 +145,7 @@ class Engine:
         return self.shadow.request(key, record, charge(record, size), clock.now(), Visit())
 
     def item_for(self, record: Record, key: int, source: Source) -> Item:
-        terms = record.terms
+        terms = record.freshness
         expires = min(record.born, clock.now()) + terms.lifetime
         max_stale = 0.0 if terms.never_stale else self._max_stale(record.url)
         return Item(
@@ -153,14 +159,14 @@ class Engine:
             record.digest,
         )
 
-    def store(self, copy: Copy, source: Source, *, admitted: bool = False) -> Reason | None:
+    def store(self, copy: StoredResponse, source: Source, *, admitted: bool = False) -> Reason | None:
         """Offer a whole response to the policy. A record that names chunks renews the copy that has them."""
         record, now = copy.record, clock.now()
         resource = record.resource
         key = variant_key(resource, record.variant)
         self.shadow.fetched(key, record, charge(record, record.size), now)
         held = self.objects.get(key)
-        old: Entry | None = held.value if held is not None else None
+        old: IndexEntry | None = held.value if held is not None else None
         renewal = old is not None and old.chunks == record.chunks != 0
         rival = held if held is not None else self._under_other_vary(resource, record.variant)
         if rival is not None and rival.fetched_at > record.fetched_at:
@@ -189,7 +195,7 @@ class Engine:
             self._enter(key, entry, evicted or [], new=old is None)
             self.content.writer.put(key, copy, with_chunks=not renewal)
             if isinstance(copy.body, bytes):
-                self.warm(Hot(kept, record, copy.body))
+                self.warm(HotEntry(kept, record, copy.body))
             self._displace_siblings(key, entry)
         else:
             self.absent.add(key, entry, None, prefetchable=self.cache.policy.prefetches)
@@ -216,7 +222,7 @@ class Engine:
 
     def forget(self, item: Item, why: Removal) -> None:
         """Delete the content of an item that has left the cache."""
-        entry: Entry = item.value
+        entry: IndexEntry = item.value
         item.value = None
         self._release(item.key, entry, keep_chunks=False)
         self.content.writer.delete(item.key)
@@ -228,7 +234,7 @@ class Engine:
 
     def expire(self, item: Item, when: float) -> None:
         """A soft purge: the item is stale from `when`, and no policy may extend it."""
-        entry: Entry = item.value
+        entry: IndexEntry = item.value
         item.limit = item.expires = min(item.expires, when)
         item.fresh_until = min(item.fresh_until, when)
         entry.soft_purged = True
@@ -243,9 +249,9 @@ class Engine:
         same = all(getattr(self.settings, name) == getattr(settings, name) for name in names)
         return None if same else new_cache(settings, self.cache.node)
 
-    def reconfigure(self, settings: Settings, routes: Routes, cache: Cache | None) -> None:
+    def reconfigure(self, settings: Settings, router: Router, cache: Cache | None) -> None:
         """`cache` is from `cache_for`. The objects stored now wait for `hand_over`."""
-        before, self.settings, self.routes = self.settings, settings, routes
+        before, self.settings, self.router = self.settings, settings, router
         rerouted = before.full_routes() != settings.full_routes()
         self._rerouted |= rerouted
         if rerouted or settings.hot_tier < before.hot_tier:
@@ -293,10 +299,10 @@ class Engine:
         return evicted
 
     def _max_stale(self, url: bytes) -> float:
-        way = self.routes.of_url(url) if self.routes.extend_lifetimes else None
-        return way.route.max_stale if way else 0.0
+        route = self.router.of_url(url) if self.router.extend_lifetimes else None
+        return route.settings.max_stale if route else 0.0
 
-    def _enter(self, key: int, entry: Entry, evicted: list[Item], *, new: bool) -> None:
+    def _enter(self, key: int, entry: IndexEntry, evicted: list[Item], *, new: bool) -> None:
         for victim in evicted:
             self.forget(victim, Removal.CAPACITY)
         self.index.add(key, entry)
@@ -305,7 +311,7 @@ class Engine:
             self.stats.admissions[entry.source] += 1
             self.on_holding(key, True)
 
-    def _release(self, key: int, entry: Entry, *, keep_chunks: bool) -> None:
+    def _release(self, key: int, entry: IndexEntry, *, keep_chunks: bool) -> None:
         self.index.remove(key, entry)
         self.hot.drop(key)
         if entry.soft_purged:
@@ -319,7 +325,7 @@ class Engine:
         last = self.objects.get(variants[-1] if variants else resource)
         return last if last is not None and _vary(last.value.variant) != _vary(variant) else None
 
-    def _displace_siblings(self, key: int, entry: Entry) -> None:
+    def _displace_siblings(self, key: int, entry: IndexEntry) -> None:
         """Remove what a new response shows to be outdated: other Vary rules, and other versions' slices."""
         names = _vary(entry.variant)
         variants = self.index.variants(entry.resource)
@@ -339,10 +345,10 @@ class Engine:
                 break
             self.remove(other, Removal.REPLACED)
 
-    def _entry(self, key: int) -> Entry:
+    def _entry(self, key: int) -> IndexEntry:
         item = self.objects.get(key)
         assert item is not None
-        entry: Entry = item.value
+        entry: IndexEntry = item.value
         return entry
 
     def _lost(self, key: int, generation: int) -> None:

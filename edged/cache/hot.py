@@ -17,7 +17,7 @@ _LARGEST = 2 * 1024 * 1024
 _MOST_SECOND_CHANCES = 64
 
 
-class Hot(msgspec.Struct, gc=False, eq=False):
+class HotEntry(msgspec.Struct, gc=False, eq=False):
     """A response that is ready to write."""
 
     item: Item
@@ -32,7 +32,7 @@ class Hot(msgspec.Struct, gc=False, eq=False):
     """The `fresh_until` that workers were given with their copies, if any have one."""
     slot: int = 0
     """Its place in the order of eviction."""
-    next: Hot | None = None
+    next: HotEntry | None = None
     """Another variant of the same URL."""
 
     def stamp(self, now: float) -> None:
@@ -42,7 +42,7 @@ class Hot(msgspec.Struct, gc=False, eq=False):
         self.head = b"%bVia: 1.1 edged\r\nAge: %d\r\nCache-Status: edged; hit; ttl=%d\r\n%b\r\n" % (
             record.head,
             age,
-            round(record.terms.lifetime) - age,
+            round(record.freshness.lifetime) - age,
             length,
         )
         self.head_until = record.born + age + 1
@@ -58,9 +58,9 @@ class HotTier:
     def __init__(self, capacity: int) -> None:
         self.capacity = capacity
         self.used = 0
-        self.by_url: dict[bytes, Hot] = {}
-        self.on_drop: Callable[[Hot], None] = lambda hot: None
-        self._by_key: dict[int, Hot] = {}
+        self.by_url: dict[bytes, HotEntry] = {}
+        self.on_drop: Callable[[HotEntry], None] = lambda hot: None
+        self._by_key: dict[int, HotEntry] = {}
         self._order = Recency()
 
     @property
@@ -70,19 +70,19 @@ class HotTier:
     def __len__(self) -> int:
         return len(self._by_key)
 
-    def __iter__(self) -> Iterator[Hot]:
+    def __iter__(self) -> Iterator[HotEntry]:
         return iter(self._by_key.values())
 
-    def get(self, key: int) -> Hot | None:
+    def get(self, key: int) -> HotEntry | None:
         return self._by_key.get(key)
 
-    def select(self, url: bytes, selects: Callable[[Variant], bool]) -> Hot | None:
+    def select(self, url: bytes, selects: Callable[[Variant], bool]) -> HotEntry | None:
         hot = self.by_url.get(url)
         while hot is not None and hot.record.variant is not None and not selects(hot.record.variant):
             hot = hot.next
         return hot
 
-    def put(self, hot: Hot) -> None:
+    def put(self, hot: HotEntry) -> None:
         """Does nothing with a response that is too large."""
         self.drop(hot.item.key)
         record, cost = hot.record, _cost(hot.record)
@@ -118,7 +118,7 @@ class HotTier:
         for key in list(self._by_key):
             self.drop(key)
 
-    def _unlink(self, hot: Hot) -> None:
+    def _unlink(self, hot: HotEntry) -> None:
         url = hot.record.url
         before = self.by_url[url]
         if before is not hot:

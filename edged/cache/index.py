@@ -36,10 +36,10 @@ def _shared_tag(tag: bytes) -> bytes:
 
 def grace_of(record: Record) -> int:
     """For how long it may be served stale while it is refreshed."""
-    return _shared_seconds(record.terms.stale_while_revalidate)
+    return _shared_seconds(record.freshness.stale_while_revalidate)
 
 
-class Piece(msgspec.Struct, frozen=True, gc=False):
+class StoredSlice(msgspec.Struct, frozen=True, gc=False):
     """Which bytes of a larger object an entry holds."""
 
     start: int
@@ -48,16 +48,16 @@ class Piece(msgspec.Struct, frozen=True, gc=False):
     validator: bytes | None
 
     @classmethod
-    def of(cls, record: Record) -> "Piece | None":
+    def of(cls, record: Record) -> "StoredSlice | None":
         if record.part == WHOLE:
             return None
         return cls(record.offset, record.offset + record.size, record.total, record.validator)
 
-    def same_version(self, other: "Piece") -> bool:
+    def same_version(self, other: "StoredSlice") -> bool:
         return (self.validator, self.total) == (other.validator, other.total)
 
 
-class Entry(msgspec.Struct, gc=False, eq=False):
+class IndexEntry(msgspec.Struct, gc=False, eq=False):
     """The `value` of a cached `Item`, which is None again once the item is removed."""
 
     url: bytes
@@ -65,7 +65,7 @@ class Entry(msgspec.Struct, gc=False, eq=False):
     resource: int
     variant: Variant | None
     tags: tuple[bytes, ...]
-    piece: Piece | None
+    piece: StoredSlice | None
     size: int
     generation: int
     chunks: int
@@ -101,15 +101,15 @@ class Index:
             + len(self._sites)
         )
 
-    def entry(self, record: Record, resource: int, source: Source) -> Entry:
+    def entry(self, record: Record, resource: int, source: Source) -> IndexEntry:
         origin = self._origins.setdefault(record.origin, record.origin)
-        return Entry(
+        return IndexEntry(
             record.url,
             origin,
             resource,
             shared(record.variant),
             record.tags and tuple(map(_shared_tag, record.tags)),
-            Piece.of(record),
+            StoredSlice.of(record),
             record.size,
             record.generation,
             record.chunks,
@@ -118,7 +118,7 @@ class Index:
             grace_of(record),
         )
 
-    def add(self, key: int, entry: Entry) -> None:
+    def add(self, key: int, entry: IndexEntry) -> None:
         if entry.variant is not None:
             self._variants.add(entry.resource, key)
         if entry.piece is not None:
@@ -137,7 +137,7 @@ class Index:
         """Adds this absolute URL to `ever_held`."""
         self.ever_held.add(normal(url).partition(b":")[2])
 
-    def remove(self, key: int, entry: Entry) -> None:
+    def remove(self, key: int, entry: IndexEntry) -> None:
         if entry.variant is not None:
             self._variants.remove(entry.resource, key)
         if entry.piece is not None:
@@ -180,7 +180,7 @@ class Index:
                 yield from dict.fromkeys((whole, *self.variants(whole), *self.pieces(whole), *encoded))
 
 
-def _site(entry: Entry) -> tuple[bytes, tuple[bytes, bytes]]:
+def _site(entry: IndexEntry) -> tuple[bytes, tuple[bytes, bytes]]:
     url = entry.url
     host = url.find(b"//")
     path = url.find(b"/", host + 2)

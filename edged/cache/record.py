@@ -8,7 +8,7 @@ import msgspec
 from xxhash import xxh3_64_intdigest as checksum
 
 from edged.cache.frames import Corrupt as Corrupt
-from edged.http.freshness import Terms
+from edged.http.freshness import Freshness
 from edged.http.vary import Variant
 
 FORMAT = 1
@@ -29,7 +29,7 @@ class Record(msgspec.Struct, array_like=True, gc=False):
     status: int
     head: bytes
     """The status line and fields, without Age and Content-Length."""
-    terms: Terms
+    freshness: Freshness
     born: float
     """When its age was zero."""
     fetched_at: float
@@ -51,7 +51,7 @@ class Record(msgspec.Struct, array_like=True, gc=False):
 
     @property
     def expires(self) -> float:
-        return self.born + self.terms.lifetime
+        return self.born + self.freshness.lifetime
 
     @property
     def resource(self) -> int:

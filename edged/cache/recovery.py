@@ -7,13 +7,13 @@ import re
 
 from edged import clock
 from edged.cache.engine import Engine
-from edged.cache.index import Entry
+from edged.cache.index import IndexEntry
 from edged.cache.memory_limit import MemoryLimit
 from edged.cache.purge.journal import CLOCK_SLACK, LAST_GENERATION
 from edged.cache.record import Corrupt, Record, decode_record, record_length
-from edged.cache.redis.layout import Name
+from edged.cache.redis.layout import KeyName
 from edged.cache.redis.link import Unavailable
-from edged.cache.stored import Copy
+from edged.cache.stored import StoredResponse
 from edged.tasks import Pacer
 from policies import Item, Removal
 
@@ -117,7 +117,7 @@ class Recovery:
         self._missed_a_purge = False
         began = engine.journal.next_generation()
         await self._check_witness()
-        chunks: list[tuple[bytes, Name]] = []
+        chunks: list[tuple[bytes, KeyName]] = []
         async for found in self._link.scan(self._layout.pattern, _SCAN_STEP):
             batch = [(raw, name) for raw in found if (name := self._layout.parse(raw)) is not None]
             await self._check_records([name.key for _, name in batch if not (name.soft or name.chunks)])
@@ -137,7 +137,7 @@ class Recovery:
             if pacer.due():
                 await pacer.rest()
         for item in engine.objects:
-            entry: Entry | None = item.value
+            entry: IndexEntry | None = item.value
             if not self._link.up or self._wanted.is_set():
                 return
             if entry is not None and entry.generation < began and entry.confirmed_in != self._round:
@@ -185,14 +185,14 @@ class Recovery:
             engine.expire(item, stale_from)
         return item
 
-    def _write_again(self, item: Item, entry: Entry) -> None:
+    def _write_again(self, item: Item, entry: IndexEntry) -> None:
         engine = self._engine
         if item.key in self._writer.unwritten:
             return
         if (hot := engine.hot.get(item.key)) is None:
             engine.remove(item.key, Removal.LOST)
             return
-        self._writer.put(item.key, Copy(hot.record, hot.body, hot.record.size), with_chunks=True)
+        self._writer.put(item.key, StoredResponse(hot.record, hot.body, hot.record.size), with_chunks=True)
         if entry.soft_purged:
             engine.expire(item, item.expires)
 

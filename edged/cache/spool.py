@@ -22,7 +22,7 @@ _WINDOW = 4 * CHUNK_SIZE
 _LONGEST_HOLD_UP = 3.0
 
 
-class Room:
+class SpoolSpace:
     """The disk space that all spools share."""
 
     def __init__(self, directory: Path, limit: int) -> None:
@@ -32,7 +32,7 @@ class Room:
 
 
 class _File:
-    def __init__(self, room: Room) -> None:
+    def __init__(self, room: SpoolSpace) -> None:
         self.room = room
         self.size = 0
         self.descriptor, path = tempfile.mkstemp(dir=room.directory, prefix="spool-")
@@ -53,7 +53,7 @@ class _File:
 class Spool:
     """One task calls `append` and then `finish` or `fail`. The file goes when the last reference does."""
 
-    def __init__(self, room: Room, largest: int) -> None:
+    def __init__(self, room: SpoolSpace, largest: int) -> None:
         self.size = 0
         self.overflowed: Reason | None = None
         self.done = False

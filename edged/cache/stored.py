@@ -4,7 +4,7 @@ from collections.abc import AsyncGenerator
 from typing import Protocol
 
 from edged.cache.record import CHUNK_SIZE, Record
-from edged.http.headers import Fields
+from edged.http.headers import Headers
 
 
 class BodyError(Exception):
@@ -16,22 +16,22 @@ class LargeBody(Protocol):
         """Yields exactly the bytes asked for, or raises `BodyError`. No `stop` means to the end."""
 
 
-class Copy:
+class StoredResponse:
     __slots__ = ("_fields", "body", "length", "record")
 
     def __init__(
-        self, record: Record, body: bytes | LargeBody, length: int | None, fields: Fields | None = None
+        self, record: Record, body: bytes | LargeBody, length: int | None, headers: Headers | None = None
     ) -> None:
         self.record = record
         self.body = body
         self.length = length
         """None while a body of unstated length is arriving."""
-        self._fields = fields
+        self._fields = headers
 
     @property
-    def fields(self) -> Fields:
+    def headers(self) -> Headers:
         if self._fields is None:
-            self._fields = Fields.parse(self.record.head.partition(b"\r\n")[2])
+            self._fields = Headers.parse(self.record.head.partition(b"\r\n")[2])
         return self._fields
 
     def read(self, start: int, stop: int | None) -> AsyncGenerator[bytes, None]:

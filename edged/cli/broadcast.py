@@ -10,12 +10,12 @@ import uvloop
 
 from edged import failures
 from edged.cli import _running
+from edged.cli._listing import NAME, read_listing
 from edged.daemon import configuration, hangup, runtime
 from edged.daemon.node import mesh_settings
 from edged.errors import UserError
-from edged.http.routes import Routes
-from edged.mesh.broadcaster import Station
-from edged.mesh.listing import NAME, Listed, read_listing
+from edged.mesh.broadcaster import Broadcaster, ListedUrl
+from edged.net.upstream import Upstreams
 from edged.settings import Settings
 from edged.stats import Stats
 from edged.tasks import Tasks
@@ -43,19 +43,19 @@ def command(
     seconds = None if duration is None else _running.duration(duration)
     stats = Stats()
 
-    def load() -> tuple[Settings, Routes, list[Listed]]:
+    def load() -> tuple[Settings, Upstreams, list[ListedUrl]]:
         settings = configuration.load(file, {"origin": origin or None, "mesh": mesh})
         if settings.mesh is None:
             raise UserError("no mesh: pass --mesh URL, or set mesh in the settings file")
-        routes = Routes(settings, stats)
+        routes = Upstreams(settings, stats)
         return settings, routes, read_listing(listing, routes)
 
     settings, routes, listed = load()
     on_mesh = mesh_settings(settings, NAME, None)
     assert on_mesh is not None
-    station = Station(on_mesh, listed, settings.capacity)
+    broadcaster = Broadcaster(on_mesh, listed, settings.capacity)
 
-    async def reload_when(asked: asyncio.Event) -> tuple[Settings, Routes, list[Listed]]:
+    async def reload_when(asked: asyncio.Event) -> tuple[Settings, Upstreams, list[ListedUrl]]:
         while True:
             await asked.wait()
             asked.clear()
@@ -67,35 +67,35 @@ def command(
     async def broadcast(asked: asyncio.Event) -> None:
         nonlocal routes, listed
         while True:
-            rate, nodes = sum(each.rate for each in listed), len(station.mesh.peers)
+            rate, nodes = sum(each.rate for each in listed), len(broadcaster.mesh.peers)
             log.info("broadcasting: URLs %d, rate %g a second, nodes heard %d", len(listed), rate, nodes)
             async with contextlib.AsyncExitStack() as stack:
                 routes.start()
                 stack.push_async_callback(routes.close)
                 tasks = Tasks()
                 stack.push_async_callback(tasks.close)
-                tasks.supervise("broadcast", station.run)
+                tasks.supervise("broadcast", broadcaster.run)
                 new, routes, listed = await reload_when(asked)
             if mesh_settings(new, NAME, None) != on_mesh:
                 log.warning("a change of the mesh's settings needs a restart")
-            station.reconfigure(listed, new.capacity)
+            broadcaster.reconfigure(listed, new.capacity)
             log.info("reloaded the settings")
 
     async def run() -> None:
         asked = asyncio.Event()
         hangup.deliver_to(asked.set)
         failures.report_callbacks()
-        await station.mesh.start()
+        await broadcaster.mesh.start()
         try:
             with contextlib.suppress(TimeoutError):
                 await asyncio.wait_for(broadcast(asked), seconds)
         finally:
-            await station.mesh.close()
+            await broadcaster.mesh.close()
 
     runtime.prepare()
     uvloop.run(_running.until_stopped(run(), reloads=True))
-    counters = station.mesh.counters
-    sent, skipped = counters.objects_sent, station.skipped + sum(counters.objects_unsent.values())
+    counters = broadcaster.mesh.counters
+    sent, skipped = counters.objects_sent, broadcaster.skipped + sum(counters.objects_unsent.values())
     click.echo(
         f"Broadcasts sent: {sent:,}; skipped: {skipped:,}; origin requests: {stats.origin['requests']:,}."
     )

@@ -19,14 +19,14 @@ def command(named_file: Path | None, **flags: Any) -> None:
     from edged.cache.engine import new_cache
     from edged.cache.redis.topology import Topology
     from edged.daemon.node import mesh_settings
-    from edged.daemon.serving import Parts
+    from edged.daemon.serving import PreparedSettings
     from edged.stats import Stats
 
     settings = load(flags | {"file": named_file or flags["file"]})
     node, log = settings.node or "node", settings.access_log
     mesh_settings(settings, node, None)
     new_cache(settings, node)
-    parts = Parts(settings.model_copy(update={"access_log": None}), node, Stats())
+    parts = PreparedSettings(settings.model_copy(update={"access_log": None}), node, Stats())
     if (
         log
         and str(log) != "-"
@@ -39,6 +39,6 @@ def command(named_file: Path | None, **flags: Any) -> None:
     click.echo(
         f"The settings are valid: {format_size(settings.capacity)} in {store}, under {settings.policy}."
     )
-    for route in (way.route for way in parts.routes.ways):
+    for route in (route.settings for route in parts.router.routes):
         servers = ", ".join(map(str, route.origin))
         click.echo(f"  {route.host or '*'}{route.prefix} -> {servers}{' (bypass)' if route.bypass else ''}")

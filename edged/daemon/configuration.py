@@ -13,7 +13,7 @@ from pydantic_core import ErrorDetails
 from pydantic_settings import BaseSettings, EnvSettingsSource, SettingsConfigDict
 
 from edged.errors import UserError
-from edged.settings import Route, Settings
+from edged.settings import RouteSettings, Settings
 from policies import registry
 
 _PATHS = ("origin_ca", "tls_cert", "tls_key", "data_dir", "access_log")
@@ -83,7 +83,7 @@ def _describe(error: ErrorDetails, sources: Mapping[str, str]) -> str:
     in_route = place[0] == "routes" and len(place) > 2
     name = str(place[2] if in_route else place[0])
     if error["type"] == "extra_forbidden":
-        known = Route.model_fields if in_route else Settings.model_fields
+        known = RouteSettings.model_fields if in_route else Settings.model_fields
         if in_route and name in Settings.model_fields:
             message = "belongs at the top of the file, before any [[routes]]"
         else:

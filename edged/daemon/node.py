@@ -13,20 +13,20 @@ from edged.cache.engine import Engine, new_cache
 from edged.cache.policy import estimates
 from edged.cache.policy.guard import PolicyGuard
 from edged.cache.policy.scheduler import Scheduler
-from edged.cache.purge.journal import Journal
+from edged.cache.purge.journal import PurgeJournal
 from edged.cache.purge.purger import Purger
 from edged.cache.recovery import Recovery
-from edged.cache.redis.content import Content
+from edged.cache.redis.content import RedisStore
 from edged.cache.redis.embedded import EmbeddedServer
-from edged.cache.redis.link import Link
+from edged.cache.redis.link import RedisLink
 from edged.cache.redis.topology import Topology
-from edged.cache.spool import Room
+from edged.cache.spool import SpoolSpace
 from edged.daemon import runtime
-from edged.daemon.serving import Parts, Serving
-from edged.daemon.worker_pool import Crew
+from edged.daemon.serving import PreparedSettings, Serving
+from edged.daemon.worker_pool import WorkerPool
 from edged.errors import UserError
 from edged.mesh import MeshSettings
-from edged.mesh.bridge import Sharing
+from edged.mesh.bridge import MeshBridge
 from edged.proxy.fetcher import Fetcher
 from edged.proxy.handler import Proxy
 from edged.proxy.prefetch import Prefetcher
@@ -76,13 +76,13 @@ class Node:
         self.started = time.monotonic()
         self.draining = False
         self.embedded: EmbeddedServer | None = None
-        self.sharing: Sharing | None = None
-        self.crew: Crew | None = None
+        self.bridge: MeshBridge | None = None
+        self.worker_pool: WorkerPool | None = None
         self._listening = listening
         self._directory = DataDirectory(settings.data_path(), settings.node, listening.getsockname()[1])
         self.name = self._directory.node
         self._mesh_settings = mesh_settings(settings, self.name, self._directory)
-        self._parts = Parts(settings, self.name, self.stats)
+        self._parts = PreparedSettings(settings, self.name, self.stats)
         self._reloading = asyncio.Lock()
         self._policy_damaged = asyncio.Event()
         self._tasks = Tasks()
@@ -93,25 +93,27 @@ class Node:
 
     @property
     def connections(self) -> int:
-        return len(self.serving.listener.connections) + (self.crew.connections if self.crew else 0)
+        return len(self.serving.listener.connections) + (
+            self.worker_pool.connections if self.worker_pool else 0
+        )
 
     async def start(self, stack: contextlib.AsyncExitStack) -> None:
         settings, path = self.settings, self._directory.path
-        content = Content(await self._connect(stack), self.name, self.stats)
+        content = RedisStore(await self._connect(stack), self.name, self.stats)
         stack.push_async_callback(content.writer.close, _FLUSH_SECONDS)
         self.engine = engine = Engine(
-            settings, self.name, self._parts.routes, content, Journal(path / "purges"), self.stats
+            settings, self.name, self._parts.router, content, PurgeJournal(path / "purges"), self.stats
         )
         self._guard = self._guarded(engine.cache)
         self.purger = Purger(engine)
         self.recovery = Recovery(engine)
-        self._room = Room(path, max(_LEAST_SPOOL_ROOM, 4 * engine.largest))
+        self._room = SpoolSpace(path, max(_LEAST_SPOOL_ROOM, 4 * engine.largest))
         self.fetcher = Fetcher(engine, self.purger, self._room)
-        prefetcher = Prefetcher(engine, self.fetcher, self.name)
+        self.serving = Serving(self._parts, self.stats)
+        prefetcher = Prefetcher(engine, self.fetcher, self.serving.front)
         self.scheduler = Scheduler(engine, path)
         self.scheduler.fetch = prefetcher.fetch
-        self.serving = Serving(self._parts, self.stats)
-        proxy = Proxy(self.serving.front, engine, self.fetcher, self.purger, self.serving.ledger)
+        proxy = Proxy(self.serving.front, engine, self.fetcher, self.purger, self.serving.accounting)
         estimates.restore(path, settings.policy, engine.cache.policy)
         runtime.settle()
 
@@ -124,14 +126,16 @@ class Node:
         with contextlib.suppress(TimeoutError):
             await asyncio.wait_for(self.recovery.first_load.wait(), _LOAD_SECONDS)
         if self._mesh_settings is not None:
-            self.sharing = Sharing(self._mesh_settings, engine, self.purger)
-            await self.sharing.start()
-            stack.push_async_callback(self.sharing.close)
-            self.fetcher.peers, self.scheduler.send = self.sharing, self.sharing.send
+            self.bridge = MeshBridge(self._mesh_settings, engine, self.purger)
+            await self.bridge.start()
+            stack.push_async_callback(self.bridge.close)
+            self.fetcher.peers, self.scheduler.send = self.bridge, self.bridge.send
         if settings.workers > 1:
-            self.crew = Crew(engine, proxy, self.serving.ledger, self._directory.socket_path("workers.sock"))
-            self.purger.barrier = self.crew.barrier
-            await self.crew.start(settings.workers - 1, self._listening)
+            self.worker_pool = WorkerPool(
+                engine, proxy, self.serving.accounting, self._directory.socket_path("workers.sock")
+            )
+            self.purger.barrier = self.worker_pool.barrier
+            await self.worker_pool.start(settings.workers - 1, self._listening)
         await self.serving.start(proxy, self._listening)
         self._tasks.supervise("policy", self._keep_policy_sound)
 
@@ -143,7 +147,7 @@ class Node:
             try:
                 settings = self._reloadable(load())
                 cache = self.engine.cache_for(settings)
-                parts = Parts(settings, self.name, self.stats)
+                parts = PreparedSettings(settings, self.name, self.stats)
             except Exception as error:
                 self.stats.events["reload_failures"] += 1
                 log.error("the settings were not reloaded: %s", error)
@@ -152,17 +156,17 @@ class Node:
                 await self._prepare_policy(parts.settings.policy, cache)
             self._parts = parts
             self.engine.content.link.timeout = settings.redis_timeout
-            self.engine.reconfigure(parts.settings, parts.routes, cache)
+            self.engine.reconfigure(parts.settings, parts.router, cache)
             self._room.limit = max(_LEAST_SPOOL_ROOM, 4 * self.engine.largest)
-            if self.crew is not None:
-                self.crew.configure()
+            if self.worker_pool is not None:
+                self.worker_pool.configure()
             await self.serving.switch(parts)
             await self._recheck_items()
             if cache is not None:
                 await self._hand_over()
                 self.scheduler.start()
-            if self.crew is not None:
-                await self.crew.barrier()
+            if self.worker_pool is not None:
+                await self.worker_pool.barrier()
             self.stats.events["reloads"] += 1
             log.info("reloaded the settings")
 
@@ -171,11 +175,11 @@ class Node:
         async with self._reloading:
             timeout = self.settings.drain_timeout
             closing: list[Awaitable[None]] = [self.serving.close(timeout)]
-            if self.crew is not None:
-                closing.append(self.crew.close(timeout))
+            if self.worker_pool is not None:
+                closing.append(self.worker_pool.close(timeout))
             await asyncio.gather(*closing)
 
-    async def _connect(self, stack: contextlib.AsyncExitStack) -> Link:
+    async def _connect(self, stack: contextlib.AsyncExitStack) -> RedisLink:
         if self.settings.redis is not None:
             url = self.settings.redis.get_secret_value()
         else:
@@ -183,7 +187,7 @@ class Node:
             stack.push_async_callback(self.embedded.close)
             await self.embedded.start()
             url = self.embedded.url
-        link = Link(Topology(url), self.settings.redis_timeout, self.stats)
+        link = RedisLink(Topology(url), self.settings.redis_timeout, self.stats)
         stack.push_async_callback(link.close)
         await link.start()
         return link
@@ -218,7 +222,7 @@ class Node:
             if self._guard.damaged and not self.draining:
                 cache = new_cache(self.settings, self.name)
                 await self._prepare_policy(self.settings.policy, cache)
-                self.engine.reconfigure(self.settings, self._parts.routes, cache)
+                self.engine.reconfigure(self.settings, self._parts.router, cache)
                 await paced(iter(self.engine.hand_over, False))
                 self.scheduler.start()
         await self._policy_damaged.wait()

@@ -10,24 +10,23 @@ from array import array
 import uvloop
 
 from edged import clock, failures
-from edged.cache.hot import Hot, HotTier
-from edged.cache.stored import Copy
+from edged.cache.hot import HotEntry, HotTier
+from edged.cache.stored import StoredResponse
 from edged.channel import Channel
 from edged.daemon import runtime
-from edged.daemon.serving import Parts, Serving
+from edged.daemon.serving import PreparedSettings, Serving
 from edged.daemon.worker_messages import HANDOFF_FIELD, Barrier, Configure, Drain, Drop, Keep, Report
 from edged.errors import UserError
 from edged.http import cacheability
-from edged.net.accounting import Ledger
-from edged.net.connection import Connection
+from edged.net.accounting import Accounting
+from edged.net.connection import ClientConnection
 from edged.net.exchange import Exchange
-from edged.net.origin import OriginConnection, Outgoing
-from edged.net.pool import Pool
+from edged.net.origin import OriginConnection, OriginRequest
+from edged.net.pool import OriginPool
 from edged.net.request import Head
 from edged.proxy import passing
-from edged.proxy.cache_request import Ask
 from edged.proxy.front import Front, reason_to_pass, reporting_failures
-from edged.proxy.lookup import Answer
+from edged.proxy.lookup import LookupResult
 from edged.proxy.quick import QuickHits
 from edged.proxy.respond import relay, respond
 from edged.stats import Stats
@@ -44,60 +43,65 @@ _OWNER_TIMEOUT = 7 * 86400.0
 class Delegate:
     """A worker's handler."""
 
-    def __init__(self, number: int, owner_socket: str, front: Front, hot: HotTier, ledger: Ledger) -> None:
+    def __init__(
+        self, number: int, owner_socket: str, front: Front, hot: HotTier, accounting: Accounting
+    ) -> None:
         self.hits = array("q")
         self._number = number
         self._front = front
         self._hot = hot
-        self._quick = QuickHits(hot, ledger, self._note_hits, self._rewritten)
+        self._quick = QuickHits(hot, accounting, self._note_hits, self._rewritten)
         self.answer = self._quick.answer
 
         async def dial() -> OriginConnection:
             loop = asyncio.get_running_loop()
             return (await loop.create_unix_connection(OriginConnection, owner_socket))[1]
 
-        self.owner = Pool(dial, b"", _OWNER_TIMEOUT, _OWNER_TIMEOUT, Stats())
+        self.owner = OriginPool(dial, b"", _OWNER_TIMEOUT, _OWNER_TIMEOUT, Stats())
 
     async def handle(self, exchange: Exchange) -> None:
         front = self._front
-        way = front.route(exchange)
-        if way is None:
+        route = front.find_route(exchange)
+        if route is None:
             return
-        reason = reason_to_pass(exchange, way)
+        reason = reason_to_pass(exchange, route)
         with reporting_failures(exchange):
             if (
                 reason is not None
                 and exchange.method in cacheability.SAFE_METHODS
                 and exchange.sign_in is None
             ):
-                reply = await front.call(exchange, Ask.of(exchange, way, front.node, exchange.target))
+                reply = await front.call(exchange, front.ask(exchange, route, exchange.target))
                 await front.relay(exchange, reply, reason)
             elif (hot := self._fresh_copy(exchange)) is not None:
                 self.hits.append(hot.item.key)
                 await respond(
-                    exchange, Answer.hit(Copy(hot.record, hot.body, hot.record.size), hot.record.expires)
+                    exchange,
+                    LookupResult.hit(
+                        StoredResponse(hot.record, hot.body, hot.record.size), hot.record.expires
+                    ),
                 )
             else:
                 await self._hand_over(exchange)
 
-    def _fresh_copy(self, exchange: Exchange) -> Hot | None:
+    def _fresh_copy(self, exchange: Exchange) -> HotEntry | None:
         """For a plain request that `answer` declined because the body must be written in pieces."""
         plain = exchange.head.plain and exchange.method == b"GET"
         hot = self._copy_for(exchange.head, exchange.target) if plain else None
         return hot if hot is not None and clock.now() < hot.item.fresh_until else None
 
-    def _copy_for(self, head: Head, target: bytes) -> Hot | None:
-        way = self._front.routes.find(head.site, target)
-        return self._hot.select(head.site + way.rewrite(target), head.selects) if way else None
+    def _copy_for(self, head: Head, target: bytes) -> HotEntry | None:
+        route = self._front.router.find(head.site, target)
+        return self._hot.select(head.site + route.rewrite(target), head.selects) if route else None
 
     async def _hand_over(self, exchange: Exchange) -> None:
         head = exchange.head
         scheme, _, authority = head.site.partition(b"://")
-        fields = b"Host: %b\r\nX-Forwarded-Proto: %b\r\n" % (authority, scheme)
-        fields += b"%b: %d %b\r\n" % (HANDOFF_FIELD, self._number, exchange.peer) + head.fields.serialize()
+        headers = b"Host: %b\r\nX-Forwarded-Proto: %b\r\n" % (authority, scheme)
+        headers += b"%b: %d %b\r\n" % (HANDOFF_FIELD, self._number, exchange.peer) + head.headers.serialize()
         if head.forwarded_for:
-            fields += b"X-Forwarded-For: %b\r\n" % head.forwarded_for
-        request = Outgoing(exchange.method, exchange.target, fields, has_host=True)
+            headers += b"X-Forwarded-For: %b\r\n" % head.forwarded_for
+        request = OriginRequest(exchange.method, exchange.target, headers, has_host=True)
         reply = await passing.forward(exchange, request, self.owner.call)
         exchange.outcome = None
         if reply.status == 101:
@@ -105,7 +109,7 @@ class Delegate:
         else:
             await relay(exchange, reply, b"")
 
-    def _rewritten(self, connection: Connection, head: Head, target: bytes, began: float) -> bool:
+    def _rewritten(self, connection: ClientConnection, head: Head, target: bytes, began: float) -> bool:
         hot = self._copy_for(head, target)
         return hot is not None and self._quick.write(connection, head, target, hot, began)
 
@@ -121,8 +125,10 @@ class Worker:
         self._stats = Stats()
         failures.count_in(self._stats.events)
         self._hot = HotTier(first.settings.hot_tier)
-        self._serving = serving = Serving(Parts(first.settings, first.node, self._stats), self._stats)
-        self._delegate = Delegate(number, first.owner_socket, serving.front, self._hot, serving.ledger)
+        self._serving = serving = Serving(
+            PreparedSettings(first.settings, first.node, self._stats), self._stats
+        )
+        self._delegate = Delegate(number, first.owner_socket, serving.front, self._hot, serving.accounting)
 
     async def run(self, listening: socket.socket) -> None:
         tasks = Tasks()
@@ -144,7 +150,7 @@ class Worker:
             while True:
                 match await self._channel.receive():
                     case Keep(key, record, body, fresh_until):
-                        self._hot.put(Hot(Item(key, record.size, fresh_until=fresh_until), record, body))
+                        self._hot.put(HotEntry(Item(key, record.size, fresh_until=fresh_until), record, body))
                     case Drop(key):
                         self._hot.drop(key)
                     case Barrier() as barrier:
@@ -153,7 +159,7 @@ class Worker:
                     case Configure(settings=settings):
                         self._hot.capacity = settings.hot_tier
                         try:
-                            await self._serving.switch(Parts(settings, self._node, self._stats))
+                            await self._serving.switch(PreparedSettings(settings, self._node, self._stats))
                         except UserError as error:
                             log.error("a worker keeps its old settings: %s", error)
                     case Drain(timeout):

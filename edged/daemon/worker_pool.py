@@ -12,12 +12,12 @@ from dataclasses import dataclass, field
 from edged import children, clock
 from edged.cache import hits
 from edged.cache.engine import Engine
-from edged.cache.hot import Hot
+from edged.cache.hot import HotEntry
 from edged.channel import Channel
 from edged.daemon.worker_messages import HANDOFF_FIELD, Barrier, Configure, Drain, Drop, Keep, Report
 from edged.failures import Failure
-from edged.net.accounting import Ledger
-from edged.net.connection import Connection
+from edged.net.accounting import Accounting
+from edged.net.connection import ClientConnection
 from edged.net.exchange import Exchange
 from edged.net.listener import Handler, Listener
 from edged.net.request import Head
@@ -56,10 +56,10 @@ class _HandoffListener(Listener):
         return True
 
 
-class Crew:
+class WorkerPool:
     """Also the handler of handed-over requests."""
 
-    def __init__(self, engine: Engine, proxy: Handler, ledger: Ledger, owner_socket: str) -> None:
+    def __init__(self, engine: Engine, proxy: Handler, accounting: Accounting, owner_socket: str) -> None:
         self._engine = engine
         self._proxy = proxy
         self._owner_socket = owner_socket
@@ -68,7 +68,7 @@ class Crew:
         self._withdrawn = self._confirmed = 0
         """How many withdrawals and new settings were sent, and how many every worker has acted on."""
         self._stopping = False
-        self._listener = _HandoffListener(engine.settings, self, ledger)
+        self._listener = _HandoffListener(engine.settings, self, accounting)
         self._tasks = Tasks()
         self._workers: list[asyncio.Task[None]] = []
         engine.hot.on_drop = self._withdraw
@@ -138,17 +138,17 @@ class Crew:
         late = (await asyncio.wait(asked, timeout=timeout))[1] if asked else ()
         return [asked[future] for future in late if asked[future].serving]
 
-    def answer(self, connection: Connection, head: Head, target: bytes, now: float) -> bool:
+    def answer(self, connection: ClientConnection, head: Head, target: bytes, now: float) -> bool:
         return False
 
     async def handle(self, exchange: Exchange) -> None:
         head = exchange.head
         number, _, exchange.peer = (head.received.get(HANDOFF_FIELD) or b"-1 -").partition(b" ")
         await self._proxy.handle(exchange)
-        member, way = self._members.get(int(number)), self._engine.routes.find(head.site, exchange.target)
-        if member is None or way is None or not (head.plain and exchange.method == b"GET"):
+        member, route = self._members.get(int(number)), self._engine.router.find(head.site, exchange.target)
+        if member is None or route is None or not (head.plain and exchange.method == b"GET"):
             return
-        hot = self._engine.hot.select(head.site + way.rewrite(exchange.target), head.selects)
+        hot = self._engine.hot.select(head.site + route.rewrite(exchange.target), head.selects)
         if hot is not None and clock.now() < hot.item.fresh_until and member.channel.backlog < _MOST_BACKLOG:
             hot.shared_until = max(hot.shared_until, hot.item.fresh_until)
             member.channel.send(Keep(hot.item.key, hot.record, hot.body, hot.item.fresh_until))
@@ -157,7 +157,7 @@ class Crew:
         engine = self._engine
         return Configure(engine.settings, engine.cache.node, clock.offset(), self._owner_socket)
 
-    def _withdraw(self, hot: Hot) -> None:
+    def _withdraw(self, hot: HotEntry) -> None:
         if hot.shared_until:
             hot.shared_until = 0.0
             self._withdrawn += 1

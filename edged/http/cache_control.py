@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import http_sf
 
-from edged.http.headers import Fields, split_list
+from edged.http.headers import Headers, split_list
 
 MOST_SECONDS = 2**31
 _RESTRICTION = re.compile(rb"(?:^|[;\s])(private|no-store|no-cache|must-revalidate|max-age)(?![\w-])")
@@ -69,14 +69,14 @@ def _parse_targeted(value: bytes) -> Directives | None:
     return Directives(arguments, targeted=True)
 
 
-def of_request(fields: Fields) -> Directives:
-    return parse_cache_control(fields.get(b"cache-control"))
+def of_request(headers: Headers) -> Directives:
+    return parse_cache_control(headers.get(b"cache-control"))
 
 
-def of_response(fields: Fields) -> Directives:
+def of_response(headers: Headers) -> Directives:
     """A valid, non-empty CDN-Cache-Control wholly replaces Cache-Control (RFC 9213 §2.2)."""
-    targeted = fields.get(b"cdn-cache-control")
-    return (_parse_targeted(targeted) if targeted else None) or of_request(fields)
+    targeted = headers.get(b"cdn-cache-control")
+    return (_parse_targeted(targeted) if targeted else None) or of_request(headers)
 
 
 NONE = Directives({})

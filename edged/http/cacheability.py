@@ -3,7 +3,7 @@
 from http import HTTPStatus
 
 from edged.http.cache_control import of_response
-from edged.http.headers import Fields
+from edged.http.headers import Headers
 from edged.http.outcomes import Reason
 
 SAFE_METHODS = frozenset({b"GET", b"HEAD", b"OPTIONS", b"TRACE"})
@@ -17,7 +17,7 @@ _NEVER = frozenset({101, 412, 416, 417, 428, 429, 431, 511})
 _UNSELECTABLE = frozenset({b"*", b"x-forwarded-for"})
 
 
-def refusal(status: int, request: Fields, response: Fields, *, cookies_allowed: bool) -> Reason | None:
+def refusal(status: int, request: Headers, response: Headers, *, cookies_allowed: bool) -> Reason | None:
     """The reason against storing, leaving aside the lifetime."""
     directives = of_response(response)
     if directives.has("must-understand"):  # §5.2.2.3
@@ -40,12 +40,12 @@ def refusal(status: int, request: Fields, response: Fields, *, cookies_allowed: 
     return Reason.STATUS if status in _NEVER else None
 
 
-def is_stream(response: Fields) -> bool:
+def is_stream(response: Headers) -> bool:
     kind = (response.get(b"content-type") or b"").lower()
     return kind.startswith((b"text/event-stream", b"multipart/x-mixed-replace"))
 
 
-def tags(response: Fields) -> tuple[bytes, ...]:
+def tags(response: Headers) -> tuple[bytes, ...]:
     """Surrogate-Key is divided by spaces, and Cache-Tag by commas."""
     found = [tag for line in response.all(b"surrogate-key") for tag in line.split()]
     found += [tag.strip() for tag in (response.get(b"cache-tag") or b"").split(b",")]

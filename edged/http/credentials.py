@@ -2,7 +2,7 @@
 
 import re
 
-from edged.http.headers import Fields
+from edged.http.headers import Headers
 
 # Set by scripts in the browser, for analytics and advertising. No origin chooses a page by them.
 _ANALYTICS_COOKIE = re.compile(
@@ -14,7 +14,7 @@ _CREDENTIAL_NAME = re.compile(rb"auth|token|api[-_]?key|session|secret|jwt")
 _CONNECTION_SCHEMES = (b"ntlm", b"negotiate", b"kerberos", b"nego2")
 
 
-def identifies_a_user(request: Fields) -> bool:
+def identifies_a_user(request: Headers) -> bool:
     """Whether it has a cookie that is not for analytics, or a header that is named like a credential."""
     cookies = (cookie.strip() for line in request.all(b"cookie") for cookie in line.split(b";"))
     names = (cookie.partition(b"=")[0] for cookie in cookies if cookie)
@@ -23,6 +23,6 @@ def identifies_a_user(request: Fields) -> bool:
     )
 
 
-def signs_connection_in(request: Fields) -> bool:
+def signs_connection_in(request: Headers) -> bool:
     """After such a request, the origin takes every later one on that connection for the same user's."""
     return any(value.lower().startswith(_CONNECTION_SCHEMES) for value in request.all(b"authorization"))

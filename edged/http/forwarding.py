@@ -5,7 +5,7 @@ key, and the origin is told that site and no other.
 """
 
 from edged.http import urls
-from edged.http.headers import Fields
+from edged.http.headers import Headers
 
 _OTHERS = frozenset(
     {
@@ -24,11 +24,11 @@ METHOD_OVERRIDES = frozenset({b"x-http-method-override", b"x-http-method", b"x-m
 _CLIENT_ADDRESS = frozenset({b"x-real-ip", b"x-client-ip", b"true-client-ip"})
 
 
-def forwarding_names(fields: Fields, trusted: bool) -> list[bytes]:
+def forwarding_names(headers: Headers, trusted: bool) -> list[bytes]:
     """The names to drop. CGI-style servers read an underscore as a hyphen, so that spelling goes too."""
     return [
         name
-        for name in fields.values
+        for name in headers.values
         if (plain := name.replace(b"_", b"-")).startswith(b"x-forwarded-")
         or plain in _OTHERS
         or (plain in METHOD_OVERRIDES and plain != name)
@@ -36,27 +36,27 @@ def forwarding_names(fields: Fields, trusted: bool) -> list[bytes]:
     ]
 
 
-def _last(fields: Fields, name: bytes) -> bytes | None:
+def _last(headers: Headers, name: bytes) -> bytes | None:
     """The nearest proxy's value. Earlier ones may be the client's own."""
-    members = fields.tokens(name)
+    members = headers.tokens(name)
     return members[-1] if members else None
 
 
-def _elements(fields: Fields) -> list[dict[bytes, bytes]]:
+def _elements(headers: Headers) -> list[dict[bytes, bytes]]:
     """Forwarded, with the nearest proxy's element last."""
-    pairs = ((pair.partition(b"=") for pair in each.split(b";")) for each in fields.tokens(b"forwarded"))
+    pairs = ((pair.partition(b"=") for pair in each.split(b";")) for each in headers.tokens(b"forwarded"))
     return [{name.strip(): value.strip().strip(b'"') for name, _, value in element} for element in pairs]
 
 
-def site_of_request(fields: Fields, scheme: bytes, host: bytes) -> bytes | None:
+def site_of_request(headers: Headers, scheme: bytes, host: bytes) -> bytes | None:
     """By a trusted proxy's word. None if it is invalid."""
-    nearest = (_elements(fields) or [{}])[-1]
-    stated = _last(fields, b"x-forwarded-proto") or nearest.get(b"proto", b"")
+    nearest = (_elements(headers) or [{}])[-1]
+    stated = _last(headers, b"x-forwarded-proto") or nearest.get(b"proto", b"")
     scheme = stated if stated in (b"http", b"https") else scheme
-    return urls.site(scheme, _last(fields, b"x-forwarded-host") or nearest.get(b"host") or host)
+    return urls.site(scheme, _last(headers, b"x-forwarded-host") or nearest.get(b"host") or host)
 
 
-def addresses_passed(fields: Fields) -> bytes | None:
+def addresses_passed(headers: Headers) -> bytes | None:
     """By a trusted proxy's word, in the form of X-Forwarded-For."""
-    listed = fields.get(b"x-forwarded-for")
-    return listed or b", ".join(each[b"for"] for each in _elements(fields) if each.get(b"for")) or None
+    listed = headers.get(b"x-forwarded-for")
+    return listed or b", ".join(each[b"for"] for each in _elements(headers) if each.get(b"for")) or None

@@ -4,9 +4,10 @@ from enum import Enum, auto
 
 import msgspec
 
-from edged.http.cache_control import Directives, of_response, parse_seconds
+from edged.http import cache_control
+from edged.http.cache_control import Directives, parse_seconds
 from edged.http.dates import parse_date
-from edged.http.headers import Fields
+from edged.http.headers import Headers
 
 # RFC 9110 §15.1
 HEURISTIC_STATUSES = frozenset({200, 203, 204, 206, 300, 301, 308, 404, 405, 410, 414, 501})
@@ -18,7 +19,7 @@ _LONGEST_HEURISTIC = 86400.0
 ERROR_STATUSES = frozenset({500, 502, 503, 504})
 
 
-class Terms(msgspec.Struct, frozen=True, array_like=True, gc=False):
+class Freshness(msgspec.Struct, frozen=True, array_like=True, gc=False):
     """The terms on which a stored response may be reused. Part of the stored format."""
 
     lifetime: float
@@ -37,59 +38,59 @@ class Reuse(Enum):
     VALIDATE = auto()
 
 
-def initial_age(fields: Fields, delay: float, arrived: float) -> float:
+def initial_age(headers: Headers, delay: float, arrived: float) -> float:
     """§4.2.3. `arrived` is by the wall clock, and `delay` is the time since the request was sent."""
-    date = parse_date(fields.first(b"date"), arrived)
+    date = parse_date(headers.first(b"date"), arrived)
     # Date is rounded down to a second, which alone must not cost a short lifetime most of its length.
     apparent = 0.0 if date is None else float(int(arrived) - date)
-    stated = parse_seconds((fields.get(b"age") or b"").partition(b",")[0].strip()) or 0
+    stated = parse_seconds((headers.get(b"age") or b"").partition(b",")[0].strip()) or 0
     return max(apparent, stated + delay)
 
 
-def explicit_lifetime(fields: Fields, directives: Directives, arrived: float) -> float | None:
+def explicit_lifetime(headers: Headers, directives: Directives, arrived: float) -> float | None:
     """§4.2.1. An invalid or conflicting Expires means already expired (§5.3)."""
     for name in ("s-maxage", "max-age"):
         if (seconds := directives.seconds(name)) is not None:
             return seconds
-    if directives.targeted or b"expires" not in fields:
+    if directives.targeted or b"expires" not in headers:
         return None
-    expiries = {parse_date(line, arrived) for line in fields.all(b"expires")}
+    expiries = {parse_date(line, arrived) for line in headers.all(b"expires")}
     expires = expiries.pop()
     if expires is None or expiries:
         return 0
-    date = parse_date(fields.first(b"date"), arrived)
+    date = parse_date(headers.first(b"date"), arrived)
     return max(0, expires - (arrived if date is None else date))
 
 
-def _heuristic_lifetime(fields: Fields, arrived: float) -> float | None:
+def _heuristic_lifetime(headers: Headers, arrived: float) -> float | None:
     """§4.2.2."""
-    modified = parse_date(fields.first(b"last-modified"), arrived)
+    modified = parse_date(headers.first(b"last-modified"), arrived)
     if modified is None:
         return None
-    date = parse_date(fields.first(b"date"), arrived) or arrived
+    date = parse_date(headers.first(b"date"), arrived) or arrived
     return min(max(0, date - modified) * _HEURISTIC_FRACTION, _LONGEST_HEURISTIC)
 
 
-def is_guess(stored: Terms, fields: Fields, arrived: float) -> bool:
+def is_guess(stored: Freshness, headers: Headers, arrived: float) -> bool:
     """Whether it could be reused unasked, though the origin stated no lifetime."""
     return not (stored.never_stale and stored.lifetime == 0) and (
-        explicit_lifetime(fields, of_response(fields), arrived) is None
+        explicit_lifetime(headers, cache_control.of_response(headers), arrived) is None
     )
 
 
-def terms(
-    status: int, fields: Fields, arrived: float, default_ttl: float | None, strict_s_maxage: bool = False
-) -> Terms | None:
+def of_response(
+    status: int, headers: Headers, arrived: float, default_ttl: float | None, strict_s_maxage: bool = False
+) -> Freshness | None:
     """None if the status may be stored only with an explicit lifetime, and has none (§3)."""
-    directives = of_response(fields)
-    lifetime = explicit_lifetime(fields, directives, arrived)
+    directives = cache_control.of_response(headers)
+    lifetime = explicit_lifetime(headers, directives, arrived)
     if lifetime is None:
         if status not in HEURISTIC_STATUSES and not directives.has("public"):
             return None
         if default_ttl is not None and status in _DEFAULT_TTL_STATUSES:
             lifetime = default_ttl
         else:
-            lifetime = _heuristic_lifetime(fields, arrived)
+            lifetime = _heuristic_lifetime(headers, arrived)
     # §4.2.4. With no word on its lifetime at all, a response may be one user's page: always ask.
     never_stale = directives.has("no-cache", "must-revalidate", "proxy-revalidate", "s-maxage") or (
         lifetime is None and not directives.has("stale-while-revalidate", "stale-if-error")
@@ -98,16 +99,16 @@ def terms(
     no_allowance = directives.has("no-cache", "must-revalidate", "proxy-revalidate") or (
         strict_s_maxage and never_stale
     )
-    return Terms(
+    return Freshness(
         lifetime=0.0 if directives.has("no-cache") else float(lifetime or 0),
         stale_while_revalidate=0 if no_allowance else directives.seconds("stale-while-revalidate") or 0,
         stale_if_error=None if no_allowance else directives.seconds("stale-if-error"),
         never_stale=never_stale,
-        revalidatable=b"etag" in fields or b"last-modified" in fields,
+        revalidatable=b"etag" in headers or b"last-modified" in headers,
     )
 
 
-def reuse(stored: Terms, request: Directives, age: float, staleness: float, current: bool) -> Reuse:
+def reuse(stored: Freshness, request: Directives, age: float, staleness: float, current: bool) -> Reuse:
     """§4 and §5.2.1. `staleness` is negative while fresh; `current` is the policy's view of the copy."""
     max_age, min_fresh = request.seconds("max-age"), request.seconds("min-fresh")
     if (
@@ -130,7 +131,7 @@ def reuse(stored: Terms, request: Directives, age: float, staleness: float, curr
     return Reuse.VALIDATE
 
 
-def usable_on_error(stored: Terms, staleness: float, unreachable_grace: float) -> bool:
+def usable_on_error(stored: Freshness, staleness: float, unreachable_grace: float) -> bool:
     """RFC 5861 §4, and §4.2.4 for a cache that is cut off. Pass no grace if the origin did answer."""
     if staleness < 0:
         return True

@@ -32,7 +32,7 @@ def split_list(value: bytes) -> list[bytes]:
     return [member for part in parts if (member := part.strip(b" \t"))]
 
 
-class Fields:
+class Headers:
     """An immutable header section. Look-ups take lower-case names."""
 
     __slots__ = ("lines", "values")
@@ -48,7 +48,7 @@ class Fields:
             self.values = {name: b", ".join(values) for name, values in grouped.items()}
 
     @classmethod
-    def parse(cls, block: bytes) -> Fields:
+    def parse(cls, block: bytes) -> Headers:
         """The inverse of `serialize`. Not for bytes from the network."""
         return cls([line.partition(b": ")[::2] for line in block.split(b"\r\n") if line])
 
@@ -71,14 +71,14 @@ class Fields:
         value = self.values.get(name)
         return split_list(value.lower()) if value else []
 
-    def without(self, names: Container[bytes]) -> Fields:
+    def without(self, names: Container[bytes]) -> Headers:
         kept = [line for line in self.lines if line[0].lower() not in names]
-        return self if len(kept) == len(self.lines) else Fields(kept)
+        return self if len(kept) == len(self.lines) else Headers(kept)
 
-    def plus(self, *lines: Line) -> Fields:
-        return Fields([*self.lines, *lines])
+    def plus(self, *lines: Line) -> Headers:
+        return Headers([*self.lines, *lines])
 
-    def end_to_end(self) -> Fields:
+    def end_to_end(self) -> Headers:
         """What a proxy may forward (RFC 9110 §7.6.1)."""
         return self if HOP_BY_HOP.isdisjoint(self.values) else self.without(self.hop_by_hop())
 

@@ -4,20 +4,20 @@ import re
 from collections.abc import Container
 
 from edged.http import urls
-from edged.http.headers import Fields
+from edged.http.headers import Headers
 
 _NAMES = frozenset({b"location", b"content-location", b"refresh"})
 # Refresh has its URL after a delay, as in `5; url=http://host/`.
 _SITE = re.compile(rb"""(?:[\d.]+\s*[;,]\s*(?:url\s*=\s*)?['"]?)?((?:(https?):)?//([^/?#'"]*))""", re.I)
 
 
-def rewritten(fields: Fields, origin_sites: Container[bytes], site: bytes) -> Fields:
-    if _NAMES.isdisjoint(fields.values):
-        return fields
-    return Fields(
+def rewritten(headers: Headers, origin_sites: Container[bytes], site: bytes) -> Headers:
+    if _NAMES.isdisjoint(headers.values):
+        return headers
+    return Headers(
         [
             (name, _rewrite(value, origin_sites, site) if name.lower() in _NAMES else value)
-            for name, value in fields.lines
+            for name, value in headers.lines
         ]
     )
 

@@ -10,7 +10,7 @@ _CONTENT_RANGE = re.compile(rb"bytes (\d{1,18})-(\d{1,18})/(\d{1,18})", re.IGNOR
 _MOST_RANGES = 16
 
 
-class Spec(NamedTuple):
+class RangeSpec(NamedTuple):
     """`first-last`, `first-`, or, with no `first`, the final `last` bytes."""
 
     first: int | None
@@ -23,7 +23,7 @@ class Spec(NamedTuple):
         return range(self.first, total if self.last is None else min(total, self.last + 1))
 
 
-def parse_range(value: bytes | None) -> list[Spec]:
+def parse_range(value: bytes | None) -> list[RangeSpec]:
     """Empty if the field is absent or is to be ignored (§14.2)."""
     unit, _, listed = (value or b"").partition(b"=")
     members = split_list(listed)
@@ -37,11 +37,11 @@ def parse_range(value: bytes | None) -> list[Spec]:
         first, last, suffix = (None if group is None else int(group) for group in match.groups())
         if first is not None and last is not None and last < first:
             return []
-        specs.append(Spec(first, suffix if first is None else last))
+        specs.append(RangeSpec(first, suffix if first is None else last))
     return specs
 
 
-def spans(specs: list[Spec], total: int) -> list[range] | None:
+def spans(specs: list[RangeSpec], total: int) -> list[range] | None:
     """The satisfiable spans, or None if the whole body is the better answer."""
     found = [span for spec in specs if (span := spec.span(total))]
     return found if specs and total and sum(map(len, found)) <= total else None

@@ -3,7 +3,7 @@
 import re
 
 from edged.http.dates import parse_date
-from edged.http.headers import Fields, Line
+from edged.http.headers import Headers, Line
 
 CONDITIONALS = frozenset({b"if-none-match", b"if-modified-since"})
 _ENTITY_TAG = re.compile(rb'(?:W/)?("[^"]*"|[^,\s]+)')
@@ -22,7 +22,7 @@ def _opaque(tag: bytes) -> bytes:
     return tag.removeprefix(b"W/")
 
 
-def conditions(stored: Fields) -> list[Line]:
+def conditions(stored: Headers) -> list[Line]:
     """§4.3.1."""
     pairs = (
         (b"If-None-Match", stored.first(b"etag")),
@@ -31,7 +31,7 @@ def conditions(stored: Fields) -> list[Line]:
     return [(name, value) for name, value in pairs if value]
 
 
-def confirms(stored: Fields, reply: Fields) -> bool:
+def confirms(stored: Headers, reply: Headers) -> bool:
     """Whether a 304 is about the stored response (§4.3.4)."""
     ours, theirs = stored.first(b"etag"), reply.first(b"etag")
     if ours and theirs:
@@ -40,13 +40,13 @@ def confirms(stored: Fields, reply: Fields) -> bool:
     return not (ours and theirs) or ours == theirs
 
 
-def freshened(stored: Fields, reply: Fields) -> Fields:
+def freshened(stored: Headers, reply: Headers) -> Headers:
     """§3.2."""
     updates = reply.without(_OF_THE_BODY)
     return stored.without(updates.values).plus(*updates.lines)
 
 
-def not_modified(request: Fields, status: int, stored: Fields, now: float) -> bool:
+def not_modified(request: Headers, status: int, stored: Headers, now: float) -> bool:
     """§4.3.2. If-None-Match compares weakly, and overrides If-Modified-Since."""
     if not 200 <= status < 300:
         return False
@@ -58,14 +58,14 @@ def not_modified(request: Fields, status: int, stored: Fields, now: float) -> bo
     return since is not None and modified is not None and modified <= since
 
 
-def _strong_date(stored: Fields, now: float) -> bytes | None:
+def _strong_date(stored: Headers, now: float) -> bytes | None:
     """RFC 9110 §8.8.2.2: Last-Modified is strong if it is at least a second before Date."""
     value = stored.first(b"last-modified")
     modified, date = parse_date(value, now), parse_date(stored.first(b"date"), now)
     return value if modified is not None and date is not None and date - modified >= 1 else None
 
 
-def strong_validator(stored: Fields, now: float) -> bytes | None:
+def strong_validator(stored: Headers, now: float) -> bytes | None:
     """What two ranges must share before they are joined (§3.4)."""
     tag = stored.first(b"etag")
     if tag is None:
@@ -73,7 +73,7 @@ def strong_validator(stored: Fields, now: float) -> bytes | None:
     return None if tag.startswith(b"W/") else tag
 
 
-def range_applies(request: Fields, stored: Fields, now: float) -> bool:
+def range_applies(request: Headers, stored: Headers, now: float) -> bool:
     """If-Range (RFC 9110 §13.1.5)."""
     condition = request.get(b"if-range")
     return condition is None or condition in (strong_validator(stored, now), _strong_date(stored, now))

@@ -5,7 +5,7 @@ import re
 
 import msgspec
 
-from edged.http.headers import Fields, Line, split_list
+from edged.http.headers import Headers, Line, split_list
 
 ACCEPT_ENCODING = b"accept-encoding"
 _ACCEPT_LANGUAGE = b"accept-language"
@@ -57,7 +57,9 @@ def _family(accept_encoding: bytes | None) -> list[bytes] | None:
     return [coding for coding in _COMMON_CODINGS if weights.get(coding)]
 
 
-def select(names: tuple[bytes, ...], request: Fields, *, share_codings: bool, coding: bytes = b"") -> Variant:
+def select(
+    names: tuple[bytes, ...], request: Headers, *, share_codings: bool, coding: bytes = b""
+) -> Variant:
     """`coding` is the response's: one outside the client's family is kept for that exact Accept-Encoding."""
     values = [_normal(name, request.get(name)) for name in names]
     if share_codings and ACCEPT_ENCODING in names:
@@ -67,7 +69,7 @@ def select(names: tuple[bytes, ...], request: Fields, *, share_codings: bool, co
     return Variant(names, tuple(values))
 
 
-def variant_of(request: Fields, response: Fields, *, share_codings: bool) -> Variant | None:
+def variant_of(request: Headers, response: Headers, *, share_codings: bool) -> Variant | None:
     names = tuple(sorted(set(response.tokens(b"vary"))))
     if not names:
         return None
@@ -77,7 +79,7 @@ def variant_of(request: Fields, response: Fields, *, share_codings: bool) -> Var
     return Variant(names, variant.values, language.lower()) if language else variant
 
 
-def matches(variant: Variant, request: Fields) -> bool:
+def matches(variant: Variant, request: Headers) -> bool:
     for name, stored in zip(variant.names, variant.values, strict=True):
         value = request.get(name)
         if stored is not None and stored.startswith(_FAMILY):

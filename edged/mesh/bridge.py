@@ -14,12 +14,12 @@ from edged.cache.engine import Engine
 from edged.cache.purge.purger import Purger
 from edged.cache.recent import Recent
 from edged.cache.record import FORMAT, WHOLE, Record, variant_key
-from edged.cache.stored import BodyError, Copy
+from edged.cache.stored import BodyError, StoredResponse
 from edged.http import cacheability, vary
 from edged.http.purges import Purge
-from edged.http.routes import Way
+from edged.http.routes import Route
 from edged.mesh import Announcement, Mesh, MeshSettings
-from edged.proxy.cache_request import Ask
+from edged.proxy.cache_request import CacheRequest
 from edged.tasks import Tasks
 from policies import Source
 
@@ -31,7 +31,7 @@ _SAME_FETCH = 0.002
 """Two broadcasts of one fetch give times for it that differ by about this much."""
 
 
-class Shared(msgspec.Struct, array_like=True):
+class SharedRecord(msgspec.Struct, array_like=True):
     """A record on the air. Its times count from the moment of sending, `sent` by the wall clock."""
 
     format: int
@@ -42,7 +42,7 @@ class Shared(msgspec.Struct, array_like=True):
 def announcement_of(record: Record) -> Announcement:
     now = clock.now()
     relative = _shifted(record, -now)
-    packed = msgspec.msgpack.encode(Shared(FORMAT, clock.wall(), relative))
+    packed = msgspec.msgpack.encode(SharedRecord(FORMAT, clock.wall(), relative))
     return Announcement(record.key, record.url, record.tags, record.size, packed)
 
 
@@ -57,7 +57,7 @@ def _shifted(record: Record, by: float) -> Record:
     )
 
 
-class Sharing:
+class MeshBridge:
     """The mesh's `Host`, and the fetcher's `Peers`."""
 
     def __init__(self, settings: MeshSettings, engine: Engine, purger: Purger) -> None:
@@ -68,9 +68,9 @@ class Sharing:
         self._purger = purger
         self._latest: Recent[tuple[int, float]] = Recent(_VERSIONS_NOTED)
         """By key: the digest of the newest copy seen, held or not, and when it was fetched."""
-        self._last_heard: tuple[Announcement, Record, Way] | None = None
+        self._last_heard: tuple[Announcement, Record, Route] | None = None
         """The body of a small response follows its head at once, and need not be checked again."""
-        self._decode = msgspec.msgpack.Decoder(Shared).decode
+        self._decode = msgspec.msgpack.Decoder(SharedRecord).decode
         self._warned_of_origin = False
         self._tasks = Tasks()
 
@@ -85,7 +85,7 @@ class Sharing:
 
     # Outward.
 
-    def announce(self, copy: Copy, stamp: int) -> None:
+    def announce(self, copy: StoredResponse, stamp: int) -> None:
         record = copy.record
         if record.part != WHOLE or record.size > self.mesh.settings.max_object_size:
             return
@@ -95,7 +95,7 @@ class Sharing:
         else:
             self._tasks.spawn(self._announce_large(copy, stamp))
 
-    async def _announce_large(self, copy: Copy, stamp: int) -> None:
+    async def _announce_large(self, copy: StoredResponse, stamp: int) -> None:
         with contextlib.suppress(BodyError):
             body = await copy.whole()
             self.mesh.broadcast(announcement_of(copy.record), body, stamp)
@@ -129,7 +129,7 @@ class Sharing:
 
     # Inward.
 
-    async def fetch(self, ask: Ask, resource: int) -> Copy | None:
+    async def fetch(self, ask: CacheRequest, resource: int) -> StoredResponse | None:
         """The response's Vary is not known yet, so try none, and the one seen here or most common."""
         engine = self._engine
         # Where the policy splits the load, it counts on misses to reach the origin and refresh the holders.
@@ -138,7 +138,7 @@ class Sharing:
             return None
         sibling = next(map(engine.objects.get, engine.index.variants(resource)), None)
         names = sibling.value.variant.names if sibling else (vary.ACCEPT_ENCODING,)
-        variant = vary.select(names, ask.fields, share_codings=ask.way.route.normalize_accept_encoding)
+        variant = vary.select(names, ask.headers, share_codings=ask.route.settings.normalize_accept_encoding)
         key = next(filter(self.mesh.holder_known, (resource, variant_key(resource, variant))), None)
         response = await self.mesh.fetch(key) if key is not None else None
         copy = self._copy(*response) if response is not None else None
@@ -185,20 +185,22 @@ class Sharing:
             engine.cache.policy.on_message(peer, message, clock.now())
             engine.on_activity()
 
-    def _copy(self, announcement: Announcement, body: bytes) -> Copy | None:
+    def _copy(self, announcement: Announcement, body: bytes) -> StoredResponse | None:
         heard, self._last_heard = self._last_heard, None
         routed = heard[1:] if heard and heard[0] is announcement else self._record(announcement)
         if routed is None:
             return None
-        record, way = routed
+        record, route = routed
         if len(body) != record.size or checksum(body) != record.digest:
             return None
-        copy = Copy(record, body, record.size)
-        if way.route.set_cookie != "store" and not cacheability.COOKIE_FIELDS.isdisjoint(copy.fields.values):
+        copy = StoredResponse(record, body, record.size)
+        if route.settings.set_cookie != "store" and not cacheability.COOKIE_FIELDS.isdisjoint(
+            copy.headers.values
+        ):
             return None
         return copy
 
-    def _record(self, announcement: Announcement) -> tuple[Record, Way] | None:
+    def _record(self, announcement: Announcement) -> tuple[Record, Route] | None:
         """The record on this node's clock, and its route, if the node may store it and knows none newer."""
         try:
             shared = self._decode(announcement.record)
@@ -207,13 +209,13 @@ class Sharing:
         # The mesh measures the delay that it adds. The wall clocks reveal more, if they agree.
         delay = max(announcement.delay, clock.wall() - shared.sent)
         record = _shifted(shared.record, clock.now() - delay)
-        way = self._engine.routes.of_url(record.url)
-        if shared.format != FORMAT or way is None or way.route.bypass:
+        route = self._engine.router.of_url(record.url)
+        if shared.format != FORMAT or route is None or route.settings.bypass:
             return None
-        if way.origin != record.origin:
+        if route.origin != record.origin:
             if not self._warned_of_origin:
                 self._warned_of_origin = True
-                theirs, ours = (origin.decode(errors="replace") for origin in (record.origin, way.origin))
+                theirs, ours = (origin.decode(errors="replace") for origin in (record.origin, route.origin))
                 log.warning(
                     "ignoring a peer's responses, as its origin is %r and this node's %r", theirs, ours
                 )
@@ -221,7 +223,7 @@ class Sharing:
         if (record.key, record.url, record.part) != (announcement.key, announcement.url, WHOLE):
             return None
         newest = self._note_version(announcement.key, record.digest, record.fetched_at)
-        return (record, way) if newest and record.size <= self._engine.largest else None
+        return (record, route) if newest and record.size <= self._engine.largest else None
 
     def _note_version(self, key: int, digest: int, fetched_at: float) -> bool:
         """False if a different body was fetched later than this one.

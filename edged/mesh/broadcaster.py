@@ -10,15 +10,14 @@ from collections.abc import Iterator
 from random import Random
 
 from edged import clock
-from edged.cache.stored import Copy
+from edged.cache.stored import StoredResponse
 from edged.http.outcomes import Reason
 from edged.http.purges import Purge
 from edged.mesh import Announcement, Mesh, MeshSettings
 from edged.mesh.bridge import announcement_of
 from edged.mesh.fetching import fetch
-from edged.mesh.listing import Listed
 from edged.net.origin import OriginError
-from edged.proxy.cache_request import Ask
+from edged.proxy.cache_request import CacheRequest
 from edged.tasks import Pacer, Tasks
 
 log = logging.getLogger("edged")
@@ -28,6 +27,13 @@ _PAUSE_AFTER_ERROR = 1.0
 _PAUSE_AFTER_REFUSAL = 60.0
 _LONGEST_LAG = 1.0
 """Broadcasts that are later than this are left out, and not sent in a burst."""
+
+
+@dataclasses.dataclass
+class ListedUrl:
+    ask: CacheRequest
+    rate: float
+    """λ: broadcasts a second."""
 
 
 class _Deaf:
@@ -50,22 +56,22 @@ class _Deaf:
     def message(self, peer: str, payload: bytes) -> None: ...
 
 
-class Station:
-    def __init__(self, settings: MeshSettings, listing: list[Listed], capacity: int) -> None:
+class Broadcaster:
+    def __init__(self, settings: MeshSettings, listing: list[ListedUrl], capacity: int) -> None:
         """At most `capacity` bytes of bodies are kept between their broadcasts."""
         self.mesh = Mesh(dataclasses.replace(settings, send_only=True), _Deaf())
         self.skipped = 0
         """Turns at which there was no copy that could be sent."""
         self._listing = listing
         self._room = capacity
-        self._copies: OrderedDict[bytes, tuple[Copy, int]] = OrderedDict()
+        self._copies: OrderedDict[bytes, tuple[StoredResponse, int]] = OrderedDict()
         """By URL, least recently sent first, each with the mesh's stamp from before its fetch."""
         self._paused_until: dict[bytes, float] = {}
         self._troubles: dict[bytes, str] = {}
         self._turns = asyncio.Semaphore(_FETCHES_AT_ONCE)
         self._tasks = Tasks()
 
-    def reconfigure(self, listing: list[Listed], capacity: int) -> None:
+    def reconfigure(self, listing: list[ListedUrl], capacity: int) -> None:
         """Between two calls of `run`. Every URL is fetched again, since its route may have changed."""
         self._listing, self._room = listing, capacity
         self._copies.clear()
@@ -91,7 +97,7 @@ class Station:
         finally:
             await self._tasks.close()
 
-    def _take_turn(self, ask: Ask) -> None:
+    def _take_turn(self, ask: CacheRequest) -> None:
         now, stale = clock.now(), None
         if now < self._paused_until.get(ask.url, 0.0):
             self.skipped += 1
@@ -108,13 +114,13 @@ class Station:
         self._paused_until[ask.url] = math.inf
         self._tasks.spawn(self._refresh(ask, stale))
 
-    async def _refresh(self, ask: Ask, stale: Copy | None) -> None:
+    async def _refresh(self, ask: CacheRequest, stale: StoredResponse | None) -> None:
         largest, pause = self.mesh.settings.max_object_size, _PAUSE_AFTER_ERROR
         try:
             async with self._turns:
                 stamp = self.mesh.stamp()
                 result = await fetch(ask, stale, largest)
-            if isinstance(result, Copy):
+            if isinstance(result, StoredResponse):
                 pause = 0.0
                 self._troubles.pop(ask.url, None)
                 self._keep(ask.url, result, stamp)
@@ -129,11 +135,11 @@ class Station:
         finally:
             self._paused_until[ask.url] = clock.now() + pause
 
-    def _send(self, copy: Copy, stamp: int) -> None:
+    def _send(self, copy: StoredResponse, stamp: int) -> None:
         assert isinstance(copy.body, bytes)
         self.mesh.broadcast(announcement_of(copy.record), copy.body, stamp)
 
-    def _keep(self, url: bytes, copy: Copy, stamp: int) -> None:
+    def _keep(self, url: bytes, copy: StoredResponse, stamp: int) -> None:
         self._copies[url] = copy, stamp
         self._room -= copy.record.size
         while self._room < 0:

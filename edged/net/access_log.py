@@ -66,7 +66,7 @@ class AccessLog:
         method, target, modern = request
         url = head.site + target if head and target.startswith(b"/") else target
         referer, agent = (
-            (head.fields.get(b"referer"), head.fields.get(b"user-agent")) if head else (None, None)
+            (head.headers.get(b"referer"), head.headers.get(b"user-agent")) if head else (None, None)
         )
         client = self._client(peer, head.forwarded_for) if head and head.forwarded_for else peer
         if self._json:

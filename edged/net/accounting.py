@@ -11,7 +11,7 @@ from edged.stats import Stats
 _CLIENT_LEFT = 499
 
 
-class Ledger:
+class Accounting:
     def __init__(self, stats: Stats) -> None:
         self.stats = stats
         self.log: AccessLog | None = None

@@ -30,7 +30,7 @@ from edged.http.outcomes import Outcome
 from edged.net.exchange import Exchange, own_response
 from edged.net.heads import END
 from edged.net.origin import SignIn
-from edged.net.request import TOKEN, Head, Refused, parse_line
+from edged.net.request import TOKEN, BadRequest, Head, parse_line
 from edged.net.stream import Stream
 from edged.net.tls import Tls
 
@@ -48,7 +48,7 @@ _LINGER_SECONDS, _LONGEST_LINGER = 2.0, 30.0
 _HALF_CLOSED_SECONDS = 5.0
 
 
-class Connection(Stream):
+class ClientConnection(Stream):
     __slots__ = (
         "_busy",
         "_closing",
@@ -151,7 +151,7 @@ class Connection(Stream):
             self, self.peer, method, target, modern, head, listener.settings.client_timeout
         )
         self.exchange.keep_alive &= not listener.draining
-        if self._sign_in is None and signs_connection_in(head.fields):
+        if self._sign_in is None and signs_connection_in(head.headers):
             self._sign_in = SignIn()
         self.exchange.sign_in = self._sign_in
         self._task = asyncio.get_running_loop().create_task(self._run(self.exchange))
@@ -177,7 +177,9 @@ class Connection(Stream):
                 self.reset()
         elif self.buffer:
             if quiet > settings.head_timeout:
-                self._refuse(Refused(408, f"the request's head took more than {settings.head_timeout:g} s"))
+                self._refuse(
+                    BadRequest(408, f"the request's head took more than {settings.head_timeout:g} s")
+                )
         elif quiet > (settings.head_timeout if self._handshaking() else settings.idle_timeout):
             self.close_if_idle(now, 0)
 
@@ -227,7 +229,7 @@ class Connection(Stream):
                     else:
                         self._resting = not (self.buffer or self._listener.draining)
                     return
-            except Refused as refusal:
+            except BadRequest as refusal:
                 self._refuse(refusal)
 
     def _next_request(self) -> bool:
@@ -239,9 +241,9 @@ class Connection(Stream):
         if end < 0:
             if len(buffer) >= limit:
                 status = 414 if buffer.find(b"\n", 0, limit) < 0 else 431
-                raise Refused(status, f"the request's head is longer than {limit} bytes")
+                raise BadRequest(status, f"the request's head is longer than {limit} bytes")
             if b"\n\n" in buffer or not (b"\r".startswith(buffer) or _PLAUSIBLE_START.match(buffer)):
-                raise Refused(400, "this is not HTTP/1.1")
+                raise BadRequest(400, "this is not HTTP/1.1")
             return False
         line, _, block = self.take(end + len(END)).partition(b"\r\n")
         method, target, modern = parse_line(line)
@@ -249,7 +251,7 @@ class Connection(Stream):
         if not target.startswith(b"/") and (method, target) != (b"OPTIONS", b"*"):
             absolute = urls.split(target)
             if absolute is None:
-                raise Refused(400, "the target is neither a path nor an http URL")
+                raise BadRequest(400, "the target is neither a path nor an http URL")
             authority, target = urls.authority(absolute[0]), absolute[1]
         self._since = now = monotonic()
         if modern and authority is None:
@@ -267,7 +269,7 @@ class Connection(Stream):
             return None
         try:
             return self._listener.head(block, self._trusted)
-        except Refused:
+        except BadRequest:
             return None
 
     async def _run(self, exchange: Exchange) -> None:
@@ -283,7 +285,7 @@ class Connection(Stream):
         finally:
             self._task = self.exchange = None
             self._since = monotonic()
-            self._listener.ledger.record(exchange)
+            self._listener.accounting.record(exchange)
             if exchange.finished and exchange.keep_alive:
                 self.release()
             elif exchange.finished or exchange.delimited:
@@ -292,11 +294,11 @@ class Connection(Stream):
                 self.reset()
             exchange.finished = True
 
-    def _refuse(self, refusal: Refused) -> None:
+    def _refuse(self, refusal: BadRequest) -> None:
         head, body = own_response(refusal.status, str(refusal), f"detail={Outcome.REJECTED}")
         if not self.transport.is_closing():
             self.send(b"%bContent-Length: %d\r\nConnection: close\r\n\r\n%b" % (head, len(body), body))
-        self._listener.ledger.refused(self.peer, refusal.status, len(body))
+        self._listener.accounting.refused(self.peer, refusal.status, len(body))
         self._close()
 
     def _close(self) -> None:

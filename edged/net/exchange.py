@@ -5,7 +5,7 @@ from http import HTTPStatus
 
 from edged import clock
 from edged.http.dates import format_date
-from edged.http.headers import Fields
+from edged.http.headers import Headers
 from edged.http.outcomes import Outcome, cache_status
 from edged.net.bodies import BodyReader
 from edged.net.chunked import LAST_CHUNK, chunk
@@ -92,7 +92,7 @@ class Exchange:
         self._chunked = False
         self._pending = b""
 
-    def interim(self, status: int, reason: bytes, fields: Fields) -> None:
+    def interim(self, status: int, reason: bytes, headers: Headers) -> None:
         """Relay a 1xx (RFC 9110 §15.2)."""
         if not self.modern or self.status or self.finished or self.stream.transport.is_closing():
             return
@@ -100,7 +100,7 @@ class Exchange:
             if self.continued:
                 return
             self.continued = True
-        self.stream.send(status_line(status, reason) + fields.serialize() + b"\r\n")
+        self.stream.send(status_line(status, reason) + headers.serialize() + b"\r\n")
 
     def start(self, status: int, head: bytes, length: int | None) -> None:
         """`head` is the status line and fields, without framing. It goes out with the first write."""

@@ -6,7 +6,7 @@ not know, and the caller always knows where a message ends. No parser is used tw
 
 import httptools
 
-from edged.http.headers import Fields, Line
+from edged.http.headers import Headers, Line
 
 END = b"\r\n\r\n"
 
@@ -33,6 +33,6 @@ def check_fields(block: bytes, callbacks: _Collector | None = None) -> None:
         raise FramingError(str(error)) from None
 
 
-def parse_fields(block: bytes) -> Fields:
+def parse_fields(block: bytes) -> Headers:
     check_fields(block, collector := _Collector())
-    return Fields(collector.lines)
+    return Headers(collector.lines)

@@ -10,10 +10,10 @@ from collections.abc import Sequence
 from socket import socket
 from typing import Protocol
 
-from edged.net.accounting import Ledger
-from edged.net.connection import Connection
+from edged.net.accounting import Accounting
+from edged.net.connection import ClientConnection
 from edged.net.exchange import Exchange
-from edged.net.request import LONGEST_KEPT, Context, Head, Refused
+from edged.net.request import LONGEST_KEPT, BadRequest, Context, Head
 from edged.net.tls import Tls
 from edged.settings import Settings
 from edged.tasks import Pacer, Tasks
@@ -29,18 +29,18 @@ _DRAIN_GRACE = 0.25
 
 
 class Handler(Protocol):
-    def answer(self, connection: Connection, head: Head, target: bytes, now: float) -> bool:
+    def answer(self, connection: ClientConnection, head: Head, target: bytes, now: float) -> bool:
         """Serve a plain GET without a task, if possible. `now` is `time.monotonic()`."""
 
     async def handle(self, exchange: Exchange) -> None: ...
 
 
 class Listener:
-    def __init__(self, settings: Settings, handler: Handler, ledger: Ledger) -> None:
+    def __init__(self, settings: Settings, handler: Handler, accounting: Accounting) -> None:
         self.handler = handler
         self.answer = handler.answer
-        self.ledger = ledger
-        self.connections: dict[Connection, None] = {}
+        self.accounting = accounting
+        self.connections: dict[ClientConnection, None] = {}
         self._complained_at = -_COMPLAINT_INTERVAL
         self.draining = False
         self._servers: list[asyncio.AbstractServer] = []
@@ -62,7 +62,7 @@ class Listener:
         loop = asyncio.get_running_loop()
 
         def accept() -> asyncio.Protocol:
-            return Connection(self) if tls is None else Tls(Connection(self), tls)
+            return ClientConnection(self) if tls is None else Tls(ClientConnection(self), tls)
 
         for listening in sockets:
             self._servers.append(await loop.create_server(accept, sock=listening, backlog=4096))
@@ -76,7 +76,7 @@ class Listener:
         return any(address in network for network in networks)
 
     def head(self, block: bytes, trusted: bool) -> Head:
-        """The head of an HTTP/1.1 request whose target is a path. Raises `Refused`."""
+        """The head of an HTTP/1.1 request whose target is a path. Raises `BadRequest`."""
         heads = self.heads[trusted]
         head = heads.get(block)
         if head is None:
@@ -92,13 +92,13 @@ class Listener:
 
     def _parse(self, block: bytes, context: Context) -> Head:
         if block.count(b"\n") - 1 > self._max_header_count:
-            raise Refused(431, f"the request has more than {self._max_header_count} header fields")
+            raise BadRequest(431, f"the request has more than {self._max_header_count} header fields")
         return Head(block, context)
 
-    def admit(self, connection: Connection) -> bool:
+    def admit(self, connection: ClientConnection) -> bool:
         """At `max_connections`, an idle one makes way. If none is found, the new one is refused."""
         if len(self.connections) >= self.settings.max_connections and not self._close_an_idle_one():
-            self.ledger.stats.events["connections_refused"] += 1
+            self.accounting.stats.events["connections_refused"] += 1
             if time.monotonic() - self._complained_at >= _COMPLAINT_INTERVAL:
                 self._complained_at = time.monotonic()
                 log.warning("refusing clients: all %d of max_connections are in use", len(self.connections))
@@ -116,7 +116,7 @@ class Listener:
                 return True
         return False
 
-    def forget(self, connection: Connection) -> None:
+    def forget(self, connection: ClientConnection) -> None:
         self.connections.pop(connection, None)
 
     async def drain(self, timeout: float) -> None:

@@ -10,7 +10,7 @@ from dataclasses import dataclass
 from typing import Literal, get_args
 
 from edged.http.cacheability import SAFE_METHODS
-from edged.http.headers import Fields
+from edged.http.headers import Headers
 from edged.net import untidy
 from edged.net.bodies import CHUNKED, UNTIL_CLOSE, BodyReader, Readable
 from edged.net.chunked import LAST_CHUNK, chunk
@@ -73,15 +73,15 @@ class SignIn(dict[object, "OriginConnection"]):
 
 
 @dataclass(slots=True)
-class Outgoing:
+class OriginRequest:
     method: bytes
     target: bytes
-    fields: bytes
+    headers: bytes
     """Serialised, without framing; and without Host, unless `has_host`."""
     has_host: bool = False
     body: Readable | None = None
     framing: int = 0
-    on_interim: Callable[[int, bytes, Fields], None] | None = None
+    on_interim: Callable[[int, bytes, Headers], None] | None = None
     affinity: int | None = None
     """Requests with the same number go to the same healthy server."""
     sign_in: SignIn | None = None
@@ -116,7 +116,7 @@ class OriginConnection(Stream):
         return not (self.ended or self.buffer or self.transport.is_closing())
 
 
-class Reply:
+class OriginResponse:
     """A response whose body is still to be read. Whoever holds it must `close` it."""
 
     __slots__ = (
@@ -127,7 +127,7 @@ class Reply:
         "_upload",
         "body",
         "connection",
-        "fields",
+        "headers",
         "length",
         "modern",
         "reason",
@@ -138,7 +138,7 @@ class Reply:
     status: int
     reason: bytes
     modern: bool
-    fields: Fields
+    headers: Headers
     """End-to-end fields only."""
     upgrade: bytes | None
     length: int | None
@@ -153,27 +153,27 @@ class Reply:
         self._reusable = False
         self._upload: asyncio.Task[bool] | None = None
 
-    async def begin(self, request: Outgoing, host: bytes, timeout: float, max_head_size: int) -> None:
+    async def begin(self, request: OriginRequest, host: bytes, timeout: float, max_head_size: int) -> None:
         """Send the request, and read up to the end of the final response's head."""
-        fields = request.fields if request.has_host else b"Host: %b\r\n%b" % (host, request.fields)
+        headers = request.headers if request.has_host else b"Host: %b\r\n%b" % (host, request.headers)
         if request.body is not None:
             chunked = request.framing == CHUNKED
-            fields += (
+            headers += (
                 b"Transfer-Encoding: chunked\r\n" if chunked else b"Content-Length: %d\r\n" % request.framing
             )
-        self.connection.send(b"%b %b HTTP/1.1\r\n%b\r\n" % (request.method, request.target, fields))
+        self.connection.send(b"%b %b HTTP/1.1\r\n%b\r\n" % (request.method, request.target, headers))
         if request.body is not None and not request.body.done:
             self._upload = asyncio.create_task(self._send_body(request.body, request.framing == CHUNKED))
         for _ in range(_MOST_INTERIM):
             head = untidy.parse(await self._read_head(timeout, max_head_size), request.method)
-            self.status, self.reason, self.fields = head.status, head.reason, head.fields.end_to_end()
+            self.status, self.reason, self.headers = head.status, head.reason, head.headers.end_to_end()
             if self.status >= 200 or self.status == 101:
                 break
             if request.on_interim is not None:
-                request.on_interim(self.status, self.reason, self.fields)
+                request.on_interim(self.status, self.reason, self.headers)
         else:
             raise FramingError("too many interim responses")
-        self.modern, self.upgrade = head.modern, head.fields.get(b"upgrade")
+        self.modern, self.upgrade = head.modern, head.headers.get(b"upgrade")
         self.length = head.framing if head.framing >= 0 else None
         self.body = BodyReader(self.connection, head.framing, timeout, strict=False)
         self._ends_by_close = head.framing == UNTIL_CLOSE

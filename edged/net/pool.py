@@ -10,7 +10,7 @@ from collections.abc import Awaitable, Callable
 from edged.http.cacheability import IDEMPOTENT_METHODS
 from edged.net.bodies import CHUNKED
 from edged.net.heads import FramingError
-from edged.net.origin import OriginConnection, OriginError, Outgoing, Reply, UploadError
+from edged.net.origin import OriginConnection, OriginError, OriginRequest, OriginResponse, UploadError
 from edged.net.upload import IN_MEMORY, HeldUpload
 from edged.stats import Stats
 
@@ -26,7 +26,7 @@ _GATHER_SECONDS = 0.25
 _DISTRUST_SECONDS = 60.0
 
 
-def repeatable(request: Outgoing) -> bool:
+def repeatable(request: OriginRequest) -> bool:
     """RFC 9110 §9.2.2. A streamed body cannot be sent twice."""
     return request.method in IDEMPOTENT_METHODS and not request.framing
 
@@ -35,7 +35,7 @@ class NotSent(OriginError):
     """No connection could be had, so any request may go to another server."""
 
 
-class Pool:
+class OriginPool:
     """Lends connections to one server. One comes back only if nothing of its last exchange can remain."""
 
     def __init__(
@@ -63,7 +63,7 @@ class Pool:
         self._distrusted_until = 0.0
         self._closed = False
 
-    async def call(self, request: Outgoing) -> Reply:
+    async def call(self, request: OriginRequest) -> OriginResponse:
         if request.framing == CHUNKED:
             await self._find_length(request)
         retry = repeatable(request)
@@ -135,7 +135,7 @@ class Pool:
                 turn.set_result(None)
                 return
 
-    async def _find_length(self, request: Outgoing) -> None:
+    async def _find_length(self, request: OriginRequest) -> None:
         """A chunked body gets a length if it ends soon, or the server takes no chunks (RFC 9112 §6.1)."""
         assert request.body is not None
         held = request.body = (
@@ -146,16 +146,16 @@ class Pool:
                 await held.gather(IN_MEMORY)
         if not held.whole and self._modern is None:
             with contextlib.suppress(OriginError):
-                (await self.call(Outgoing(b"OPTIONS", b"*", b"User-Agent: edged\r\n"))).close()
+                (await self.call(OriginRequest(b"OPTIONS", b"*", b"User-Agent: edged\r\n"))).close()
         if not self._modern:
             await held.gather()
         if held.whole:
             request.framing = held.size
 
-    async def _begin(self, connection: OriginConnection, request: Outgoing) -> Reply:
+    async def _begin(self, connection: OriginConnection, request: OriginRequest) -> OriginResponse:
         sign_in = request.sign_in
         release = self._release if sign_in is None else lambda own: sign_in.keep(self, own)
-        reply = Reply(connection, release, self._stats)
+        reply = OriginResponse(connection, release, self._stats)
         try:
             await reply.begin(request, self._host, self._timeout, self._max_head_size)
             self._modern = reply.modern

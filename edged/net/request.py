@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 from edged.http import urls, vary
 from edged.http.forwarding import METHOD_OVERRIDES, addresses_passed, forwarding_names, site_of_request
-from edged.http.headers import Fields
+from edged.http.headers import Headers
 from edged.net.bodies import CHUNKED
 from edged.net.heads import FramingError, check_fields, parse_fields
 
@@ -27,7 +27,7 @@ _NOTABLE = re.compile(
 )
 
 
-class Refused(Exception):
+class BadRequest(Exception):
     """The request gets this status, and its connection is closed."""
 
     def __init__(self, status: int, cause: str) -> None:
@@ -39,12 +39,12 @@ def parse_line(line: bytes) -> tuple[bytes, bytes, bool]:
     """The method, the target, and whether the version is at least 1.1."""
     match = _REQUEST_LINE.fullmatch(line)
     if match is None:
-        raise Refused(400, "the request line is malformed")
+        raise BadRequest(400, "the request line is malformed")
     method, target, version = match.groups()
     if not version.startswith(b"1"):
-        raise Refused(505, "only HTTP/1.0 and HTTP/1.1 are spoken here")
+        raise BadRequest(505, "only HTTP/1.0 and HTTP/1.1 are spoken here")
     if method == b"CONNECT":
-        raise Refused(405, "this is a reverse proxy, and does not take CONNECT")
+        raise BadRequest(405, "this is a reverse proxy, and does not take CONNECT")
     return method, target, version != b"1.0"
 
 
@@ -66,24 +66,24 @@ class _Gist:
     __slots__ = ("codings", "framing", "has_body", "keep_alive", "plain", "site", "upgrades", "variants")
 
     def __init__(self, lines: tuple[bytes, ...], context: Context) -> None:
-        fields = parse_fields(b"\r\n".join([*lines, b"", b""]) if lines else b"\r\n")
-        values, modern = fields.values, context.modern
+        headers = parse_fields(b"\r\n".join([*lines, b"", b""]) if lines else b"\r\n")
+        values, modern = headers.values, context.modern
         # Repeated Host lines are joined by a comma, which no valid authority holds.
         host = values.get(b"host", None if modern else context.default)
         site = None if host is None else urls.site(context.scheme, host)
         if site is not None and (context.authority or context.trusted):
             named = context.authority or host or b""
             site = (
-                site_of_request(fields, context.scheme, named)
+                site_of_request(headers, context.scheme, named)
                 if context.trusted
                 else urls.site(context.scheme, named)
             )
         if site is None:
-            raise Refused(400, "the request needs exactly one valid host")
+            raise BadRequest(400, "the request needs exactly one valid host")
         self.site = site
-        self.framing = _framing(fields, modern)
+        self.framing = _framing(headers, modern)
         self.has_body = bool(self.framing) or b"content-length" in values
-        options, protocols = fields.tokens(b"connection"), fields.tokens(b"upgrade")
+        options, protocols = headers.tokens(b"connection"), headers.tokens(b"upgrade")
         self.keep_alive = b"close" not in options if modern else b"keep-alive" in options
         self.upgrades = (
             modern and b"upgrade" in options and not any(p.startswith(_REFUSED_UPGRADES) for p in protocols)
@@ -94,7 +94,7 @@ class _Gist:
             and not (self.framing or self.upgrades)
             and _NOT_PLAIN.isdisjoint(values)
         )
-        self.codings = fields.end_to_end()
+        self.codings = headers.end_to_end()
         self.variants: dict[vary.Variant, bool] = {}
 
 
@@ -113,7 +113,7 @@ class Head:
             lines = tuple(_NOTABLE.findall(b"\n" + block.lower()))
             self._gist = gist = (_gist if len(block) <= LONGEST_KEPT else _Gist)(lines, context)
         except FramingError as error:
-            raise Refused(400, f"the request's head is malformed: {error}") from None
+            raise BadRequest(400, f"the request's head is malformed: {error}") from None
         self._block = block
         self._trusted = context.trusted
         self.site = gist.site
@@ -138,11 +138,11 @@ class Head:
         return self.received.get(b"upgrade") if self._gist.upgrades else None
 
     @functools.cached_property
-    def received(self) -> Fields:
+    def received(self) -> Headers:
         return parse_fields(self._block)
 
     @functools.cached_property
-    def fields(self) -> Fields:
+    def headers(self) -> Headers:
         """What goes to the origin, and so what Vary may select by."""
         received = self.received
         return received.without(
@@ -155,7 +155,7 @@ class Head:
 
     def selects(self, variant: vary.Variant) -> bool:
         if variant.names != (vary.ACCEPT_ENCODING,):
-            return vary.matches(variant, self.fields)
+            return vary.matches(variant, self.headers)
         gist = self._gist
         verdict = gist.variants.get(variant)
         if verdict is None:
@@ -165,13 +165,13 @@ class Head:
         return verdict
 
 
-def _framing(fields: Fields, modern: bool) -> int:
+def _framing(headers: Headers, modern: bool) -> int:
     """llhttp has refused a malformed or repeated length, and one beside a transfer coding."""
-    coding, length = fields.get(b"transfer-encoding"), fields.get(b"content-length")
+    coding, length = headers.get(b"transfer-encoding"), headers.get(b"content-length")
     if coding is None:
         return int((length or b"").lstrip(b"0") or b"0")
     if not modern or length is not None or coding.lower() != b"chunked":
-        raise Refused(
+        raise BadRequest(
             400, "the only transfer coding taken is chunked, in HTTP/1.1 and without Content-Length"
         )
     return CHUNKED

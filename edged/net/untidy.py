@@ -6,7 +6,7 @@ docs/http.md lists what is refused.
 import re
 from typing import NamedTuple
 
-from edged.http.headers import Fields, Line, split_list
+from edged.http.headers import Headers, Line, split_list
 from edged.net.bodies import CHUNKED, UNTIL_CLOSE
 from edged.net.chunked import LAST_CHUNK
 from edged.net.heads import FramingError
@@ -26,7 +26,7 @@ class ResponseHead(NamedTuple):
     reason: bytes
     modern: bool
     """Its version is at least HTTP/1.1."""
-    fields: Fields
+    headers: Headers
     """In clean form, with at most one Content-Length, which is true."""
     framing: int
     reusable: bool
@@ -51,9 +51,9 @@ def parse(head: bytes, method: bytes) -> ResponseHead:
     if any(b"\r" in line for line in (first, *rest)):
         raise FramingError("a line of the response's head holds a bare CR, which may or may not end it")
     status, modern = int(match[2]), not match[1].startswith((b"0", b"1.0"))
-    fields, framing, certain = _frame(Fields(_clean_lines(rest)), status, method)
-    reusable = certain and modern and b"close" not in fields.tokens(b"connection")
-    return ResponseHead(status, match[3].translate(_SPACES), modern, fields, framing, reusable)
+    headers, framing, certain = _frame(Headers(_clean_lines(rest)), status, method)
+    reusable = certain and modern and b"close" not in headers.tokens(b"connection")
+    return ResponseHead(status, match[3].translate(_SPACES), modern, headers, framing, reusable)
 
 
 def _clean_lines(lines: list[bytes]) -> list[Line]:
@@ -74,32 +74,32 @@ def _clean_lines(lines: list[bytes]) -> list[Line]:
     return clean
 
 
-def _frame(fields: Fields, status: int, method: bytes) -> tuple[Fields, int, bool]:
+def _frame(headers: Headers, status: int, method: bytes) -> tuple[Headers, int, bool]:
     """The fields without a false length, the body's framing, and whether the next byte is beyond doubt."""
-    stated = fields.get(b"content-length")
+    stated = headers.get(b"content-length")
     length = None if stated is None else _agreed_length(stated)
-    codings = [name.partition(b";")[0].strip() for name in fields.tokens(b"transfer-encoding")]
+    codings = [name.partition(b";")[0].strip() for name in headers.tokens(b"transfer-encoding")]
     chunked = codings[-1:] == [b"chunked"]
     if stated is not None and (length is None or chunked or status < 200 or status == 204):
-        fields = fields.without(_CONTENT_LENGTH)
+        headers = headers.without(_CONTENT_LENGTH)
     elif stated is not None and stated != b"%d" % (length or 0):
-        fields = fields.without(_CONTENT_LENGTH).plus((b"Content-Length", b"%d" % (length or 0)))
+        headers = headers.without(_CONTENT_LENGTH).plus((b"Content-Length", b"%d" % (length or 0)))
     if status == 101:
-        return fields, UNTIL_CLOSE, False
+        return headers, UNTIL_CLOSE, False
     if status < 200 or status in (204, 304):
         # Some servers send the body that these headers promise.
-        return fields, 0, not codings and (stated is None or length == 0)
+        return headers, 0, not codings and (stated is None or length == 0)
     if method == b"HEAD":
-        return fields, 0, not codings and length == 0
+        return headers, 0, not codings and length == 0
     if not _COMPRESSIONS.isdisjoint(codings) or (not chunked and any(b"chunked" in name for name in codings)):
         raise FramingError(f"the transfer coding {b', '.join(codings)[:40]!r} was not offered")
     if chunked:
-        return fields, CHUNKED, stated is None and len(codings) == 1
+        return headers, CHUNKED, stated is None and len(codings) == 1
     if stated is None:
-        return fields, UNTIL_CLOSE, False
+        return headers, UNTIL_CLOSE, False
     if length is None:
         raise FramingError(f"Content-Length is not one number: {stated[:40]!r}")
-    return fields, length, not codings
+    return headers, length, not codings
 
 
 def _agreed_length(stated: bytes) -> int | None:

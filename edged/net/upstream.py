@@ -11,12 +11,14 @@ from pathlib import Path
 from typing import NamedTuple
 
 from edged.http import urls
+from edged.http.routes import Route, Router
 from edged.net.dial import dial, trust
-from edged.net.origin import OriginError, Outgoing, Reply
-from edged.net.pool import NotSent, Pool, repeatable
+from edged.net.origin import OriginError, OriginRequest, OriginResponse
+from edged.net.pool import NotSent, OriginPool, repeatable
 from edged.setting_types import Server
-from edged.settings import Route
+from edged.settings import RouteSettings, Settings
 from edged.stats import Stats
+from edged.tasks import Tasks
 
 log = logging.getLogger("edged")
 
@@ -24,7 +26,7 @@ _COMPLAINT_INTERVAL = 10.0
 _REST_SECONDS = 10.0
 
 
-class Spec(NamedTuple):
+class UpstreamSettings(NamedTuple):
     """Routes that agree on these share an upstream."""
 
     origin: tuple[Server, ...]
@@ -38,15 +40,15 @@ class Spec(NamedTuple):
     health_interval: float
 
     @classmethod
-    def of(cls, route: Route) -> "Spec":
+    def of(cls, route: RouteSettings) -> "UpstreamSettings":
         return cls(*(getattr(route, name) for name in cls._fields))
 
 
 @dataclass
-class Member:
+class UpstreamServer:
     server: Server
-    pool: Pool
-    probe: Pool
+    pool: OriginPool
+    probe: OriginPool
     up: bool = True
     resting_until: float = 0.0
     """A server that hangs still accepts connections, so for a while that proves nothing."""
@@ -54,14 +56,14 @@ class Member:
 
 
 class Upstream:
-    def __init__(self, spec: Spec, stats: Stats) -> None:
+    def __init__(self, spec: UpstreamSettings, stats: Stats) -> None:
         self._spec = spec
         self._stats = stats
         self._turn = 0
         context = trust(spec.origin_ca) if spec.origin_ca or any(s.tls for s in spec.origin) else None
         self.members = [self._member(server, context if server.tls else None) for server in spec.origin]
 
-    async def call(self, request: Outgoing) -> Reply:
+    async def call(self, request: OriginRequest) -> OriginResponse:
         """Try the healthy servers in turn, and the others only when none of those answers."""
         members = self.members
         if len(members) > 1:
@@ -106,17 +108,17 @@ class Upstream:
                 member.pool.close()
             raise
 
-    def _member(self, server: Server, context: ssl.SSLContext | None) -> Member:
+    def _member(self, server: Server, context: ssl.SSLContext | None) -> UpstreamServer:
         spec = self._spec
         connect = functools.partial(dial, server, context, spec.origin_tls_name or server.host, self._stats)
         host = urls.authority(server.site_named(spec.origin_tls_name))
         limits = spec.max_response_head_size, spec.max_origin_connections
-        pool = Pool(connect, host, spec.connect_timeout, spec.origin_timeout, self._stats, *limits)
-        probe = Pool(connect, host, spec.connect_timeout, spec.connect_timeout, Stats(), *limits)
+        pool = OriginPool(connect, host, spec.connect_timeout, spec.origin_timeout, self._stats, *limits)
+        probe = OriginPool(connect, host, spec.connect_timeout, spec.connect_timeout, Stats(), *limits)
         probe.close()
-        return Member(server, pool, probe)
+        return UpstreamServer(server, pool, probe)
 
-    async def _check(self, member: Member) -> None:
+    async def _check(self, member: UpstreamServer) -> None:
         member.pool.trim()
         path, up = self._spec.health_path, False
         if path is None and (member.up or time.monotonic() < member.resting_until):
@@ -126,14 +128,43 @@ class Upstream:
                 (await member.probe.connect()).transport.abort()
                 up = True
             else:
-                reply = await member.probe.call(Outgoing(b"GET", path.encode(), b"User-Agent: edged\r\n"))
+                reply = await member.probe.call(
+                    OriginRequest(b"GET", path.encode(), b"User-Agent: edged\r\n")
+                )
                 reply.close()
                 up = 200 <= reply.status < 400
         if up != member.up:
             log.warning("origin %s %s", member.server, "is up again" if up else "failed its health check")
         member.up = up
 
-    def _complain(self, member: Member, error: OriginError) -> None:
+    def _complain(self, member: UpstreamServer, error: OriginError) -> None:
         if time.monotonic() - member.complained_at >= _COMPLAINT_INTERVAL:
             member.complained_at = time.monotonic()
             log.warning("origin %s: %s: %s", member.server, error.cause, error)
+
+
+class Upstreams:
+    """The routes of one set of settings, each with its origin's servers."""
+
+    def __init__(self, settings: Settings, stats: Stats) -> None:
+        self.router = Router(settings)
+        specs = {route: UpstreamSettings.of(route.settings) for route in self.router.routes}
+        self._all = {spec: Upstream(spec, stats) for spec in dict.fromkeys(specs.values())}
+        self._by_route = {
+            each: self._all[specs[route]] for route in specs for each in (route, route.bypassing)
+        }
+        self._tasks = Tasks()
+
+    def of(self, route: Route) -> Upstream:
+        return self._by_route[route]
+
+    def health(self) -> dict[str, bool]:
+        members = (member for upstream in self._all.values() for member in upstream.members)
+        return {str(member.server): member.up for member in members}
+
+    def start(self) -> None:
+        for upstream in self._all.values():
+            self._tasks.supervise("health-checks", upstream.watch)
+
+    async def close(self) -> None:
+        await self._tasks.close()

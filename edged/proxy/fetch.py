@@ -15,16 +15,16 @@ Invariants:
 import asyncio
 from enum import Enum, auto
 
-from edged.cache.purge.purger import Ticket
-from edged.cache.stored import Copy
+from edged.cache.purge.purger import PurgeWatch
+from edged.cache.stored import StoredResponse
 from edged.http.outcomes import Outcome, Reason
 from edged.net.exchange import Exchange
-from edged.net.origin import OriginError, Reply
-from edged.proxy.cache_request import Ask
+from edged.net.origin import OriginError, OriginResponse
+from edged.proxy.cache_request import CacheRequest
 from policies import Source
 
 
-class State(Enum):
+class FetchState(Enum):
     WAITING = auto()
     SHARING = auto()
     ENDED = auto()
@@ -32,8 +32,10 @@ class State(Enum):
     FAILED = auto()
 
 
-class Flight:
-    def __init__(self, ask: Ask, resource: int, stale: Copy | None, leader: Exchange | None) -> None:
+class Fetch:
+    def __init__(
+        self, ask: CacheRequest, resource: int, stale: StoredResponse | None, leader: Exchange | None
+    ) -> None:
         self.ask = ask
         self.resource = resource
         """Where requests find it: under the resource that it asked for, and then the one that it got."""
@@ -47,26 +49,26 @@ class Flight:
         """No client has asked for the body."""
         self.count_request = leader is not None and stale is None
         """The policy is told of the leader's request when the response's key and size are known."""
-        self.ticket = Ticket(ask.url)
+        self.ticket = PurgeWatch(ask.url)
         self.stamp = 0
         self.sent_at = 0.0
 
-        self.state = State.WAITING
+        self.state = FetchState.WAITING
         self.outcome = Outcome.MISS
         self.origin_status: int | None = None
         self.own_lines = b""
-        self.copy: Copy | None = None
+        self.copy: StoredResponse | None = None
         self.stored = False
         self.reason: Reason | None = None
         self.error: OriginError | None = None
-        self._private: Reply | Copy | None = None
+        self._private: OriginResponse | StoredResponse | None = None
         self._decided = asyncio.Event()
 
     @property
     def joinable(self) -> bool:
-        if self.state is State.WAITING:
+        if self.state is FetchState.WAITING:
             return self.ticket.valid(None)
-        return self.state is State.SHARING and self.reason is None and self.sharable()
+        return self.state is FetchState.SHARING and self.reason is None and self.sharable()
 
     def sharable(self) -> bool:
         return self.copy is not None and self.ticket.valid(self.copy.record.tags)
@@ -74,39 +76,39 @@ class Flight:
     async def decided(self) -> None:
         await self._decided.wait()
 
-    def share(self, copy: Copy) -> None:
-        self._leave_waiting(State.SHARING)
+    def share(self, copy: StoredResponse) -> None:
+        self._leave_waiting(FetchState.SHARING)
         self.copy = copy
 
     def end(self) -> None:
         """Whatever happened, nobody is left waiting."""
-        if self.state is State.WAITING:
+        if self.state is FetchState.WAITING:
             self.fail(OriginError("reset", "the fetch was abandoned"))
-        elif self.state is State.SHARING:
-            self.state = State.ENDED
+        elif self.state is FetchState.SHARING:
+            self.state = FetchState.ENDED
 
-    def keep_private(self, response: Reply | Copy, reason: Reason) -> None:
-        self._leave_waiting(State.PRIVATE)
+    def keep_private(self, response: OriginResponse | StoredResponse, reason: Reason) -> None:
+        self._leave_waiting(FetchState.PRIVATE)
         self._private, self.reason = response, reason
         if self.leader is None:
             self.leader_left()
 
     def fail(self, error: OriginError) -> None:
-        self._leave_waiting(State.FAILED)
+        self._leave_waiting(FetchState.FAILED)
         # A copy, as the traceback leads back here, and that cycle would keep a stale body's chunks in Redis.
         self.error = OriginError(error.cause, str(error))
 
-    def take_private(self) -> Reply | Copy:
+    def take_private(self) -> OriginResponse | StoredResponse:
         response, self._private = self._private, None
         assert response is not None
         return response
 
     def leader_left(self) -> None:
         response, self._private, self.leader = self._private, None, None
-        if isinstance(response, Reply):
+        if isinstance(response, OriginResponse):
             response.close()
 
-    def _leave_waiting(self, state: State) -> None:
-        assert self.state is State.WAITING
+    def _leave_waiting(self, state: FetchState) -> None:
+        assert self.state is FetchState.WAITING
         self.state = state
         self._decided.set()

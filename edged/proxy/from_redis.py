@@ -2,15 +2,15 @@
 
 from edged import clock
 from edged.cache.engine import Engine
-from edged.cache.hot import Hot
-from edged.cache.index import Entry
+from edged.cache.hot import HotEntry
+from edged.cache.index import IndexEntry
 from edged.cache.record import resource_key
-from edged.net.connection import Connection
+from edged.net.connection import ClientConnection
 from edged.net.request import Head
 from edged.proxy.quick import QuickHits
 from policies import Item
 
-_Waiting = tuple[Connection, Head, bytes, float, Item, Entry]
+_Waiting = tuple[ClientConnection, Head, bytes, float, Item, IndexEntry]
 
 
 class RedisHits:
@@ -21,18 +21,18 @@ class RedisHits:
         self._content = engine.content
         self._offset = clock.offset()
 
-    def answer(self, connection: Connection, head: Head, target: bytes, began: float) -> bool:
+    def answer(self, connection: ClientConnection, head: Head, target: bytes, began: float) -> bool:
         engine, content = self._engine, self._content
-        way = engine.routes.find(head.site, target)
-        if way is None or way.route.bypass:
+        route = engine.router.find(head.site, target)
+        if route is None or route.settings.bypass:
             return False
-        url = head.site + way.rewrite(target)
-        item = engine.find(resource_key(way.origin, url), url, head.selects)
+        url = head.site + route.rewrite(target)
+        item = engine.find(resource_key(route.origin, url), url, head.selects)
         if item is None or began + self._offset >= item.fresh_until:
             return False
         if engine.hot.used and (hot := engine.hot.get(item.key)) is not None:
             return self.quick.write(connection, head, target, hot, began)
-        entry: Entry = item.value
+        entry: IndexEntry = item.value
         if entry.chunks or not content.link.up or item.key in content.writer.unwritten:
             return False
         connection.hold()
@@ -45,7 +45,7 @@ class RedisHits:
         if connection.transport.is_closing():
             return
         if found is not None and item.value is entry:
-            hot = Hot(item, *found)
+            hot = HotEntry(item, *found)
             if self.quick.write(connection, head, target, hot, began):
                 if self._engine.hot.capacity:
                     self._engine.warm(hot)

@@ -10,19 +10,19 @@ from edged.cache.engine import Engine
 from edged.cache.purge.purger import Purger
 from edged.cache.redis.reader import Chunks
 from edged.cache.spool import Spool
-from edged.cache.stored import Copy
+from edged.cache.stored import StoredResponse
 from edged.http import cache_control, cacheability, freshness, ranges
 from edged.http.outcomes import Forward, Outcome, Reason
-from edged.http.routes import Way
-from edged.net.accounting import Ledger
+from edged.http.routes import Route
+from edged.net.accounting import Accounting
 from edged.net.exchange import Exchange
-from edged.net.origin import OriginError, Reply, UploadError
-from edged.proxy.cache_request import SLICE_SIZE, Ask
-from edged.proxy.fetch import Flight
+from edged.net.origin import OriginError, OriginResponse, UploadError
+from edged.proxy.cache_request import SLICE_SIZE, CacheRequest
+from edged.proxy.fetch import Fetch
 from edged.proxy.fetcher import Fetcher
 from edged.proxy.from_redis import RedisHits
 from edged.proxy.front import Front, reason_to_pass, reporting_failures
-from edged.proxy.lookup import Answer, Lookup, NotCached
+from edged.proxy.lookup import Lookup, LookupResult, NotCached
 from edged.proxy.quick import QuickHits
 from edged.proxy.respond import respond
 from edged.proxy.resume import Resuming
@@ -31,7 +31,7 @@ from edged.proxy.slices import Sliced
 
 class Proxy:
     def __init__(
-        self, front: Front, engine: Engine, fetcher: Fetcher, purger: Purger, ledger: Ledger
+        self, front: Front, engine: Engine, fetcher: Fetcher, purger: Purger, accounting: Accounting
     ) -> None:
         self.front = front
         self._engine = engine
@@ -39,48 +39,50 @@ class Proxy:
         self._purger = purger
         from_redis = RedisHits(engine)
         from_redis.quick = QuickHits(
-            engine.hot, ledger, functools.partial(hits.report, engine), from_redis.answer
+            engine.hot, accounting, functools.partial(hits.report, engine), from_redis.answer
         )
         self.answer = from_redis.quick.answer
 
     async def handle(self, exchange: Exchange) -> None:
-        way = self.front.route(exchange)
-        if way is None:
+        route = self.front.find_route(exchange)
+        if route is None:
             return
-        reason = reason_to_pass(exchange, way)
+        reason = reason_to_pass(exchange, route)
         with reporting_failures(exchange):
             if reason is None:
-                await self._serve(exchange, way)
+                await self._serve(exchange, route)
             else:
-                await self._pass(exchange, way, reason)
+                await self._pass(exchange, route, reason)
 
-    async def _serve(self, exchange: Exchange, way: Way) -> None:
-        ask = Ask.of(exchange, way, self.front.node, way.rewrite(exchange.target))
+    async def _serve(self, exchange: Exchange, route: Route) -> None:
+        ask = self.front.ask(exchange, route, route.rewrite(exchange.target))
         try:
             answer = await self._find(exchange, ask)
         except NotCached:
             exchange.fail(504, "the response is not cached", "detail=only-if-cached")
             return
         if answer is None:
-            await self._pass(exchange, way, Reason.PARTIAL)
+            await self._pass(exchange, route, Reason.PARTIAL)
             return
         response = answer.response
-        if isinstance(response, Reply):
+        if isinstance(response, OriginResponse):
             self.front.allow_silence(exchange, response)
         elif isinstance(response.body, Chunks):
-            answer.response = Copy(response.record, Resuming(response, response.body, ask), response.length)
+            answer.response = StoredResponse(
+                response.record, Resuming(response, response.body, ask), response.length
+            )
         await respond(exchange, answer)
 
-    async def _find(self, exchange: Exchange, ask: Ask) -> Answer | None:
+    async def _find(self, exchange: Exchange, ask: CacheRequest) -> LookupResult | None:
         """None if the request is better passed."""
         engine = self._engine
         search = functools.partial(Lookup, engine, self._fetcher, exchange)
         lookup = search(ask)
         if exchange.method != b"GET" or not (
-            b"range" in ask.fields or engine.index.has_pieces(lookup.resource)
+            b"range" in ask.headers or engine.index.has_pieces(lookup.resource)
         ):
             return await lookup.run()
-        specs = ranges.parse_range(ask.fields.get(b"range"))
+        specs = ranges.parse_range(ask.headers.get(b"range"))
         if (
             len(specs) > 1
             or engine.find(lookup.resource, ask.url, ask.selects)
@@ -89,16 +91,16 @@ class Proxy:
             return await lookup.run()
         return await Sliced(engine, exchange, ask, search).answer(specs[0] if specs else None)
 
-    def _arriving(self, lookup: Lookup, specs: list[ranges.Spec]) -> bool:
+    def _arriving(self, lookup: Lookup, specs: list[ranges.RangeSpec]) -> bool:
         """Whether a whole body under way is the best source: it is near the range, or ranges are ignored."""
         first = specs[0].first if specs else 0
-        for flight in self._fetcher.flights.get(lookup.resource, ()):
-            if flight.copy is not None and isinstance(spool := flight.copy.body, Spool):
-                return flight.ask.part is not None or (first is not None and first < spool.size + SLICE_SIZE)
+        for fetch in self._fetcher.fetches.get(lookup.resource, ()):
+            if fetch.copy is not None and isinstance(spool := fetch.copy.body, Spool):
+                return fetch.ask.part is not None or (first is not None and first < spool.size + SLICE_SIZE)
         return False
 
-    async def _pass(self, exchange: Exchange, way: Way, reason: Reason) -> None:
-        ask = Ask.of(exchange, way, self.front.node, exchange.target)
+    async def _pass(self, exchange: Exchange, route: Route, reason: Reason) -> None:
+        ask = self.front.ask(exchange, route, exchange.target)
         if exchange.method in cacheability.SAFE_METHODS:
             await self.front.relay(exchange, await self.front.call(exchange, ask), reason)
             return
@@ -119,43 +121,45 @@ class Proxy:
         else:
             await self.front.relay(exchange, reply, reason)
 
-    async def _write(self, exchange: Exchange, ask: Ask) -> Reply:
+    async def _write(self, exchange: Exchange, ask: CacheRequest) -> OriginResponse:
         reply = await self.front.call(exchange, ask)
         if 200 <= reply.status < 400:
             await self._invalidate(ask, reply)
         return reply
 
-    async def _invalidate(self, ask: Ask, reply: Reply) -> None:
+    async def _invalidate(self, ask: CacheRequest, reply: OriginResponse) -> None:
         """RFC 9111 §4.4."""
-        named = (ask.own_target(reply.fields.first(name)) for name in (b"location", b"content-location"))
+        named = (ask.own_target(reply.headers.first(name)) for name in (b"location", b"content-location"))
         for target in {ask.target, *filter(None, named)}:
-            way = self.front.routes.find(ask.site, target)
-            if way is not None and not way.route.bypass:
-                await self._purger.invalidate(ask.site + way.rewrite(target))
+            route = self.front.router.find(ask.site, target)
+            if route is not None and not route.settings.bypass:
+                await self._purger.invalidate(ask.site + route.rewrite(target))
 
-    async def _store_post(self, exchange: Exchange, ask: Ask, reply: Reply, sent_at: float) -> None:
-        flight = Flight(ask, ask.resource(), None, exchange)
-        self._fetcher.adopt(flight, reply, sent_at)
+    async def _store_post(
+        self, exchange: Exchange, ask: CacheRequest, reply: OriginResponse, sent_at: float
+    ) -> None:
+        fetch = Fetch(ask, ask.resource(), None, exchange)
+        self._fetcher.adopt(fetch, reply, sent_at)
         status = [f"fwd={Forward.METHOD}", f"fwd-status={reply.status}"]
         await respond(
-            exchange, Answer(flight.copy or flight.take_private(), Outcome.PASS, status, flight.own_lines)
+            exchange, LookupResult(fetch.copy or fetch.take_private(), Outcome.PASS, status, fetch.own_lines)
         )
 
 
-async def _discard(writing: asyncio.Task[Reply]) -> None:
+async def _discard(writing: asyncio.Task[OriginResponse]) -> None:
     with contextlib.suppress(OriginError, UploadError):
         (await writing).close()
 
 
-def _answers_later_gets(exchange: Exchange, ask: Ask, reply: Reply) -> bool:
+def _answers_later_gets(exchange: Exchange, ask: CacheRequest, reply: OriginResponse) -> bool:
     """RFC 9110 §9.3.3."""
-    fields = reply.fields
+    headers = reply.headers
     return (
         exchange.method == b"POST"
         and reply.status == 200
         and exchange.sign_in is None
-        and exchange.head.fields.get(b"if-none-match") is None
-        and ask.own_target(fields.first(b"content-location")) == ask.target == ask.way.rewrite(ask.target)
-        and bool(freshness.explicit_lifetime(fields, cache_control.of_response(fields), clock.wall()))
-        and not cache_control.of_request(ask.fields).has("no-store")
+        and exchange.head.headers.get(b"if-none-match") is None
+        and ask.own_target(headers.first(b"content-location")) == ask.target == ask.route.rewrite(ask.target)
+        and bool(freshness.explicit_lifetime(headers, cache_control.of_response(headers), clock.wall()))
+        and not cache_control.of_request(ask.headers).has("no-store")
     )

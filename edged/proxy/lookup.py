@@ -4,17 +4,17 @@ from dataclasses import dataclass, field
 
 from edged import clock
 from edged.cache.engine import Engine, charge
-from edged.cache.index import Piece
+from edged.cache.index import StoredSlice
 from edged.cache.policy.shadow import Visit
-from edged.cache.stored import Copy
+from edged.cache.stored import StoredResponse
 from edged.http import freshness, validators, vary
 from edged.http.credentials import identifies_a_user
 from edged.http.freshness import Reuse
 from edged.http.outcomes import Forward, Outcome, Reason
 from edged.net.exchange import Exchange
-from edged.net.origin import OriginError, Reply
-from edged.proxy.cache_request import Ask
-from edged.proxy.fetch import Flight, State
+from edged.net.origin import OriginError, OriginResponse
+from edged.proxy.cache_request import CacheRequest
+from edged.proxy.fetch import Fetch, FetchState
 from edged.proxy.fetcher import Fetcher
 from policies import Item
 
@@ -39,8 +39,8 @@ _FLIGHTS_CONSIDERED = 16
 
 
 @dataclass(slots=True)
-class Answer:
-    response: Copy | Reply
+class LookupResult:
+    response: StoredResponse | OriginResponse
     outcome: Outcome
     status: list[str] = field(default_factory=list)
     """The parameters for Cache-Status."""
@@ -48,7 +48,7 @@ class Answer:
     """Set for the client whose own request fetched the response, which then gets no Age of ours."""
 
     @classmethod
-    def hit(cls, copy: Copy, expires: float, outcome: Outcome = Outcome.HIT) -> "Answer":
+    def hit(cls, copy: StoredResponse, expires: float, outcome: Outcome = Outcome.HIT) -> "LookupResult":
         born = copy.record.born
         ttl = round(expires - born) - int(clock.now() - born)
         # A soft purge ends a lifetime within a second, and rounding must not show a stale copy as fresh.
@@ -62,7 +62,7 @@ class NotCached(Exception):
 class Lookup:
     """One request's search. `run` raises `OriginError` if nothing usable is to be had."""
 
-    def __init__(self, engine: Engine, fetcher: Fetcher, exchange: Exchange, ask: Ask) -> None:
+    def __init__(self, engine: Engine, fetcher: Fetcher, exchange: Exchange, ask: CacheRequest) -> None:
         self.forward = Forward.URI_MISS
         self._engine = engine
         self._fetcher = fetcher
@@ -71,7 +71,7 @@ class Lookup:
         self.resource = ask.resource()
         self._directives = ask.directives()
         self._item: Item | None = None
-        self._stale: Copy | None = None
+        self._stale: StoredResponse | None = None
         self._began = clock.now()
         self._counted = False
         self._sets_lru_misses = False
@@ -79,7 +79,7 @@ class Lookup:
         self._names: tuple[bytes, ...] = ()
         """What the URL is known to vary on."""
 
-    async def run(self) -> Answer:
+    async def run(self) -> LookupResult:
         patient = not (self._directives.has("no-cache") or self._directives.seconds("max-age") == 0)
         for waits in range(_MOST_WAITS + 1):
             if (answer := await self._from_cache()) is not None:
@@ -91,15 +91,15 @@ class Lookup:
                 return await self._head()
             if not patient or waits == _MOST_WAITS or self._expect_unshared():
                 break
-            flight = self._joinable()
-            if flight is None:
+            fetch = self._joinable()
+            if fetch is None:
                 return await self._lead(shared=True)
-            answer, patient = await self._join(flight)
+            answer, patient = await self._join(fetch)
             if answer is not None:
                 return answer
         return await self._lead(shared=False)
 
-    async def _from_cache(self) -> Answer | None:
+    async def _from_cache(self) -> LookupResult | None:
         self._item, copy = await self._load()
         item, self._stale = self._item, None
         if item is None or copy is None:
@@ -108,7 +108,7 @@ class Lookup:
         now, record, part = clock.now(), copy.record, self._ask.part
         age = now - record.born
         verdict = freshness.reuse(
-            record.terms, self._directives, age, now - item.expires, now < item.fresh_until
+            record.freshness, self._directives, age, now - item.expires, now < item.fresh_until
         )
         if part is not None and part.version is not None:
             verdict = Reuse.FRESH  # The piece that it joins was checked, and this is the same version.
@@ -121,12 +121,12 @@ class Lookup:
         if part is None or part.version is None:
             self._engine.stats.hit_sources[item.value.source] += 1
         if verdict is Reuse.FRESH:
-            return Answer.hit(copy, item.expires)
+            return LookupResult.hit(copy, item.expires)
         if verdict is Reuse.STALE_AND_REFRESH and self._joinable() is None:
-            self._fetcher.launch(Flight(self._ask, self.resource, copy, None))
-        return Answer.hit(copy, item.expires, Outcome.STALE)
+            self._fetcher.launch(Fetch(self._ask, self.resource, copy, None))
+        return LookupResult.hit(copy, item.expires, Outcome.STALE)
 
-    async def _load(self) -> tuple[Item | None, Copy | None]:
+    async def _load(self) -> tuple[Item | None, StoredResponse | None]:
         engine, ask = self._engine, self._ask
         # The second try is for an item that was replaced while Redis was being read.
         for _ in range(2):
@@ -144,7 +144,7 @@ class Lookup:
             self.forward, self._names = Forward.VARY_MISS, other.value.variant.names
         return None, None
 
-    def _serves(self, piece: Piece | None) -> bool:
+    def _serves(self, piece: StoredSlice | None) -> bool:
         part = self._ask.part
         if part is None or piece is None:
             return piece is None
@@ -157,7 +157,7 @@ class Lookup:
             self._engine.tell_policy(key)
         return first
 
-    def _shadow(self, copy: Copy, key: int, *, fetching: bool) -> None:
+    def _shadow(self, copy: StoredResponse, key: int, *, fetching: bool) -> None:
         record, now = copy.record, clock.now()
         visit = Visit(self._began if fetching else now, self._directives, fetching)
         misses = self._engine.shadow.request(key, record, charge(record, copy.length or 0), now, visit)
@@ -170,58 +170,60 @@ class Lookup:
 
     def _expect_unshared(self) -> bool:
         if self._stale is not None:
-            terms = self._stale.record.terms
+            terms = self._stale.record.freshness
             return terms.lifetime == 0 and not terms.stale_while_revalidate
         reason = self._last_reason()
         return (
             reason in _UNSHARED
-            or (reason is Reason.AUTHORIZATION and b"authorization" in self._ask.fields)
-            or (reason is Reason.COOKIE and identifies_a_user(self._ask.fields))
+            or (reason is Reason.AUTHORIZATION and b"authorization" in self._ask.headers)
+            or (reason is Reason.COOKIE and identifies_a_user(self._ask.headers))
             or (reason is Reason.HEAD and self._exchange.method == b"HEAD")
         )
 
-    def _joinable(self) -> Flight | None:
-        for flight in self._fetcher.flights.get(self.resource, [])[-_FLIGHTS_CONSIDERED:]:
-            if not flight.joinable or flight.ask.url != self._ask.url:
+    def _joinable(self) -> Fetch | None:
+        for fetch in self._fetcher.fetches.get(self.resource, [])[-_FLIGHTS_CONSIDERED:]:
+            if not fetch.joinable or fetch.ask.url != self._ask.url:
                 continue
-            if flight.copy is not None:
-                if self._suits(flight.copy, clock.now()):
-                    return flight
-            elif not self._names or self._selection(flight.ask) == self._selection(self._ask):
-                return flight
+            if fetch.copy is not None:
+                if self._suits(fetch.copy, clock.now()):
+                    return fetch
+            elif not self._names or self._selection(fetch.ask) == self._selection(self._ask):
+                return fetch
         return None
 
-    def _selection(self, ask: Ask) -> vary.Variant:
-        return vary.select(self._names, ask.fields, share_codings=ask.way.route.normalize_accept_encoding)
+    def _selection(self, ask: CacheRequest) -> vary.Variant:
+        return vary.select(
+            self._names, ask.headers, share_codings=ask.route.settings.normalize_accept_encoding
+        )
 
-    def _suits(self, copy: Copy, when: float) -> bool:
+    def _suits(self, copy: StoredResponse, when: float) -> bool:
         record = copy.record
-        piece = Piece.of(record)
+        piece = StoredSlice.of(record)
         if not self._ask.selects(record.variant) or (piece is not None and not self._serves(piece)):
             return False
         return self._reusable(copy, when)
 
-    def _reusable(self, copy: Copy, when: float) -> bool:
+    def _reusable(self, copy: StoredResponse, when: float) -> bool:
         record = copy.record
         # In this order a lifetime of zero is never fresh, whatever `when` is.
         age = max(0.0, when - record.born)
-        staleness = age - record.terms.lifetime
-        verdict = freshness.reuse(record.terms, self._directives, age, staleness, staleness < 0)
+        staleness = age - record.freshness.lifetime
+        verdict = freshness.reuse(record.freshness, self._directives, age, staleness, staleness < 0)
         return verdict is not Reuse.VALIDATE
 
-    async def _join(self, flight: Flight) -> tuple[Answer | None, bool]:
+    async def _join(self, fetch: Fetch) -> tuple[LookupResult | None, bool]:
         """The answer, or else whether waiting for another flight could help."""
-        waited = flight.state is State.WAITING
-        flight.for_head &= self._exchange.method == b"HEAD"
-        await flight.decided()
-        if flight.error is not None:
-            return self._after_failure(flight.error), False
-        copy = flight.copy
+        waited = fetch.state is FetchState.WAITING
+        fetch.for_head &= self._exchange.method == b"HEAD"
+        await fetch.decided()
+        if fetch.error is not None:
+            return self._after_failure(fetch.error), False
+        copy = fetch.copy
         if copy is None:
-            fallback = self._stale_on_error(flight.origin_status or 0)
-            return fallback, flight.reason in (Reason.NOT_MODIFIED, Reason.AUTHORIZATION, Reason.COOKIE)
+            fallback = self._stale_on_error(fetch.origin_status or 0)
+            return fallback, fetch.reason in (Reason.NOT_MODIFIED, Reason.AUTHORIZATION, Reason.COOKIE)
         # A slow origin must not make its own response too old for those who waited for it.
-        when = copy.record.fetched_at if waited and flight.outcome is not Outcome.PEER else clock.now()
+        when = copy.record.fetched_at if waited and fetch.outcome is not Outcome.PEER else clock.now()
         if not self._reusable(copy, when):
             return None, False
         if not self._suits(copy, when):
@@ -229,63 +231,65 @@ class Lookup:
             return None, True
         if self._count(key := copy.record.key):
             self._shadow(copy, key, fetching=True)
-        return Answer(copy, Outcome.COLLAPSED, [*self._forwarded(flight.origin_status), "collapsed"]), False
+        return LookupResult(
+            copy, Outcome.COLLAPSED, [*self._forwarded(fetch.origin_status), "collapsed"]
+        ), False
 
-    async def _lead(self, *, shared: bool) -> Answer:
+    async def _lead(self, *, shared: bool) -> LookupResult:
         ask, stale = self._ask, self._stale
-        if stale is not None and not stale.record.terms.revalidatable:
-            stale = stale if validators.CONDITIONALS.isdisjoint(ask.fields.values) else None
-        flight = Flight(ask, self.resource, stale, self._exchange)
-        flight.count_request = not self._counted
+        if stale is not None and not stale.record.freshness.revalidatable:
+            stale = stale if validators.CONDITIONALS.isdisjoint(ask.headers.values) else None
+        fetch = Fetch(ask, self.resource, stale, self._exchange)
+        fetch.count_request = not self._counted
         # With nothing stored, the client's validator is the origin's to answer. If that yields only a 304,
         # the next request asks for the body, or else clients that all have it would keep it out of the cache.
-        flight.unchanged = stale is None and self._last_reason() is not Reason.NOT_MODIFIED
+        fetch.unchanged = stale is None and self._last_reason() is not Reason.NOT_MODIFIED
         try:
             if shared:
-                self._fetcher.launch(flight)
-                await flight.decided()
+                self._fetcher.launch(fetch)
+                await fetch.decided()
             else:
-                await self._fetcher.fly_alone(flight)
+                await self._fetcher.fly_alone(fetch)
         except BaseException:
-            flight.leader_left()
+            fetch.leader_left()
             raise
-        if flight.error is not None:
-            return self._after_failure(flight.error)
-        return self._as_leader(flight)
+        if fetch.error is not None:
+            return self._after_failure(fetch.error)
+        return self._as_leader(fetch)
 
-    def _as_leader(self, flight: Flight) -> Answer:
-        status = self._forwarded(flight.origin_status)
-        if flight.state is State.PRIVATE:
-            if (fallback := self._stale_on_error(flight.origin_status or 0)) is not None:
-                flight.leader_left()
+    def _as_leader(self, fetch: Fetch) -> LookupResult:
+        status = self._forwarded(fetch.origin_status)
+        if fetch.state is FetchState.PRIVATE:
+            if (fallback := self._stale_on_error(fetch.origin_status or 0)) is not None:
+                fetch.leader_left()
                 return fallback
-            response = flight.take_private()
-            outcome = Outcome.PASS if isinstance(response, Reply) else Outcome.REVALIDATED
-            return Answer(response, outcome, [*status, f"detail={flight.reason}"], b"")
-        assert flight.copy is not None
-        if flight.stored:
+            response = fetch.take_private()
+            outcome = Outcome.PASS if isinstance(response, OriginResponse) else Outcome.REVALIDATED
+            return LookupResult(response, outcome, [*status, f"detail={fetch.reason}"], b"")
+        assert fetch.copy is not None
+        if fetch.stored:
             status.append("stored")
-        if flight.outcome is Outcome.PEER:
-            return Answer(flight.copy, Outcome.PEER, [*status, "detail=peer"])
-        if flight.reason is not None:
-            status.append(f"detail={flight.reason}")
-        return Answer(flight.copy, flight.outcome, status, flight.own_lines)
+        if fetch.outcome is Outcome.PEER:
+            return LookupResult(fetch.copy, Outcome.PEER, [*status, "detail=peer"])
+        if fetch.reason is not None:
+            status.append(f"detail={fetch.reason}")
+        return LookupResult(fetch.copy, fetch.outcome, status, fetch.own_lines)
 
-    async def _head(self) -> Answer:
+    async def _head(self) -> LookupResult:
         reply = await self._ask.call(self._ask.outgoing(b"HEAD"))
-        return Answer(reply, Outcome.PASS, self._forwarded(reply.status))
+        return LookupResult(reply, Outcome.PASS, self._forwarded(reply.status))
 
     def _forwarded(self, origin_status: int | None) -> list[str]:
         forward = f"fwd={self.forward}"
         return [forward, f"fwd-status={origin_status}"] if origin_status else [forward]
 
-    def _after_failure(self, error: OriginError) -> Answer:
+    def _after_failure(self, error: OriginError) -> LookupResult:
         answer = self._stale_on_error(None)
         if answer is None:
             raise OriginError(error.cause, str(error))
         return answer
 
-    def _stale_on_error(self, origin_status: int | None) -> Answer | None:
+    def _stale_on_error(self, origin_status: int | None) -> LookupResult | None:
         """None stands for an origin that did not answer."""
         item, stale = self._item, self._stale
         # An item that was removed while we waited may have been purged.
@@ -293,9 +297,9 @@ class Lookup:
             return None
         if origin_status is not None and origin_status not in freshness.ERROR_STATUSES:
             return None
-        grace = self._ask.way.route.stale_if_unreachable if origin_status is None else 0
-        if not freshness.usable_on_error(stale.record.terms, clock.now() - item.expires, grace):
+        grace = self._ask.route.settings.stale_if_unreachable if origin_status is None else 0
+        if not freshness.usable_on_error(stale.record.freshness, clock.now() - item.expires, grace):
             return None
         if self._sets_lru_misses and self._engine.shadow.has_copy(item.key):
             self._exchange.lru_misses = 0
-        return Answer(stale, Outcome.STALE, [*self._forwarded(origin_status), "detail=stale-if-error"])
+        return LookupResult(stale, Outcome.STALE, [*self._forwarded(origin_status), "detail=stale-if-error"])

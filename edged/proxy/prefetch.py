@@ -5,15 +5,16 @@ import asyncio
 from edged import clock
 from edged.cache.engine import Engine
 from edged.cache.policy.recipes import Recipe, anonymous_lines
-from edged.cache.stored import Copy
+from edged.cache.stored import StoredResponse
 from edged.http import urls
-from edged.http.headers import Fields, Line
+from edged.http.headers import Headers, Line
 from edged.http.outcomes import Outcome, Reason
-from edged.http.routes import Routes
 from edged.http.vary import Variant
-from edged.proxy.cache_request import Ask
-from edged.proxy.fetch import Flight
+from edged.net.upstream import Upstreams
+from edged.proxy.cache_request import CacheRequest
+from edged.proxy.fetch import Fetch
 from edged.proxy.fetcher import Fetcher
+from edged.proxy.front import Front
 from edged.tasks import Tasks
 from policies import Item, Source
 
@@ -32,21 +33,21 @@ _OUR_OWN = (
 """Reasons for not storing that say nothing against the response."""
 
 
-def own_ask(routes: Routes, node: bytes, url: bytes, lines: list[Line]) -> Ask | None:
+def own_ask(upstreams: Upstreams, node: bytes, url: bytes, lines: list[Line]) -> CacheRequest | None:
     """A request of edged's own, with only these fields. None if no route caches the URL."""
     parts = urls.split(url)
-    way = routes.find(*parts) if parts else None
-    if parts is None or way is None or way.route.bypass:
+    route = upstreams.router.find(*parts) if parts else None
+    if parts is None or route is None or route.settings.bypass:
         return None
-    return Ask(way, node, parts[0], way.rewrite(parts[1]), Fields(lines))
+    return CacheRequest(route, upstreams.of(route), node, parts[0], route.rewrite(parts[1]), Headers(lines))
 
 
 class Prefetcher:
-    def __init__(self, engine: Engine, fetcher: Fetcher, node: str) -> None:
+    def __init__(self, engine: Engine, fetcher: Fetcher, front: Front) -> None:
         self.tasks = Tasks()
         self._engine = engine
         self._fetcher = fetcher
-        self._node = node.encode()
+        self._front = front
 
     def fetch(self, key: int) -> asyncio.Task[None]:
         """Refresh the key if it is cached, and otherwise prefetch it. The caller limits how many run."""
@@ -62,17 +63,17 @@ class Prefetcher:
         if recipe is None or ask is None:
             engine.stats.events["prefetches_skipped"] += 1
             return
-        if (flight := await self._fly(ask, None)) is not None and recipes.get(key) is recipe:
-            self._review(key, recipe, flight)
+        if (fetch := await self._fly(ask, None)) is not None and recipes.get(key) is recipe:
+            self._review(key, recipe, fetch)
 
-    def _review(self, key: int, recipe: Recipe, flight: Flight) -> None:
-        recipes, failure = self._engine.absent.recipes, _failure(flight)
+    def _review(self, key: int, recipe: Recipe, fetch: Fetch) -> None:
+        recipes, failure = self._engine.absent.recipes, _failure(fetch)
         if failure == _ORIGIN_ERROR:
             recipe.postpone(clock.now())
-        elif failure or flight.copy is None or flight.copy.record.key != key:
+        elif failure or fetch.copy is None or fetch.copy.record.key != key:
             recipes.drop(key)
-        elif flight.reason is not Reason.PURGED:
-            recipes.learn(key, Recipe(recipe.url, recipe.variant, flight.copy.record.tags))
+        elif fetch.reason is not Reason.PURGED:
+            recipes.learn(key, Recipe(recipe.url, recipe.variant, fetch.copy.record.tags))
 
     async def _refresh(self, item: Item) -> None:
         entry = item.value
@@ -85,28 +86,28 @@ class Prefetcher:
         if item.value is entry:
             await self._fly(ask, stale)
 
-    def _ask(self, url: bytes, variant: Variant | None) -> Ask | None:
+    def _ask(self, url: bytes, variant: Variant | None) -> CacheRequest | None:
         if (lines := anonymous_lines(variant)) is None:
             return None
         if variant is None or b"user-agent" not in variant.names:
             lines.append(USER_AGENT)
-        return own_ask(self._engine.routes, self._node, url, lines)
+        return own_ask(self._front.upstreams, self._front.node, url, lines)
 
-    async def _fly(self, ask: Ask, stale: Copy | None) -> Flight | None:
-        if ask.resource() in self._fetcher.flights:
+    async def _fly(self, ask: CacheRequest, stale: StoredResponse | None) -> Fetch | None:
+        if ask.resource() in self._fetcher.fetches:
             return None
-        flight, events = Flight(ask, ask.resource(), stale, None), self._engine.stats.events
-        flight.source = Source.PREFETCHED
-        await self._fetcher.launch(flight)
-        events["prefetches"] += flight.outcome is not Outcome.PEER
-        if (failure := _failure(flight)) is not None:
+        fetch, events = Fetch(ask, ask.resource(), stale, None), self._engine.stats.events
+        fetch.source = Source.PREFETCHED
+        await self._fetcher.launch(fetch)
+        events["prefetches"] += fetch.outcome is not Outcome.PEER
+        if (failure := _failure(fetch)) is not None:
             events["prefetch_failures", failure] += 1
-        return flight
+        return fetch
 
 
-def _failure(flight: Flight) -> str | None:
-    if flight.error is not None or flight.reason in (Reason.ORIGIN_ERROR, Reason.CUT_OFF):
+def _failure(fetch: Fetch) -> str | None:
+    if fetch.error is not None or fetch.reason in (Reason.ORIGIN_ERROR, Reason.CUT_OFF):
         return _ORIGIN_ERROR
-    if flight.reason in _OUR_OWN:
+    if fetch.reason in _OUR_OWN:
         return None
-    return _ORIGIN_ERROR if flight.origin_status in _TRY_LATER else _NOT_STORABLE
+    return _ORIGIN_ERROR if fetch.origin_status in _TRY_LATER else _NOT_STORABLE

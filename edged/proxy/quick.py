@@ -5,36 +5,36 @@ from collections.abc import Callable
 from time import monotonic
 
 from edged import clock
-from edged.cache.hot import Hot, HotTier
+from edged.cache.hot import HotEntry, HotTier
 from edged.cache.record import CHUNK_SIZE
 from edged.http.outcomes import Outcome
-from edged.net.accounting import Ledger
-from edged.net.connection import Connection
+from edged.net.accounting import Accounting
+from edged.net.connection import ClientConnection
 from edged.net.request import Head
 from policies import Item
 
 _JOIN_BELOW = 32 * 1024
 
-Answer = Callable[[Connection, Head, bytes, float], bool]
+Answer = Callable[[ClientConnection, Head, bytes, float], bool]
 
 
 class QuickHits:
     """The bookkeeping for a turn's hits is done after they are written, in one go."""
 
     def __init__(
-        self, tier: HotTier, ledger: Ledger, report: Callable[[list[Item]], None], otherwise: Answer
+        self, tier: HotTier, accounting: Accounting, report: Callable[[list[Item]], None], otherwise: Answer
     ) -> None:
         """`otherwise` gets the requests for URLs that the hot tier does not hold."""
         self._find = tier.by_url.get
-        self._ledger = ledger
+        self._ledger = accounting
         self._report = report
         self._otherwise = otherwise
         self._offset = clock.offset()
-        self._served: list[Hot] = []
+        self._served: list[HotEntry] = []
         self._since = 0.0
         self._soon = asyncio.get_running_loop().call_soon
 
-    def answer(self, connection: Connection, head: Head, target: bytes, began: float) -> bool:
+    def answer(self, connection: ClientConnection, head: Head, target: bytes, began: float) -> bool:
         hot = self._find(head.site + target)
         while hot is not None:
             variant = hot.record.variant
@@ -43,7 +43,9 @@ class QuickHits:
             hot = hot.next
         return self._otherwise(connection, head, target, began)
 
-    def write(self, connection: Connection, head: Head, target: bytes, hot: Hot, began: float) -> bool:
+    def write(
+        self, connection: ClientConnection, head: Head, target: bytes, hot: HotEntry, began: float
+    ) -> bool:
         now = began + self._offset
         if now >= hot.item.fresh_until:
             return False

@@ -4,16 +4,16 @@ import contextlib
 from collections.abc import AsyncGenerator
 
 from edged import clock
-from edged.cache.stored import BodyError, Copy, LargeBody
+from edged.cache.stored import BodyError, LargeBody, StoredResponse
 from edged.http import ranges, validators
 from edged.net.origin import OriginError
-from edged.proxy.cache_request import Ask
+from edged.proxy.cache_request import CacheRequest
 
 _REPLACED = validators.CONDITIONALS | {b"range", b"if-range"}
 
 
 class Resuming:
-    def __init__(self, stored: Copy, body: LargeBody, ask: Ask) -> None:
+    def __init__(self, stored: StoredResponse, body: LargeBody, ask: CacheRequest) -> None:
         self._stored = stored
         self._body = body
         self._ask = ask
@@ -28,7 +28,7 @@ class Resuming:
                     yield piece
             return
         except BodyError:
-            validator = validators.strong_validator(self._stored.fields, clock.wall())
+            validator = validators.strong_validator(self._stored.headers, clock.wall())
             if validator is None:
                 raise
         async with contextlib.aclosing(from_origin(self._ask, validator, start, stop, total)) as pieces:
@@ -37,17 +37,17 @@ class Resuming:
 
 
 async def from_origin(
-    ask: Ask, validator: bytes, start: int, stop: int, total: int
+    ask: CacheRequest, validator: bytes, start: int, stop: int, total: int
 ) -> AsyncGenerator[bytes, None]:
     """These bytes of one version, from an origin that may send more or less than the range asked for."""
     try:
         while start < stop:
             request = ask.outgoing(b"GET", _REPLACED, [(b"Range", b"bytes=%d-%d" % (start, stop - 1))])
             with contextlib.closing(await ask.call(request)) as reply:
-                sent = ranges.parse_content_range(reply.fields.get(b"content-range"))
+                sent = ranges.parse_content_range(reply.headers.get(b"content-range"))
                 if reply.status == 200 and reply.length in (None, total):
                     sent = range(total), total
-                same = validators.strong_validator(reply.fields, clock.wall()) == validator
+                same = validators.strong_validator(reply.headers, clock.wall()) == validator
                 if not (
                     same and sent and reply.status in (200, 206) and sent[1] == total and start in sent[0]
                 ):

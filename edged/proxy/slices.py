@@ -9,16 +9,16 @@ from collections.abc import AsyncGenerator, Callable, Iterator
 
 from edged import clock
 from edged.cache.engine import Engine
-from edged.cache.index import Piece
+from edged.cache.index import StoredSlice
 from edged.cache.record import resource_key
-from edged.cache.stored import BodyError, Copy
+from edged.cache.stored import BodyError, StoredResponse
 from edged.http import validators
 from edged.http.outcomes import Outcome, Reason
-from edged.http.ranges import Spec
+from edged.http.ranges import RangeSpec
 from edged.net.exchange import Exchange
-from edged.net.origin import OriginError, Reply
-from edged.proxy.cache_request import SLICE_SIZE, Ask, Part
-from edged.proxy.lookup import Answer, Lookup, NotCached
+from edged.net.origin import OriginError, OriginResponse
+from edged.proxy.cache_request import SLICE_SIZE, CacheRequest, WantedSlice
+from edged.proxy.lookup import Lookup, LookupResult, NotCached
 from edged.proxy.respond import wanted_spans
 from edged.proxy.resume import from_origin
 from policies import Item, Removal
@@ -45,24 +45,26 @@ class NotASlice(BodyError):
     """The origin answered the request for a slice with something else."""
 
 
-def _within_slice(first: int, stop: int | None) -> Spec:
+def _within_slice(first: int, stop: int | None) -> RangeSpec:
     slice_stop = (first // SLICE_SIZE + 1) * SLICE_SIZE
-    return Spec(first, min(stop or slice_stop, slice_stop) - 1)
+    return RangeSpec(first, min(stop or slice_stop, slice_stop) - 1)
 
 
 class Sliced:
     """One request's way through the slices, and then the body that they make up."""
 
-    def __init__(self, engine: Engine, exchange: Exchange, ask: Ask, search: Callable[[Ask], Lookup]) -> None:
+    def __init__(
+        self, engine: Engine, exchange: Exchange, ask: CacheRequest, search: Callable[[CacheRequest], Lookup]
+    ) -> None:
         self._engine = engine
         self._exchange = exchange
         self._ask = ask
         self._search = search
-        self._note_key = resource_key(ask.way.origin, ask.url, 0)
-        self._in_hand: dict[int, Copy] = {}
-        self._version: Piece | None = None
+        self._note_key = resource_key(ask.route.origin, ask.url, 0)
+        self._in_hand: dict[int, StoredResponse] = {}
+        self._version: StoredSlice | None = None
 
-    async def answer(self, spec: Spec | None) -> Answer | None:
+    async def answer(self, spec: RangeSpec | None) -> LookupResult | None:
         """`spec` is None for the whole object. Returns None if the origin should get the request as it is."""
         engine, note = self._engine, self._engine.notes.get(self._note_key)
         known = self._version = self._known_piece()
@@ -72,7 +74,7 @@ class Sliced:
                 and known.validator
                 and all(self._held(at, known.total) for at in self._starts(range(known.total)))
             )
-            return (complete and await self._attempt(Spec(0, None))) or await self._whole()
+            return (complete and await self._attempt(RangeSpec(0, None))) or await self._whole()
         if note is not None and note.reason is Reason.PARTIAL and clock.now() - note.at < _UNJOINABLE_SECONDS:
             return None
         answer = await self._attempt(spec)
@@ -81,11 +83,11 @@ class Sliced:
             return await self._whole()
         return answer
 
-    async def _whole(self) -> Answer:
-        fields = self._ask.fields.without({b"range", b"if-range"})
-        return await self._search(dataclasses.replace(self._ask, fields=fields)).run()
+    async def _whole(self) -> LookupResult:
+        headers = self._ask.headers.without({b"range", b"if-range"})
+        return await self._search(dataclasses.replace(self._ask, headers=headers)).run()
 
-    async def _attempt(self, spec: Spec) -> Answer | None:
+    async def _attempt(self, spec: RangeSpec) -> LookupResult | None:
         for _ in range(2):
             with contextlib.suppress(VersionChanged):
                 return await self._answer(spec, self._known_piece())
@@ -95,14 +97,14 @@ class Sliced:
         items = map(self._engine.objects.get, self._engine.index.pieces(self._ask.resource()))
         return (item for item in items if item is not None and self._ask.selects(item.value.variant))
 
-    def _known_piece(self) -> Piece | None:
+    def _known_piece(self) -> StoredSlice | None:
         return next((item.value.piece for item in self._stored_pieces()), None)
 
-    async def _answer(self, spec: Spec, known: Piece | None) -> Answer | None:
+    async def _answer(self, spec: RangeSpec, known: StoredSlice | None) -> LookupResult | None:
         part = self._first_part(spec, known)
         answer = await self._search(dataclasses.replace(self._ask, part=part)).run()
         first = answer.response
-        if isinstance(first, Reply):
+        if isinstance(first, OriginResponse):
             if first.status in _GONE:
                 for item in list(self._stored_pieces()):
                     self._engine.remove(item.key, Removal.REPLACED)
@@ -111,12 +113,12 @@ class Sliced:
                 first.close()
                 return None
             return answer
-        piece = self._version = Piece.of(first.record)
+        piece = self._version = StoredSlice.of(first.record)
         if piece is None:
             return answer
 
         self._in_hand = {first.record.part: first}
-        answer.response = joined = Copy(first.record, self, piece.total)
+        answer.response = joined = StoredResponse(first.record, self, piece.total)
         spans = wanted_spans(self._exchange, joined)
         span = range(piece.total) if spans is None else next(iter(spans), range(0))
         if not span or (piece.start <= span.start and span.stop <= piece.stop):
@@ -136,53 +138,55 @@ class Sliced:
                 answer.outcome, answer.status = Outcome.MISS, ["fwd=partial"]
         return answer
 
-    def _first_part(self, spec: Spec, known: Piece | None) -> Part:
+    def _first_part(self, spec: RangeSpec, known: StoredSlice | None) -> WantedSlice:
         """A short first range goes to the origin unchanged, since nothing says yet that it can be stored."""
         if spec.first is None and known is not None and (span := spec.span(known.total)):
-            spec = Spec(span.start, None)
+            spec = RangeSpec(span.start, None)
         if spec.first is not None and known is not None and spec.first >= known.total:
-            spec = Spec(known.total - 1, None)  # Any piece shows whether that length is still true.
+            spec = RangeSpec(known.total - 1, None)  # Any piece shows whether that length is still true.
         if spec.first is None:
-            return Part(spec, aligned=False)
+            return WantedSlice(spec, aligned=False)
         needed = _within_slice(spec.first, None if spec.last is None else spec.last + 1)
         note = self._engine.notes.get(self._note_key)
-        doubtful = (note is not None and note.reason in _UNSLICEABLE) or b"authorization" in self._ask.fields
-        return Part(needed, aligned=known is not None or (needed != spec and not doubtful))
+        doubtful = (note is not None and note.reason in _UNSLICEABLE) or b"authorization" in self._ask.headers
+        return WantedSlice(needed, aligned=known is not None or (needed != spec and not doubtful))
 
     def _starts(self, span: range) -> list[int]:
         return [span.start, *range((span.start // SLICE_SIZE + 1) * SLICE_SIZE, span.stop, SLICE_SIZE)]
 
-    def _part(self, start: int, stop: int) -> Part:
-        return Part(_within_slice(start, stop), aligned=True, version=self._version)
+    def _part(self, start: int, stop: int) -> WantedSlice:
+        return WantedSlice(_within_slice(start, stop), aligned=True, version=self._version)
 
-    def _covers(self, piece: Piece | None, part: Part) -> bool:
+    def _covers(self, piece: StoredSlice | None, part: WantedSlice) -> bool:
         return piece is not None and part.held_by(piece) and piece.same_version(part.version or piece)
 
     def _held(self, start: int, stop: int) -> bool:
         ask, part = self._ask, self._part(start, stop)
-        if (copy := self._in_hand.get(part.number)) is not None and self._covers(Piece.of(copy.record), part):
+        if (copy := self._in_hand.get(part.number)) is not None and self._covers(
+            StoredSlice.of(copy.record), part
+        ):
             return True
-        item = self._engine.find(resource_key(ask.way.origin, ask.url, part.number), ask.url, ask.selects)
+        item = self._engine.find(resource_key(ask.route.origin, ask.url, part.number), ask.url, ask.selects)
         return item is not None and self._covers(item.value.piece, part)
 
-    async def _piece(self, start: int, stop: int) -> Copy:
+    async def _piece(self, start: int, stop: int) -> StoredResponse:
         part = self._part(start, stop)
         if (copy := self._in_hand.pop(part.number, None)) is not None and self._covers(
-            Piece.of(copy.record), part
+            StoredSlice.of(copy.record), part
         ):
             return copy
-        fields = self._ask.fields.without(validators.CONDITIONALS)
+        headers = self._ask.headers.without(validators.CONDITIONALS)
         try:
             response = (
-                await self._search(dataclasses.replace(self._ask, fields=fields, part=part)).run()
+                await self._search(dataclasses.replace(self._ask, headers=headers, part=part)).run()
             ).response
         except (OriginError, NotCached) as error:
             raise BodyError(f"a slice could not be fetched: {error}") from None
-        if isinstance(response, Reply):
+        if isinstance(response, OriginResponse):
             response.close()
             raise NotASlice(f"the origin answered the request for a slice with {response.status}")
-        if (piece := Piece.of(response.record)) is None:
-            validator = validators.strong_validator(response.fields, clock.wall())
+        if (piece := StoredSlice.of(response.record)) is None:
+            validator = validators.strong_validator(response.headers, clock.wall())
             if part.version is not None and validator == part.version.validator:
                 raise NotASlice("the origin answered the request for a slice with the whole object")
         if not self._covers(piece, part):
@@ -221,7 +225,7 @@ class Sliced:
                     raise
                 failed_at = start // SLICE_SIZE
 
-    def _containing(self, position: int) -> Copy | None:
+    def _containing(self, position: int) -> StoredResponse | None:
         for number, copy in self._in_hand.items():
             if copy.record.offset <= position < copy.record.offset + copy.record.size:
                 return self._in_hand.pop(number)

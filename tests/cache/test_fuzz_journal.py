@@ -10,9 +10,9 @@ import pytest
 from edged import clock
 from edged.cache import frames
 from edged.cache.purge import journal
-from edged.cache.purge.journal import Journal
+from edged.cache.purge.journal import PurgeJournal
 from edged.cache.record import Record
-from edged.http.freshness import Terms
+from edged.http.freshness import Freshness
 from edged.http.purges import Purge
 from tests.cache.fuzzing import damaged, with_a_strange_value
 
@@ -35,7 +35,7 @@ def file(tmp_path, monkeypatch):
 
 
 def stored(purges, url=b"http://a/1", tags=()):
-    return Record(url, b"", 200, b"", Terms(60), 0, 0, 0, tags=tags, generation=purges.next_generation())
+    return Record(url, b"", 200, b"", Freshness(60), 0, 0, 0, tags=tags, generation=purges.next_generation())
 
 
 def any_record(purges, random):
@@ -74,9 +74,9 @@ def history(purges, random, fates):
 def test_a_purge_covers_exactly_what_came_before_it(file, now, seed):
     random, fates = Random(seed), []
     for _ in range(20):
-        history(Journal(file), random, fates)
+        history(PurgeJournal(file), random, fates)
         now[0] += random.choice((0, 0.5, 100, HOUR))
-    purges = Journal(file)
+    purges = PurgeJournal(file)
     assert [found(purges, record) for record, _ in fates] == [fate for _, fate in fates]
 
 
@@ -86,12 +86,12 @@ def test_no_purge_is_lost_to_the_clock_or_to_overflow(file, now, monkeypatch, se
     monkeypatch.setattr(journal, "_MOST_PURGES", most_purges)
     random, fates = Random(seed), []
     for _ in range(20):
-        purges = Journal(file)
+        purges = PurgeJournal(file)
         for _ in range(3):
             history(purges, random, fates)
             now[0] += random.choice((0, 0.5, 100))
         now[0] += random.choice((-HOUR, -1, 0, HOUR))
-    purges = Journal(file)
+    purges = PurgeJournal(file)
     assert all(found(purges, record) >= fate for record, fate in fates)
 
 
@@ -107,7 +107,7 @@ def test_damage_loses_no_purge(file, now, seed):
     random = Random(seed)
     for _ in range(60):
         file.unlink(missing_ok=True)
-        purges, fates = Journal(file), []
+        purges, fates = PurgeJournal(file), []
         history(purges, random, fates)
         data = file.read_bytes()
         # A cut between frames is what a crash leaves of purges that were not yet acknowledged.
@@ -116,7 +116,7 @@ def test_damage_loses_no_purge(file, now, seed):
         file.write_bytes(changed)
         now[0] += random.choice((-HOUR, 0, HOUR))
         for _ in range(2):
-            purges = Journal(file)
+            purges = PurgeJournal(file)
             assert all(found(purges, record) >= fate for record, fate in fates)
 
 
@@ -134,33 +134,33 @@ def test_strange_frames_with_right_checksums_leave_a_journal_that_works(file, no
             )
         )
         file.write_bytes(MAGIC + frames.frame(msgspec.Raw(packed)))
-        purges = Journal(file)
+        purges = PurgeJournal(file)
         record = stored(purges)
         assert purges.verdict(record, purges.next_generation()) is None
         purges.add(Purge("url", b"/1"))
-        assert found(Journal(file), record) == 2
+        assert found(PurgeJournal(file), record) == 2
 
 
 def test_a_purge_made_with_the_clock_set_back_covers_a_record_that_was_out_of_sight(file, now):
-    record = stored(Journal(file))
+    record = stored(PurgeJournal(file))
     now[0] -= HOUR
-    Journal(file).add(Purge("url", b"/1"))
+    PurgeJournal(file).add(Purge("url", b"/1"))
     now[0] += 2 * HOUR
-    assert found(Journal(file), record) == 2
+    assert found(PurgeJournal(file), record) == 2
 
 
 def test_setting_the_clock_back_makes_everything_stale(file, now):
-    purges = Journal(file)
+    purges = PurgeJournal(file)
     record = stored(purges)
     now[0] += 2 * HOUR
     purges.mark()
     now[0] -= HOUR
-    purges = Journal(file)
+    purges = PurgeJournal(file)
     assert (found(purges, record), found(purges, stored(purges))) == (1, 0)
 
 
 def test_a_purge_that_met_a_full_disk_is_saved_with_the_next(file, now):
-    purges = Journal(file)
+    purges = PurgeJournal(file)
     first, second, kept = (stored(purges, b"http://a/%d" % number) for number in (1, 2, 3))
     limits, handler = resource.getrlimit(resource.RLIMIT_FSIZE), signal.signal(signal.SIGXFSZ, signal.SIG_IGN)
     resource.setrlimit(resource.RLIMIT_FSIZE, (file.stat().st_size + 5, limits[1]))
@@ -173,4 +173,4 @@ def test_a_purge_that_met_a_full_disk_is_saved_with_the_next(file, now):
         signal.signal(signal.SIGXFSZ, handler)
     now[0] += 2
     purges.add(Purge("url", b"/2"))
-    assert [found(Journal(file), record) for record in (first, second, kept)] == [2, 2, 0]
+    assert [found(PurgeJournal(file), record) for record in (first, second, kept)] == [2, 2, 0]

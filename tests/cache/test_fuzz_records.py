@@ -12,8 +12,8 @@ from xxhash import xxh3_64_intdigest as checksum
 from edged.cache import record as records
 from edged.cache.record import Corrupt, Record
 from edged.cache.recovery import _soft_purged_at
-from edged.cache.redis.layout import Layout, Name
-from edged.http.freshness import Terms
+from edged.cache.redis.layout import KeyLayout, KeyName
+from edged.http.freshness import Freshness
 from edged.http.vary import Variant
 from tests.cache.fuzzing import damaged, with_a_strange_value
 from tests.support import reply
@@ -26,7 +26,7 @@ def any_record(random):
         b"http://origin.test",
         200,
         b"HTTP/1.1 200 OK\r\nETag: x\r\n",
-        Terms(random.uniform(0, 600), random.randrange(9), random.choice((None, 5))),
+        Freshness(random.uniform(0, 600), random.randrange(9), random.choice((None, 5))),
         *sorted(random.uniform(1e9, 2e9) for _ in range(3)),
         variant=random.choice((None, Variant((b"accept-language",), (random.choice((None, b"de")),)))),
         tags=(b"news",) * random.randrange(2),
@@ -84,14 +84,14 @@ def test_a_damaged_or_misplaced_chunk_is_refused():
 
 
 def test_only_a_nodes_own_key_names_are_understood():
-    random, layout, neighbour = Random(0), Layout("a"), Layout("a.b")
+    random, layout, neighbour = Random(0), KeyLayout("a"), KeyLayout("a.b")
     for _ in range(3000):
         key, chunks = random.getrandbits(63), random.getrandbits(51) + 1
         name, meaning = random.choice(
             [
-                (layout.record(key), Name(key, False, 0)),
-                (layout.soft(key), Name(key, True, 0)),
-                (layout.chunk(key, chunks, random.randrange(99)), Name(key, False, chunks)),
+                (layout.record(key), KeyName(key, False, 0)),
+                (layout.soft(key), KeyName(key, True, 0)),
+                (layout.chunk(key, chunks, random.randrange(99)), KeyName(key, False, chunks)),
             ]
         )
         assert (layout.parse(name), neighbour.parse(name)) == (meaning, None)
@@ -104,7 +104,7 @@ STRANGE_RECORDS = [
     {"generation": -1},
     {"born": math.nan},
     {"keep_until": math.inf},
-    {"terms": Terms(math.nan)},
+    {"terms": Freshness(math.nan)},
     {"size": -1},
     {"chunks": 1, "size": 2**62},
     {"tags": (b"twice", b"twice")},

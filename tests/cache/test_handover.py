@@ -8,7 +8,7 @@ from random import Random
 import pytest
 
 from edged.cache import hits
-from edged.cache.stored import Copy
+from edged.cache.stored import StoredResponse
 from edged.daemon import runtime
 from edged.daemon.node import Node
 from edged.http.purges import Purge
@@ -40,7 +40,7 @@ def fetch(engine, number, size=SIZE):
     body = bytes(size)
     record = record_for(engine, b"%d" % number, body, tag=b"t%d" % (number % 10))
     engine.requested(record.key, record, size)
-    engine.store(Copy(record, body, size), Source.FETCHED)
+    engine.store(StoredResponse(record, body, size), Source.FETCHED)
     return record.key
 
 
@@ -50,7 +50,7 @@ def changed(node, **change):
 
 def begin(node, **change):
     engine, settings = node.engine, changed(node, **change)
-    engine.reconfigure(settings, engine.routes, engine.cache_for(settings))
+    engine.reconfigure(settings, engine.router, engine.cache_for(settings))
     return engine
 
 

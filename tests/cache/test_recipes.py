@@ -8,7 +8,7 @@ import pytest
 from edged.cache import frames
 from edged.cache.policy.recipe_file import RecipeFile
 from edged.cache.policy.recipes import Recipe, Recipes
-from edged.cache.purge.journal import Journal
+from edged.cache.purge.journal import PurgeJournal
 from edged.http.purges import Purge
 from edged.http.vary import Variant
 
@@ -39,7 +39,7 @@ def restored(directory, journal):
 
 @pytest.fixture
 def journal(tmp_path):
-    return Journal(tmp_path / "purges")
+    return PurgeJournal(tmp_path / "purges")
 
 
 @pytest.mark.parametrize("padding", [b"", b"x" * 2000], ids=["short", "long"])
@@ -81,7 +81,7 @@ def test_purges_hold_over_an_older_file(tmp_path, journal):
     save(tmp_path, recipes, journal)
     for purge in (Purge("url", b"//a/1"), Purge("tag", b"tag2"), Purge("url", b"/3", soft=True)):
         journal.add(purge)
-    assert set(restored(tmp_path, Journal(tmp_path / "purges"))) == {3, 4}
+    assert set(restored(tmp_path, PurgeJournal(tmp_path / "purges"))) == {3, 4}
     journal.settle(journal.next_generation())
     assert restored(tmp_path, journal) == {}
 

@@ -6,9 +6,9 @@ from random import Random
 import pytest
 
 from edged.cache.policy.sample import MOST_SLOTS
-from edged.cache.policy.shadow import Shadow, Visit
+from edged.cache.policy.shadow import ShadowLru, Visit
 from edged.cache.record import Record
-from edged.http.freshness import Terms
+from edged.http.freshness import Freshness
 from edged.http.purges import Purge
 
 CAPACITY = 60_000 * 500
@@ -16,13 +16,13 @@ HIT = Visit(fetching=False)
 
 
 def ask(shadow, key, size, padding=b""):
-    record = Record(b"http://a/%d%b" % (key, padding), b"", 200, b"", Terms(1e9), 0.0, 0.0, 0.0)
+    record = Record(b"http://a/%d%b" % (key, padding), b"", 200, b"", Freshness(1e9), 0.0, 0.0, 0.0)
     return shadow.request(key, record, size, 1.0, HIT)
 
 
 class Pair:
     def __init__(self):
-        self.shadow, self._exact, self._used = Shadow(CAPACITY), OrderedDict(), 0
+        self.shadow, self._exact, self._used = ShadowLru(CAPACITY), OrderedDict(), 0
 
     def error(self, requests):
         """Of the shadow's hit ratio."""
@@ -57,7 +57,7 @@ def test_the_estimate_is_within_a_point_whatever_the_sizes():
 
 
 def test_objects_that_join_the_sample_are_not_taken_for_misses():
-    chance, shadow = Random(1), Shadow(CAPACITY)
+    chance, shadow = Random(1), ShadowLru(CAPACITY)
     keys = [chance.getrandbits(63) for _ in range(20_000)]
     for number, key in enumerate(keys):
         ask(shadow, key, 100, b"/kept" if number < 3000 else b"")
@@ -71,7 +71,7 @@ def test_objects_that_join_the_sample_are_not_taken_for_misses():
 
 
 def test_no_request_does_much_work():
-    chance, shadow = Random(1), Shadow(CAPACITY)
+    chance, shadow = Random(1), ShadowLru(CAPACITY)
     ghosts = shadow.sample.ghosts
     for size in [100] * 20_000 + [CAPACITY] + [100] * 100:
         before = len(ghosts)
@@ -82,7 +82,7 @@ def test_no_request_does_much_work():
 
 @pytest.mark.parametrize("size", [8000, 1 << 20])
 def test_long_urls_take_no_more_memory(size):
-    chance, shadow = Random(1), Shadow(8 << 30)
+    chance, shadow = Random(1), ShadowLru(8 << 30)
     for _ in range(8000):
         ask(shadow, chance.getrandbits(63), size, b"x" * 7000)
     assert sum(len(ghost.url) for ghost in shadow.sample.ghosts.values()) < 1.1 * MOST_SLOTS * 1024

@@ -11,7 +11,7 @@ from edged import clock
 from edged.cache.policy import estimates
 from edged.cache.policy.recipes import Recipes
 from edged.mesh import link, wire
-from edged.mesh.bridge import Shared
+from edged.mesh.bridge import SharedRecord
 from edged.mesh.journal import Journal
 from edged.mesh.purge_log import PurgeLog
 from tests.cache.fuzzing import exercise, new_cache
@@ -137,5 +137,5 @@ def test_mesh_datagrams(stored):
     assert payload[head_size:] == contents.body(path, size)
     offer = wire.decode_head(payload[:head_size])
     assert (offer.stamp, offer.progress) == (4, {7: 5})
-    record = msgspec.msgpack.decode(offer.announcement.record, type=Shared).record
+    record = msgspec.msgpack.decode(offer.announcement.record, type=SharedRecord).record
     assert (record.key, record.url) == (offer.announcement.key, b"http://site.test" + path.encode())

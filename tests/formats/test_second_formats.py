@@ -16,7 +16,7 @@ from edged import clock
 from edged.cache.policy import estimates
 from edged.cache.policy.recipe_file import RecipeFile
 from edged.cache.policy.recipes import Recipe, Recipes
-from edged.cache.purge.journal import Journal
+from edged.cache.purge.journal import PurgeJournal
 from edged.http.vary import Variant
 from tests.cache.fuzzing import exercise, new_cache
 
@@ -28,7 +28,7 @@ RECIPES = {
 
 
 def open_recipes(directory, recipes):
-    file = RecipeFile(directory, recipes, Journal(directory / "purges"), lambda url: None)
+    file = RecipeFile(directory, recipes, PurgeJournal(directory / "purges"), lambda url: None)
     asyncio.run(file.restore())
     return file
 

@@ -12,13 +12,13 @@ import msgspec
 import pytest
 
 from edged import clock
-from edged.cache.purge.journal import Journal
+from edged.cache.purge.journal import PurgeJournal
 from edged.cache.purge.reserve import Reserve
 from edged.cache.purge.url_filter import UrlFilter
 from edged.cache.record import Record
-from edged.http.freshness import Terms
+from edged.http.freshness import Freshness
 from edged.http.purges import Purge
-from edged.mesh.journal import Journal as MeshJournal
+from edged.mesh.journal import PurgeJournal as MeshJournal
 from edged.mesh.purge_log import PurgeLog
 from tests.formats.contents import MESH_AUTHOR, MESH_PURGES
 
@@ -36,11 +36,11 @@ def stored(tmp_path, monkeypatch):
 
 
 def old_record(url):
-    return Record(b"http:" + url, b"", 200, b"", Terms(60), 0, 0, 0, generation=1)
+    return Record(b"http:" + url, b"", 200, b"", Freshness(60), 0, 0, 0, generation=1)
 
 
 def test_the_stores_journal(stored, caplog):
-    journal, urls = Journal(stored / "purges"), (SHORT, LONG, IN_RESERVE, KEPT)
+    journal, urls = PurgeJournal(stored / "purges"), (SHORT, LONG, IN_RESERVE, KEPT)
     assert [url for url in urls if journal.verdict(old_record(url), 1) is None] == [KEPT]
     assert [url for url in urls if not journal.disowns(old_record(url))] == [KEPT]
     assert caplog.messages == []
@@ -52,7 +52,7 @@ def test_the_meshs_journal(stored, caplog):
 
 
 def make(directory):
-    journal, urls = Journal(directory / "purges"), UrlFilter()
+    journal, urls = PurgeJournal(directory / "purges"), UrlFilter()
     urls.add(KEPT)
     journal.keep_only(urls, journal.next_generation())
     for url in (SHORT, LONG):

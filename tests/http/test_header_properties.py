@@ -8,8 +8,8 @@ from hypothesis import strategies as st
 
 from edged.http import cache_control, cacheability, freshness, ranges, urls, validators, vary
 from edged.http.dates import parse_date
-from edged.http.headers import Fields, split_list
-from edged.net.request import Context, Head, Refused
+from edged.http.headers import Headers, split_list
+from edged.net.request import BadRequest, Context, Head
 
 NOW = 1_800_000_000.0
 WORDS = """
@@ -29,7 +29,7 @@ NAMES = """
     connection upgrade content-length transfer-encoding forwarded x-forwarded-host x-forwarded-proto
 """
 lines = st.lists(st.tuples(st.sampled_from([name.encode() for name in NAMES.split()]), noise), max_size=6)
-fields = lines.map(Fields)
+fields = lines.map(Headers)
 
 
 @settings(max_examples=400)
@@ -37,7 +37,7 @@ fields = lines.map(Fields)
 def test_no_field_value_breaks_a_rule(request, response):
     cacheability.refusal(200, request, response, cookies_allowed=False)
     assert b"" not in cacheability.tags(response)
-    terms = freshness.terms(200, response, NOW, None)
+    terms = freshness.of_response(200, response, NOW, None)
     age = freshness.initial_age(response, 0.5, NOW)
     assert terms.lifetime >= 0 and age >= 0.5
     verdict = freshness.reuse(
@@ -56,9 +56,9 @@ def test_no_field_value_breaks_a_rule(request, response):
     fields,
 )
 def test_a_request_selects_the_variant_that_it_fetched(names, request):
-    request = Fields([(name, value.translate(None, b"\0\1")) for name, value in request.lines])
+    request = Headers([(name, value.translate(None, b"\0\1")) for name, value in request.lines])
     for share in (False, True):
-        variant = vary.variant_of(request, Fields([(b"Vary", b", ".join(names))]), share_codings=share)
+        variant = vary.variant_of(request, Headers([(b"Vary", b", ".join(names))]), share_codings=share)
         assert vary.matches(variant, request)
 
 
@@ -70,7 +70,7 @@ def test_a_head_is_refused_or_its_gist_agrees_with_its_fields(pairs, trusted):
         return
     try:
         head = Head(block, Context(True, b"http", trusted, None, b"own"))
-    except Refused as refusal:
+    except BadRequest as refusal:
         assert refusal.status == 400
         return
     received = head.received
@@ -105,7 +105,7 @@ def test_all_three_date_formats_are_read_in_any_case(moment, case):
     ],
 )
 def test_a_malformed_expires_means_expired(value):
-    assert freshness.terms(200, Fields([(b"Expires", value)]), NOW, 600).lifetime == 0
+    assert freshness.of_response(200, Headers([(b"Expires", value)]), NOW, 600).lifetime == 0
 
 
 @given(st.integers(0, 10**30), st.integers(0, 5), noise)

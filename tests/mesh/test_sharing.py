@@ -9,7 +9,7 @@ import pytest
 from xxhash import xxh3_64_intdigest as checksum
 
 from edged import clock
-from edged.cache.stored import Copy
+from edged.cache.stored import StoredResponse
 from edged.daemon import runtime
 from edged.daemon.node import Node
 from edged.http.purges import Purge
@@ -32,7 +32,7 @@ class Pair:
         return record_for(self.engine, name, body)
 
     async def overhear(self, announcement, body):
-        counters = self.node.sharing.mesh.counters
+        counters = self.node.bridge.mesh.counters
         heard = counters.objects_heard
         self.peer.broadcast(announcement, body, self.peer.stamp())
         await eventually(lambda: counters.objects_heard > heard)
@@ -61,7 +61,7 @@ async def pair(tmp_path, origin, start_redis, monkeypatch):
         await asyncio.gather(node.start(stack), peer.start())
         stack.push_async_callback(peer.close)
         stack.push_async_callback(node.drain)
-        await eventually(lambda: peer.peers and node.sharing.mesh.peers)
+        await eventually(lambda: peer.peers and node.bridge.mesh.peers)
         yield Pair(node, peer)
 
 
@@ -144,7 +144,7 @@ def stored_while_joining(monkeypatch):
         if engine := getattr(mesh._host, "_engine", None):
             await eventually(lambda: mesh.peers and not mesh._core.holdings.busy)
             record = record_for(engine, b"page", b"body")
-            engine.store(Copy(record, b"body", 4), Source.FETCHED)
+            engine.store(StoredResponse(record, b"body", 4), Source.FETCHED)
             keys.append(record.key)
 
     monkeypatch.setattr(Mesh, "_catch_up", then_store)
@@ -156,8 +156,8 @@ async def test_peers_learn_of_what_is_stored_while_the_node_joins(stored_while_j
 
 
 async def test_a_small_overheard_response_is_routed_once(pair, monkeypatch):
-    routed, of_url = [], pair.engine.routes.of_url
-    monkeypatch.setattr(pair.engine.routes, "of_url", lambda url: routed.append(url) or of_url(url))
+    routed, of_url = [], pair.engine.router.of_url
+    monkeypatch.setattr(pair.engine.router, "of_url", lambda url: routed.append(url) or of_url(url))
     assert pair.engine.cache.get(await pair.fill(b"page")) and len(routed) == 1
 
 

@@ -10,9 +10,9 @@ import pytest
 from edged import clock
 from edged.cache import frames
 from edged.cache.purge import journal
-from edged.cache.purge.journal import Journal
+from edged.cache.purge.journal import PurgeJournal
 from edged.cache.record import Record
-from edged.http.freshness import Terms
+from edged.http.freshness import Freshness
 from edged.http.purges import Purge
 from tests.mesh.harness import eventually
 
@@ -28,19 +28,19 @@ def path(tmp_path, monkeypatch):
 def purged(purges, number):
     """A record, which is then purged."""
     url = b"http://a/%d" % number
-    record = Record(url, b"", 200, b"", Terms(60), 0, 0, 0, generation=purges.next_generation())
+    record = Record(url, b"", 200, b"", Freshness(60), 0, 0, 0, generation=purges.next_generation())
     purges.add(Purge("url", url[5:]))
     return record
 
 
 def covered_after_a_crash(path, records):
-    restarted = Journal(shutil.copy(path, path.with_name("copy")))
+    restarted = PurgeJournal(shutil.copy(path, path.with_name("copy")))
     return all(restarted.verdict(record, restarted.next_generation()) for record in records)
 
 
 @pytest.mark.parametrize("cause", ["overflow", "repeats", "settle"])
 async def test_a_rewrite_takes_many_turns_and_waits_for_the_disk_elsewhere(path, monkeypatch, cause):
-    purges, frame, framed, threads = Journal(path), frames.frame, [], set()
+    purges, frame, framed, threads = PurgeJournal(path), frames.frame, [], set()
     first = path.stat().st_ino
     monkeypatch.setattr(frames, "frame", lambda value: framed.append(value) or frame(value))
     monkeypatch.setattr(os, "fsync", lambda descriptor: threads.add(threading.current_thread()))
@@ -59,7 +59,7 @@ async def test_a_rewrite_takes_many_turns_and_waits_for_the_disk_elsewhere(path,
 
 
 async def test_a_crash_at_any_step_of_a_rewrite_loses_no_purge(path, monkeypatch):
-    purges, disk, fsync = Journal(path), threading.Semaphore(0), os.fsync
+    purges, disk, fsync = PurgeJournal(path), threading.Semaphore(0), os.fsync
     first, waits = path.stat().st_ino, []
 
     def slow(descriptor):
@@ -84,7 +84,7 @@ async def test_a_crash_at_any_step_of_a_rewrite_loses_no_purge(path, monkeypatch
 
 
 async def test_a_rewrite_that_fails_loses_no_purge_and_is_tried_again(path, monkeypatch):
-    purges, fsync = Journal(path), os.fsync
+    purges, fsync = PurgeJournal(path), os.fsync
 
     def fail_once(descriptor):
         monkeypatch.setattr(os, "fsync", fsync)

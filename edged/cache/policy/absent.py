@@ -3,7 +3,7 @@
 import msgspec
 
 from edged import clock
-from edged.cache.index import Entry, Index
+from edged.cache.index import Index, IndexEntry
 from edged.cache.policy.recipes import Recipe, Recipes
 from edged.cache.recent import Recent
 from edged.cache.record import resource_key
@@ -20,16 +20,16 @@ _REASONS = {
 }
 
 
-class Note(msgspec.Struct, frozen=True, gc=False):
+class HitForMiss(msgspec.Struct, frozen=True, gc=False):
     """Why a resource was last not stored, or removed, and when."""
 
     reason: Reason
     at: float
 
 
-class Absent:
+class AbsentObjects:
     def __init__(self, index: Index) -> None:
-        self.notes: Recent[Note] = Recent(_NOTES)
+        self.notes: Recent[HitForMiss] = Recent(_NOTES)
         """By resource."""
         self.recipes = Recipes()
         self._variants: Recent[int] = Recent(_NOTES)
@@ -37,9 +37,9 @@ class Absent:
         self._index = index
 
     def note(self, resource: int, reason: Reason) -> None:
-        self.notes.set(resource, Note(reason, clock.now()))
+        self.notes.set(resource, HitForMiss(reason, clock.now()))
 
-    def add(self, key: int, entry: Entry, why: Removal | None, *, prefetchable: bool) -> None:
+    def add(self, key: int, entry: IndexEntry, why: Removal | None, *, prefetchable: bool) -> None:
         """The object was removed; or, with None, the policy refused it."""
         if why in _REASONS:
             self.note(entry.resource, _REASONS[why])

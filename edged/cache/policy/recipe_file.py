@@ -15,9 +15,9 @@ import msgspec
 from edged.cache import frames
 from edged.cache.directory import replacing
 from edged.cache.policy.recipes import Recipe, Recipes
-from edged.cache.purge.journal import Journal
+from edged.cache.purge.journal import PurgeJournal
 from edged.cache.record import Record, shared
-from edged.http.freshness import Terms
+from edged.http.freshness import Freshness
 from edged.http.vary import Variant
 from edged.tasks import Pacer
 
@@ -31,7 +31,7 @@ _decode_rows = msgspec.msgpack.Decoder(list[_Row]).decode
 
 class RecipeFile:
     def __init__(
-        self, directory: Path, recipes: Recipes, journal: Journal, on_url: Callable[[bytes], None]
+        self, directory: Path, recipes: Recipes, journal: PurgeJournal, on_url: Callable[[bytes], None]
     ) -> None:
         """`on_url` is told of each URL that is restored."""
         self.restored = False
@@ -103,6 +103,6 @@ class RecipeFile:
         raise ValueError("it is cut short")
 
     def _purged(self, url: bytes, tags: tuple[bytes, ...], generation: int) -> bool:
-        record = Record(url, b"", 0, b"", Terms(0.0), 0.0, 0.0, 0.0, tags=tags, generation=generation)
+        record = Record(url, b"", 0, b"", Freshness(0.0), 0.0, 0.0, 0.0, tags=tags, generation=generation)
         purge = self._journal.verdict(record, generation)
         return purge is not None and not purge.soft

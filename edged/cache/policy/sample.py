@@ -47,7 +47,7 @@ def _same_object(one: Ghost, other: Ghost) -> bool:
     return one.size == other.size and one.url == other.url and one.tags == other.tags
 
 
-class Sample:
+class SampledLru:
     def __init__(self, capacity: int) -> None:
         self.capacity = capacity
         self.mask = 0

@@ -10,8 +10,8 @@ from collections.abc import Iterator
 
 import msgspec
 
-from edged.cache.index import Entry, grace_of
-from edged.cache.policy.sample import Ghost, Sample
+from edged.cache.index import IndexEntry, grace_of
+from edged.cache.policy.sample import Ghost, SampledLru
 from edged.cache.record import Record
 from edged.http import cache_control, freshness
 from edged.http.cache_control import Directives
@@ -29,13 +29,13 @@ class Visit(msgspec.Struct, frozen=True, gc=False):
     """The node asks the origin or a peer, or waits for a request that does."""
 
 
-class Shadow:
+class ShadowLru:
     def __init__(self, capacity: int) -> None:
-        self.sample = Sample(capacity)
+        self.sample = SampledLru(capacity)
 
     def request(self, key: int, record: Record, size: int, now: float, visit: Visit) -> int:
         """The number of misses that this request stands for."""
-        sample, terms = self.sample, record.terms
+        sample, terms = self.sample, record.freshness
         sample.tidy()
         ghost, verdict = sample.touch(key), Reuse.VALIDATE
         if ghost is None and key & sample.mask and size <= sample.small:
@@ -76,7 +76,7 @@ class Shadow:
     def fetched(self, key: int, record: Record, size: int, now: float) -> None:
         ghost = self.sample.ghosts.get(key)
         if ghost is not None and ghost.awaited:
-            self.sample.put(key, _ghost(record, size, min(record.born, now) + record.terms.lifetime, now))
+            self.sample.put(key, _ghost(record, size, min(record.born, now) + record.freshness.lifetime, now))
 
     def restored(self, item: Item, now: float) -> None:
         if not item.key & self.sample.mask or item.size > self.sample.small:
@@ -109,5 +109,5 @@ def _ghost(record: Record, size: int, expires: float, now: float) -> Ghost:
 
 
 def _ghost_of(item: Item, expires: float, now: float) -> Ghost:
-    entry: Entry = item.value
+    entry: IndexEntry = item.value
     return Ghost(entry.url, entry.tags, item.size, expires, entry.grace, now)

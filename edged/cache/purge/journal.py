@@ -49,7 +49,7 @@ def _short(value: bytes) -> bytes:
     return value if len(value) <= _LONGEST_VALUE else b"#" + hashlib.blake2b(value, digest_size=16).digest()
 
 
-class Journal:
+class PurgeJournal:
     def __init__(self, path: Path) -> None:
         self.settled = 0
         """The purges up to this generation have been dropped."""

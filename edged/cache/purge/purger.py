@@ -18,7 +18,7 @@ _MOST_UNSURE = 2000
 _COMPLAINT_SECONDS = 60.0
 
 
-class Ticket:
+class PurgeWatch:
     """Held from before a fetch begins until it is stored, to learn of the purges in between."""
 
     __slots__ = ("_tags", "_url", "_void")
@@ -41,7 +41,7 @@ class Ticket:
 
 class Purger:
     def __init__(self, engine: Engine) -> None:
-        self.tickets: set[Ticket] = set()
+        self.tickets: set[PurgeWatch] = set()
         self.asked = 0
         """Purges so far, leaving aside this node's invalidations."""
         self.sweeps = 0

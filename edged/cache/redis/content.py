@@ -5,22 +5,22 @@ import weakref
 from collections.abc import Callable
 
 from edged.cache.record import Corrupt, Record, decode
-from edged.cache.redis.layout import Layout
-from edged.cache.redis.link import Link, Unavailable
-from edged.cache.redis.reader import Chunks, Reader
-from edged.cache.redis.writer import Writer
-from edged.cache.stored import BodyError, Copy
+from edged.cache.redis.layout import KeyLayout
+from edged.cache.redis.link import RedisLink, Unavailable
+from edged.cache.redis.reader import Chunks, RedisReader
+from edged.cache.redis.writer import RedisWriter
+from edged.cache.stored import BodyError, StoredResponse
 from edged.stats import Stats
 
 _UNREAD_SECONDS = 5.0
 
 
-class Content:
-    def __init__(self, link: Link, node: str, stats: Stats) -> None:
+class RedisStore:
+    def __init__(self, link: RedisLink, node: str, stats: Stats) -> None:
         self.link = link
-        self.layout = Layout(node)
-        self.reader = Reader(link, self.layout)
-        self.writer = Writer(link, self.layout, stats)
+        self.layout = KeyLayout(node)
+        self.reader = RedisReader(link, self.layout)
+        self.writer = RedisWriter(link, self.layout, stats)
         self.on_lost: Callable[[int, int], None] = lambda key, generation: None
         """Told the key and generation of an object that Redis should have, and has not."""
         self._open: weakref.WeakValueDictionary[int, Chunks] = weakref.WeakValueDictionary()
@@ -36,7 +36,7 @@ class Content:
             self.on_lost(key, generation)
         return None
 
-    async def load(self, key: int, generation: int, into_memory: int) -> Copy | None:
+    async def load(self, key: int, generation: int, into_memory: int) -> StoredResponse | None:
         """A body of up to `into_memory` bytes is read and checked at once; a larger one as it is sent."""
         if (copy := self.writer.unwritten.get(key)) is not None:
             return copy
@@ -45,13 +45,13 @@ class Content:
             return None
         record, body = found
         if not record.chunks:
-            return Copy(record, body, record.size)
+            return StoredResponse(record, body, record.size)
         chunks = self._open.get(record.chunks)
         if chunks is None:
             chunks = self._open[record.chunks] = Chunks(self.link, self.layout, key, record)
         # A revalidation keeps the chunks under a new generation.
         chunks.on_lost = lambda: self.on_lost(key, generation)
-        copy = Copy(record, chunks, record.size)
+        copy = StoredResponse(record, chunks, record.size)
         try:
             if record.size <= into_memory:
                 copy.body = await copy.whole()

@@ -6,14 +6,14 @@ from typing import NamedTuple
 from edged.cache.record import FORMAT, chunk_count
 
 
-class Name(NamedTuple):
+class KeyName(NamedTuple):
     key: int
     soft: bool
     chunks: int
     """0 unless this is a chunk."""
 
 
-class Layout:
+class KeyLayout:
     def __init__(self, node: str) -> None:
         prefix = b"edged:%d:%b:" % (FORMAT, node.encode())
         self.pattern = prefix + b"*"
@@ -34,6 +34,6 @@ class Layout:
     def all_chunks(self, key: int, chunks: int, size: int) -> list[bytes]:
         return [self.chunk(key, chunks, index) for index in range(chunk_count(size))]
 
-    def parse(self, name: bytes) -> Name | None:
+    def parse(self, name: bytes) -> KeyName | None:
         match = self._name.fullmatch(name)
-        return Name(int(match[1], 16), bool(match[2]), int(match[3] or b"0", 16)) if match else None
+        return KeyName(int(match[1], 16), bool(match[2]), int(match[3] or b"0", 16)) if match else None

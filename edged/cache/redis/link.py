@@ -41,7 +41,7 @@ class Unavailable(Exception):
     """Redis is down."""
 
 
-class Link:
+class RedisLink:
     def __init__(self, topology: Topology, timeout: float, stats: Stats) -> None:
         self.name = topology.name
         self.timeout = timeout

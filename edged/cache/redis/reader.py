@@ -6,8 +6,8 @@ from collections.abc import AsyncGenerator, Callable
 from typing import Any
 
 from edged.cache.record import CHUNK_SIZE, Corrupt, Record, decode_chunk
-from edged.cache.redis.layout import Layout
-from edged.cache.redis.link import Link, Unavailable
+from edged.cache.redis.layout import KeyLayout
+from edged.cache.redis.link import RedisLink, Unavailable
 from edged.cache.stored import BodyError
 from edged.tasks import Tasks
 
@@ -18,8 +18,8 @@ _MOST_IN_A_CALL = 128
 _CHUNKS_AHEAD = 2
 
 
-class Reader:
-    def __init__(self, link: Link, layout: Layout) -> None:
+class RedisReader:
+    def __init__(self, link: RedisLink, layout: KeyLayout) -> None:
         self._link = link
         self._layout = layout
         self._names: list[bytes] = []
@@ -62,7 +62,7 @@ def _resolve(value: bytes | None, arrival: asyncio.Future[bytes | None]) -> None
 class Chunks:
     """A large body in Redis. While it is being read, its chunks are not deleted."""
 
-    def __init__(self, link: Link, layout: Layout, key: int, record: Record) -> None:
+    def __init__(self, link: RedisLink, layout: KeyLayout, key: int, record: Record) -> None:
         self.on_lost: Callable[[], None] = lambda: None
         self.readers = 0
         self._link = link

@@ -13,9 +13,9 @@ from redis.exceptions import OutOfMemoryError
 
 from edged import clock
 from edged.cache.record import CHUNK_SIZE, chunk_count, encode, encode_chunk
-from edged.cache.redis.layout import Layout
-from edged.cache.redis.link import Link, Unavailable
-from edged.cache.stored import BodyError, Copy
+from edged.cache.redis.layout import KeyLayout
+from edged.cache.redis.link import RedisLink, Unavailable
+from edged.cache.stored import BodyError, StoredResponse
 from edged.stats import Stats
 from edged.tasks import Tasks
 
@@ -31,14 +31,14 @@ def _time_to_live(keep_until: float) -> int:
     return max(0, int(keep_until - clock.now())) + _EXPIRY_MARGIN
 
 
-def _weight(copy: Copy) -> int:
+def _weight(copy: StoredResponse) -> int:
     """The memory that a waiting write holds."""
     return len(copy.record.head) + (len(copy.body) if isinstance(copy.body, bytes) else CHUNK_SIZE)
 
 
-class Writer:
-    def __init__(self, link: Link, layout: Layout, stats: Stats) -> None:
-        self.unwritten: dict[int, Copy] = {}
+class RedisWriter:
+    def __init__(self, link: RedisLink, layout: KeyLayout, stats: Stats) -> None:
+        self.unwritten: dict[int, StoredResponse] = {}
         self.uploading: set[int] = set()
         """The `chunks` of the bodies being written."""
         self.on_refused: Callable[[int, int], None] = lambda key, generation: None
@@ -54,7 +54,7 @@ class Writer:
         self._tasks = Tasks()
         link.on_change.append(self._discard_all)
 
-    def put(self, key: int, copy: Copy, *, with_chunks: bool) -> None:
+    def put(self, key: int, copy: StoredResponse, *, with_chunks: bool) -> None:
         """Without `with_chunks`, a large body is in Redis already, or on its way."""
         if not self._link.up:
             return
@@ -138,7 +138,7 @@ class Writer:
         layout = self._layout
         commands = self._commands[:_MOST_IN_A_BATCH]
         del self._commands[:_MOST_IN_A_BATCH]
-        written: list[tuple[int, int, Copy]] = []
+        written: list[tuple[int, int, StoredResponse]] = []
         size = 0
         for key in list(itertools.islice(self._dirty, _MOST_IN_A_BATCH)):
             del self._dirty[key]
@@ -164,10 +164,10 @@ class Writer:
                 if isinstance(results[index], Exception):
                     self._refuse(key, copy)
 
-    async def _upload(self, key: int, copy: Copy) -> None:
+    async def _upload(self, key: int, copy: StoredResponse) -> None:
         record, whole = copy.record, False
 
-        def wanted() -> Copy | None:
+        def wanted() -> StoredResponse | None:
             latest = self.unwritten.get(key)
             return latest if latest is not None and latest.record.chunks == record.chunks else None
 
@@ -197,7 +197,7 @@ class Writer:
                 if latest is not None:
                     self._refuse(key, latest)
 
-    def _refuse(self, key: int, copy: Copy) -> None:
+    def _refuse(self, key: int, copy: StoredResponse) -> None:
         self.delete(key)
         self.on_refused(key, copy.record.generation)
 
@@ -214,7 +214,7 @@ class Writer:
         return not errors
 
 
-async def _chunk_of(copy: Copy, index: int) -> bytes:
+async def _chunk_of(copy: StoredResponse, index: int) -> bytes:
     start, stop = index * CHUNK_SIZE, min((index + 1) * CHUNK_SIZE, copy.record.size)
     if isinstance(copy.body, bytes):
         return copy.body[start:stop]

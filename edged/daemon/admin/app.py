@@ -63,7 +63,7 @@ class _Api:
 
     async def purge(self, request: web.Request) -> web.Response:
         try:
-            purges = purge_request.parse(await request.read(), self._node.engine.routes)
+            purges = purge_request.parse(await request.read(), self._node.engine.router)
         except ValueError as error:
             return problem(400, str(error))
         count, failure = 0, None
@@ -77,8 +77,8 @@ class _Api:
         return _json({"purged": count})
 
     async def _gather_reports(self) -> None:
-        if self._node.crew is not None:
-            await self._node.crew.catch_up()
+        if self._node.worker_pool is not None:
+            await self._node.worker_pool.catch_up()
 
 
 async def serve(node: Node, listening: socket.socket) -> web.AppRunner:

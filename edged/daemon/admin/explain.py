@@ -6,7 +6,7 @@ from typing import Any
 
 from edged import clock
 from edged.cache.engine import Engine
-from edged.cache.index import Entry
+from edged.cache.index import IndexEntry
 from edged.cache.record import WHOLE, resource_key
 from edged.daemon.admin.purge_request import spellings
 from edged.http import vary
@@ -22,7 +22,7 @@ def text(raw: bytes) -> str:
 
 
 def describe(engine: Engine, item: Item) -> dict[str, Any]:
-    entry: Entry = item.value
+    entry: IndexEntry = item.value
     now = clock.now()
     return {
         "url": text(entry.url),
@@ -72,15 +72,15 @@ def explain(engine: Engine, asked: str, own_site: bytes) -> dict[str, Any]:
         for part in (WHOLE, 0)
         if (note := engine.notes.get(resource_key(origin, url, part))) is not None
     ]
-    ways = [way for each in sites if (way := engine.routes.find(each, targets[0])) is not None]
+    routes = [route for each in sites if (route := engine.router.find(each, targets[0])) is not None]
     places = [max(noted)[2:]] if noted else [each[:2] for each in found]
     reason: str
-    if noted or any(way.route.bypass for way in ways):
+    if noted or any(route.settings.bypass for route in routes):
         reason = cause = max(noted)[1] if noted else Reason.BYPASS
         wording = cause.text
     else:
         reason, wording = (
-            ("not-seen", _NOT_SEEN) if ways else ("no-route", "No route takes this host and path.")
+            ("not-seen", _NOT_SEEN) if routes else ("no-route", "No route takes this host and path.")
         )
     place = next((each for each in places if engine.absent.recipes.keys_of(each[1])), None)
     key = engine.absent.key_of(*(place or places[0])) if places else None
@@ -92,7 +92,7 @@ def _resources(
     engine: Engine, sites: list[bytes], targets: list[bytes]
 ) -> Iterator[tuple[bytes, bytes, int]]:
     for site, target in itertools.product(sites, targets):
-        way = engine.routes.find(site, target)
-        if way is not None and not way.route.bypass:
-            url = site + way.rewrite(target)
-            yield way.origin, url, resource_key(way.origin, url)
+        route = engine.router.find(site, target)
+        if route is not None and not route.settings.bypass:
+            url = site + route.rewrite(target)
+            yield route.origin, url, resource_key(route.origin, url)

@@ -158,7 +158,7 @@ def _state(node: Node) -> Iterator[Metric]:
     servers = GaugeMetricFamily(
         "edged_origin_up", "1 while an origin's server is healthy.", labels=["server"]
     )
-    for server, up in engine.routes.health().items():
+    for server, up in node.serving.front.upstreams.health().items():
         servers.add_metric([server], up)
     yield servers
     policy = engine.cache.policy
@@ -187,8 +187,8 @@ class _NodeCollector(Collector):
     def collect(self) -> Iterator[Metric]:
         yield from _traffic(self._node.stats)
         yield from _state(self._node)
-        if self._node.sharing is not None:
-            yield from _mesh(self._node.sharing.mesh)
+        if self._node.bridge is not None:
+            yield from _mesh(self._node.bridge.mesh)
 
 
 def registry_of(node: Node) -> CollectorRegistry:

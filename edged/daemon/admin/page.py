@@ -51,7 +51,7 @@ class _Feed:
             return problem(400, f"span must be one of {', '.join(_SPANS)}")
         await self._rank()
         node = self._node
-        mesh = node.sharing.mesh if node.sharing else None
+        mesh = node.bridge.mesh if node.bridge else None
         feed: dict[str, Any] = report(node, self._top) | {
             "history": self._history.view(span, self._uptime()),
             "draining": node.draining,

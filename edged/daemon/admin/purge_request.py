@@ -6,7 +6,7 @@ import msgspec
 
 from edged.http import urls
 from edged.http.purges import Purge, on_any_host
-from edged.http.routes import Routes, Way
+from edged.http.routes import Route, Router
 
 _LONGEST = 64 * 1024
 _PRINTABLE = bytes(range(0x21, 0x7F))
@@ -30,7 +30,7 @@ def spellings(text: str) -> tuple[bytes | None, list[bytes]]:
     return site, list(dict.fromkeys([quote_from_bytes(target, _PRINTABLE).encode(), target]))
 
 
-def parse(body: bytes, routes: Routes) -> list[Purge]:
+def parse(body: bytes, routes: Router) -> list[Purge]:
     """Raises ValueError with the cause."""
     try:
         asked = msgspec.json.decode(body, type=_Body)
@@ -47,14 +47,16 @@ def parse(body: bytes, routes: Routes) -> list[Purge]:
     site, targets = spellings(asked.url or asked.prefix or "")
     if asked.url is not None:
         # The cache holds a URL as its route rewrote it. A path alone may take any route.
-        targets = [way.rewrite(t) if way else t for t in targets for way in _ways(routes, site, t)]
+        targets = [route.rewrite(t) if route else t for t in targets for route in _ways(routes, site, t)]
     values = [on_any_host(t) if site is None else b"//" + urls.authority(site) + t for t in targets]
     return [
         Purge("prefix" if asked.url is None else "url", value, asked.soft) for value in dict.fromkeys(values)
     ]
 
 
-def _ways(routes: Routes, site: bytes | None, target: bytes) -> list[Way | None]:
+def _ways(routes: Router, site: bytes | None, target: bytes) -> list[Route | None]:
     if site is not None:
         return [routes.find(site, target)]
-    return [way for way in routes.ways if urls.routing_paths(target)[1].startswith(way.prefix)] or [None]
+    return [route for route in routes.routes if urls.routing_paths(target)[1].startswith(route.prefix)] or [
+        None
+    ]

@@ -45,7 +45,7 @@ async def status(node: Node) -> dict[str, Any]:
 def report(node: Node, top: list[Item]) -> dict[str, Any]:
     """Those of `top` that have left the cache are left out."""
     engine, stats, link = node.engine, node.stats, node.engine.content.link
-    mesh, planner = node.sharing.mesh if node.sharing else None, node.scheduler.planner
+    mesh, planner = node.bridge.mesh if node.bridge else None, node.scheduler.planner
     return {
         "node": node.name,
         "version": _VERSION,
@@ -71,13 +71,13 @@ def report(node: Node, top: list[Item]) -> dict[str, Any]:
             "full": node.recovery.memory_limit.full,
             "usable_bytes": engine.cache.capacity,
         },
-        "origins": engine.routes.health(),
+        "origins": node.serving.front.upstreams.health(),
         "peers": [dataclasses.asdict(peer) for peer in mesh.peers] if mesh else None,
         "estimates": dict(engine.cache.policy.summary()),
         "top_objects": [describe(engine, item) for item in top if item.value is not None],
         "processes": {
             "owner": os.getpid(),
-            "workers": node.crew.pids if node.crew else [],
+            "workers": node.worker_pool.pids if node.worker_pool else [],
             "planner": planner.pid if planner else None,
             "redis": node.embedded.pid if node.embedded else None,
         },

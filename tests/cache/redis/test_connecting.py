@@ -14,7 +14,7 @@ import threading
 
 import pytest
 
-from edged.cache.redis.link import Link
+from edged.cache.redis.link import RedisLink
 from edged.cache.redis.topology import Topology
 from edged.errors import UserError
 from edged.stats import Stats
@@ -33,7 +33,7 @@ def refusal(url):
     """Why a node cannot start with this URL."""
 
     async def connect():
-        link = Link(Topology(url), 10, Stats())
+        link = RedisLink(Topology(url), 10, Stats())
         try:
             await link.start()
         finally:
@@ -208,7 +208,7 @@ def test_of_several_servers_the_first_that_answers_as_a_primary_is_used(start, s
 
 async def test_a_restart_that_fails_no_call_is_noticed(start_redis):
     server, changed = start_redis(), asyncio.Event()
-    link = Link(Topology(server.url), 10, Stats())
+    link = RedisLink(Topology(server.url), 10, Stats())
     link.on_change.append(changed.set)
     await link.start()
     # The loop is held up meanwhile, so no heartbeat falls in the gap.

@@ -6,9 +6,9 @@ import subprocess
 
 import pytest
 
+from edged.cli._listing import read_listing
 from edged.errors import UserError
-from edged.http.routes import Routes
-from edged.mesh.listing import read_listing
+from edged.net.upstream import Upstreams
 from edged.settings import Settings
 from edged.stats import Stats
 from tests.daemon.live.fleet import ONLY_CACHED, holds, wait_until_held
@@ -82,7 +82,7 @@ def listed(tmp_path, content):
         origin="http://127.0.0.1:1", sort_query=True, routes=[{"prefix": "/api", "bypass": True}]
     )
     (tmp_path / "urls.csv").write_bytes(content)
-    found = read_listing(str(tmp_path / "urls.csv"), Routes(settings, Stats()))
+    found = read_listing(str(tmp_path / "urls.csv"), Upstreams(settings, Stats()))
     return {each.ask.url: each.rate for each in found}
 
 

@@ -1,15 +1,14 @@
 """The station's file of URLs and rates."""
 
 import string
-from dataclasses import dataclass
 from urllib.parse import quote
 
 from edged.errors import UserError
 from edged.http import urls
-from edged.http.routes import Routes
 from edged.lab.csv import read_table
 from edged.lab.csv.text import printable
-from edged.proxy.cache_request import Ask
+from edged.mesh.broadcaster import ListedUrl
+from edged.net.upstream import Upstreams
 from edged.proxy.prefetch import USER_AGENT, own_ask
 
 NAME = "station"
@@ -18,17 +17,10 @@ _HIGHEST_RATE = 1e6
 _LINES = [USER_AGENT, (b"Accept", b"*/*"), (b"Accept-Encoding", b"br, gzip")]
 
 
-@dataclass
-class Listed:
-    ask: Ask
-    rate: float
-    """λ: broadcasts a second."""
-
-
-def read_listing(path: str, routes: Routes) -> list[Listed]:
+def read_listing(path: str, upstreams: Upstreams) -> list[ListedUrl]:
     """The URLs that have a rate. The rates of a repeated URL add up."""
     table = read_table(path, text=["url"], numbers=["rate"])
-    found: dict[bytes, Listed] = {}
+    found: dict[bytes, ListedUrl] = {}
     for row, (text, rate) in enumerate(zip(table.text["url"], table.numbers["rate"].tolist(), strict=True)):
         # As a browser would send it.
         url = quote(text.partition("#")[0], safe=string.punctuation, errors="surrogateescape").encode()
@@ -39,11 +31,11 @@ def read_listing(path: str, routes: Routes) -> list[Listed]:
             )
         if not 0 <= rate <= _HIGHEST_RATE:
             raise UserError(f"{table.where(row)}: rate must be from 0 to {_HIGHEST_RATE:.0f}, not {rate:g}")
-        ask = own_ask(routes, NAME.encode(), url, _LINES)
+        ask = own_ask(upstreams, NAME.encode(), url, _LINES)
         if ask is None:
             raise UserError(f"{table.where(row)}: no route caches {printable(text)}")
         if rate:
-            found.setdefault(ask.url, Listed(ask, 0.0)).rate += rate
+            found.setdefault(ask.url, ListedUrl(ask, 0.0)).rate += rate
     if not found:
         raise UserError(f"{table.name}: every rate is 0, so there is nothing to broadcast")
     return list(found.values())
