@@ -12,8 +12,8 @@ from edged.cli._traces import Number, note
 from edged.errors import UserError
 from edged.lab.plans import placement, search
 from edged.lab.plans.items import read_items
-from edged.lab.plans.placement import Plan
-from policies.freshness.model import Catalogue, Floats, Prices
+from edged.lab.plans.placement import Placement
+from policies.freshness.model import CostModel, Floats, Prices
 
 _MOST_NODES = 1000
 _MOST_LISTED = 50_000_000
@@ -66,7 +66,7 @@ def split(
     items = read_items(files)
     if items.rows > len(items.keys):
         note(f"{items.rows:,} rows name {len(items.keys):,} items; the request rates of each were added up")
-    catalogue = Catalogue.of(
+    catalogue = CostModel.of(
         items.request_rates, items.update_rates, Prices(fetch_cost, age_cost, reliability)
     )
     optimum = placement.optimal(catalogue)
@@ -102,7 +102,7 @@ def _weights(text: str, nodes: int | None) -> Floats:
     return weights
 
 
-def _choose(catalogue: Catalogue, optimum: Plan, nodes: int | None, *, equal: bool) -> Plan:
+def _choose(catalogue: CostModel, optimum: Placement, nodes: int | None, *, equal: bool) -> Placement:
     needed = len(optimum.shares)
     if equal:
         if nodes is None and needed > _MOST_NODES:
@@ -118,7 +118,9 @@ def _choose(catalogue: Catalogue, optimum: Plan, nodes: int | None, *, equal: bo
     return plan
 
 
-def _print_json(plan: Plan, others: dict[str, Plan], catalogue: Catalogue, keys: Sequence[str]) -> None:
+def _print_json(
+    plan: Placement, others: dict[str, Placement], catalogue: CostModel, keys: Sequence[str]
+) -> None:
     if plan.copies > _MOST_LISTED:
         raise UserError(
             f"the plan has {plan.copies:,} copies, too many to list; lower --nodes or drop --json"
@@ -141,7 +143,7 @@ def _print_json(plan: Plan, others: dict[str, Plan], catalogue: Catalogue, keys:
     click.echo(msgspec.json.encode(result))
 
 
-def _requested(catalogue: Catalogue) -> int:
+def _requested(catalogue: CostModel) -> int:
     return int(np.count_nonzero(catalogue.fetching))
 
 
@@ -149,7 +151,7 @@ def _table(first: str, *numbers: str) -> Table:
     return Table(first, *(Column(name, justify="right") for name in numbers), box=None, pad_edge=False)
 
 
-def _print_tables(plan: Plan, others: dict[str, Plan], catalogue: Catalogue) -> None:
+def _print_tables(plan: Placement, others: dict[str, Placement], catalogue: CostModel) -> None:
     costs = _table("", "nodes", "cost", "fetching", "ageing", "copies")
     for name, each in {"this plan": plan, **others}.items():
         parts = (f"{cost:.6g}" for cost in (each.cost, each.fetch_cost, each.age_cost))

@@ -5,7 +5,7 @@ from pathlib import Path
 import click
 
 from edged.cli import _traces
-from edged.lab.papers import PAPERS, Settings, rerun
+from edged.lab.papers import PAPERS, PaperOptions, rerun
 from edged.lab.replay.findings import Finding
 from edged.lab.report import papers
 
@@ -32,7 +32,7 @@ def command(
     Each claim is printed beside what was measured, and marked where it does not hold.
     """
     _traces.check_report(report, [trace] if trace else [])
-    settings = Settings(seed, quick, _traces.read([trace], date_order).trace if trace else None)
+    settings = PaperOptions(seed, quick, _traces.read([trace], date_order).trace if trace else None)
     findings: dict[str, list[Finding]] = {name: [] for name in ([paper] if paper else PAPERS)}
     for name, found in findings.items():
         if not as_json:

@@ -30,7 +30,7 @@ class Announcement(msgspec.Struct, frozen=True, array_like=True, gc=False):
     """Seconds spent in the sender's queue and in reassembly. The mesh sets it; add it to the age."""
 
 
-class Host(Protocol):
+class MeshHost(Protocol):
     """The cache that a mesh serves. Every call is made on the event loop."""
 
     def wants(self, announcement: Announcement) -> bool:

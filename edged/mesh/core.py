@@ -6,8 +6,8 @@ from random import Random
 from msgspec.structs import replace
 
 from edged.mesh import wire
-from edged.mesh.api import Announcement, Discard, Host
-from edged.mesh.fetches import Fetches, Request, Response
+from edged.mesh.api import Announcement, Discard, MeshHost
+from edged.mesh.fetches import Fetches, PeerRequest, Response
 from edged.mesh.holdings import Holdings
 from edged.mesh.inbox import Inbox
 from edged.mesh.link import SESSION, Address, Link, Transmit
@@ -24,7 +24,7 @@ class Core:
     def __init__(
         self,
         settings: MeshSettings,
-        host: Host,
+        host: MeshHost,
         log: PurgeLog,
         transmit: Transmit,
         clock: Callable[[], float],
@@ -87,9 +87,9 @@ class Core:
     def send(self, payload: bytes) -> None:
         if len(payload) > wire.MAX_NOTE:
             raise ValueError(f"a message to peers holds at most {wire.MAX_NOTE} bytes, not {len(payload)}")
-        self.outbox.put(Parcel(wire.Note(), payload), self._clock())
+        self.outbox.put(Parcel(wire.PolicyMessage(), payload), self._clock())
 
-    def answer(self, request: Request, response: Response | None) -> None:
+    def answer(self, request: PeerRequest, response: Response | None) -> None:
         usable = response and not self.log.outdates(response[0], request.stamp, {})
         self.fetches.answer(request, response if usable else None, self._clock())
 
@@ -116,7 +116,7 @@ class Core:
 
     def _on_control(self, peer: Peer, message: wire.Control, now: float) -> None:
         match message:
-            case wire.Holdings():
+            case wire.HoldingsUpdate():
                 self.holdings.on_message(peer, message)
             case wire.Heartbeat():
                 self.sync.on_heartbeat(peer, message)
@@ -125,7 +125,7 @@ class Core:
                 self.sync.on_message(peer, message)
             case wire.Repair(to=self.link.id):
                 self.outbox.repair(message, now)
-            case wire.Fetch(to=self.link.id):
+            case wire.FetchRequest(to=self.link.id):
                 self.fetches.on_fetch(peer, message, self.log.applied)
             case wire.NotHeld():
                 self.fetches.finish(message.ticket, None)
@@ -188,7 +188,7 @@ class Core:
         return False
 
     def _deliver(self, peer: Peer, number: int, head: wire.Head, body: bytes, elapsed: float) -> None:
-        if isinstance(head, wire.Note):
+        if isinstance(head, wire.PolicyMessage):
             if not self.settings.send_only:
                 self._host.message(peer.name, body)
         elif isinstance(head, wire.Purges):

@@ -34,7 +34,7 @@ class Pending:
 
 
 @dataclass(slots=True)
-class Request:
+class PeerRequest:
     """A peer's fetch, with the stamp from before the cache was consulted."""
 
     peer: Peer
@@ -46,7 +46,7 @@ class Request:
 class Fetches:
     def __init__(self, link: Link, holdings: Holdings, inbox: Inbox, outbox: Outbox) -> None:
         self.pending: dict[int, Pending] = {}
-        self.requests: list[Request] = []
+        self.requests: list[PeerRequest] = []
         """Waiting to be taken, looked up and answered."""
         self._link = link
         self._holdings = holdings
@@ -64,7 +64,7 @@ class Fetches:
         if not self._inbox.expect(peer, ticket, now):
             return done(None)
         self.pending[ticket] = Pending(peer, key, done, now, now)
-        return link.tell(wire.Fetch(peer.id, ticket, key))
+        return link.tell(wire.FetchRequest(peer.id, ticket, key))
 
     def finish(self, ticket: int, response: Response | None) -> None:
         """The peer answered."""
@@ -74,7 +74,7 @@ class Fetches:
                 self._link.counters.fetches_completed += 1
             else:
                 self._link.counters.fetches_missed += 1
-                self._holdings.on_message(fetch.peer, wire.Holdings([], [fetch.key]))
+                self._holdings.on_message(fetch.peer, wire.HoldingsUpdate([], [fetch.key]))
             fetch.done(response)
 
     def fail(self, ticket: int, now: float) -> None:
@@ -92,9 +92,9 @@ class Fetches:
                 self.fail(ticket, now)
             elif silent:
                 fetch.asked, fetch.asks = now, fetch.asks + 1
-                self._link.tell(wire.Fetch(fetch.peer.id, ticket, fetch.key))
+                self._link.tell(wire.FetchRequest(fetch.peer.id, ticket, fetch.key))
 
-    def on_fetch(self, peer: Peer, fetch: wire.Fetch, stamp: int) -> None:
+    def on_fetch(self, peer: Peer, fetch: wire.FetchRequest, stamp: int) -> None:
         if fetch.ticket not in self._refused:
             if len(self._refused) >= _REMEMBERED:
                 self._refused = dict(list(self._refused.items())[_REMEMBERED // 2 :])
@@ -102,11 +102,11 @@ class Fetches:
             self._refused[fetch.ticket] = refused = refused or fetch.ticket < wire.TICKET
             if not refused:
                 self._unanswered += 1
-                self.requests.append(Request(peer, fetch.ticket, fetch.key, stamp))
+                self.requests.append(PeerRequest(peer, fetch.ticket, fetch.key, stamp))
         if self._refused[fetch.ticket]:
             self._link.tell(wire.NotHeld(fetch.ticket))
 
-    def answer(self, request: Request, response: Response | None, now: float) -> None:
+    def answer(self, request: PeerRequest, response: Response | None, now: float) -> None:
         self._unanswered -= 1
         if response and self._outbox.put(
             Parcel(*response, request.stamp, request.ticket, request.peer.address), now

@@ -44,7 +44,7 @@ class Holdings:
     def _flush(self) -> None:
         changes, self._changes = self._changes.items(), {}
         added = [slot for slot, held in changes if held]
-        self._link.tell(wire.Holdings(added, [slot for slot, held in changes if not held]))
+        self._link.tell(wire.HoldingsUpdate(added, [slot for slot, held in changes if not held]))
 
     def tick(self, now: float) -> None:
         if now - self._sent < _SEND_GAP:
@@ -57,11 +57,11 @@ class Holdings:
             self._sweep = self._held_keys()
         if self._sweep is not None:
             if slots := [key % SLOTS for key in islice(self._sweep, self._batch)]:
-                self._link.tell(wire.Holdings(slots, []))
+                self._link.tell(wire.HoldingsUpdate(slots, []))
             else:
                 self._sweep = None
 
-    def on_message(self, peer: Peer, message: wire.Holdings) -> None:
+    def on_message(self, peer: Peer, message: wire.HoldingsUpdate) -> None:
         if not self._enabled:
             return
         bits = peer.holdings = peer.holdings or bytearray(SLOTS // 8)

@@ -30,7 +30,7 @@ _Record = tuple[int, int, int, Purge]
 """Its place in the order, its author, and the author's number for it."""
 
 
-class Journal:
+class MeshJournal:
     def __init__(self, directory: Path, log: PurgeLog, max_entries: int = MAX_ENTRIES) -> None:
         """Loads the saved purges into the empty `log`. This blocks."""
         self.dirty = False

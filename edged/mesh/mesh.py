@@ -8,10 +8,10 @@ from random import SystemRandom
 
 from edged.http.purges import Purge
 from edged.mesh import wire
-from edged.mesh.api import Announcement, Host, PeerStatus
+from edged.mesh.api import Announcement, MeshHost, PeerStatus
 from edged.mesh.core import Core
-from edged.mesh.fetches import DEADLINE, Request, Response
-from edged.mesh.journal import Journal
+from edged.mesh.fetches import DEADLINE, PeerRequest, Response
+from edged.mesh.journal import MeshJournal
 from edged.mesh.link import Address
 from edged.mesh.purge_log import PurgeLog
 from edged.mesh.settings import MeshSettings
@@ -30,7 +30,7 @@ _WARNING_GAP = 30.0
 
 class Mesh:
     def __init__(
-        self, settings: MeshSettings, host: Host, clock: Callable[[], float] = time.monotonic
+        self, settings: MeshSettings, host: MeshHost, clock: Callable[[], float] = time.monotonic
     ) -> None:
         """`clock` must never step back. It need not agree with any other node's."""
         self.settings = settings
@@ -46,7 +46,7 @@ class Mesh:
         self.counters = self._core.counters
         self.save_purges: Callable[[], Awaitable[None]] | None = None
         """Flushes the host's own record of purges. Peers do not repeat one that the log has as applied."""
-        self._journal: Journal | None = None
+        self._journal: MeshJournal | None = None
         self._tasks: set[asyncio.Task[None]] = set()
         self._timer: asyncio.TimerHandle | None = None
         self._hurried = self._applying = self._syncing = self._empty = False
@@ -55,7 +55,7 @@ class Mesh:
     async def start(self) -> None:
         """Join, and wait briefly for the purges missed. Call it with the index loaded, before serving."""
         if self.settings.state_dir:
-            self._journal = await asyncio.to_thread(Journal, self.settings.state_dir, self._log)
+            self._journal = await asyncio.to_thread(MeshJournal, self.settings.state_dir, self._log)
             self._log.record = self._record
         if len(self.settings.key) < 16:
             logger.warning("the mesh key is short enough to guess; make one with: openssl rand -hex 32")
@@ -281,7 +281,7 @@ class Mesh:
                     await pacer.rest()
         self._applying = False
 
-    async def _serve(self, request: Request) -> None:
+    async def _serve(self, request: PeerRequest) -> None:
         response = None
         try:
             async with asyncio.timeout(DEADLINE):
@@ -298,7 +298,7 @@ class Mesh:
         except OSError as error:
             self.fail("cannot save a purge", error)
 
-    async def _sync(self, journal: Journal, pause: float = 0.0) -> None:
+    async def _sync(self, journal: MeshJournal, pause: float = 0.0) -> None:
         try:
             if self.save_purges is not None:
                 await self.save_purges()

@@ -75,12 +75,12 @@ class Forgotten(Message, tag=8):
     through: Count
 
 
-class Holdings(Message, tag=9):
+class HoldingsUpdate(Message, tag=9):
     added: list[Count]
     removed: list[Count]
 
 
-class Fetch(Message, tag=10):
+class FetchRequest(Message, tag=10):
     to: Count
     ticket: Count
     key: Count
@@ -98,13 +98,15 @@ class Offer(Message, tag=12):
     progress: Progress
 
 
-class Note(Message, tag=13):
+class PolicyMessage(Message, tag=13):
     """The body is a policy's message."""
 
 
 PurgeControl = Purges | WantPurges | Forgotten
-Control = Challenge | Proof | Heartbeat | Goodbye | Repair | Holdings | Fetch | NotHeld | PurgeControl
-Head = Offer | Note | Purges
+Control = (
+    Challenge | Proof | Heartbeat | Goodbye | Repair | HoldingsUpdate | FetchRequest | NotHeld | PurgeControl
+)
+Head = Offer | PolicyMessage | Purges
 
 encode = msgspec.msgpack.Encoder().encode
 _controls: msgspec.msgpack.Decoder[Control] = msgspec.msgpack.Decoder(Control)

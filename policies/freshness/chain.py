@@ -9,7 +9,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from policies.freshness.model import Catalogue, Floats
+from policies.freshness.model import CostModel, Floats
 
 _GROUPS = 192
 
@@ -26,7 +26,7 @@ def divide(shares: Sequence[float], nodes: int) -> list[int]:
     return parts
 
 
-def best_levels(catalogue: Catalogue, most: int) -> Floats:
+def best_levels(catalogue: CostModel, most: int) -> Floats:
     """The cheapest choice of at most `most` miss shares below 1, ascending.
 
     Sorted by best miss share, the items fall into runs that share a level: a shortest-path problem.
@@ -57,7 +57,7 @@ def best_levels(catalogue: Catalogue, most: int) -> Floats:
     return np.unique(levels)
 
 
-def best_shares(catalogue: Catalogue, nodes: int, least: float = 0.0) -> list[float]:
+def best_shares(catalogue: CostModel, nodes: int, least: float = 0.0) -> list[float]:
     """The best nested shares. Levels closer than `least` are merged, and spare nodes share the load."""
     kept = [0.0]
     for level in best_levels(catalogue[catalogue.ageing > 0], nodes - 1).tolist():

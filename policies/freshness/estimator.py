@@ -21,7 +21,7 @@ _SURPRISE_LIMIT = 14.0
 """A run of changes less likely than e to the minus this means that the object's habits are new."""
 
 
-class Record(msgspec.Struct, gc=False, eq=False):
+class ObjectStats(msgspec.Struct, gc=False, eq=False):
     """What is known of one object, cached or not."""
 
     since: float
@@ -106,7 +106,7 @@ class Changes:
         self.changing = 0.5
         """Of the `objects` lately fetched twice, how many were seen to change."""
 
-    def update_rate(self, record: Record, guess: float) -> float:
+    def update_rate(self, record: ObjectStats, guess: float) -> float:
         """λ. `guess` stands for the typical rate until a change has been seen."""
         if record.shape:
             own = record.shape / record.exposure
@@ -115,7 +115,7 @@ class Changes:
         prior = (self.typical_rate or guess) * min(1.0, self.changing / self.objects)
         return _QUIET_SHAPE * prior / (record.exposure * prior + _QUIET_SHAPE)
 
-    def observe(self, record: Record, version: int, fetched_at: float) -> None:
+    def observe(self, record: ObjectStats, version: int, fetched_at: float) -> None:
         """Take in a fetch, by any node. Repeats and late arrivals are ignored."""
         before = record.seen_at
         if before is not None and fetched_at <= before:
@@ -141,7 +141,7 @@ class Changes:
             record.compared *= 0.875
             record.unchanged *= 0.875
 
-    def _count(self, record: Record, changed: bool) -> None:
+    def _count(self, record: ObjectStats, changed: bool) -> None:
         self.objects += record.exposure == 0
         self.changing += changed and record.shape == 0
         if self.objects > 65536:

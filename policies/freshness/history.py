@@ -4,18 +4,18 @@ from array import array
 from collections.abc import Iterator
 from random import Random
 
-from policies.freshness.estimator import Record
+from policies.freshness.estimator import ObjectStats
 from policies.shards import MASK, Sharded
 
 _LEAST_UNCACHED = 32768
 
 
-class History:
+class ObjectHistory:
     """Every cached object has a record. So do as many other objects again, the busiest by preference."""
 
     def __init__(self, random: Random) -> None:
         self._random = random.random
-        self._records: Sharded[Record] = Sharded()
+        self._records: Sharded[ObjectStats] = Sharded()
         self._shards = self._records.shards
         # A record's `slot` is its key's place in one of these.
         self._cached = array("q")
@@ -24,13 +24,13 @@ class History:
     def __len__(self) -> int:
         return len(self._cached) + len(self._uncached)
 
-    def get(self, key: int) -> Record | None:
+    def get(self, key: int) -> ObjectStats | None:
         return self._shards[key & MASK].get(key)
 
-    def items(self) -> Iterator[tuple[int, Record]]:
+    def items(self) -> Iterator[tuple[int, ObjectStats]]:
         return self._records.items()
 
-    def add(self, key: int, record: Record) -> None:
+    def add(self, key: int, record: ObjectStats) -> None:
         """Start the record of an object that is not cached."""
         self._shards[key & MASK][key] = record
         record.slot = len(self._uncached)
@@ -47,7 +47,7 @@ class History:
             self._unlist(keys, record)
             del self._shards[key & MASK][key]
 
-    def mark(self, key: int, record: Record, *, cached: bool) -> None:
+    def mark(self, key: int, record: ObjectStats, *, cached: bool) -> None:
         """The object entered or left the cache."""
         old, new = (self._uncached, self._cached) if cached else (self._cached, self._uncached)
         self._unlist(old, record)
@@ -62,7 +62,7 @@ class History:
     def _draw(self, keys: "array[int]") -> int:
         return keys[int(self._random() * len(keys))]
 
-    def _unlist(self, keys: "array[int]", record: Record) -> None:
+    def _unlist(self, keys: "array[int]", record: ObjectStats) -> None:
         last = keys.pop()
         if record.slot < len(keys):
             keys[record.slot] = last

@@ -49,7 +49,7 @@ def best_miss_share(request_rate: float, update_rate: float, prices: Prices) -> 
 
 
 @dataclass(frozen=True)
-class Catalogue:
+class CostModel:
     """Many items, each reduced to the two numbers that its cost depends on."""
 
     fetching: Floats
@@ -58,15 +58,15 @@ class Catalogue:
     """c_a λ."""
 
     @classmethod
-    def of(cls, request_rates: Floats, update_rates: Floats, prices: Prices) -> "Catalogue":
+    def of(cls, request_rates: Floats, update_rates: Floats, prices: Prices) -> "CostModel":
         """With several user groups, pass their request rates summed (Proposition 2)."""
         return cls(prices.per_fetch * request_rates, prices.age_cost * update_rates)
 
     def __len__(self) -> int:
         return len(self.fetching)
 
-    def __getitem__(self, chosen: NDArray[np.bool_] | Integers) -> "Catalogue":
-        return Catalogue(self.fetching[chosen], self.ageing[chosen])
+    def __getitem__(self, chosen: NDArray[np.bool_] | Integers) -> "CostModel":
+        return CostModel(self.fetching[chosen], self.ageing[chosen])
 
     def best_miss_shares(self) -> Floats:
         """1 − q of (20)."""
@@ -99,7 +99,7 @@ class Catalogue:
         borders = np.sqrt(levels[:-1] * levels[1:])
         return np.searchsorted(borders, self.best_miss_shares()).astype(np.int64)
 
-    def merged(self, groups: int) -> "Catalogue":
+    def merged(self, groups: int) -> "CostModel":
         """At most `groups` + 1 items that stand for those worth caching, by ascending best miss share.
 
         Items that get the same miss share cost what their sum costs, so merging near neighbours loses little.
@@ -112,4 +112,4 @@ class Catalogue:
         group = np.searchsorted(distinct, best)
         fetching = np.bincount(group, cached.fetching).astype(np.float64)
         ageing = np.bincount(group, cached.ageing).astype(np.float64)
-        return Catalogue(fetching[fetching > 0], ageing[fetching > 0])
+        return CostModel(fetching[fetching > 0], ageing[fetching > 0])

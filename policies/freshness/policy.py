@@ -20,10 +20,10 @@ import msgspec
 import numpy as np
 
 from policies.freshness import chain
-from policies.freshness.estimator import Record
-from policies.freshness.model import Catalogue, best_miss_share
+from policies.freshness.estimator import ObjectStats
+from policies.freshness.model import CostModel, best_miss_share
 from policies.freshness.timer import AgeCost, FetchCost, FreshTimer
-from policies.freshness.traffic import Report
+from policies.freshness.traffic import RateReport
 from policies.policy import Action, Host, Item
 
 __all__ = ["FreshSplit", "FreshTimer"]
@@ -68,7 +68,7 @@ class FreshSplit(FreshTimer):
 
     # Placement.
 
-    def _place(self, key: int, record: Record, now: float) -> tuple[bool, float]:
+    def _place(self, key: int, record: ObjectStats, now: float) -> tuple[bool, float]:
         """Whether this node should hold the object, and its miss share: 0 if it is on the timer."""
         if not self._shares:
             return True, 0.0
@@ -81,7 +81,7 @@ class FreshSplit(FreshTimer):
         level = bisect_left(self._borders, best)
         return level <= self._position < nodes - 1, self._levels[level]
 
-    def _best_miss_share(self, key: int, record: Record, now: float) -> float:
+    def _best_miss_share(self, key: int, record: ObjectStats, now: float) -> float:
         traffic = self.traffic
         if not traffic.changes_at_all(key, record):
             return 0.0
@@ -89,7 +89,7 @@ class FreshSplit(FreshTimer):
             traffic.request_rate(key, record, now), traffic.update_rate(key, record), self.prices
         )
 
-    def _observe(self, item: Item, now: float) -> Record:
+    def _observe(self, item: Item, now: float) -> ObjectStats:
         record = super()._observe(item, now)
         self._plan_for(item.key, record)
         return record
@@ -99,7 +99,7 @@ class FreshSplit(FreshTimer):
             if (record := self.traffic.history.get(key)) is not None:
                 self._plan_for(key, record)
 
-    def _plan_for(self, key: int, record: Record) -> None:
+    def _plan_for(self, key: int, record: ObjectStats) -> None:
         if record.shape and record.requests > 2:
             changing = self._changing
             changing.pop(key, None)
@@ -125,7 +125,7 @@ class FreshSplit(FreshTimer):
         item = self.host.get(key)
         return None if item is None or self._place(key, item.state, now)[0] else Action.EVICT
 
-    def _worth(self, item: Item, record: Record, now: float) -> float:
+    def _worth(self, item: Item, record: ObjectStats, now: float) -> float:
         if self._split == "popular":
             return self.traffic.request_rate(item.key, record, now)
         return super()._worth(item, record, now) if self._place(item.key, record, now)[0] else 0.0
@@ -176,7 +176,7 @@ class FreshSplit(FreshTimer):
         report = msgspec.structs.replace(self.traffic.take_report(), nodes=self._nodes, shares=self._shares)
         return self.host.send(msgspec.to_builtins(report))
 
-    def _take_report(self, peer: str, report: Report, now: float) -> None:
+    def _take_report(self, peer: str, report: RateReport, now: float) -> None:
         super()._take_report(peer, report, now)
         if self._split != "optimal" or peer != self._nodes[0] or len(self._nodes) == 1:
             return
@@ -202,7 +202,7 @@ class FreshSplit(FreshTimer):
     def solve(snapshot: Sequence[Any]) -> Iterable[Any]:
         (nodes, prices), *parts = snapshot
         request_rates, update_rates = np.array([row for part in parts for row in part]).reshape(-1, 2).T
-        catalogue = Catalogue.of(request_rates, update_rates, prices)
+        catalogue = CostModel.of(request_rates, update_rates, prices)
         least = min(_LEAST_SHARE, 0.5 / len(nodes))
         catalogue = catalogue[catalogue.best_miss_shares() * _TOO_STATIC >= least]
         return [(nodes, chain.best_shares(catalogue, len(nodes), least))]

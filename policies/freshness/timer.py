@@ -9,9 +9,9 @@ from typing import Annotated, Any, ClassVar
 
 import msgspec
 
-from policies.freshness.estimator import Record
+from policies.freshness.estimator import ObjectStats
 from policies.freshness.model import Prices, refresh_period
-from policies.freshness.traffic import Report, Traffic
+from policies.freshness.traffic import RateReport, RateTracker
 from policies.policy import Action, Host, Item, Objective, Policy, Removal, Source
 
 FetchCost = Annotated[float, msgspec.Meta(ge=1e-12, le=1e12)]
@@ -39,7 +39,7 @@ class FreshTimer(Policy):
 
     def __init__(self, host: Host, fetch_cost: FetchCost = 1.0, age_cost: AgeCost = 0.01) -> None:
         super().__init__(host)
-        self.traffic = Traffic(host)
+        self.traffic = RateTracker(host)
         self._prices = Prices(fetch_cost, age_cost)
         self._plan = 0
         """Raised to have every copy's deadline chosen again at its next hit."""
@@ -65,7 +65,7 @@ class FreshTimer(Policy):
     # Requests.
 
     def on_hit(self, item: Item, now: float) -> None:
-        record: Record = item.state
+        record: ObjectStats = item.state
         self._count(item.key, record, now)
         record.hits = hits = record.hits + 1
         # At hits 1, 2, 4, 8...: often enough to notice a surge, and seldom enough to cost nothing.
@@ -79,7 +79,7 @@ class FreshTimer(Policy):
     def on_miss(self, key: int, now: float) -> None:
         self._count(key, self.traffic.record(key, now), now)
 
-    def _count(self, key: int, record: Record, now: float) -> None:
+    def _count(self, key: int, record: ObjectStats, now: float) -> None:
         traffic = self.traffic
         traffic.count(key, record)
         self._requests += 1
@@ -104,7 +104,7 @@ class FreshTimer(Policy):
 
     def on_message(self, peer: str, message: Any, now: float) -> None:
         try:
-            report = msgspec.convert(message, Report)
+            report = msgspec.convert(message, RateReport)
         except msgspec.ValidationError:
             return
         self._now = now
@@ -112,7 +112,7 @@ class FreshTimer(Policy):
         if self.traffic.seen >= self.traffic.round_ends:
             self._end_round(now)
 
-    def _take_report(self, peer: str, report: Report, now: float) -> None:
+    def _take_report(self, peer: str, report: RateReport, now: float) -> None:
         self.traffic.add_report(peer, report, now)
 
     def on_peers(self, now: float) -> None:
@@ -120,7 +120,7 @@ class FreshTimer(Policy):
 
     # Copies.
 
-    def _observe(self, item: Item, now: float) -> Record:
+    def _observe(self, item: Item, now: float) -> ObjectStats:
         record = self.traffic.record(item.key, now)
         self.traffic.changes.observe(record, item.version, item.fetched_at)
         return record
@@ -150,14 +150,14 @@ class FreshTimer(Policy):
         self._schedule(item, now)
 
     def on_remove(self, item: Item, reason: Removal, now: float) -> None:
-        record: Record = item.state
+        record: ObjectStats = item.state
         self.traffic.history.mark(item.key, record, cached=False)
         if reason is Removal.PURGED:
             # A change that comes with a purge is never served stale, so it is no reason to refetch sooner.
             record.seen_at = None
 
     def _schedule(self, item: Item, now: float) -> None:
-        record: Record = item.state
+        record: ObjectStats = item.state
         record.plan = self._plan
         record.update_rate = self.traffic.update_rate(item.key, record)
         period = self._period(item, self.traffic.request_rate(item.key, record, now), now)
@@ -165,7 +165,7 @@ class FreshTimer(Policy):
 
     def _period(self, item: Item, request_rate: float, now: float) -> float:
         """How long after its fetch the copy may be served."""
-        record: Record = item.state
+        record: ObjectStats = item.state
         period = refresh_period(request_rate, record.update_rate, self.prices)
         probing = record.needs_probe() and period < math.inf and item.key not in self.traffic.known
         if probing and (now - item.fetched_at) * record.update_rate < _PROBE_UNTIL:
@@ -174,7 +174,7 @@ class FreshTimer(Policy):
 
     # Capacity.
 
-    def _worth(self, item: Item, record: Record, now: float) -> float:
+    def _worth(self, item: Item, record: ObjectStats, now: float) -> float:
         """The cost that a copy saves, per byte."""
         request_rate = self.traffic.request_rate(item.key, record, now)
         period = refresh_period(request_rate, self.traffic.update_rate(item.key, record), self.prices)

@@ -10,8 +10,8 @@ from typing import Annotated, Any
 
 import msgspec
 
-from policies.freshness.estimator import Changes, Record
-from policies.freshness.history import History
+from policies.freshness.estimator import Changes, ObjectStats
+from policies.freshness.history import ObjectHistory
 from policies.policy import Host
 
 _SHORTEST_ROUND = 16
@@ -26,7 +26,7 @@ _Amount = Annotated[float, msgspec.Meta(ge=0, le=1e30)]
 _Time = Annotated[float, msgspec.Meta(ge=-1e30, le=1e30)]
 
 
-class Report(msgspec.Struct, frozen=True):
+class RateReport(msgspec.Struct, frozen=True):
     """What a node tells its peers."""
 
     total: Annotated[int, msgspec.Meta(ge=0, le=2**62)]
@@ -39,19 +39,19 @@ class Report(msgspec.Struct, frozen=True):
     """The plan for these `nodes`, if the sender makes the plans."""
 
 
-class _Saved(msgspec.Struct):
+class _SavedRates(msgspec.Struct):
     pooled: tuple[_Amount, _Amount, _Amount, _Amount] | None = None
     pace: tuple[_Amount, _Amount] | None = None
     """The mean time between two requests, and the window that it was measured over."""
     records: list[tuple[Key, _Amount, _Amount, _Time | None, int, _Amount, _Amount, _Amount, _Amount]] = []
 
 
-class Traffic:
+class RateTracker:
     """Request and update rates for each object."""
 
     def __init__(self, host: Host) -> None:
         self._host = host
-        self.history = History(host.random)
+        self.history = ObjectHistory(host.random)
         self.changes = Changes()
         self.known: dict[int, tuple[float, float]] = {}
         """Rates that are given, and not estimated."""
@@ -77,34 +77,34 @@ class Traffic:
         """Requests since the membership last changed."""
         return self.seen - self._settling_from
 
-    def record(self, key: int, now: float) -> Record:
+    def record(self, key: int, now: float) -> ObjectStats:
         record = self.history.get(key)
         if record is None:
             self.history.trim(now)
             # The object was not asked for lately either, or it would have a record.
-            record = Record(since=now - self._window / 2)
+            record = ObjectStats(since=now - self._window / 2)
             self.history.add(key, record)
         return record
 
-    def count(self, key: int, record: Record) -> None:
+    def count(self, key: int, record: ObjectStats) -> None:
         """One request at this node. Call `end_round` once `seen` reaches `round_ends`."""
         record.requests += 1
         self.seen += 1
         if self._host.peers:
             self._unreported[key] = self._unreported.get(key, 0) + 1
 
-    def request_rate(self, key: int, record: Record, now: float) -> float:
+    def request_rate(self, key: int, record: ObjectStats, now: float) -> float:
         if self.known and key in self.known:
             return self.known[key][0]
         record.forget_requests(now, self._window, self._lag)
         return record.request_rate(now, self._gap)
 
-    def update_rate(self, key: int, record: Record) -> float:
+    def update_rate(self, key: int, record: ObjectStats) -> float:
         if self.known and key in self.known:
             return self.known[key][1]
         return self.changes.update_rate(record, guess=1 / (_SHORTEST_ROUND * self._gap))
 
-    def changes_at_all(self, key: int, record: Record) -> bool:
+    def changes_at_all(self, key: int, record: ObjectStats) -> bool:
         return self.known[key][1] > 0 if key in self.known else record.shape > 0
 
     def end_round(self, now: float) -> None:
@@ -118,12 +118,12 @@ class Traffic:
         self._window = now - start
         self._gap = max(self._window / max(self.seen - seen_by_then, 1), _INSTANT)
 
-    def take_report(self) -> Report:
+    def take_report(self) -> RateReport:
         counts, self._unreported = self._unreported, {}
         self._reported += sum(counts.values())
-        return Report(self._reported, list(counts.items()))
+        return RateReport(self._reported, list(counts.items()))
 
-    def add_report(self, peer: str, report: Report, now: float) -> None:
+    def add_report(self, peer: str, report: RateReport, now: float) -> None:
         before = self._peer_totals.get(peer)
         self._peer_totals[peer] = report.total
         listed = sum(count for _, count in report.counts)
@@ -158,13 +158,13 @@ class Traffic:
 
     def restore(self, part: Any, now: float) -> list[int]:
         """Returns the keys of the part's records."""
-        saved = msgspec.convert(part, _Saved)
+        saved = msgspec.convert(part, _SavedRates)
         if saved.pooled:
             pooled = self.changes
             pooled.typical_rate, pooled.samples, pooled.objects, pooled.changing = saved.pooled
         for key, span, *rest in saved.records:
             if self.history.get(key) is None:
-                self.history.add(key, Record(now - span, *rest))  # type: ignore[arg-type]
+                self.history.add(key, ObjectStats(now - span, *rest))  # type: ignore[arg-type]
         if saved.pace:
             self._restored_rate = None
             self._resume(*saved.pace, now)

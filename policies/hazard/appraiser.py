@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from policies.hazard.curve import Curve, hit_density
-from policies.hazard.history import History
+from policies.hazard.history import EvictedHistory
 from policies.hazard.record import COLUMNS, SIZE_OFFSET, features, likeness, size_fields
 from policies.policy import Item, Objective
 
@@ -27,7 +27,7 @@ _SIZES_AVERAGED = 4096
 class Appraiser:
     """Values cached objects many at a time. Newcomers come singly, so those of one kind share a value."""
 
-    def __init__(self, history: History, curve: Curve, objective: Objective) -> None:
+    def __init__(self, history: EvictedHistory, curve: Curve, objective: Objective) -> None:
         self._history = history
         self._curve = curve
         self._per_byte = objective is Objective.REQUESTS

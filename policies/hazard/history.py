@@ -13,7 +13,7 @@ _LONGEST_TURNOVER = 2.0**24
 _GAPS_AVERAGED = 8.0
 
 
-class History:
+class EvictedHistory:
     """Forgets first the key that was seen longest ago."""
 
     def __init__(self) -> None:

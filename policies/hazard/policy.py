@@ -14,7 +14,7 @@ import numpy as np
 from policies.hazard import examples, saved
 from policies.hazard.appraiser import Appraiser
 from policies.hazard.curve import Curve, chance_of_request
-from policies.hazard.history import History
+from policies.hazard.history import EvictedHistory
 from policies.hazard.pool import Pool
 from policies.hazard.record import FIRST_REQUEST, UNKNOWN, Fields, likeness, unpack
 from policies.hazard.scans import Scans
@@ -55,7 +55,7 @@ class Hazard(Policy):
     def __init__(self, host: Host) -> None:
         super().__init__(host)
         random = np.random.default_rng(host.random.getrandbits(64))
-        self._history = History()
+        self._history = EvictedHistory()
         self._curve = Curve(random)
         self._examples = examples.Examples(random)
         self._appraiser = Appraiser(self._history, self._curve, host.objective)

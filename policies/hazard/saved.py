@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from policies.hazard.appraiser import Appraiser
 from policies.hazard.curve import Curve
 from policies.hazard.examples import ROW, Examples
-from policies.hazard.history import History
+from policies.hazard.history import EvictedHistory
 from policies.hazard.record import COLUMNS
 from policies.policy import Host
 
@@ -21,7 +21,7 @@ _KEY = np.dtype("i8")
 _Count = Annotated[float, msgspec.Meta(ge=0, le=2**53)]
 
 
-class _Model(msgspec.Struct, tag="model"):
+class _SavedModel(msgspec.Struct, tag="model"):
     clock: _Count
     turnover: _Count
     steps: _Count
@@ -30,40 +30,42 @@ class _Model(msgspec.Struct, tag="model"):
     """How fast requests came. Earlier releases did not save it."""
 
 
-class _Examples(msgspec.Struct, tag="examples"):
+class _SavedExamples(msgspec.Struct, tag="examples"):
     rows: bytes
 
 
-class _Records(msgspec.Struct, tag="records"):
+class _SavedRecords(msgspec.Struct, tag="records"):
     keys: bytes
     records: bytes
 
 
 def parts(
-    host: Host, history: History, curve: Curve, examples: Examples, appraiser: Appraiser
+    host: Host, history: EvictedHistory, curve: Curve, examples: Examples, appraiser: Appraiser
 ) -> Iterator[Any]:
     yield _plain(
-        _Model(history.clock, history.turnover, curve.steps, curve.state.tobytes(), appraiser.save_pace())
+        _SavedModel(
+            history.clock, history.turnover, curve.steps, curve.state.tobytes(), appraiser.save_pace()
+        )
     )
     rows = examples.oldest_first()
     for start in range(0, len(rows), _ROWS_PER_PART):
-        yield _plain(_Examples(rows[start : start + _ROWS_PER_PART].tobytes()))
+        yield _plain(_SavedExamples(rows[start : start + _ROWS_PER_PART].tobytes()))
     pairs = chain(history.records.items(), ((item.key, item.state) for item in host))
     while some := dict(islice(pairs, _ROWS_PER_PART)):
-        yield _plain(_Records(np.array(list(some), _KEY).tobytes(), b"".join(some.values())))
+        yield _plain(_SavedRecords(np.array(list(some), _KEY).tobytes(), b"".join(some.values())))
 
 
 def restore(
-    part: Any, version: int, history: History, curve: Curve, examples: Examples, appraiser: Appraiser
+    part: Any, version: int, history: EvictedHistory, curve: Curve, examples: Examples, appraiser: Appraiser
 ) -> None:
     """Raises ValueError for a part that cannot be used, and then changes nothing."""
     if version != VERSION:
         raise ValueError(f"the saved state of hazard has version {version}, not {VERSION}")
     try:
-        saved = msgspec.convert(part, _Model | _Examples | _Records)
+        saved = msgspec.convert(part, _SavedModel | _SavedExamples | _SavedRecords)
     except msgspec.ValidationError as error:
         raise ValueError(f"the saved state of hazard is damaged: {error}") from error
-    if isinstance(saved, _Model):
+    if isinstance(saved, _SavedModel):
         state = np.frombuffer(saved.state, np.float32).reshape(curve.state.shape)
         _require(np.isfinite(state).all() and (state[-1] >= 0).all())
         curve.state[:], curve.steps = state, int(saved.steps)
@@ -71,7 +73,7 @@ def restore(
         history.rescale(saved.turnover)
         if saved.pace:
             appraiser.restore_pace(*saved.pace)
-    elif isinstance(saved, _Examples):
+    elif isinstance(saved, _SavedExamples):
         rows = np.frombuffer(saved.rows, ROW)
         _check(rows["record"])
         seen_at = rows["seen_at"]

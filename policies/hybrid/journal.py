@@ -6,7 +6,7 @@ from collections import deque
 _PAGES = 256
 
 
-class Journal:
+class EventLog:
     """Integers in pages. A page is kept until a plan has taken it in, or until too many are waiting."""
 
     def __init__(self, width: int) -> None:

@@ -54,7 +54,7 @@ class Radio:
 
 
 @dataclass(frozen=True)
-class Traffic:
+class TrafficMix:
     """A steady catalogue (IRM) beside content that is born and dies (SNM), both with the same skew."""
 
     steady_rate: float = 1500
@@ -102,7 +102,7 @@ class Allocation(NamedTuple):
     """The successful offloading ratio (10)."""
 
 
-def allocate(traffic: Traffic, radio: Radio, slots: int, reactive_fraction: float) -> Allocation:
+def allocate(traffic: TrafficMix, radio: Radio, slots: int, reactive_fraction: float) -> Allocation:
     """The best c_f for a given η, by (12b)."""
     popularity, share = traffic.popularity, traffic.new_share
     budget = (1 - reactive_fraction) * slots
@@ -112,7 +112,7 @@ def allocate(traffic: Traffic, radio: Radio, slots: int, reactive_fraction: floa
     return Allocation(reactive_fraction, probabilities, share * reactive + (1 - share) * proactive)
 
 
-def optimum(traffic: Traffic, radio: Radio, slots: int) -> Allocation:
+def optimum(traffic: TrafficMix, radio: Radio, slots: int) -> Allocation:
     """The solution of P1. With c_f from (12b), the objective is concave in η."""
     found = optimize.minimize_scalar(
         lambda fraction: -allocate(traffic, radio, slots, fraction).offloading,
@@ -123,18 +123,18 @@ def optimum(traffic: Traffic, radio: Radio, slots: int) -> Allocation:
     return _best(traffic, radio, slots, float(found.x), 0, 1)
 
 
-def rounded(traffic: Traffic, radio: Radio, slots: int) -> Allocation:
+def rounded(traffic: TrafficMix, radio: Radio, slots: int) -> Allocation:
     """The better of the two whole numbers of reactive slots beside the optimum (§III-B)."""
     reactive = optimum(traffic, radio, slots).reactive_fraction * slots
     return _best(traffic, radio, slots, math.floor(reactive) / slots, math.ceil(reactive) / slots)
 
 
-def heuristic(traffic: Traffic, radio: Radio, slots: int) -> Allocation:
+def heuristic(traffic: TrafficMix, radio: Radio, slots: int) -> Allocation:
     """η = w^S (§III-D)."""
     return allocate(traffic, radio, slots, traffic.new_share)
 
 
-def closed_form(traffic: Traffic, slots: int) -> float:
+def closed_form(traffic: TrafficMix, slots: int) -> float:
     """η* by Proposition 2, for a small cache and a high threshold. Derived from (C.3) and (C.4)."""
     shape, objects = traffic.shape, traffic.steady_objects
     volume_ratio = traffic.mean_volume / (traffic.steady_rate * traffic.lifespan)
@@ -151,7 +151,7 @@ def closed_form(traffic: Traffic, slots: int) -> float:
     return float(optimize.brentq(lambda fraction: fraction**power - level * (1 - fraction), 0, 1))
 
 
-def _best(traffic: Traffic, radio: Radio, slots: int, *fractions: float) -> Allocation:
+def _best(traffic: TrafficMix, radio: Radio, slots: int, *fractions: float) -> Allocation:
     return max(
         (allocate(traffic, radio, slots, each) for each in fractions), key=lambda each: each.offloading
     )

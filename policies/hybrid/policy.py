@@ -14,9 +14,9 @@ import msgspec
 from policies.hybrid import history, planner
 from policies.hybrid.epochs import Epochs
 from policies.hybrid.forecast import Forecast, Fraction
-from policies.hybrid.journal import Journal
+from policies.hybrid.journal import EventLog
 from policies.hybrid.planner import Outline, Part, Setup
-from policies.hybrid.prefetch import TICK, Hours, Prefetcher
+from policies.hybrid.prefetch import TICK, Hours, PrefetchQueue
 from policies.policy import Action, Host, Item, Objective, Policy, Removal, Source
 from policies.recency import Recency
 from policies.shards import MASK, Sharded
@@ -51,14 +51,14 @@ class Hybrid(Policy):
     ) -> None:
         super().__init__(host)
         self._fixed_fraction = reactive_fraction
-        self._prefetcher = Prefetcher(host, prefetch_rate, off_peak)
+        self._prefetcher = PrefetchQueue(host, prefetch_rate, off_peak)
         self._order = Recency()
         self._placed: Sharded[bool] = Sharded()
         self._pinned_bytes = 0
         self._unused: Sharded[bool] = Sharded()
         """Prefetched objects that await their first request."""
         self._used = self._wasted = 0
-        self._requests, self._sizes = Journal(1), Journal(2)
+        self._requests, self._sizes = EventLog(1), EventLog(2)
         self._page = self._requests.page
         self._epochs = Epochs(host, epoch)
         self._page_limit = min(self._epochs.left, _PAGE)

@@ -21,7 +21,7 @@ Hours = Annotated[str, msgspec.Meta(pattern=r"^([01]?[0-9]|2[0-3])-([01]?[0-9]|2
 """From one hour of the day up to another, in UTC: `1-5`, or `22-6` across midnight."""
 
 
-class Prefetcher:
+class PrefetchQueue:
     """Hands a plan's missing objects to the host as timers, best first, at most `rate` a second."""
 
     def __init__(self, host: Host, rate: float, off_peak: Hours | None) -> None:

@@ -26,7 +26,7 @@ _Totals = Annotated[
 ]
 
 
-class _Saved(msgspec.Struct):
+class _SavedCalibration(msgspec.Struct):
     predicted: _Totals
     actual: _Totals
 
@@ -69,7 +69,7 @@ class Calibration:
 
     def restore(self, part: Any) -> None:
         """Raises ValueError for a part that `save` did not return."""
-        saved = msgspec.convert(part, _Saved)
+        saved = msgspec.convert(part, _SavedCalibration)
         self._predicted, self._actual = saved.predicted, saved.actual
 
     def _learn(self, watch: _Watch) -> None:

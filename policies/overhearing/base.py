@@ -10,8 +10,8 @@ import msgspec
 from policies.cache import PolicyFactory
 from policies.overhearing import planning
 from policies.overhearing.estimator import Estimator, Known
-from policies.overhearing.history import History, Record, Totals
-from policies.overhearing.planning import Plan
+from policies.overhearing.history import DecayedTotals, KeyHistory, KeyStats
+from policies.overhearing.planning import PricePlan
 from policies.policy import Action, Host, Item, Objective, Policy, Removal, Source
 from policies.shards import MASK
 
@@ -43,14 +43,14 @@ class Overhearing(Policy):
 
     def __init__(self, host: Host) -> None:
         super().__init__(host)
-        self._history = History(host, trust_peers=self.trusts_peers)
+        self._history = KeyHistory(host, trust_peers=self.trusts_peers)
         self._estimator = Estimator(host, self._history)
         self._shards = self._history.shards
         self._by_bytes = host.objective is Objective.BYTES
-        self._plan = Plan()
+        self._plan = PricePlan()
         self._plan_every = self._until_plan = _FIRST_PLAN
-        self._sleepers: deque[Record] = deque(maxlen=4096)
-        self._suspects: list[Record] = []
+        self._sleepers: deque[KeyStats] = deque(maxlen=4096)
+        self._suspects: list[KeyStats] = []
         self._evictions = self._refusals = self._plans = 0
 
     @classmethod
@@ -64,11 +64,11 @@ class Overhearing(Policy):
 
         return make
 
-    def _early_worth(self, record: Record, early: float) -> float:
+    def _early_worth(self, record: KeyStats, early: float) -> float:
         """Hits gained per second held, by holding an item `early` seconds before it wakes."""
         raise NotImplementedError
 
-    def _deaf_period(self, record: Record, price: float) -> float:
+    def _deaf_period(self, record: KeyStats, price: float) -> float:
         """ω for an item whose β is above the price, which is positive. Zero keeps it."""
         raise NotImplementedError
 
@@ -132,7 +132,7 @@ class Overhearing(Policy):
             history.move(record, left)
             yield victim
 
-    def _sleeper(self, left: int, now: float) -> Record | None:
+    def _sleeper(self, left: int, now: float) -> KeyStats | None:
         """An item that would be gone already, had its room been needed, among the first `left` slots."""
         while self._sleepers:
             record = self._sleepers.pop()
@@ -140,7 +140,7 @@ class Overhearing(Policy):
                 return record
         return None
 
-    def _least_worth(self, left: int, now: float) -> Record:
+    def _least_worth(self, left: int, now: float) -> KeyStats:
         """The worst of a few drawn from the first `left` slots, and of the worst from earlier draws."""
         history, random, worth = self._history, self.host.random.random, self._worth
         slots = {record.slot for record in self._suspects if 0 <= record.slot < left}
@@ -150,7 +150,7 @@ class Overhearing(Policy):
         self._suspects = records[:_SUSPECTS]
         return records[0]
 
-    def _requested(self, record: Record, now: float) -> None:
+    def _requested(self, record: KeyStats, now: float) -> None:
         self._estimator.requested(record, now)
         if record.off_period:
             self._choose_rule(record)
@@ -160,7 +160,7 @@ class Overhearing(Policy):
             self._until_plan = self._plan_every
             self.host.plan_at(now)
 
-    def _choose_rule(self, record: Record) -> None:
+    def _choose_rule(self, record: KeyStats) -> None:
         price = self._price(record)
         if not (price and record.off_period):
             record.deaf_period = 0.0
@@ -175,11 +175,11 @@ class Overhearing(Policy):
         else:
             self._sleepers.append(item.state)
 
-    def _price(self, record: Record) -> float:
+    def _price(self, record: KeyStats) -> float:
         """The hits per second that this item must earn."""
         return self._plan.price * self._history.pace * (1 if self._by_bytes else record.size)
 
-    def _worth(self, record: Record, now: float) -> float:
+    def _worth(self, record: KeyStats, now: float) -> float:
         """What holding the item earns just now, per byte."""
         early = record.requested_at + record.off_period - now
         if early > 0 and record.off_period:
@@ -192,7 +192,7 @@ class Overhearing(Policy):
         rate = self._estimator.request_rate
         return planning.snapshot(self.host, self._history, lambda record: rate(record, now))
 
-    def adopt(self, part: Plan, now: float) -> None:
+    def adopt(self, part: PricePlan, now: float) -> None:
         if abs(part.price - self._plan.price) > 0.1 * part.price:
             self._plan_every = min(self._plan_every, max(_PLAN_EVERY[0], self._plan_every // 3))
             self._until_plan = min(self._until_plan, self._plan_every)
@@ -210,8 +210,8 @@ class Overhearing(Policy):
         if isinstance(part, bytes):
             self._history.restore(part)
             return
-        self._plan = msgspec.convert(part["plan"], Plan)
-        self._history.resume(msgspec.convert(part["totals"], Totals))
+        self._plan = msgspec.convert(part["plan"], PricePlan)
+        self._history.resume(msgspec.convert(part["totals"], DecayedTotals))
         self._estimator.off_share = self._plan.off_share
         self._estimator.resumed_at = now
 

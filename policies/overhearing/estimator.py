@@ -5,7 +5,7 @@ from collections.abc import Mapping
 from typing import NamedTuple
 
 from policies.overhearing.gaps import Gaps
-from policies.overhearing.history import PATIENCE, History, Record
+from policies.overhearing.history import PATIENCE, KeyHistory, KeyStats
 from policies.overhearing.model import fleet_catch_rate
 from policies.policy import Host
 
@@ -25,7 +25,7 @@ class Known(NamedTuple):
 class Estimator:
     """Keeps s, β, λ and the catch rate of each record current."""
 
-    def __init__(self, host: Host, history: History) -> None:
+    def __init__(self, host: Host, history: KeyHistory) -> None:
         self._host = host
         self._history = history
         self._known: Mapping[int, Known] = {}
@@ -42,7 +42,7 @@ class Estimator:
                 raise ValueError(f"key {key} needs a positive request rate and nothing negative, not {item}")
             self._fit(self._history.record(key), Gaps())
 
-    def requested(self, record: Record, now: float) -> None:
+    def requested(self, record: KeyStats, now: float) -> None:
         self._history.requested(record, now)
         previous, record.requested_at = record.requested_at, now
         if previous <= self.resumed_at:
@@ -58,7 +58,7 @@ class Estimator:
                 gaps.caught += record.heard_at >= previous + record.off_period
         self._fit(record, gaps)
 
-    def request_rate(self, record: Record, now: float) -> float:
+    def request_rate(self, record: KeyStats, now: float) -> float:
         """β: the rate of requests once the key is awake."""
         rate = record.request_rate
         if not rate:
@@ -68,7 +68,7 @@ class Estimator:
             return min(rate, max(rate / (1 + overdue), self._history.request_rate(record)))
         return rate
 
-    def _fit(self, record: Record, gaps: Gaps) -> None:
+    def _fit(self, record: KeyStats, gaps: Gaps) -> None:
         history, heard = self._history, None
         if self._known and record.key in self._known:
             off_period, rate, heard = self._known[record.key]

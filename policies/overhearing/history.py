@@ -22,7 +22,7 @@ _STEP = 64
 _PART = 256
 
 
-class Record(msgspec.Struct, gc=False, array_like=True):
+class KeyStats(msgspec.Struct, gc=False, array_like=True):
     """What is known of one key."""
 
     key: int
@@ -49,7 +49,7 @@ class Record(msgspec.Struct, gc=False, array_like=True):
     """Its place among the cached keys, or -1."""
 
 
-class Totals(msgspec.Struct, array_like=True):
+class DecayedTotals(msgspec.Struct, array_like=True):
     """Sums over all keys. Counts and seconds decay by e for each unit of `clock`."""
 
     turn: int = 0
@@ -62,7 +62,7 @@ class Totals(msgspec.Struct, array_like=True):
     """The shares of requests that are put down to each part of the mixture."""
 
 
-class History:
+class KeyHistory:
     """Holds a record for every cached key, and as many again for others (at least 16,384).
 
     The chance that the next request is for a key is a mixture: its share of this node's requests over a long
@@ -74,11 +74,11 @@ class History:
     def __init__(self, host: Host, *, trust_peers: bool) -> None:
         self._host = host
         self._trust_peers = trust_peers
-        self._records: Sharded[Record] = Sharded()
+        self._records: Sharded[KeyStats] = Sharded()
         self.shards = self._records.shards
         self.keys = array("q")
         self.cached = array("q")
-        self.totals = Totals()
+        self.totals = DecayedTotals()
         self.pace = 1.0
         """This node's requests per second."""
         self.least_ghosts = _LEAST_GHOSTS
@@ -87,13 +87,13 @@ class History:
         self._stepped_at: float | None = None
         self._scale()
 
-    def get(self, key: int) -> Record | None:
+    def get(self, key: int) -> KeyStats | None:
         return self.shards[key & MASK].get(key)
 
-    def record(self, key: int) -> Record:
-        return self.shards[key & MASK].get(key) or self._add(Record(key))
+    def record(self, key: int) -> KeyStats:
+        return self.shards[key & MASK].get(key) or self._add(KeyStats(key))
 
-    def requested(self, record: Record, now: float) -> None:
+    def requested(self, record: KeyStats, now: float) -> None:
         totals = self.totals
         if record.faded_at != totals.clock:
             self._fade(record)
@@ -117,7 +117,7 @@ class History:
             self._stepped_at = now
 
     def overheard(self, key: int, size: int, now: float) -> None:
-        record = self.shards[key & MASK].get(key) or self._add(Record(key))
+        record = self.shards[key & MASK].get(key) or self._add(KeyStats(key))
         # A broadcast is counted as of the last fading, which saves fading on most of them.
         age = self.totals.clock - record.faded_at
         if age > 1:
@@ -128,7 +128,7 @@ class History:
         record.heard_at = now
         record.size = size
 
-    def request_rate(self, record: Record) -> float:
+    def request_rate(self, record: KeyStats) -> float:
         """Requests per second just now, for a key with no off period."""
         totals = self.totals
         left, age = math.exp(record.faded_at - totals.clock), totals.turn - record.turn + 1
@@ -138,23 +138,23 @@ class History:
             own = PATIENCE * self.pace / age
         return own + self._per_burst / age + self._per_broadcast * record.broadcasts * left
 
-    def broadcast_rate(self, record: Record) -> float:
+    def broadcast_rate(self, record: KeyStats) -> float:
         """λ"""
         totals = self.totals
         heard = record.broadcasts * math.exp(record.faded_at - totals.clock)
         return heard / totals.seconds if totals.seconds > 0 else 0.0
 
-    def enter(self, record: Record) -> None:
+    def enter(self, record: KeyStats) -> None:
         record.slot = len(self.cached)
         self.cached.append(record.key)
 
-    def move(self, record: Record, slot: int) -> None:
+    def move(self, record: KeyStats, slot: int) -> None:
         """Swap places with the cached key in `slot`."""
         other = self.record(self.cached[slot])
         other.slot, record.slot = record.slot, slot
         self.cached[other.slot], self.cached[slot] = other.key, record.key
 
-    def leave(self, record: Record) -> None:
+    def leave(self, record: KeyStats) -> None:
         self.move(record, len(self.cached) - 1)
         self.cached.pop()
         record.slot = -1
@@ -165,7 +165,7 @@ class History:
 
     def restore(self, part: bytes) -> None:
         """Nothing is dropped yet, as the objects that earn the room come after."""
-        for record in msgspec.msgpack.decode(part, type=list[Record]):
+        for record in msgspec.msgpack.decode(part, type=list[KeyStats]):
             if self.get(record.key) is None:
                 record.slot = -1
                 record.faded_at = min(record.faded_at, self.totals.clock)
@@ -173,18 +173,18 @@ class History:
                 self._records[record.key] = record
                 self.keys.append(record.key)
 
-    def resume(self, totals: Totals) -> None:
+    def resume(self, totals: DecayedTotals) -> None:
         self.totals = totals
         self._scale()
 
-    def _fade(self, record: Record) -> None:
+    def _fade(self, record: KeyStats) -> None:
         left = math.exp(record.faded_at - self.totals.clock)
         record.requests *= left
         record.late_requests *= left**_HASTE
         record.broadcasts *= left
         record.faded_at = self.totals.clock
 
-    def _add(self, record: Record) -> Record:
+    def _add(self, record: KeyStats) -> KeyStats:
         cached = len(self.cached)
         for _ in range(2):
             if len(self.keys) >= cached + max(cached, self.least_ghosts):

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from policies.overhearing.history import History, Record
+from policies.overhearing.history import KeyHistory, KeyStats
 from policies.overhearing.model import Catalogue, Floats, Optimum
 from policies.policy import Host, Objective
 
@@ -15,7 +15,7 @@ _LEAST_GAPS = 4
 _LEAST_POOL = 4
 
 
-class Plan(NamedTuple):
+class PricePlan(NamedTuple):
     """Each key's rule follows from the price, so a plan stays small and a late one stays useful."""
 
     price: float = 0.0
@@ -26,14 +26,14 @@ class Plan(NamedTuple):
     """What the model expects, among the keys in the history."""
 
 
-class Sample(NamedTuple):
+class KeySample(NamedTuple):
     items: Catalogue
     broadcast_rate: Floats
     catch_rate: Floats
     capacity: int
 
 
-def snapshot(host: Host, history: History, request_rate: Callable[[Record], float]) -> Iterator[Any]:
+def snapshot(host: Host, history: KeyHistory, request_rate: Callable[[KeyStats], float]) -> Iterator[Any]:
     """A header, then rows for up to 2,048 cached keys and as many others, each standing for its like."""
     yield host.capacity, host.objective is Objective.BYTES, history.pace
     for keys, cached in ((history.cached, True), (history.keys, False)):
@@ -51,7 +51,7 @@ def snapshot(host: Host, history: History, request_rate: Callable[[Record], floa
                 yield np.array(rows)
 
 
-def solve(parts: Sequence[Any], optimise: Callable[[Sample], Optimum]) -> Iterator[Plan]:
+def solve(parts: Sequence[Any], optimise: Callable[[KeySample], Optimum]) -> Iterator[PricePlan]:
     (capacity, by_bytes, pace), *rows = parts
     if not rows:
         return
@@ -59,7 +59,7 @@ def solve(parts: Sequence[Any], optimise: Callable[[Sample], Optimum]) -> Iterat
     items = Catalogue(
         off_period, np.maximum(request_rate, 1e-30), size * stride, size * stride if by_bytes else stride
     )
-    optimum = optimise(Sample(items, broadcast_rate, catch_rate, capacity))
+    optimum = optimise(KeySample(items, broadcast_rate, catch_rate, capacity))
     share = share[~np.isnan(share)]
     typical = float(np.median(share)) if len(share) >= _LEAST_POOL else 0.0
-    yield Plan(optimum.price / pace, typical, optimum.hit_ratio)
+    yield PricePlan(optimum.price / pace, typical, optimum.hit_ratio)

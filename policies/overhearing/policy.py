@@ -8,7 +8,7 @@ from typing import Any
 
 from policies.overhearing import model, planning
 from policies.overhearing.base import Overhearing
-from policies.overhearing.history import Record
+from policies.overhearing.history import KeyStats
 
 
 class OverhearTime(Overhearing):
@@ -20,10 +20,10 @@ class OverhearTime(Overhearing):
             snapshot, lambda sample: model.time_driven(sample.items, sample.broadcast_rate, sample.capacity)
         )
 
-    def _early_worth(self, record: Record, early: float) -> float:
+    def _early_worth(self, record: KeyStats, early: float) -> float:
         return model.early_worth(record.request_rate, record.broadcast_rate, early)
 
-    def _deaf_period(self, record: Record, price: float) -> float:
+    def _deaf_period(self, record: KeyStats, price: float) -> float:
         early = model.head_start(record.request_rate, record.broadcast_rate, price)
         return max(0.0, record.off_period - early)
 
@@ -37,11 +37,11 @@ class OverhearEvent(Overhearing):
             snapshot, lambda sample: model.event_driven(sample.items, sample.catch_rate, sample.capacity)
         )
 
-    def _early_worth(self, record: Record, early: float) -> float:
+    def _early_worth(self, record: KeyStats, early: float) -> float:
         missed = 1 - record.catch_rate
         return missed / (early + missed / record.request_rate)
 
-    def _deaf_period(self, record: Record, price: float) -> float:
+    def _deaf_period(self, record: KeyStats, price: float) -> float:
         return 0.0 if self._early_worth(record, record.off_period) >= price else record.off_period
 
 
@@ -58,5 +58,5 @@ class OverhearHetero(OverhearEvent):
     def solve(snapshot: Sequence[Any]) -> Iterable[Any]:
         return planning.solve(snapshot, lambda sample: model.upper_bound(sample.items, sample.capacity))
 
-    def _deaf_period(self, record: Record, price: float) -> float:
+    def _deaf_period(self, record: KeyStats, price: float) -> float:
         return super()._deaf_period(record, price) if record.catch_rate < 0.5 else record.off_period

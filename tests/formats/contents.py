@@ -50,8 +50,8 @@ MESSAGES = [
     wire.Purges(author=7, after=5, purges=MESH_PURGES, more_for=1),
     wire.WantPurges(to=1, author=7, after=5),
     wire.Forgotten(to=1, author=7, through=5),
-    wire.Holdings(added=[8], removed=[9]),
-    wire.Fetch(to=1, ticket=6, key=8),
+    wire.HoldingsUpdate(added=[8], removed=[9]),
+    wire.FetchRequest(to=1, ticket=6, key=8),
     wire.NotHeld(ticket=6),
 ]
 

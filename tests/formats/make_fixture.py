@@ -18,7 +18,7 @@ from edged.cache.record import decode
 from edged.cache.redis.layout import Layout
 from edged.mesh import wire
 from edged.mesh.bridge import announcement_of
-from edged.mesh.journal import Journal
+from edged.mesh.journal import MeshJournal
 from edged.mesh.purge_log import PurgeLog
 from policies import registry
 from tests.cache.fuzzing import exercise, new_cache
@@ -74,7 +74,7 @@ def saved_estimates(directory):
 
 
 def mesh_purge_log(directory):
-    journal = Journal(directory, PurgeLog(), max_entries=3)
+    journal = MeshJournal(directory, PurgeLog(), max_entries=3)
     for number, purge in enumerate(contents.MESH_PURGES, start=1):
         journal.record(contents.MESH_AUTHOR, number, purge)
     journal.close()

@@ -12,7 +12,7 @@ from edged.cache.policy import estimates
 from edged.cache.policy.recipes import Recipes
 from edged.mesh import link, wire
 from edged.mesh.bridge import SharedRecord
-from edged.mesh.journal import Journal
+from edged.mesh.journal import MeshJournal
 from edged.mesh.purge_log import PurgeLog
 from tests.cache.fuzzing import exercise, new_cache
 from tests.formats import contents
@@ -115,7 +115,7 @@ def test_saved_estimates(file, name, tmp_path, monkeypatch, caplog):
 def test_the_mesh_purge_log(stored, tmp_path):
     for name, data in stored["mesh_purges"].items():
         (tmp_path / name).write_bytes(data)
-    Journal(tmp_path, log := PurgeLog()).close()
+    MeshJournal(tmp_path, log := PurgeLog()).close()
     assert list(log.after(contents.MESH_AUTHOR, 0)) == contents.MESH_PURGES
     assert log.progress == {contents.MESH_AUTHOR: len(contents.MESH_PURGES)}
 

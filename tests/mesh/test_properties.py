@@ -6,7 +6,7 @@ import pytest
 
 from edged.http.purges import Purge
 from edged.mesh import inbox, outbox
-from edged.mesh.journal import Journal
+from edged.mesh.journal import MeshJournal
 from edged.mesh.purge_log import PurgeLog
 from tests.mesh.harness import Cache, Network, response, url
 
@@ -55,7 +55,7 @@ class World:
 
     def start(self, name, cache):
         log = PurgeLog(self.limit)
-        journal = Journal(self.directory / name, log, self.limit)
+        journal = MeshJournal(self.directory / name, log, self.limit)
         log.record = journal.record
         cache.node = self.network.join(name, cache, log, heartbeat=0.2, send_rate=500_000)
         cache.node.journal = journal

@@ -4,7 +4,7 @@ import pytest
 
 from edged.errors import UserError
 from edged.http.purges import Purge
-from edged.mesh.journal import Journal
+from edged.mesh.journal import MeshJournal
 from edged.mesh.purge_log import PurgeLog
 from tests.mesh.harness import Network, response
 
@@ -139,7 +139,7 @@ def test_hundreds_of_past_authors_cost_no_more_datagrams():
 
 def saved(directory, limit=10):
     log = PurgeLog(limit)
-    journal = Journal(directory, log, limit)
+    journal = MeshJournal(directory, log, limit)
     log.record = journal.record
     return log, journal
 

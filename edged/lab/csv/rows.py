@@ -21,7 +21,7 @@ _PUNCTUATION = re.compile(r"[\W_]+")
 
 
 @dataclass(frozen=True)
-class Header:
+class HeaderRow:
     index: int
     """How many lines stand above it."""
     delimiter: str
@@ -33,7 +33,7 @@ def plain_name(name: str) -> str:
     return _PUNCTUATION.sub("", _UNIT.sub("", name)).casefold()
 
 
-def find_header(lines: Sequence[str], score: Callable[[list[str]], int]) -> Header | None:
+def find_header(lines: Sequence[str], score: Callable[[list[str]], int]) -> HeaderRow | None:
     """The first of the top lines whose cells score highest as column names, if any scores above zero."""
     best, best_score = None, 0
     for index, line in enumerate(lines[:_MOST_TITLE_LINES]):
@@ -42,7 +42,7 @@ def find_header(lines: Sequence[str], score: Callable[[list[str]], int]) -> Head
             while names and not names[-1]:
                 names.pop()
             if (points := score(names)) > best_score:
-                best, best_score = Header(index, delimiter, names), points
+                best, best_score = HeaderRow(index, delimiter, names), points
     return best
 
 

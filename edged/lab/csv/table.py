@@ -14,7 +14,7 @@ from numpy.typing import NDArray
 
 from edged.errors import UserError
 from edged.lab.csv.numbers import decimal_mark, has_two_readings, parse_number
-from edged.lab.csv.rows import TOTALS, Header, find_header, join_rows, plain_name, split_row
+from edged.lab.csv.rows import TOTALS, HeaderRow, find_header, join_rows, plain_name, split_row
 from edged.lab.csv.text import TextFile, is_filler, printable
 
 
@@ -62,7 +62,7 @@ def read_table(path: str, text: Sequence[str] = (), numbers: Sequence[str] = ())
     return table
 
 
-def _header_with(wanted: list[str], top: list[str], source: str) -> Header:
+def _header_with(wanted: list[str], top: list[str], source: str) -> HeaderRow:
     plain = {plain_name(name) for name in wanted}
     header = find_header(top, lambda names: len(plain.intersection(map(plain_name, names))))
     expected = f"the header must name {', '.join(wanted)}"
@@ -80,7 +80,7 @@ def _header_with(wanted: list[str], top: list[str], source: str) -> Header:
 
 
 def _read_cells(
-    rows: Iterable[tuple[int, str]], header: Header, wanted: list[str], source: str
+    rows: Iterable[tuple[int, str]], header: HeaderRow, wanted: list[str], source: str
 ) -> tuple[array[int], dict[str, list[str]]]:
     found = [plain_name(name) for name in header.names]
     columns: dict[str, list[str]] = {name: [] for name in wanted}
@@ -105,7 +105,7 @@ def _read_cells(
 
 
 def _as_numbers(
-    cells: list[str], decimal: str | None, header: Header, table: Table, name: str
+    cells: list[str], decimal: str | None, header: HeaderRow, table: Table, name: str
 ) -> NDArray[np.float64]:
     joined = "\0".join(cells)
     if "_" not in joined and not (decimal == "," and "." in joined):

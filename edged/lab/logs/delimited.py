@@ -9,7 +9,7 @@ from edged.lab.csv.dates import DateReader
 from edged.lab.csv.rows import TOTALS, Header, plain_name, split_row
 from edged.lab.csv.text import OpenLine
 from edged.lab.logs.layout import Layout
-from edged.lab.logs.requests import LARGEST_SIZE, NO_VERSION, Batch, Reason, Request, Skip
+from edged.lab.logs.requests import LARGEST_SIZE, NO_VERSION, Batch, Request, Skip, SkipReason
 
 _TRACE_FIELDS = {"time", "key", "size", "client", "version"}
 
@@ -32,7 +32,7 @@ class TableParser:
         if cells == self._names:
             raise Skip(None)
         if cells and cells[0] in TOTALS:
-            raise Skip(Reason.TOTALS)
+            raise Skip(SkipReason.TOTALS)
         try:
             if len(cells) != self._width or type(row) is OpenLine:
                 self._fit(cells, may_be_cut=isinstance(row, OpenLine))
@@ -47,12 +47,12 @@ class TableParser:
         """Check that the fields in use are whole and in their places."""
         width = self._width
         if len(cells) < self._needed + (may_be_cut and self._needed < width):
-            raise Skip(Reason.FIELDS)
+            raise Skip(SkipReason.FIELDS)
         if may_be_cut and self._last_field == "time" and len(cells[width - 1]) < self._shortest_last_cell:
-            raise Skip(Reason.CUT_SHORT)
+            raise Skip(SkipReason.CUT_SHORT)
         if self._last_field and "".join(cells[width:]).strip():
             if self._last_field not in ("key", "request line"):
-                raise Skip(Reason.FIELDS)
+                raise Skip(SkipReason.FIELDS)
             cells[width - 1 :] = [self.delimiter.join(cells[width - 1 :])]
 
     def parse_batch(self, rows: list[str]) -> Batch | None:

@@ -10,9 +10,9 @@ from edged.lab.csv.text import OpenLine
 from edged.lab.logs.requests import (
     NO_VERSION,
     Parser,
-    Reason,
     Request,
     Skip,
+    SkipReason,
     client_of,
     key_of,
     least_size,
@@ -43,10 +43,10 @@ def common_parser(dates: DateReader) -> Parser:
         # Text copied from a web page may have no-break spaces.
         match = _COMMON.search(line) or _COMMON.search(line.replace("\xa0", " "))
         if not match:
-            raise Skip(Reason.NOT_A_REQUEST)
+            raise Skip(SkipReason.NOT_A_REQUEST)
         start, end = match.span()
         if more_follows and end == len(line) and isinstance(line, OpenLine):
-            raise Skip(Reason.CUT_SHORT)
+            raise Skip(SkipReason.CUT_SHORT)
         more_follows = end + 2 < len(line)
         host, client = _host_and_client(line[:start])
         time, target, request, status, sent = match.groups()
@@ -57,7 +57,7 @@ def common_parser(dates: DateReader) -> Parser:
         try:
             return read_time(time), key_of(host, target), size, client, NO_VERSION
         except ValueError:
-            raise Skip(Reason.BAD_TIME) from None
+            raise Skip(SkipReason.BAD_TIME) from None
 
     return parse
 
@@ -67,7 +67,7 @@ def _host_and_client(start: str) -> tuple[str, str]:
     """Read the words before the time. Syslog or a container runtime may have put its own in front."""
     words = start.replace(", ", ",").split()
     if not words or words[0].startswith("#"):
-        raise Skip(Reason.NOT_A_REQUEST)
+        raise Skip(SkipReason.NOT_A_REQUEST)
     # The ident is nearly always "-", while a user's name may be several words.
     ident = words.index("-", 1) if "-" in words[1:] else max(len(words) - 2, 1)
     host = words[ident - 2] if ident > 1 and _VIRTUAL_HOST.fullmatch(words[ident - 2]) else ""
@@ -81,14 +81,14 @@ def load_balancer_parser(dates: DateReader) -> Parser:
     def parse(line: str) -> Request:
         match = _LOAD_BALANCER.match(line)
         if not match:
-            raise Skip(Reason.NOT_A_REQUEST)
+            raise Skip(SkipReason.NOT_A_REQUEST)
         time, client, status, sent, request = match.groups()
         method, target = split_request_line(request)
         size = least_size(method, status, int(sent))
         try:
             return dates.read(time), key_of("", target), size, client, NO_VERSION
         except ValueError:
-            raise Skip(Reason.BAD_TIME) from None
+            raise Skip(SkipReason.BAD_TIME) from None
 
     return parse
 
@@ -97,6 +97,6 @@ def parse_squid(line: str) -> Request:
     """`time elapsed client result/status bytes method URL ...`, Squid's native format."""
     match = _SQUID.match(line)
     if not match:
-        raise Skip(Reason.NOT_A_REQUEST)
+        raise Skip(SkipReason.NOT_A_REQUEST)
     time, client, status, sent, method, url = match.groups()
     return float(time), url, least_size(method, status, int(sent)), client, NO_VERSION

@@ -11,9 +11,9 @@ from edged.lab.logs import values
 from edged.lab.logs.names import candidates
 from edged.lab.logs.requests import (
     NO_VERSION,
-    Reason,
     Request,
     Skip,
+    SkipReason,
     client_of,
     key_of,
     least_size,
@@ -157,7 +157,7 @@ class Layout:
                 try:
                     time = read_time(text if date_at is None else f"{cells[date_at].strip()} {text}")
                 except ValueError:
-                    raise Skip(Reason.BAD_TIME) from None
+                    raise Skip(SkipReason.BAD_TIME) from None
 
             if query_at is not None and "?" not in target:
                 query = cells[query_at].strip().removeprefix("?")
@@ -174,4 +174,4 @@ class Layout:
 
 
 def _no_key(cells: Sequence[str]) -> Request:
-    raise Skip(Reason.NO_KEY)
+    raise Skip(SkipReason.NO_KEY)

@@ -12,7 +12,7 @@ from edged.lab.csv.dates import DateReader
 from edged.lab.csv.rows import split_row
 from edged.lab.csv.text import OpenLine
 from edged.lab.logs.layout import SAMPLE_RECORDS, Layout
-from edged.lab.logs.requests import Parser, Reason, Request, Skip
+from edged.lab.logs.requests import Parser, Request, Skip, SkipReason
 
 W3C_FIELDS = re.compile(r"\s*#\s*Fields:", re.IGNORECASE)
 CLOUDFRONT_LINE = re.compile(r"\d{4}-\d\d-\d\d\t\d\d:\d\d:\d\d\t[\w-]+\t\d+\t\S+\t[A-Z]+\t")
@@ -46,7 +46,7 @@ class W3cParser:
         # Tabs keep the fields in place whatever follows; a space too many shifts them.
         if len(cells) < self._width or (len(cells) > self._width and "\t" not in line):
             if not isinstance(line, OpenLine) or not self._needed < len(cells) < self._width:
-                raise Skip(Reason.FIELDS)
+                raise Skip(SkipReason.FIELDS)
             cells += [""] * (self._width - len(cells))
         cells.append(self._day)
         return self._layout.read(cells)
@@ -108,7 +108,7 @@ def json_parser(lines: Sequence[str], dates: DateReader) -> Parser | None:
             for cell in cells
         ]
         if not cells[key_at]:
-            raise Skip(Reason.NOT_A_REQUEST)
+            raise Skip(SkipReason.NOT_A_REQUEST)
         return read(cells)
 
     return parse
@@ -122,11 +122,11 @@ def _decode(line: str) -> dict[str, Any]:
     try:
         record: dict[str, Any] = msgspec.json.decode(text)
     except (msgspec.DecodeError, RecursionError, UnicodeError):
-        raise Skip(Reason.NOT_A_REQUEST) from None
+        raise Skip(SkipReason.NOT_A_REQUEST) from None
     # Caddy's error and proxy messages repeat the request that its access log has.
     logger = record.get("logger")
     if type(logger) is str and logger.startswith("http.") and not logger.startswith("http.log.access"):
-        raise Skip(Reason.NOT_A_REQUEST)
+        raise Skip(SkipReason.NOT_A_REQUEST)
     return record
 
 

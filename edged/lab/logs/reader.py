@@ -18,7 +18,7 @@ from edged.lab.csv.rows import finish_row, join_rows
 from edged.lab.csv.text import OpenLine, TextFile, is_filler, printable
 from edged.lab.logs.columns import Columns, concatenate, drop_unsized, to_trace, view
 from edged.lab.logs.detect import Format, detect
-from edged.lab.logs.requests import NO_VERSION, Batch, Reason, Skip
+from edged.lab.logs.requests import NO_VERSION, Batch, Skip, SkipReason
 from edged.lab.replay.trace import Trace
 
 _BATCH_LINES = 1024
@@ -63,8 +63,8 @@ class _Reader:
         self._untimed: list[str] = []
         self._keys: dict[str, int] = {}
         self._sizes = array("q")
-        self._skipped: Counter[Reason] = Counter()
-        self._examples: dict[Reason, str] = {}
+        self._skipped: Counter[SkipReason] = Counter()
+        self._examples: dict[SkipReason, str] = {}
 
     def read(self, file: TextFile) -> None:
         self._names.append(file.name)
@@ -123,8 +123,8 @@ class _Reader:
         reason = skip.reason
         if reason is None or (not skip.well_formed and is_filler(line)):
             return
-        if isinstance(line, OpenLine) and reason in (Reason.NOT_A_REQUEST, Reason.FIELDS):
-            reason = Reason.CUT_SHORT
+        if isinstance(line, OpenLine) and reason in (SkipReason.NOT_A_REQUEST, SkipReason.FIELDS):
+            reason = SkipReason.CUT_SHORT
         self._skipped[reason] += 1
         if reason not in self._examples:
             self._examples[reason] = f"{source}, line {number}: {printable(line)}"
@@ -143,8 +143,8 @@ class _Reader:
             self._sizes = array("q", [1]) * len(names)
             self.notes.append("no line gives a size, so every object counts as 1 byte")
         elif 0 in self._sizes:
-            self._skipped[Reason.NO_SIZE] = drop_unsized(columns, self._sizes)
-            self._examples[Reason.NO_SIZE] = printable(names[self._sizes.index(0)])
+            self._skipped[SkipReason.NO_SIZE] = drop_unsized(columns, self._sizes)
+            self._examples[SkipReason.NO_SIZE] = printable(names[self._sizes.index(0)])
         trace = to_trace(columns, self._sizes, names)
         return Log(trace, self._skipped.total(), self._explanations() + self.notes)
 

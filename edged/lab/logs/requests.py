@@ -22,7 +22,7 @@ LARGEST_SIZE = 1 << 44
 _ADDRESS_AND_PORT = re.compile(r"(\d+\.\d+\.\d+\.\d+):\d+|\[([^\]]+)\](?::\d+)?")
 
 
-class Reason(Enum):
+class SkipReason(Enum):
     METHOD = "the method is not GET"
     STATUS = "the status is not 200, 206 or 304"
     NO_SIZE = "no line gives the object's size"
@@ -41,27 +41,27 @@ class Skip(Exception):
     """The line is not replayed. The argument is the Reason, or None for a line that is part of a header."""
 
     @property
-    def reason(self) -> Reason | None:
-        reason: Reason | None = self.args[0]
+    def reason(self) -> SkipReason | None:
+        reason: SkipReason | None = self.args[0]
         return reason
 
     @property
     def well_formed(self) -> bool:
-        return self.reason in (Reason.METHOD, Reason.STATUS)
+        return self.reason in (SkipReason.METHOD, SkipReason.STATUS)
 
 
 def least_size(method: str, status: str, sent: int | None) -> int:
     """What a response of `sent` bytes shows of its object's size. Raises Skip unless the request counts."""
     if method != "GET":
-        raise Skip(Reason.METHOD)
+        raise Skip(SkipReason.METHOD)
     if status == "304":
         return 0
     if status != "200" and status != "206":
-        raise Skip(Reason.STATUS)
+        raise Skip(SkipReason.STATUS)
     if sent is None:
         return 0
     if not 0 <= sent <= LARGEST_SIZE:
-        raise Skip(Reason.BAD_SIZE)
+        raise Skip(SkipReason.BAD_SIZE)
     # An empty object takes one byte, and an empty part shows nothing.
     return sent or int(status == "200")
 
@@ -75,7 +75,7 @@ def split_request_line(line: str) -> tuple[str, str]:
 
 def key_of(host: str, target: str) -> str:
     if not target:
-        raise Skip(Reason.NO_KEY)
+        raise Skip(SkipReason.NO_KEY)
     return host.lower() + target if host and target[0] == "/" else target
 
 

@@ -9,7 +9,7 @@ from statistics import median_low
 
 from edged.lab.csv.dates import DAY, EARLIEST, LATEST, DateReader
 from edged.lab.csv.numbers import decimal_mark, parse_count, parse_number
-from edged.lab.logs.requests import Reason, Skip
+from edged.lab.logs.requests import Skip, SkipReason
 from edged.units import parse_size
 
 _SPREADSHEET_DAYS_BEFORE_1970 = 25569
@@ -114,7 +114,7 @@ def size_reader(name: str, sample: Sequence[str]) -> Callable[[str], int | None]
                 return round(parse_number(number, decimal) * parse_size("1" + text[len(number) :]))
             return round((parse_number(text, decimal) if decimal or unit else parse_count(text)) * scale)
         except (ValueError, OverflowError):
-            raise Skip(Reason.BAD_SIZE) from None
+            raise Skip(SkipReason.BAD_SIZE) from None
 
     return read
 
@@ -127,14 +127,14 @@ def read_status(text: str) -> str:
     try:
         return f"{parse_number(text):g}"
     except ValueError:
-        raise Skip(Reason.BAD_STATUS) from None
+        raise Skip(SkipReason.BAD_STATUS) from None
 
 
 def read_version(text: str) -> int:
     try:
         version = float(text) if text.isdecimal() else parse_number(text)
     except ValueError:
-        raise Skip(Reason.BAD_VERSION) from None
+        raise Skip(SkipReason.BAD_VERSION) from None
     if not (0 <= version < 2**32 and version.is_integer()):
-        raise Skip(Reason.BAD_VERSION)
+        raise Skip(SkipReason.BAD_VERSION)
     return int(version)

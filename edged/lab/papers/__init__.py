@@ -16,7 +16,7 @@ PAPERS = {
 
 
 @dataclass(frozen=True)
-class Settings:
+class PaperOptions:
     seed: int = 0
     quick: bool = False
     """A scaled-down run of a few seconds."""
@@ -24,6 +24,6 @@ class Settings:
     """Real traffic, for the experiments that a paper ran on its own logs."""
 
 
-def rerun(paper: str, settings: Settings) -> Iterator[Finding]:
+def rerun(paper: str, settings: PaperOptions) -> Iterator[Finding]:
     findings: Iterator[Finding] = importlib.import_module(f"{__name__}.{paper}").run(settings)
     return findings

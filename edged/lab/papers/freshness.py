@@ -6,13 +6,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from edged.lab.papers import Settings
+from edged.lab.papers import PaperOptions
 from edged.lab.plans import placement
 from edged.lab.replay import workloads
 from edged.lab.replay.findings import Claim, Finding, Plot, Series
 from edged.lab.replay.simulator import Fleet, Simulation
 from edged.lab.replay.trace import Trace
-from policies.freshness.model import Catalogue, Floats, Prices
+from policies.freshness.model import CostModel, Floats, Prices
 from policies.freshness.policy import FreshSplit, FreshTimer
 from policies.policy import Host
 
@@ -34,8 +34,8 @@ class _Point(NamedTuple):
     gain_over_popular: float
 
 
-def zipf_catalogue(items: int, skew: float, update_rate: float, prices: Prices = PRICES) -> Catalogue:
-    return Catalogue.of(TOTAL_RATE * workloads.popularity(items, skew), np.full(items, update_rate), prices)
+def zipf_catalogue(items: int, skew: float, update_rate: float, prices: Prices = PRICES) -> CostModel:
+    return CostModel.of(TOTAL_RATE * workloads.popularity(items, skew), np.full(items, update_rate), prices)
 
 
 def _point(items: int, skew: float, update_rate: float, reliability: float) -> _Point:
@@ -128,7 +128,7 @@ def _figure_6(items: int, skews: Sequence[float], seed: int) -> Finding:
     tastes = [random.permutation(_SHUFFLED) for _ in range(_GROUPS)]
 
     def cost(request_rates: Floats) -> float:
-        catalogue = Catalogue.of(request_rates, np.ones(items), PRICES)
+        catalogue = CostModel.of(request_rates, np.ones(items), PRICES)
         return sum(catalogue.costs(catalogue.best_miss_shares()))
 
     apart, alike, differing = [], [], []
@@ -189,7 +189,7 @@ def _figure_7(sweep: _Sweep, method: str) -> Finding:
 
 
 def simulated_cost(
-    trace: Trace, policy: type[FreshTimer], nodes: int, known: Catalogue | None = None
+    trace: Trace, policy: type[FreshTimer], nodes: int, known: CostModel | None = None
 ) -> float:
     """The true cost per second from a cold start, on the paper's channel.
 
@@ -252,7 +252,7 @@ def _live(items: int, requests: int, seed: int) -> Finding:
     return Finding("The policies in replay", method, [plot], claims)
 
 
-def run(settings: Settings) -> Iterator[Finding]:
+def run(settings: PaperOptions) -> Iterator[Finding]:
     items = 10**4 if settings.quick else 10**6
     skews = [step / 5 for step in range(21)]
     reliabilities = [step / 10 for step in range(1, 11)]

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from policies.freshness import chain
-from policies.freshness.model import Catalogue, Floats, Integers
+from policies.freshness.model import CostModel, Floats, Integers
 
 _MOST_SUMS = 2**16
 _MOST_SUMS_OF_MANY = 2**12
@@ -14,7 +14,7 @@ _FEW_NODES = 32
 
 
 @dataclass(frozen=True)
-class Plan:
+class Placement:
     """Nodes are numbered from 0. Items with the same holders form a group."""
 
     shares: Floats
@@ -46,7 +46,7 @@ class Plan:
         }
 
 
-def optimal(catalogue: Catalogue) -> Plan:
+def optimal(catalogue: CostModel) -> Placement:
     """Proposition 2, without the nodes whose share would be 0."""
     best = catalogue.best_miss_shares()
     levels, groups = np.unique(np.append(best, 1.0), return_inverse=True)
@@ -58,10 +58,10 @@ def optimal(catalogue: Catalogue) -> Plan:
     shares = np.append(np.diff(levels), levels[0])
     shares = shares[shares > 0]
     copies = int((holding - groups).sum())
-    return Plan(shares, groups, lambda group: range(group, holding), *catalogue.costs(best), copies)
+    return Placement(shares, groups, lambda group: range(group, holding), *catalogue.costs(best), copies)
 
 
-def nested(catalogue: Catalogue, nodes: int) -> Plan:
+def nested(catalogue: CostModel, nodes: int) -> Placement:
     """The best plan in the form of Proposition 2 for a fixed number of nodes, as `fresh-split` makes it."""
     shares = np.array(chain.best_shares(catalogue, nodes))
     levels = np.concatenate(([0.0], np.cumsum(np.roll(shares, 1))))
@@ -72,26 +72,26 @@ def nested(catalogue: Catalogue, nodes: int) -> Plan:
     def holders(group: int) -> range:
         return range(group - 1, nodes - 1) if group else range(nodes)
 
-    return Plan(shares, groups, holders, *costs, int((nodes - groups).sum()))
+    return Placement(shares, groups, holders, *costs, int((nodes - groups).sum()))
 
 
-def equal(catalogue: Catalogue, nodes: int) -> Plan:
+def equal(catalogue: CostModel, nodes: int) -> Placement:
     """Proposition 5."""
     replicas = catalogue.equal_replicas(nodes)
     costs = catalogue.costs(1 - replicas / nodes)
-    return Plan(np.full(nodes, 1 / nodes), replicas, range, *costs, int(replicas.sum()))
+    return Placement(np.full(nodes, 1 / nodes), replicas, range, *costs, int(replicas.sum()))
 
 
-def most_popular(catalogue: Catalogue, nodes: int, copies: int) -> Plan:
+def most_popular(catalogue: CostModel, nodes: int, copies: int) -> Placement:
     """Definition 1, the baseline: equal shares, and one copy each of the most requested items."""
     chosen = np.argsort(-catalogue.fetching, kind="stable")[:copies]
     homes = np.full(len(catalogue), -1)
     homes[chosen] = np.arange(len(chosen)) % nodes
     costs = catalogue.costs(1 - (homes >= 0) / nodes)
-    return Plan(np.full(nodes, 1 / nodes), homes, lambda home: [home] * (home >= 0), *costs, len(chosen))
+    return Placement(np.full(nodes, 1 / nodes), homes, lambda home: [home] * (home >= 0), *costs, len(chosen))
 
 
-def given(catalogue: Catalogue, shares: Floats) -> Plan:
+def given(catalogue: CostModel, shares: Floats) -> Placement:
     """Proposition 1, made exact: each item gets the better of the subset sums on either side of its q.
 
     Past 16 nodes there may be too many sums to list. Those kept then lie within a fraction of a percent of
@@ -116,7 +116,7 @@ def given(catalogue: Catalogue, shares: Floats) -> Plan:
         nodes: list[int] = np.flatnonzero(np.unpackbits(~missing[group], count=len(shares))).tolist()
         return nodes
 
-    return Plan(
+    return Placement(
         shares, groups, holders, *catalogue.costs(levels[groups]), int((len(shares) - counts)[groups].sum())
     )
 

@@ -9,9 +9,9 @@ import itertools
 import numpy as np
 
 from edged.lab.plans import placement
-from edged.lab.plans.placement import Plan
+from edged.lab.plans.placement import Placement
 from policies.freshness import chain
-from policies.freshness.model import Catalogue, Floats
+from policies.freshness.model import CostModel, Floats
 
 ENOUGH_NODES = 10
 """With this many nodes the cost is all but optimal. Any others only share the load."""
@@ -20,7 +20,7 @@ _DRAWS = 3000
 _STARTS = 24
 
 
-def for_nodes(catalogue: Catalogue, nodes: int) -> Plan:
+def for_nodes(catalogue: CostModel, nodes: int) -> Placement:
     optimum = placement.optimal(catalogue)
     if len(optimum.shares) == nodes:
         return optimum
@@ -34,7 +34,7 @@ def for_nodes(catalogue: Catalogue, nodes: int) -> Plan:
     return min(plans, key=lambda plan: plan.cost)
 
 
-def _spread(plan: Plan, nodes: int) -> Plan:
+def _spread(plan: Placement, nodes: int) -> Placement:
     """The same cost on more nodes: the busiest are divided into several that hold the same items."""
     parts = np.array(chain.divide(plan.shares.tolist(), nodes))
     firsts = np.concatenate(([0], np.cumsum(parts))).tolist()
@@ -43,10 +43,12 @@ def _spread(plan: Plan, nodes: int) -> Plan:
         return [part for node in plan.holders(group) for part in range(firsts[node], firsts[node + 1])]
 
     shares = np.repeat(plan.shares / parts, parts)
-    return Plan(shares, plan.groups, holders, plan.fetch_cost, plan.age_cost, int(plan.occupancy() @ parts))
+    return Placement(
+        shares, plan.groups, holders, plan.fetch_cost, plan.age_cost, int(plan.occupancy() @ parts)
+    )
 
 
-def _search(items: Catalogue, nodes: int) -> Floats:
+def _search(items: CostModel, nodes: int) -> Floats:
     from scipy.optimize import minimize
 
     subsets = np.array(list(itertools.product((0.0, 1.0), repeat=nodes)))

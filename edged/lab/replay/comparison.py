@@ -101,9 +101,9 @@ class Comparison:
                 if not pending:
                     return [future.result() for future in futures]
 
-        pool = concurrent.futures.ProcessPoolExecutor(workers, context, _Worker.start, (self, done, stop))
+        pool = concurrent.futures.ProcessPoolExecutor(workers, context, _Replayer.start, (self, done, stop))
         try:
-            futures = [pool.submit(_Worker.run, *case) for case in self.cases]
+            futures = [pool.submit(_Replayer.run, *case) for case in self.cases]
             yield collect
         finally:
             stop.value = 1
@@ -121,7 +121,7 @@ class Comparison:
         return (self.fetch_cost * fetches + self.age_cost * result.versions_behind) / self.duration
 
 
-class _Worker:
+class _Replayer:
     """What a forked process holds."""
 
     comparison: Comparison

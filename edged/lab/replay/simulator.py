@@ -29,7 +29,7 @@ class Fleet:
     """What a base station broadcasts, and when. Its keys are those of the replayed trace."""
 
 
-class Sample(NamedTuple):
+class RunningTotals(NamedTuple):
     """Running totals at one time."""
 
     time: float
@@ -68,7 +68,7 @@ class Result(Served):
     prefetches: int = 0
     peer_fetches: int = 0
     evictions: int = 0
-    timeline: list[Sample] = field(default_factory=list)
+    timeline: list[RunningTotals] = field(default_factory=list)
 
 
 class Simulation:
@@ -141,7 +141,7 @@ class Simulation:
                     self._wake_at = cache.wake_at
             done = min(step, len(trace) - result.requests)
             result.requests += done
-            result.timeline.append(Sample(now, result.requests, hits, total_bytes, hit_bytes))
+            result.timeline.append(RunningTotals(now, result.requests, hits, total_bytes, hit_bytes))
             if progress:
                 progress(done)
         result.hits, result.bytes, result.hit_bytes = hits, total_bytes, hit_bytes

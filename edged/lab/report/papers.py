@@ -4,7 +4,7 @@ import textwrap
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
-from edged.lab.papers import PAPERS, Settings
+from edged.lab.papers import PAPERS, PaperOptions
 from edged.lab.replay.findings import Finding, Plot
 from edged.lab.report.text import WIDTH, columns
 
@@ -40,7 +40,7 @@ def as_json(findings: Mapping[str, Sequence[Finding]]) -> dict[str, Any]:
     }
 
 
-def as_page(findings: Mapping[str, Sequence[Finding]], settings: Settings) -> str:
+def as_page(findings: Mapping[str, Sequence[Finding]], settings: PaperOptions) -> str:
     # Loading matplotlib takes a second, which the other outputs do not need.
     from edged.lab.report import charts, pages
 

@@ -13,7 +13,7 @@ from edged.lab.logs import Log
 from edged.lab.replay import belady
 from edged.lab.replay.advice import Advice
 from edged.lab.replay.findings import Plot, Series
-from edged.lab.replay.simulator import Result, Sample
+from edged.lab.replay.simulator import Result, RunningTotals
 from edged.lab.replay.trace import Trace
 from edged.lab.report import pages, replays
 from edged.lab.report.charts import Chart, Scale, draw
@@ -93,7 +93,7 @@ def _over_time(advice: Advice) -> list[Chart]:
     is_date = _YEARS_1990_TO_2100[0] < start < _YEARS_1990_TO_2100[1]
     since = f"{datetime.fromtimestamp(start, UTC):%Y-%m-%d %H:%M} UTC" if is_date else "the first request"
 
-    def chart(name: str, ratio: Callable[[Sample, Sample], float]) -> Chart:
+    def chart(name: str, ratio: Callable[[RunningTotals, RunningTotals], float]) -> Chart:
         series = []
         for policy in advice.comparison.policies:
             windows = _windows(advice.results[policy, advice.focus])
@@ -110,9 +110,9 @@ def _over_time(advice: Advice) -> list[Chart]:
     ]
 
 
-def _windows(result: Result) -> list[tuple[Sample, Sample]]:
+def _windows(result: Result) -> list[tuple[RunningTotals, RunningTotals]]:
     """The run in stretches of about equal numbers of requests, long enough to smooth out chance."""
-    samples = [Sample(0.0, 0, 0, 0, 0), *result.timeline]
+    samples = [RunningTotals(0.0, 0, 0, 0, 0), *result.timeline]
     count = min(max(result.requests // _LEAST_WINDOW, 5), _MOST_WINDOWS, len(result.timeline))
     return list(itertools.pairwise(samples[n * len(result.timeline) // count] for n in range(count + 1)))
 

@@ -13,7 +13,7 @@ import pytest
 
 from edged.lab.replay import workloads
 from policies.freshness import chain
-from policies.freshness.model import Catalogue, Prices
+from policies.freshness.model import CostModel, Prices
 from tests.support import Client, free_port, needs, reply, wait_until
 from tests.support.servers import find_program
 
@@ -127,7 +127,7 @@ def measure(site, client, balancer, nodes, hundreds):
 
 def best_shares(nodes):
     """The plan for the true rates."""
-    catalogue = Catalogue.of(workloads.popularity(ITEMS, SKEW), np.full(ITEMS, UPDATE_RATE), PRICES)
+    catalogue = CostModel.of(workloads.popularity(ITEMS, SKEW), np.full(ITEMS, UPDATE_RATE), PRICES)
     return chain.best_shares(catalogue, nodes)
 
 

@@ -4,14 +4,14 @@ from statistics import geometric_mean
 
 import pytest
 
-from policies.freshness.estimator import Changes, Record
+from policies.freshness.estimator import Changes, ObjectStats
 
 
 class Watched:
     """An object that changes as a Poisson process, and is looked at after random intervals."""
 
     def __init__(self, seed=0):
-        self.random, self.changes, self.record = Random(seed), Changes(), Record(since=0)
+        self.random, self.changes, self.record = Random(seed), Changes(), ObjectStats(since=0)
         self.now = self.version = 0
 
     def watch(self, fetches, mean_interval, update_rate):
@@ -53,9 +53,9 @@ def test_a_fetch_heard_twice_or_late_is_no_evidence():
 def test_a_new_object_is_expected_to_behave_like_the_others():
     watched = Watched()
     watched.watch(500, 0.2, 5)
-    assert watched.changes.update_rate(Record(since=0), guess=1e-9) == pytest.approx(5, rel=0.5)
+    assert watched.changes.update_rate(ObjectStats(since=0), guess=1e-9) == pytest.approx(5, rel=0.5)
     for _ in range(1000):
-        static = Record(since=0)
+        static = ObjectStats(since=0)
         watched.changes.observe(static, 0, 0)
         watched.changes.observe(static, 0, 100)
-    assert watched.changes.update_rate(Record(since=0), guess=1e-9) < 0.02
+    assert watched.changes.update_rate(ObjectStats(since=0), guess=1e-9) < 0.02

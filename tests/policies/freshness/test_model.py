@@ -9,12 +9,12 @@ import pytest
 from edged.lab.papers.freshness import PRICES, zipf_catalogue
 from edged.lab.plans import placement, search
 from policies.freshness import chain
-from policies.freshness.model import Catalogue, Prices, refresh_period
+from policies.freshness.model import CostModel, Prices, refresh_period
 
 
 def random_catalogue(seed, items):
     random = np.random.default_rng(seed)
-    return Catalogue.of(random.lognormal(-1, 2, items), random.lognormal(0, 1, items), PRICES)
+    return CostModel.of(random.lognormal(-1, 2, items), random.lognormal(0, 1, items), PRICES)
 
 
 def item_cost(fetching, ageing, covered):
@@ -76,7 +76,7 @@ def test_the_optimum_is_equation_12_and_no_covered_share_beats_it(seed):
 
 def test_items_with_one_ratio_of_rates_need_two_nodes():
     plan = placement.optimal(
-        Catalogue.of(np.array([0.1, 0.7, 11]), np.array([0.1, 0.7, 11]), Prices(1, 0.01))
+        CostModel.of(np.array([0.1, 0.7, 11]), np.array([0.1, 0.7, 11]), Prices(1, 0.01))
     )
     assert plan.shares.tolist() == pytest.approx([0.9, 0.1])
     assert plan.occupancy().tolist() == [3, 0]
@@ -93,7 +93,7 @@ def test_given_and_equal_shares_match_brute_force(seed):
 
 def test_given_shares_beat_the_local_test_of_proposition_1():
     # q = 0.58. The knapsack takes node 0, and no node can be added; node 1 alone is better.
-    plan = placement.given(Catalogue(np.array([1.0]), np.array([0.42**2])), np.array([0.4, 0.6]))
+    plan = placement.given(CostModel(np.array([1.0]), np.array([0.42**2])), np.array([0.4, 0.6]))
     assert plan.placement(["a"]) == {"a": [1]}
 
 
@@ -144,7 +144,7 @@ def test_spare_nodes_share_the_load_at_the_same_cost():
 
 @pytest.mark.parametrize("nodes", [1, 2, 3, 12])
 def test_static_items_are_everywhere_and_unrequested_items_nowhere(nodes):
-    catalogue = Catalogue.of(np.array([3.0, 0, 0, 5, 1]), np.array([0.0, 0, 1, 1, 1]), PRICES)
+    catalogue = CostModel.of(np.array([3.0, 0, 0, 5, 1]), np.array([0.0, 0, 1, 1, 1]), PRICES)
     for plan in (
         placement.optimal(catalogue),
         placement.equal(catalogue, nodes),
@@ -159,7 +159,7 @@ def test_static_items_are_everywhere_and_unrequested_items_nowhere(nodes):
 
 
 def test_nested_shares_respect_the_least_share():
-    catalogue = Catalogue(np.ones(3), np.array([0.001, 0.002, 0.5]) ** 2)
+    catalogue = CostModel(np.ones(3), np.array([0.001, 0.002, 0.5]) ** 2)
     assert min(chain.best_shares(catalogue, 4, least=0.01)) == pytest.approx(0.01)
 
 
@@ -171,5 +171,5 @@ def test_no_period_beats_the_timers(request_rate):
     period = refresh_period(request_rate, 2, PRICES)
     assert cost(period) <= min(map(cost, np.geomspace(1e-3, 1e4, 2000)))
     assert cost(period) == pytest.approx(
-        Catalogue.of(np.array([request_rate]), np.array([2]), PRICES).timer_cost()
+        CostModel.of(np.array([request_rate]), np.array([2]), PRICES).timer_cost()
     )

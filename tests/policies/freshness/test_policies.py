@@ -9,7 +9,7 @@ import msgspec
 import numpy as np
 import pytest
 
-from edged.lab.papers import Settings, freshness
+from edged.lab.papers import PaperOptions, freshness
 from edged.lab.papers.freshness import PRICES, simulated_cost, zipf_catalogue
 from edged.lab.plans import placement
 from edged.lab.replay import workloads
@@ -163,7 +163,7 @@ def test_bad_options_are_refused(option):
 
 
 def test_the_papers_figures_are_all_rerun():
-    findings = list(freshness.run(Settings(quick=True)))
+    findings = list(freshness.run(PaperOptions(quick=True)))
     assert [finding.name[:8] for finding in findings[:6]] == [f"Figure {n}" for n in range(3, 9)]
     for finding in findings:
         assert finding.claims

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from scipy import optimize
 
-from policies.hybrid.optimum import Radio, Traffic, allocate, closed_form, heuristic, optimum, rounded
+from policies.hybrid.optimum import Radio, TrafficMix, allocate, closed_form, heuristic, optimum, rounded
 from policies.hybrid.placement import caching_probabilities, draw, most_popular
 
 
@@ -23,14 +23,18 @@ def test_table_2_constants():
     ],
 )
 def test_offloading_at_the_optimum_the_heuristic_and_both_extremes(slots, fraction, ratios):
-    case = Traffic(), Radio(), slots
+    case = TrafficMix(), Radio(), slots
     found = [optimum(*case), heuristic(*case), allocate(*case, 1), allocate(*case, 0)]
     assert found[0].reactive_fraction == pytest.approx(fraction, abs=1e-3)
     assert [each.offloading for each in found] == pytest.approx(ratios, abs=6e-5)
 
 
 def test_a_general_solver_finds_the_same_optimum():
-    traffic, radio, slots = Traffic(steady_objects=20, birth_rate=50, lifespan=1, steady_rate=150), Radio(), 6
+    traffic, radio, slots = (
+        TrafficMix(steady_objects=20, birth_rate=50, lifespan=1, steady_rate=150),
+        Radio(),
+        6,
+    )
     scale = 0.1 ** (2 / 3.7)
 
     def loss(x):
@@ -51,7 +55,7 @@ def test_a_general_solver_finds_the_same_optimum():
 
 
 def test_rounding_picks_the_best_whole_split():
-    case = Traffic(), Radio(), 15
+    case = TrafficMix(), Radio(), 15
     best = rounded(*case)
     assert best.offloading == pytest.approx(max(allocate(*case, n / 15).offloading for n in range(16)))
     assert best.reactive_fraction * 15 == pytest.approx(round(best.reactive_fraction * 15))
@@ -61,8 +65,8 @@ def test_rounding_picks_the_best_whole_split():
 @pytest.mark.parametrize(
     "traffic",
     [
-        Traffic(steady_objects=200_000, birth_rate=20_000, steady_rate=30_000),
-        Traffic(steady_objects=200_000, birth_rate=400_000, steady_rate=6000, shape=2.5),
+        TrafficMix(steady_objects=200_000, birth_rate=20_000, steady_rate=30_000),
+        TrafficMix(steady_objects=200_000, birth_rate=400_000, steady_rate=6000, shape=2.5),
     ],
 )
 def test_the_closed_form_matches_p1_for_a_small_cache_and_a_high_threshold(traffic):
@@ -73,7 +77,7 @@ def test_the_closed_form_matches_p1_for_a_small_cache_and_a_high_threshold(traff
 
 def test_the_closed_form_refuses_the_shape_between_its_cases():
     with pytest.raises(ValueError, match="exactly 2"):
-        closed_form(Traffic(shape=2), 100)
+        closed_form(TrafficMix(shape=2), 100)
 
 
 def test_a_lone_node_passes_over_what_does_not_fit():

@@ -6,7 +6,7 @@ import pytest
 from scipy import optimize
 from scipy.sparse.csgraph import connected_components
 
-from edged.lab.papers import Settings, rerun
+from edged.lab.papers import PaperOptions, rerun
 from edged.lab.papers.markov.walk import refined, walk
 from edged.lab.replay.workloads import popularity
 from policies.markov import states
@@ -152,7 +152,7 @@ def test_a_chain_that_could_not_be_connected_is_refused():
 
 
 def test_the_examples_set_claims_beside_results():
-    findings = list(rerun("markov", Settings(quick=True)))
+    findings = list(rerun("markov", PaperOptions(quick=True)))
     assert [finding.name.split(":")[0] for finding in findings] == [f"Example {n}" for n in (1, 2, 3, 4)]
     assert all(finding.plots and finding.claims for finding in findings)
     assert all(claim.holds for finding in findings[:3] for claim in finding.claims)

@@ -2,13 +2,13 @@
 
 import pytest
 
-from edged.lab.papers import Settings, rerun
+from edged.lab.papers import PaperOptions, rerun
 
 pytestmark = pytest.mark.slow
 
 
 def test_every_claim_holds():
-    findings = list(rerun("overhearing", Settings(quick=True)))
+    findings = list(rerun("overhearing", PaperOptions(quick=True)))
     assert [finding.name.split(":")[0] for finding in findings] == [
         f"Figure {number}" for number in ("2", "8a", "8b", "9a", "9b")
     ]

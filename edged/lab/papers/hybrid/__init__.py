@@ -3,14 +3,14 @@
 from collections.abc import Iterator
 
 from edged.errors import UserError
-from edged.lab.papers import Settings
+from edged.lab.papers import PaperOptions
 from edged.lab.papers.hybrid import learned, model
 from edged.lab.replay.findings import Finding
 
 _FEWEST_REQUESTS = 1000
 
 
-def run(settings: Settings) -> Iterator[Finding]:
+def run(settings: PaperOptions) -> Iterator[Finding]:
     if settings.trace is not None and len(settings.trace) < _FEWEST_REQUESTS:
         raise UserError(
             f"the trace has {len(settings.trace):,} requests; "

@@ -4,22 +4,22 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from edged.lab.papers import Settings
+from edged.lab.papers import PaperOptions
 from edged.lab.papers.hybrid.region import DAYS, SCHEMES, Keys, Region, Scheme
 from edged.lab.replay import workloads
 from edged.lab.replay.findings import Claim, Finding, Plot, Series
-from policies.hybrid.optimum import Traffic
+from policies.hybrid.optimum import TrafficMix
 
 _STATIONS = (1, 8)
 _OFFLOADING = "offloading ratio"
 _MOST_REQUESTS = 500_000
-_TRAFFIC = Traffic()
+_TRAFFIC = TrafficMix()
 
 Curves = dict[tuple[Scheme, int], list[float]]
 """Offloading ratios by scheme and number of stations."""
 
 
-def figure_7(settings: Settings) -> Finding:
+def figure_7(settings: PaperOptions) -> Finding:
     scale = 0.1 if settings.quick else 1
     requests, objects = round(_TRAFFIC.steady_rate * DAYS * scale), round(_TRAFFIC.steady_objects * scale)
     steady = workloads.zipf(requests, objects, 1 / _TRAFFIC.shape, seed=settings.seed)
@@ -51,7 +51,7 @@ def figure_7(settings: Settings) -> Finding:
     )
 
 
-def figures_8_and_9(settings: Settings) -> Iterator[Finding]:
+def figures_8_and_9(settings: PaperOptions) -> Iterator[Finding]:
     if settings.trace is None:
         scale = 0.1 if settings.quick else 1
         trace = workloads.mixture(
@@ -79,7 +79,7 @@ def figures_8_and_9(settings: Settings) -> Iterator[Finding]:
     yield _figure_9(keys, max(1, round(largest)), method, settings)
 
 
-def _figure_9(keys: Keys, slots: int, method: str, settings: Settings) -> Finding:
+def _figure_9(keys: Keys, slots: int, method: str, settings: PaperOptions) -> Finding:
     hours = (12, 24) if settings.quick else (4, 6, 8, 12, 24)
     regions = [Region(keys, 24 // each, settings.seed) for each in hours]
     curves = {scheme: [region.offloading(scheme, slots, 8) for region in regions] for scheme in SCHEMES}
@@ -128,7 +128,7 @@ def _fading(scale: float, seed: int) -> Keys:
     return np.asarray(keys[inside[np.argsort(times[inside])]], np.int64)
 
 
-def _sweep(title: str, keys: Keys, largest: float, settings: Settings) -> tuple[Plot, Curves]:
+def _sweep(title: str, keys: Keys, largest: float, settings: PaperOptions) -> tuple[Plot, Curves]:
     region = Region(keys.astype(np.int64), 1, settings.seed)
     steps = 2 if settings.quick else 5
     sizes = sorted({max(1, round(largest * step / steps)) for step in range(1, steps + 1)})

@@ -5,18 +5,18 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from edged.lab.papers import Settings
+from edged.lab.papers import PaperOptions
 from edged.lab.replay import workloads
 from edged.lab.replay.findings import Claim, Finding, Plot, Series
-from policies.hybrid.optimum import Radio, Traffic, allocate, closed_form, heuristic, optimum
+from policies.hybrid.optimum import Radio, TrafficMix, allocate, closed_form, heuristic, optimum
 from policies.hybrid.placement import Floats
 
 _SLOTS = (50, 100, 200, 300, 400, 500)
 _CACHE, _FRACTION, _OFFLOADING = "cache size (objects)", "reactive fraction η*", "offloading ratio"
 
 
-def figure_2(settings: Settings) -> Finding:
-    traffic, radio = Traffic(), Radio()
+def figure_2(settings: PaperOptions) -> Finding:
+    traffic, radio = TrafficMix(), Radio()
     trials, days = (2, 10) if settings.quick else (30, 20)
     sizes = _SLOTS[:2] if settings.quick else _SLOTS
     lru = _simulated_lru(traffic, max(sizes), trials, days, settings.seed)
@@ -71,7 +71,7 @@ def figure_2(settings: Settings) -> Finding:
 
 
 def figure_3() -> Finding:
-    traffic = Traffic(birth_rate=1e-9)
+    traffic = TrafficMix(birth_rate=1e-9)
     series, gaps = [], {}
     for threshold in (-10, -5, 0, 5):
         radio = Radio(threshold)
@@ -103,7 +103,7 @@ def figure_4() -> Finding:
     for shape in (1.5, 2.5):
         series, errors, rising = [], {}, True
         for slots in (100, 500):
-            cases = [Traffic(birth_rate=rate, shape=shape) for rate in rates]
+            cases = [TrafficMix(birth_rate=rate, shape=shape) for rate in rates]
             solved = [optimum(traffic, radio, slots).reactive_fraction for traffic in cases]
             approximate = [closed_form(traffic, slots) for traffic in cases]
             series += [
@@ -137,7 +137,7 @@ def figure_5() -> Finding:
     series, losses = [], {}
     for objects, shape in itertools.product((1000, 5000), (1.5, 2.5)):
         traffic, label = (
-            Traffic(steady_objects=objects, shape=shape),
+            TrafficMix(steady_objects=objects, shape=shape),
             f"{objects} steady objects, β = {shape}",
         )
         best = [optimum(traffic, Radio(), slots).offloading for slots in _SLOTS]
@@ -162,7 +162,7 @@ def figure_5() -> Finding:
     )
 
 
-def _simulated_lru(traffic: Traffic, most: int, trials: int, days: int, seed: int) -> Floats:
+def _simulated_lru(traffic: TrafficMix, most: int, trials: int, days: int, seed: int) -> Floats:
     """LRU's hit ratio on new content at every size up to `most`, from each request's depth in the stack."""
     random = np.random.default_rng(seed)
     rate = traffic.birth_rate * traffic.mean_volume

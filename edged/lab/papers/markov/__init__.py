@@ -2,12 +2,12 @@
 
 from collections.abc import Iterator
 
-from edged.lab.papers import Settings
+from edged.lab.papers import PaperOptions
 from edged.lab.papers.markov import changing, steady
 from edged.lab.replay.findings import Finding
 
 
-def run(settings: Settings) -> Iterator[Finding]:
+def run(settings: PaperOptions) -> Iterator[Finding]:
     yield steady.example_1(settings)
     yield steady.example_2(settings)
     yield changing.example_3(settings)

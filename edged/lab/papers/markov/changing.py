@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from edged.lab.papers import Settings
+from edged.lab.papers import PaperOptions
 from edged.lab.papers.markov.walk import hits, refined, walk
 from edged.lab.replay import workloads
 from edged.lab.replay.findings import Claim, Finding, Plot, Series
@@ -20,7 +20,7 @@ _MINUTES = 100
 _TOP_STATES = 30
 
 
-def example_3(settings: Settings) -> Finding:
+def example_3(settings: PaperOptions) -> Finding:
     objects, slots, sessions = 23, 2, 50
     each = 1000 if settings.quick else 40_000
     random = np.random.default_rng(settings.seed)
@@ -54,7 +54,7 @@ def example_3(settings: Settings) -> Finding:
     )
 
 
-class _Outcome(NamedTuple):
+class _HitRatios(NamedTuple):
     """Hit ratios, and then replacements."""
 
     proposed: float
@@ -64,11 +64,11 @@ class _Outcome(NamedTuple):
     lru_swaps: float
 
 
-def example_4(settings: Settings) -> Finding:
+def example_4(settings: PaperOptions) -> Finding:
     requests, runs, stride = (4000, 1, 5) if settings.quick else (50_000, 6, 1)
     random = np.random.default_rng(settings.seed)
 
-    def measure(skew: float = 0.8, slots: int = 30, lifetime: float = 32.7) -> _Outcome:
+    def measure(skew: float = 0.8, slots: int = 30, lifetime: float = 32.7) -> _HitRatios:
         popularity = workloads.popularity(10_000, skew)
         chain = refined(top_states(popularity, slots, _TOP_STATES), popularity)
         outcomes = []
@@ -78,7 +78,7 @@ def example_4(settings: Settings) -> Finding:
             swaps = sum(before is not after for before, after in itertools.pairwise(found))
             static = np.mean(np.array(trace.keys) < slots)
             outcomes.append((np.mean(hits(found, trace.keys)), static, lru.hit_ratio, swaps, lru.evictions))
-        return _Outcome(*np.array(outcomes).mean(axis=0).tolist())
+        return _HitRatios(*np.array(outcomes).mean(axis=0).tolist())
 
     skews = [0.6, 0.7, 0.8, 0.9, 1.0, 1.1][::stride]
     sizes = [10, 20, 40, 60, 80, 100][::stride]
@@ -135,7 +135,7 @@ def _shot_noise(popularity: Floats, requests: int, lifetime: float, random: np.r
     return workloads.from_columns(births[keys] + delays * lifetime / np.mean(spans), keys, len(popularity))
 
 
-def _plots(label: str, values: Sequence[float], outcomes: Sequence[_Outcome]) -> list[Plot]:
+def _plots(label: str, values: Sequence[float], outcomes: Sequence[_HitRatios]) -> list[Plot]:
     names = ("proposed", "static", "LRU", "proposed", "LRU")
     series = [
         Series(name, values, column) for name, column in zip(names, zip(*outcomes, strict=True), strict=True)
@@ -146,7 +146,7 @@ def _plots(label: str, values: Sequence[float], outcomes: Sequence[_Outcome]) ->
     ]
 
 
-def _wins(claim: str, outcomes: Sequence[_Outcome], rival: str) -> Claim:
+def _wins(claim: str, outcomes: Sequence[_HitRatios], rival: str) -> Claim:
     leads = [each.proposed - getattr(each, rival) for each in outcomes]
     return Claim(
         claim,

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from edged.lab.papers import Settings
+from edged.lab.papers import PaperOptions
 from edged.lab.papers.markov.walk import refined, walk
 from edged.lab.replay import workloads
 from edged.lab.replay.findings import Claim, Finding, Plot, Series
@@ -21,7 +21,7 @@ _WORKLOAD = (
 )
 
 
-def example_1(settings: Settings) -> Finding:
+def example_1(settings: PaperOptions) -> Finding:
     popularity, target = _case(5, 2)
     tests = 200 if settings.quick else 10_000
     starts = np.random.default_rng(settings.seed).dirichlet(np.ones(len(target)), tests).T
@@ -68,7 +68,7 @@ def example_1(settings: Settings) -> Finding:
     )
 
 
-def example_2(settings: Settings) -> Finding:
+def example_2(settings: PaperOptions) -> Finding:
     objects, slots, count = (8, 3, 30_000) if settings.quick else (15, 8, 1_000_000)
     popularity, target = _case(objects, slots)
     random = np.random.default_rng(settings.seed)

@@ -30,7 +30,7 @@ NOISE = 0.015
 _ALONE = Fleet()
 
 
-class Outcome(NamedTuple):
+class Measurement(NamedTuple):
     hit_ratio: float
     occupancy: float
     """Objects held per node, averaged over time."""
@@ -95,7 +95,7 @@ def follow(
     capacity: float = math.inf,
     broadcasts: Trace | None = None,
     seed: int = 0,
-) -> Outcome:
+) -> Measurement:
     """Give each client a cache that obeys `rules` to the letter, and refuses what passes `capacity`.
 
     Without a station's `broadcasts`, each miss is broadcast. With no capacity the rules alone bound the
@@ -142,7 +142,9 @@ def follow(
             for listener in [each for each, deaf_until in waiting[key].items() if deaf_until < now]:
                 store(key, listener, now)
     held += sum(end - max(since, start) for copies in stored_at for since in copies.values())
-    return Outcome(sum(hits) / sum(seen), held / (end - start) / nodes, np.divide(hits, np.maximum(seen, 1)))
+    return Measurement(
+        sum(hits) / sum(seen), held / (end - start) / nodes, np.divide(hits, np.maximum(seen, 1))
+    )
 
 
 def catch_rates(trace: Trace, items: Catalogue = ITEMS) -> Floats:

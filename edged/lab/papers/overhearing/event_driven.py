@@ -1,6 +1,6 @@
 """Figure 9: many caches, which overhear each other's misses."""
 
-from edged.lab.papers import Settings
+from edged.lab.papers import PaperOptions
 from edged.lab.papers.overhearing import bench
 from edged.lab.papers.overhearing.bench import CAPACITY, ITEMS, NOISE, Curves
 from edged.lab.replay.findings import Claim, Finding, Plot
@@ -21,7 +21,7 @@ _METHOD = (
 )
 
 
-def figure_9a(settings: Settings) -> Finding:
+def figure_9a(settings: PaperOptions) -> Finding:
     fleets, most_replayed = ((2, 20), 2) if settings.quick else ((1, 2, 5, 10, 20, 50, 200), 20)
     seed, curves = settings.seed, Curves(fleets)
     for nodes in fleets:
@@ -65,7 +65,7 @@ def figure_9a(settings: Settings) -> Finding:
     )
 
 
-def figure_9b(settings: Settings) -> Finding:
+def figure_9b(settings: PaperOptions) -> Finding:
     nodes, sizes = (20, (10, 1000)) if settings.quick else (50, (10, 50, 100, 200, 400, 600, 1000))
     duration, curves = _duration(settings, nodes), Curves(sizes)
     trace = bench.requests(duration, nodes, settings.seed)
@@ -89,11 +89,13 @@ def figure_9b(settings: Settings) -> Finding:
     )
 
 
-def _duration(settings: Settings, nodes: int) -> float:
+def _duration(settings: PaperOptions, nodes: int) -> float:
     return 6000 if settings.quick else max(120_000 / nodes, 24_000 if nodes <= 50 else 9000)
 
 
-def _compare(settings: Settings, trace: Trace, catch_rates: model.Floats, capacity: int) -> dict[str, float]:
+def _compare(
+    settings: PaperOptions, trace: Trace, catch_rates: model.Floats, capacity: int
+) -> dict[str, float]:
     optimum, seed = model.event_driven(ITEMS, catch_rates, capacity), settings.seed
     alone = bench.requests(_duration(settings, 2), 1, seed)
     return {

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from edged.lab.papers import Settings
+from edged.lab.papers import PaperOptions
 from edged.lab.papers.overhearing import bench
 from edged.lab.replay import workloads
 from edged.lab.replay.findings import Claim, Finding, Plot
@@ -11,7 +11,7 @@ from policies.overhearing import model
 from policies.overhearing.policy import OverhearEvent
 
 
-def figure_2(settings: Settings) -> Finding:
+def figure_2(settings: PaperOptions) -> Finding:
     items = model.Catalogue(np.full(1000, 5000.0), workloads.popularity(1000, 1.4))
     users, total = ((1, 300), 6000) if settings.quick else ((1, 2, 5, 10, 30, 100, 300, 1000), 45_000)
     curves = bench.Curves(users)

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 
-from edged.lab.papers import Settings
+from edged.lab.papers import PaperOptions
 from edged.lab.papers.overhearing import bench
 from edged.lab.papers.overhearing.bench import ITEMS, NOISE, Curves
 from edged.lab.replay.findings import Claim, Finding, Plot
@@ -16,7 +16,7 @@ LISTENING, CACHING = "Overhearing-only, theory", "Caching-only, theory"
 KNOWN, ESTIMATED = "overhear-time, known", "overhear-time, estimated"
 
 
-def figure_8a(settings: Settings) -> Finding:
+def figure_8a(settings: PaperOptions) -> Finding:
     rates = (0.1, 5) if settings.quick else (0.1, 0.5, 1, 2, 5, 20)
     curves = _sweep(settings, rates, [(rate, bench.CAPACITY) for rate in rates])
     behind = curves.leads(THEORY, LISTENING)
@@ -42,7 +42,7 @@ def figure_8a(settings: Settings) -> Finding:
     )
 
 
-def figure_8b(settings: Settings) -> Finding:
+def figure_8b(settings: PaperOptions) -> Finding:
     sizes = (50, 1000) if settings.quick else (10, 50, 100, 200, 500, 750, 1000)
     curves = _sweep(settings, sizes, [(1, size) for size in sizes])
     listening, caching = curves[LISTENING][-1], curves[CACHING][-1]
@@ -61,11 +61,11 @@ def figure_8b(settings: Settings) -> Finding:
     )
 
 
-def _duration(settings: Settings) -> int:
+def _duration(settings: PaperOptions) -> int:
     return 9000 if settings.quick else 60_000
 
 
-def _method(settings: Settings, fixed: str) -> str:
+def _method(settings: PaperOptions, fixed: str) -> str:
     return (
         f"1,000 items, β by Zipf's law with skew 0.8, s = 1/β, λ = γβ. {fixed} Runs last "
         f"{_duration(settings):,} time units, of which the first third is not counted. π^T fills the "
@@ -73,7 +73,7 @@ def _method(settings: Settings, fixed: str) -> str:
     )
 
 
-def _sweep(settings: Settings, x: Sequence[float], cases: Sequence[tuple[float, int]]) -> Curves:
+def _sweep(settings: PaperOptions, x: Sequence[float], cases: Sequence[tuple[float, int]]) -> Curves:
     seed, duration = settings.seed, _duration(settings)
     trace, curves = bench.requests(duration, 1, seed), Curves(x)
     for total_rate, capacity in cases:
