@@ -18,7 +18,7 @@ from edged.cache.purge.url_filter import UrlFilter
 from edged.cache.record import Record
 from edged.http.freshness import Freshness
 from edged.http.purges import Purge
-from edged.mesh.journal import PurgeJournal as MeshJournal
+from edged.mesh.journal import MeshJournal
 from edged.mesh.purge_log import PurgeLog
 from tests.formats.contents import MESH_AUTHOR, MESH_PURGES
 

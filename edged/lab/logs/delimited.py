@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from itertools import repeat
 
 from edged.lab.csv.dates import DateReader
-from edged.lab.csv.rows import TOTALS, Header, plain_name, split_row
+from edged.lab.csv.rows import TOTALS, HeaderRow, plain_name, split_row
 from edged.lab.csv.text import OpenLine
 from edged.lab.logs.layout import Layout
 from edged.lab.logs.requests import LARGEST_SIZE, NO_VERSION, Batch, Request, Skip, SkipReason
@@ -15,7 +15,7 @@ _TRACE_FIELDS = {"time", "key", "size", "client", "version"}
 
 
 class TableParser:
-    def __init__(self, header: Header, sample: Sequence[str], dates: DateReader) -> None:
+    def __init__(self, header: HeaderRow, sample: Sequence[str], dates: DateReader) -> None:
         self._names, self.delimiter, self._width = header.names, header.delimiter, len(header.names)
         self._plain_names = [plain_name(name) for name in header.names]
         rows = [split_row(row, header.delimiter) for row in sample]
