@@ -4,13 +4,13 @@ import msgspec
 import numpy as np
 import pytest
 
+from edged.lab.papers.markov.states import fit_weights
 from edged.lab.replay import workloads
 from edged.lab.replay.simulator import Simulation
 from policies import registry
 from policies.cache import Cache
 from policies.markov.policy import Markov
 from policies.markov.popularity import HORIZON
-from policies.markov.swap import fit_weights
 from policies.policy import Item, Objective, Source
 
 

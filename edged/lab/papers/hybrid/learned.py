@@ -5,10 +5,10 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from edged.lab.papers import PaperOptions
+from edged.lab.papers.hybrid.optimum import TrafficMix
 from edged.lab.papers.hybrid.region import DAYS, SCHEMES, Keys, Region, Scheme
 from edged.lab.replay import workloads
 from edged.lab.replay.findings import Claim, Finding, Plot, Series
-from policies.hybrid.optimum import TrafficMix
 
 _STATIONS = (1, 8)
 _OFFLOADING = "offloading ratio"

@@ -6,9 +6,9 @@ from collections.abc import Iterable
 import numpy as np
 
 from edged.lab.papers import PaperOptions
+from edged.lab.papers.hybrid.optimum import Radio, TrafficMix, allocate, closed_form, heuristic, optimum
 from edged.lab.replay import workloads
 from edged.lab.replay.findings import Claim, Finding, Plot, Series
-from policies.hybrid.optimum import Radio, TrafficMix, allocate, closed_form, heuristic, optimum
 from policies.hybrid.placement import Floats
 
 _SLOTS = (50, 100, 200, 300, 400, 500)

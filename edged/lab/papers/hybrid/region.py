@@ -7,7 +7,7 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 from numpy.typing import NDArray
 
-from policies.hybrid.optimum import Radio
+from edged.lab.papers.hybrid.optimum import Radio
 from policies.hybrid.placement import Floats, caching_probabilities
 from policies.hybrid.predictor import Network
 

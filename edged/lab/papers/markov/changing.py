@@ -7,13 +7,13 @@ from typing import NamedTuple
 import numpy as np
 
 from edged.lab.papers import PaperOptions
+from edged.lab.papers.markov.states import product_form, top_states
 from edged.lab.papers.markov.walk import hits, refined, walk
 from edged.lab.replay import workloads
 from edged.lab.replay.findings import Claim, Finding, Plot, Series
 from edged.lab.replay.simulator import Simulation
 from edged.lab.replay.trace import Trace
 from policies.classic.lru import Lru
-from policies.markov.states import product_form, top_states
 from policies.markov.swap import Floats
 
 _MINUTES = 100

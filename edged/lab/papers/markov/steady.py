@@ -6,11 +6,11 @@ from collections.abc import Sequence
 import numpy as np
 
 from edged.lab.papers import PaperOptions
+from edged.lab.papers.markov.chain import Chain
+from edged.lab.papers.markov.states import Distribution, State, product_form
 from edged.lab.papers.markov.walk import refined, walk
 from edged.lab.replay import workloads
 from edged.lab.replay.findings import Claim, Finding, Plot, Series
-from policies.markov.chain import Chain
-from policies.markov.states import Distribution, State, product_form
 from policies.markov.swap import Floats
 
 _SKEW = 0.8

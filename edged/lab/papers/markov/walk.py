@@ -4,8 +4,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from policies.markov.chain import Chain
-from policies.markov.states import Distribution, State
+from edged.lab.papers.markov.chain import Chain
+from edged.lab.papers.markov.states import Distribution, State
 from policies.markov.swap import Floats
 
 

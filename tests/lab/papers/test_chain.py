@@ -7,11 +7,12 @@ from scipy import optimize
 from scipy.sparse.csgraph import connected_components
 
 from edged.lab.papers import PaperOptions, rerun
+from edged.lab.papers.markov import states
+from edged.lab.papers.markov.chain import Chain
+from edged.lab.papers.markov.states import fit_weights, inclusion_probabilities
 from edged.lab.papers.markov.walk import refined, walk
 from edged.lab.replay.workloads import popularity
-from policies.markov import states
-from policies.markov.chain import Chain
-from policies.markov.swap import fit_weights, inclusion_probabilities, swap_chances
+from policies.markov.swap import swap_chances
 
 EXAMPLE = np.array([0.9, 0.7, 0.3, 0.1, 0])
 TARGETS = np.array([0.9, 0.6, 0.5, 0.35, 0.3, 0.2, 0.1, 0.05])

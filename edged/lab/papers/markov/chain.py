@@ -8,7 +8,7 @@ import numpy as np
 from scipy import sparse
 from scipy.cluster.hierarchy import DisjointSet
 
-from policies.markov.states import MOST_STATES, Distribution, State, TooManyStatesError
+from edged.lab.papers.markov.states import MOST_STATES, Distribution, State, TooManyStatesError
 from policies.markov.swap import Floats
 
 

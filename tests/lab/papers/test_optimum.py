@@ -2,7 +2,15 @@ import numpy as np
 import pytest
 from scipy import optimize
 
-from policies.hybrid.optimum import Radio, TrafficMix, allocate, closed_form, heuristic, optimum, rounded
+from edged.lab.papers.hybrid.optimum import (
+    Radio,
+    TrafficMix,
+    allocate,
+    closed_form,
+    heuristic,
+    optimum,
+    rounded,
+)
 from policies.hybrid.placement import caching_probabilities, draw, most_popular
 
 
