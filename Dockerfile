@@ -1,7 +1,10 @@
 # Any image with Python 3.11 or later and its venv module.
 ARG BASE_IMAGE=python:3.11-slim-bookworm
+ARG BUILD_IMAGE=${BASE_IMAGE}
 
-FROM ${BASE_IMAGE} AS build
+FROM ${BUILD_IMAGE} AS build
+# Only this stage needs a C compiler. BUILD_IMAGE is for a base that lacks apt or Python's headers.
+RUN command -v gcc || { apt-get update -qq && apt-get install -y -qq --no-install-recommends gcc libc6-dev; }
 # The dependencies come first, so that a change to the source does not install them again.
 COPY pyproject.toml /src/
 RUN python3 -m venv /opt/edged \
@@ -9,7 +12,9 @@ RUN python3 -m venv /opt/edged \
     < /src/pyproject.toml > /src/requirements.txt \
  && /opt/edged/bin/pip install --quiet --no-cache-dir --disable-pip-version-check --requirement /src/requirements.txt
 COPY . /src/
+ARG CFLAGS
 RUN /opt/edged/bin/pip install --quiet --no-cache-dir --disable-pip-version-check --no-deps /src \
+ && /opt/edged/bin/edged --version | grep -F '(compiled)' \
  && install -m 644 /src/deploy/healthcheck.py /opt/edged/
 
 FROM ${BASE_IMAGE}

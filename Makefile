@@ -3,19 +3,32 @@ BIN := .venv/bin
 # Modules are compiled at their first import, and the tests start hundreds of processes.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: run test test-slow test-all lint
+.PHONY: run compile test test-slow test-uncompiled test-sanitized test-all lint
 
-run: .venv/.run
+run: compile
 	$(BIN)/edged serve $(if $(ORIGIN),--origin '$(ORIGIN)',--sample-origin) $(ARGS)
 
-test: .venv/.test
+# Rebuilds what has changed. CFLAGS=-O0 is quicker to build, and EDGED_UNCOMPILED=1 builds and uses nothing.
+compile: .venv/.build
+	@$(BIN)/python -m compiler
+
+test: .venv/.test compile
 	$(BIN)/pytest -n 2 -m 'not slow' $(ARGS)
 
 # A file stays in one process, so that the servers its tests share start once.
-test-slow: .venv/.test .venv/.origins
+test-slow: .venv/.test .venv/.origins compile
 	$(BIN)/pytest -n 2 --dist loadfile -m slow $(ARGS)
 
-test-all: test test-slow testbed-test
+test-uncompiled: .venv/.test
+	EDGED_UNCOMPILED=1 $(BIN)/pytest -n 2 -m 'not slow' $(or $(ARGS),tests/http tests/net tests/proxy)
+
+# Runs ARGS with MODULES under AddressSanitizer, whose report would be lost if pytest captured descriptor 2.
+MODULES ?= edged.http.* edged.net.*
+test-sanitized: .venv/.test .venv/.build
+	$(BIN)/python -m compiler $(foreach each,$(MODULES),--sanitize '$(each)') -- \
+		$(BIN)/pytest --capture=sys $(or $(ARGS),$(wildcard tests/net/test_fuzz_*.py),tests/net)
+
+test-all: test test-slow test-uncompiled test-sanitized testbed-test
 
 lint: .venv/.lint
 	$(BIN)/ruff check .
@@ -26,12 +39,9 @@ lint: .venv/.lint
 $(BIN)/pip:
 	$(PYTHON) -m venv .venv
 
-.venv/.run: pyproject.toml | $(BIN)/pip
-	$(BIN)/pip install --quiet --disable-pip-version-check --editable .
-	touch $@
-
-.venv/.test .venv/.origins .venv/.lint: .venv/.%: pyproject.toml | $(BIN)/pip
-	$(BIN)/pip install --quiet --disable-pip-version-check --no-compile --editable '.[$*]'
+# Compiling is left to `compile`, which shows its progress.
+.venv/.build .venv/.test .venv/.origins .venv/.lint: .venv/.%: pyproject.toml | $(BIN)/pip
+	EDGED_UNCOMPILED=1 $(BIN)/pip install --quiet --disable-pip-version-check --no-compile --editable '.[$*]'
 	touch $@
 
 include deploy/testbed.mk

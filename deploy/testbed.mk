@@ -8,6 +8,7 @@ compose = $(COMPOSE) --file deploy/compose.yaml --env-file '$(SECRETS)'
 
 ifeq ($(IMAGES),debian)
 export BASE_IMAGE := edged-standin:python
+export BUILD_IMAGE := edged-standin:build
 export REDIS_IMAGE := edged-standin:servers
 export HAPROXY_IMAGE := edged-standin:servers
 export PROMETHEUS_IMAGE := edged-standin:servers
@@ -19,7 +20,8 @@ $(error IMAGES is official or debian, not $(IMAGES))
 endif
 
 testbed-image:
-	docker build --force-rm $(if $(BASE_IMAGE),--build-arg 'BASE_IMAGE=$(BASE_IMAGE)') --tag '$(EDGED_IMAGE)' .
+	docker build --force-rm --tag '$(EDGED_IMAGE)' \
+		$(foreach name,BASE_IMAGE BUILD_IMAGE CFLAGS,$(if $($(name)),--build-arg '$(name)=$($(name))')) .
 
 # The two checks name a bad variable, which would otherwise show only as a container that has ended.
 testbed: $(SECRETS) testbed-image

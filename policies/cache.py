@@ -83,7 +83,7 @@ class Cache:
             return True
         return item.size <= self.capacity and self.policy.admit(item, now)
 
-    def offer(self, item: Item, now: float, *, admitted: bool = False) -> list[Item] | None:
+    def offer(self, item: Item, now: float, admitted: bool = False) -> list[Item] | None:
         """Store an object if the policy agrees. Returns the other items evicted, or None if refused.
 
         A cached copy of the same size is renewed in place; one of another size is removed first.

@@ -22,7 +22,7 @@ class Recency:
             yield self._keys[slot]
             slot = self._newer[slot]
 
-    def push(self, key: int, *, oldest: bool = False) -> int:
+    def push(self, key: int, oldest: bool = False) -> int:
         if not self._free:
             self._free.append(len(self._keys))
             for column in (self._keys, self._older, self._newer):

@@ -1,11 +1,11 @@
 """A table of integer keys that never stalls its caller."""
 
 from collections.abc import Iterator
-from typing import Generic, TypeVar
+from typing import Final, Generic, TypeVar
 
 V = TypeVar("V")
 
-MASK = 255
+MASK: Final = 255
 
 
 class Sharded(Generic[V]):

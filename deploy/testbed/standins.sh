@@ -1,13 +1,14 @@
 #!/bin/bash
 # Makes stand-ins for the official images from Debian's packages, for a machine that reaches no image registry.
 # edged-standin:python replaces Python's, and edged-standin:servers those of Redis, HAProxy and Prometheus.
+# edged-standin:build is Python's with a C compiler and the packages that pip needs.
 #
 #     standins.sh PYTHON    # from the top of the repository, with a Python that has pip
 set -euo pipefail
 python=$1
 
 recipe=$(cat "$0" pyproject.toml | sha256sum | cut -c 1-16)
-[ "$(docker image ls --quiet --filter "label=edged.recipe=$recipe" edged-standin | wc -l)" != 2 ] || exit 0
+[ "$(docker image ls --quiet --filter "label=edged.recipe=$recipe" edged-standin | wc -l)" != 3 ] || exit 0
 if [ "$(id -u)" != 0 ] || ! command -v mmdebstrap > /dev/null; then
     echo "stand-in images need root and Debian's mmdebstrap" >&2
     exit 2
@@ -41,14 +42,17 @@ import_image() {
 download_wheels &
 downloading=$!
 # The packages are unpacked and not configured, which none of these programs needs.
-mmdebstrap --quiet --variant=extract --include=bash,coreutils,dash,haproxy,prometheus,python3-venv,redis-server \
+mmdebstrap --quiet --variant=extract \
+    --include=bash,coreutils,dash,gcc,grep,haproxy,libc6-dev,libpython3-dev,prometheus,python3-venv,redis-server \
     bookworm "$work/root"
+compiler='usr/include usr/lib/gcc usr/bin/*gcc* usr/lib/*/*.a usr/lib/python3*/config-*'
+servers='usr/bin/prom* usr/share/javascript usr/share/nodejs usr/share/perl* usr/share/prometheus'
 install -d -m 1777 "$work/root/tmp"
 install -d -o 65534 -g 65534 "$work/root/"{data,prometheus}
-import_image servers 'usr/lib/python3*' 'USER 65534:65534' 'WORKDIR /data'
+import_image servers "usr/lib/python3* $compiler" 'USER 65534:65534' 'WORKDIR /data'
+import_image python "$servers $compiler"
 
 # pip finds its packages inside the image, so edged's Dockerfile builds on it unchanged.
 wait "$downloading"
 mv "$work/wheels" "$work/root/"
-import_image python 'usr/bin/prom* usr/share/javascript usr/share/nodejs usr/share/perl* usr/share/prometheus' \
-    'ENV PIP_NO_INDEX=1 PIP_FIND_LINKS=/wheels'
+import_image build "$servers" 'ENV PIP_NO_INDEX=1 PIP_FIND_LINKS=/wheels'

@@ -16,9 +16,10 @@ EDGED = [sys.executable, "-m", "edged"]
 
 
 def environment(extra=None):
-    return {name: value for name, value in os.environ.items() if not name.startswith("EDGED_")} | (
-        extra or {}
-    )
+    """Without the user's settings, but with the choice of build."""
+    build = ("EDGED_UNCOMPILED", "EDGED_EXTENSIONS")
+    kept = {k: v for k, v in os.environ.items() if k in build or not k.startswith("EDGED_")}
+    return kept | (extra or {})
 
 
 def run(*arguments, env=None):

@@ -1,0 +1,70 @@
+"""Makes `import` prefer the extensions that `python -m compiler` built. `edged` and `policies` import it.
+
+Extensions share C structures, so a process uses all of them or none. It uses none if any one's source has
+changed since the build, which is why a stale extension cannot hide an edit.
+"""
+
+import json
+import os
+import sys
+from collections.abc import Sequence
+from importlib.machinery import EXTENSION_SUFFIXES, ModuleSpec
+from importlib.util import source_hash, spec_from_file_location
+from pathlib import Path
+from types import ModuleType
+from typing import TypeAlias
+
+Int: TypeAlias = int
+"""Compiled, a `Py_ssize_t`: arithmetic wraps at 64 bits."""
+Pointer: TypeAlias = bytes
+"""Compiled, a `const unsigned char*`: no length, no bounds check, and valid only while its bytes live."""
+
+MANIFEST = "manifest.json"
+IN_PLACE = Path(__file__).with_name("extensions")
+
+
+class _Finder:
+    def __init__(self, files: dict[str, Path]) -> None:
+        self._files = files
+
+    def find_spec(
+        self, name: str, path: Sequence[str] | None = None, target: ModuleType | None = None
+    ) -> ModuleSpec | None:
+        return spec_from_file_location(name, self._files[name]) if name in self._files else None
+
+
+def source_path(root: Path, module: str) -> Path:
+    return root / f"{module.replace('.', '/')}.py"
+
+
+def extension_path(directory: Path, module: str) -> Path:
+    return directory / f"{module}{EXTENSION_SUFFIXES[0]}"
+
+
+def turned_off() -> bool:
+    return os.environ.get("EDGED_UNCOMPILED", "") not in ("", "0")
+
+
+def install(root: Path, directory: Path) -> str | None:
+    """Uses the extensions in `directory` for the sources under `root`, or returns why it cannot."""
+    if turned_off():
+        return "EDGED_UNCOMPILED is set"
+    try:
+        manifest = json.loads((directory / MANIFEST).read_bytes())
+    except (OSError, ValueError):
+        return "no extensions have been built"
+    if manifest["skipped"]:
+        return f"{manifest['skipped']} when it was installed"
+    files = {}
+    for module, digest in manifest["sources"].items():
+        source, files[module] = source_path(root, module), extension_path(directory, module)
+        if not files[module].is_file():
+            return f"{module} has no extension for this Python"
+        if not source.is_file() or source_hash(source.read_bytes()).hex() != digest:
+            return f"{module} has changed since the build"
+    sys.meta_path.insert(0, _Finder(files))
+    return None
+
+
+WHY_UNCOMPILED = install(Path(__file__).parents[1], Path(os.environ.get("EDGED_EXTENSIONS") or IN_PLACE))
+COMPILED = WHY_UNCOMPILED is None
