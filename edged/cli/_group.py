@@ -8,6 +8,7 @@ from typing import NoReturn
 import click
 
 from edged import cli
+from edged.compiled import BUILD
 from edged.errors import UserError
 from policies.registry import PolicyError
 
@@ -27,7 +28,7 @@ class _Commands(click.Group):
 
 
 @click.group(cls=_Commands, context_settings={"help_option_names": ["-h", "--help"]})
-@click.version_option(package_name="edged", prog_name="edged")
+@click.version_option(package_name="edged", message=f"edged, version %(version)s ({BUILD})")
 def _edged() -> None:
     """An HTTP caching proxy that learns its traffic."""
 

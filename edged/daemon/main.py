@@ -7,6 +7,7 @@ import signal
 from collections.abc import Callable
 
 from edged import failures
+from edged.compiled import BUILD, COMPILED
 from edged.daemon import agent, hangup, systemd
 from edged.daemon.admin import app as admin
 from edged.daemon.node import Node
@@ -57,6 +58,8 @@ async def serve(load: Callable[[], Settings]) -> None:
         origins = ", ".join(dict.fromkeys(str(route.origin[0]) for route in settings.full_routes()))
         scheme = "https" if settings.tls_cert else "http"
         log.info("serving %s on %s://%s; status on http://%s", origins, scheme, *places)
+        if not COMPILED:
+            log.warning("running %s; each request takes more CPU than in the compiled build", BUILD)
         systemd.ready()
 
         await stop.wait()

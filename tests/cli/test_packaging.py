@@ -1,17 +1,31 @@
 """The wheel holds all that `edged serve` needs, away from the checkout."""
 
+import json
 import subprocess
 import sys
 import sysconfig
 import zipfile
 from pathlib import Path
 
+import pytest
 from hatchling.builders.wheel import WheelBuilder
 
 ROOT = Path(__file__).parents[2]
 
 
-def test_the_wheel_serves_outside_the_checkout(tmp_path, start, monkeypatch):
+@pytest.mark.slow
+@pytest.mark.timeout(900)
+@pytest.mark.parametrize(
+    ("variables", "build"),
+    [
+        ({}, "compiled"),
+        ({"CC": "no-such-compiler"}, "uncompiled: there was no working C compiler when it was installed"),
+    ],
+)
+def test_the_wheel_serves_outside_the_checkout(tmp_path, start, monkeypatch, variables, build):
+    monkeypatch.delenv("EDGED_UNCOMPILED", raising=False)
+    for name, value in variables.items():
+        monkeypatch.setenv(name, value)
     monkeypatch.delenv("PYTHONPATH", raising=False)
     (wheel,) = WheelBuilder(str(ROOT)).build(directory=str(tmp_path), versions=["standard"])
     sources = {
@@ -33,3 +47,11 @@ def test_the_wheel_serves_outside_the_checkout(tmp_path, start, monkeypatch):
     node = start("--sample-origin", "--workers", "2", origin=None, command=[home / "bin/edged"])
     assert [node.get("/").hit for _ in range(2)] == [False, True]
     assert node.admin("/").status == 200
+
+    status = json.loads(node.admin("/api/status").body)
+    assert (status["build"], status["compiled"]) == (build, not variables)
+    assert subprocess.check_output([home / "bin/edged", "--version"], text=True).endswith(f" ({build})\n")
+    assert ("running uncompiled" in node.log) == bool(variables)
+    assert wheel.endswith("-any.whl") == bool(variables)
+    loaded = Path(f"/proc/{status['processes']['owner']}/maps").read_text()
+    assert (f"{libraries}/edged_compiled/extensions/policies.cache." in loaded) == (not variables)

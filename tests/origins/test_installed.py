@@ -21,6 +21,8 @@ pytestmark = [needs("git", "gunicorn"), pytest.mark.timeout(600)]
 ROOT = Path(__file__).parents[2]
 # Nothing of the checkout may reach the new environment.
 APART = {"PYTHONPATH": "", "PYTHONSAFEPATH": "1"}
+# Except what the C compiler has already made of the same source, which saves minutes.
+BUILT = {"EDGED_BUILD_DIR": str(ROOT / "build")}
 
 
 def commit_the_checkout(repository):
@@ -43,7 +45,9 @@ def installed(tmp_path_factory):
     python = home / "environment/bin/python"
     subprocess.run([sys.executable, "-m", "venv", "--without-pip", home / "environment"], check=True)
     install = ["--python", python, "install", "--quiet", "--no-compile", f"git+file://{home}/repository"]
-    subprocess.run([sys.executable, "-m", "pip", *install], check=True, env=environment(APART))
+    subprocess.run([sys.executable, "-m", "pip", *install], check=True, env=environment(APART | BUILT))
+    version = [python.with_name("edged"), "--version"]
+    assert subprocess.check_output(version, text=True, env=environment(APART)).endswith("(compiled)\n")
     where = [python, "-c", "import edged; print(edged.__file__)"]
     assert subprocess.check_output(where, text=True, env=environment(APART)).startswith(str(home))
     yield python.with_name("edged")

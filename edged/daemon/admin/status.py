@@ -9,6 +9,7 @@ from importlib.metadata import version
 from typing import Any
 
 from edged.cache.engine import Engine
+from edged.compiled import BUILD, COMPILED
 from edged.daemon.admin.explain import describe
 from edged.daemon.node import Node
 from edged.http.outcomes import Outcome
@@ -49,6 +50,8 @@ def report(node: Node, top: list[Item]) -> dict[str, Any]:
     return {
         "node": node.name,
         "version": _VERSION,
+        "compiled": COMPILED,
+        "build": BUILD,
         "uptime": round(time.monotonic() - node.started, 3),
         "policy": engine.settings.policy,
         "objective": engine.settings.objective,

@@ -47,7 +47,7 @@ function draw() {
   if (!feed) return;
   if (!choice("unit")) byId("unit").querySelector(`[value=${feed.objective}]`).checked = true;
   show(byId("node"), feed.node);
-  show(byId("about"), `policy ${feed.policy} · objective ${feed.objective} · up ${duration(feed.uptime)} · version ${feed.version}`);
+  show(byId("about"), `policy ${feed.policy} · objective ${feed.objective} · up ${duration(feed.uptime)} · version ${feed.version} (${feed.build})`);
   drawTiles(feed);
   drawSources(feed, choice("unit"));
   drawLinks(feed);
