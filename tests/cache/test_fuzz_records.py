@@ -104,7 +104,7 @@ STRANGE_RECORDS = [
     {"generation": -1},
     {"born": math.nan},
     {"keep_until": math.inf},
-    {"terms": Freshness(math.nan)},
+    {"freshness": Freshness(math.nan)},
     {"size": -1},
     {"chunks": 1, "size": 2**62},
     {"tags": (b"twice", b"twice")},

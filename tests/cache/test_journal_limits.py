@@ -10,7 +10,7 @@ import pytest
 from edged.cache.purge import journal, reserve
 from edged.http.purges import Purge
 from edged.mesh import purge_log
-from edged.mesh.journal import MeshJournal as MeshJournal
+from edged.mesh.journal import MeshJournal
 from tests.cache.redis.shelf import FROM_REDIS, Shelf
 from tests.cache.test_fuzz_journal import found, stored
 from tests.support import needs, reply, wait_until
@@ -19,8 +19,8 @@ from tests.support.daemon import EDGED
 MESH_KEY = {"EDGED_MESH_KEY": "a key that is long enough"}
 FEW_UNSURE = """
 import runpy
-from edged.cache import purging
-purging._MOST_UNSURE = 3
+from edged.cache.purge import purger
+purger._MOST_UNSURE = 3
 runpy.run_module("edged", run_name="__main__")
 """
 
@@ -165,16 +165,16 @@ def test_a_journal_that_overflows_in_bytes_says_so(start):
 
 @pytest.mark.parametrize("kind", ["url", "tag"])
 def test_a_long_purge_covers_exactly_what_it_names(tmp_path, kind):
-    purges, names = journal.MeshJournal(tmp_path / "purges"), [b"/%030000d" % number for number in range(2)]
+    purges, names = journal.PurgeJournal(tmp_path / "purges"), [b"/%030000d" % number for number in range(2)]
     records = [stored(purges, b"http://a" + name, (name,)) for name in names]
     purges.add(Purge(kind, names[0]))
     assert (tmp_path / "purges").stat().st_size < 200
-    assert [found(journal.MeshJournal(tmp_path / "purges"), record) for record in records] == [2, 0]
+    assert [found(journal.PurgeJournal(tmp_path / "purges"), record) for record in records] == [2, 0]
 
 
 def test_a_reserve_that_overflows_loses_no_purge(tmp_path, monkeypatch):
     monkeypatch.setattr(reserve, "SIZE", 500)
-    purges, records = journal.MeshJournal(tmp_path / "purges"), []
+    purges, records = journal.PurgeJournal(tmp_path / "purges"), []
     (tmp_path / "purges.new").mkdir()
     purges._file.close()
     for number in range(40):
@@ -183,7 +183,7 @@ def test_a_reserve_that_overflows_loses_no_purge(tmp_path, monkeypatch):
             purges.add(Purge("url", b"/%d" % number))
     later = stored(purges, b"http://a/later")
     (tmp_path / "purges.new").rmdir()
-    restarted = journal.MeshJournal(tmp_path / "purges")
+    restarted = journal.PurgeJournal(tmp_path / "purges")
     assert purges.widened > 0
     assert [found(restarted, record) for record in (*records, later)] == [2] * 40 + [0]
 

@@ -80,9 +80,9 @@ def test_a_head_is_refused_or_its_gist_agrees_with_its_fields(pairs, trusted):
         name in received for name in (b"range", b"if-none-match", b"cache-control")
     )
     assert not any(
-        name in head.fields for name in (b"host", b"forwarded", b"transfer-encoding", b"connection")
+        name in head.headers for name in (b"host", b"forwarded", b"transfer-encoding", b"connection")
     )
-    assert not set(b"\r\n\0") & set(b"".join(value for _, value in head.fields.lines))
+    assert not set(b"\r\n\0") & set(b"".join(value for _, value in head.headers.lines))
 
 
 @given(st.datetimes(datetime(1980, 1, 1), datetime(2070, 1, 1)), st.sampled_from([str.lower, str.upper, str]))

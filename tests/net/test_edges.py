@@ -195,7 +195,7 @@ def test_a_plain_private_authority_is_taken_under_the_defaults_of_python_3_13(st
 
 NAME_SERVICE = """
 import socket, threading
-from edged.origin import resolver
+from edged.net import resolver
 resolver._REFRESH_SECONDS = 0
 asked = []
 def look_up(host, *arguments, usual=socket.getaddrinfo, **options):
