@@ -39,7 +39,7 @@ def planning(home: Path, site: Server, objects: int) -> None:
             for _ in range(_MOST_STEPS):
                 if node.metric("edged_objects") >= objects:
                     break
-                clients.wrk(node, home, 2 * _STEP_SECONDS, "/tiny/", objects)
+                clients.browsers(node, 2 * _STEP_SECONDS, [clients.Requests("/tiny/", objects)])
             before = [node.metric(f"edged_{name}_total") for name in ("plans", "plan_seconds")]
             latencies = clients.paced(node, _RATE, _SECONDS, lambda n: f"/tiny/{n * 7919 % objects}")
             plans, busy = (
@@ -64,7 +64,7 @@ def memory(home: Path, site: Server, objects: int, prefix: str = "/tiny/") -> No
         for phase in ("filling", "evicting"):
             started, slowest = time.monotonic(), 0.0
             for _ in range(_MOST_STEPS if phase == "filling" else _FULL_STEPS):
-                run = clients.fill(node, home, _STEP_SECONDS, prefix, sent)
+                run = clients.fill(node, _STEP_SECONDS, prefix, sent)
                 sent, slowest = sent + run.requests, max(slowest, run.slowest)
                 if phase == "filling" and node.metric("edged_objects") >= 0.99 * objects:
                     break

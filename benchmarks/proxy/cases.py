@@ -1,0 +1,58 @@
+"""What each case of the benchmark sends, and what must be true of the answers."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+from benchmarks.proxy.clients import NEVER_REPEATED, Requests
+from benchmarks.proxy.servers import LARGE, SMALL
+
+
+class Kind(NamedTuple):
+    requests: Requests
+    cached: bool
+    status: int = 200
+    body: int = SMALL
+
+
+HIT = Kind(Requests("/small/", 1000), cached=True)
+CONDITIONAL = Kind(Requests("/small/", 1000, "If-None-Match: {etag}"), cached=True, status=304, body=0)
+RANGE = Kind(Requests("/small/", 1000, "Range: bytes=1024-2047"), cached=True, status=206, body=1024)
+CLOSING = Kind(Requests("/small/", 1000, "Connection: close"), cached=True)
+LARGE_HIT = Kind(Requests("/large/", 32), cached=True, body=LARGE)
+NOT_STORABLE = Kind(Requests("/pass/", 1000), cached=False)
+MISS = Kind(Requests("/small/new", NEVER_REPEATED), cached=False)
+MIX = (*[HIT] * 7, CONDITIONAL, MISS, NOT_STORABLE)
+
+
+@dataclass(frozen=True)
+class Case:
+    title: str
+    kinds: tuple[Kind, ...]
+    flags: tuple[str, ...] = ()
+    tls: bool = False
+    compiled: bool = True
+    workers: int = 1
+    """If more than one, edged with one worker runs too."""
+
+    @property
+    def evicts(self) -> bool:
+        """If so, the caches are small, and filled first."""
+        return MISS in self.kinds
+
+
+CASES = {
+    "hit": Case("Hit", (HIT,)),
+    "conditional": Case("Conditional hit", (CONDITIONAL,)),
+    "range": Case("Range hit", (RANGE,)),
+    "large": Case("Hit of 1 MiB", (LARGE_HIT,)),
+    "redis": Case("Hit from Redis", (HIT,), ("--hot-tier", "0")),
+    "pass": Case("Not storable", (NOT_STORABLE,)),
+    "miss": Case("Miss that stores, under `lru`", (MISS,), ("--policy", "lru")),
+    "mix": Case("The mix", MIX),
+    "workers": Case("The mix", MIX, workers=4),
+    "uncompiled": Case("The mix, uncompiled", MIX, compiled=False),
+    "tls": Case("Hit over TLS", (HIT,), tls=True),
+    "connections": Case("Hit on a new connection", (CLOSING,)),
+    "latency": Case("p99 of the mix at half of each server's full load, µs", MIX),
+    "idle": Case("Memory for 10,000 idle connections, MiB", (HIT,)),
+}
