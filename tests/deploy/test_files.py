@@ -31,7 +31,8 @@ def test_every_alert_has_a_case_that_fires_it_and_a_line_in_the_manual():
     ]
     assert {case["alertname"] for case in cases if case["exp_alerts"]} == alerts().keys()
     assert (
-        set(re.findall(r"`(Edged\w+)`", (DEPLOY.parent / "docs/testbed.md").read_text())) == alerts().keys()
+        set(re.findall(r"`(Edged\w+)`", (DEPLOY.parent / "docs/monitoring.md").read_text()))
+        == alerts().keys()
     )
 
 
