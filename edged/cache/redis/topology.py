@@ -6,7 +6,7 @@ import re
 from typing import Any, NamedTuple
 from urllib.parse import unquote, urlsplit
 
-from redis.asyncio import ConnectionPool, Redis, RedisCluster
+from redis.asyncio import ConnectionPool, Redis, RedisCluster, Sentinel
 from redis.asyncio.cluster import ClusterNode
 from redis.asyncio.retry import Retry
 from redis.backoff import NoBackoff
@@ -58,8 +58,8 @@ class _Cluster(RedisCluster):
         return node
 
 
-def _patience() -> dict[str, Any]:
-    """No retries and no timeouts of the library's: `Link` decides when Redis is down."""
+def _no_retries() -> dict[str, Any]:
+    """No retries and no timeouts of the library's: `RedisLink` decides when Redis is down."""
     return {
         "retry": Retry(NoBackoff(), 0),
         "protocol": 2,
@@ -78,14 +78,19 @@ def primaries(client: Client) -> list[dict[str, Any]]:
 
 
 class Topology:
-    """`redis[s]://HOST[,HOST...]`, `unix://PATH`, or `redis[s]+sentinel://HOST[,HOST...]/SERVICE[/DB]`."""
+    """Finds the Redis servers that a URL names, connects to them, and notices a failover.
+
+    The URL is `redis[s]://HOST[,HOST...]`, `unix://PATH`, or
+    `redis[s]+sentinel://HOST[,HOST...]/SERVICE[/DB]`.
+    """
 
     def __init__(self, url: str) -> None:
         try:
             self._parse(url)
         except ValueError as error:
             raise UserError(f"redis: {error}") from None
-        self._sentinel_password = self._options.pop("sentinel_password", None)
+        login = {"password": self._options.pop("sentinel_password", None), "socket_timeout": _OPEN_SECONDS}
+        login |= {k: v for k, v in self._options.items() if k == "connection_class" or k.startswith("ssl_")}
         self._primary: Place | None = None
         self._places = list(self._listed)
         """In the order to try. A cluster's other members join those listed."""
@@ -94,6 +99,12 @@ class Topology:
         try:
             client: Client = self._single(self._places[0], self._options)
             client.connection_pool.make_connection()
+            # Sentinel's constructor takes no class of connection, which TLS needs.
+            self._sentinel = Sentinel([])
+            self._sentinel.sentinels = [
+                Redis.from_pool(ConnectionPool(**place._asdict() | _no_retries() | login))
+                for place in self._listed
+            ]
         except (TypeError, ValueError, RedisError) as error:
             raise UserError(f"redis: an option in the URL is not valid: {error}") from None
 
@@ -127,7 +138,7 @@ class Topology:
     async def connect(self) -> Client:
         """A client whose every primary answers and takes writes."""
         if self._service is not None:
-            self._primary = await self._ask_sentinels()
+            self._primary = await self._ask_sentinels(self._service)
             return await self._open(self._primary)
         causes: dict[str, None] = {}
         for place in list(self._places):
@@ -161,12 +172,12 @@ class Topology:
     async def moved(self) -> bool:
         """Whether Sentinel now names another primary. Silent Sentinels leave things as they are."""
         with contextlib.suppress(*FAILURES):
-            return self._service is not None and await self._ask_sentinels() != self._primary
+            return self._service is not None and await self._ask_sentinels(self._service) != self._primary
         return False
 
     def _single(self, place: Place, options: dict[str, Any]) -> Redis:
         where = {} if "path" in options else place._asdict()
-        return Redis.from_pool(ConnectionPool(**options | where | _patience()))
+        return Redis.from_pool(ConnectionPool(**options | where | _no_retries()))
 
     async def _open(self, place: Place) -> Client:
         client: Client = self._single(place, self._options)
@@ -198,7 +209,7 @@ class Topology:
         kept = {
             k: v for k, v in self._options.items() if k in ("username", "password") or k.startswith("ssl_")
         }
-        client = _Cluster(startup_nodes=[ClusterNode(*place)], ssl=self._tls, **kept, **_patience())
+        client = _Cluster(startup_nodes=[ClusterNode(*place)], ssl=self._tls, **kept, **_no_retries())
         if self._tls:
             # The constructor takes no class of connection.
             client.connection_kwargs["connection_class"] = self._options["connection_class"]
@@ -206,25 +217,13 @@ class Topology:
                 node.connection_class = self._options["connection_class"]
         return client
 
-    async def _ask_sentinels(self) -> Place:
-        options = {k: v for k, v in self._options.items() if k == "connection_class" or k.startswith("ssl_")}
-        cause = f"no Sentinel knows the service {self._service!r}"
-        for place in self._places:
-            sentinel: Client = self._single(place, options | {"password": self._sentinel_password})
-            try:
-                async with asyncio.timeout(_OPEN_SECONDS):
-                    found = await sentinel.execute_command(
-                        "SENTINEL", "get-master-addr-by-name", self._service
-                    )
-            except FAILURES as error:
-                found, cause = None, f"Sentinel: {cause_of(error)}"
-            finally:
-                await close(sentinel)
-            if found:
-                # Keep to one Sentinel, as two may disagree for a moment.
-                self._places = list(dict.fromkeys([place, *self._places]))
-                return Place(found[0].decode(), int(found[1]))
-        raise RedisConnectionError(cause)
+    async def _ask_sentinels(self, service: str) -> Place:
+        try:
+            async with self._sentinel as sentinel:
+                return Place(*await sentinel.discover_master(service))
+        except RedisConnectionError as error:
+            # redis-py puts the repr of a whole client before each cause.
+            raise RedisConnectionError("Sentinel: " + re.sub(r"<redis.*?> - ", "", str(error))) from None
 
 
 async def close(client: Client) -> None:
