@@ -38,16 +38,22 @@ def replacing(path: Path) -> Iterator[BinaryIO]:
         draft.replace(path)
     finally:
         draft.unlink(missing_ok=True)
-    directory = os.open(path.parent, os.O_RDONLY)
-    try:
-        # Some file systems cannot sync a directory.
-        with contextlib.suppress(OSError):
+    sync_directory(path.parent)
+
+
+def sync_directory(path: Path) -> None:
+    """Make a rename in it outlive a power cut, on the file systems that can."""
+    with contextlib.suppress(OSError):
+        directory = os.open(path, os.O_RDONLY)
+        try:
             os.fsync(directory)
-    finally:
-        os.close(directory)
+        finally:
+            os.close(directory)
 
 
 class DataDirectory:
+    """Creates and locks the data directory, and remembers the node's name in it."""
+
     def __init__(self, path: Path, node: str | None, port: int) -> None:
         self.path = path
         try:

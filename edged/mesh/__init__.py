@@ -1,4 +1,4 @@
-"""Nodes overhear each other's fetches, fetch from each other, and share purges. See docs/mesh.md."""
+"""Nodes overhear each other's fetches, fetch from each other, and share purges."""
 
 from edged.mesh.api import Announcement, Counters, MeshHost, PeerStatus
 from edged.mesh.mesh import Mesh

@@ -18,14 +18,14 @@ Discard = Literal["purged", "too_large", "overflow", "incomplete", "simulated"]
 
 
 class Announcement(msgspec.Struct, frozen=True, array_like=True, gc=False):
-    """All of a response but its body."""
+    """A response as peers are told of it: everything but the body."""
 
     key: Count
     url: bytes
     tags: tuple[bytes, ...]
     size: Count
     record: bytes
-    """Status, fields, age, validators and Vary values. The mesh does not read it."""
+    """Status, headers, age, validators and Vary values. The mesh does not read it."""
     delay: Annotated[float, msgspec.Meta(ge=0, le=1e9)] = 0.0
     """Seconds spent in the sender's queue and in reassembly. The mesh sets it; add it to the age."""
 
@@ -68,6 +68,8 @@ class PeerStatus:
 
 @dataclass(slots=True)
 class Counters:
+    """What the mesh has done so far. The admin port publishes these as metrics."""
+
     datagrams_sent: int = 0
     datagrams_received: int = 0
     bytes_sent: int = 0

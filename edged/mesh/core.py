@@ -7,7 +7,7 @@ from msgspec.structs import replace
 
 from edged.mesh import wire
 from edged.mesh.api import Announcement, Discard, MeshHost
-from edged.mesh.fetches import Fetches, PeerRequest, Response
+from edged.mesh.fetches import PeerFetches, PeerRequest, Response
 from edged.mesh.holdings import Holdings
 from edged.mesh.inbox import Inbox
 from edged.mesh.link import SESSION, Address, Link, Transmit
@@ -20,7 +20,9 @@ from edged.mesh.settings import MeshSettings
 _AUTHORS_IN_OFFER = 4
 
 
-class Core:
+class MeshProtocol:
+    """Joins the parts of the protocol, and passes each datagram and tick to the part that handles it."""
+
     def __init__(
         self,
         settings: MeshSettings,
@@ -35,15 +37,15 @@ class Core:
         self.link = link = Link(settings, transmit, clock, random)
         self.counters = link.counters
         self.members = Members(link, self._prove, self._members_changed)
-        self.outbox = Outbox(link, self._vouch)
+        self.outbox = Outbox(link, self._make_offer)
         self.inbox = Inbox(link, self._accept, self._deliver)
         self.sync = PurgeSync(link, self.members, log, self._send_large)
         self.holdings = Holdings(link, self.members, host.held_keys)
-        self.fetches = Fetches(link, self.holdings, self.inbox, self.outbox)
+        self.fetches = PeerFetches(link, self.holdings, self.inbox, self.outbox)
         self._host = host
         self._clock = clock
         self._names: tuple[str, ...] = ()
-        self._beaten = self._purged = float("-inf")
+        self._heartbeat_at = self._purged = float("-inf")
         self._reported = (0, log.applied)
         self._introduce = False
 
@@ -66,27 +68,29 @@ class Core:
         self.outbox.pump(now)
         self.inbox.tick(now)
         self.fetches.tick(now)
-        # News is reported early, which reveals a lost last datagram and confirms a purge.
+        # An early heartbeat lets peers notice a lost last broadcast, and confirms a purge sooner.
         news = self._reported != (self.outbox.parcels, self.log.applied)
-        if self._introduce or now - self._beaten >= self.settings.heartbeat * (0.1 if news else 1):
-            self.beat()
+        if self._introduce or now - self._heartbeat_at >= self.settings.heartbeat * (0.1 if news else 1):
+            self.send_heartbeat()
         self.holdings.tick(now)
 
-    def beat(self) -> None:
-        self._beaten = self._clock()
+    def send_heartbeat(self) -> None:
+        self._heartbeat_at = self._clock()
         if self._reported[1] != self.log.applied:
-            self._purged = self._beaten
+            self._purged = self._heartbeat_at
         self._reported = self.outbox.parcels, self.log.applied
         for page in self.sync.pages(self._introduce):
-            self.link.tell(wire.Heartbeat(*self._reported, page))
+            self.link.send_control(wire.Heartbeat(*self._reported, page))
         self._introduce = False
 
     def broadcast(self, announcement: Announcement, body: bytes, stamp: int) -> bool:
         return self.outbox.put(Parcel(announcement, body, stamp), self._clock())
 
     def send(self, payload: bytes) -> None:
-        if len(payload) > wire.MAX_NOTE:
-            raise ValueError(f"a message to peers holds at most {wire.MAX_NOTE} bytes, not {len(payload)}")
+        if len(payload) > wire.MAX_POLICY_MESSAGE:
+            raise ValueError(
+                f"a message to peers holds at most {wire.MAX_POLICY_MESSAGE} bytes, not {len(payload)}"
+            )
         self.outbox.put(Parcel(wire.PolicyMessage(), payload), self._clock())
 
     def answer(self, request: PeerRequest, response: Response | None) -> None:
@@ -135,7 +139,9 @@ class Core:
                 self.members.remove(peer)
 
     def _prove(self, nonce: int) -> None:
-        self.link.tell(wire.Proof(nonce, self.settings.node, self.settings.send_only, self.outbox.parcels))
+        self.link.send_control(
+            wire.Proof(nonce, self.settings.node, self.settings.send_only, self.outbox.parcels)
+        )
         self._introduce = True
         self.holdings.repeat_all()
 
@@ -151,17 +157,20 @@ class Core:
     def _send_large(self, purges: wire.Purges) -> None:
         self.outbox.put(Parcel(purges, b""), self._clock())
 
-    def _vouch(self, announcement: Announcement, stamp: int) -> wire.Offer | None:
-        """An object that no purge since `stamp` covers is as good as one fetched now."""
+    def _make_offer(self, announcement: Announcement, stamp: int) -> wire.Offer | None:
+        """The head to send with a response, or None if a purge since `stamp` covers it."""
         log = self.log
         if log.outdates(announcement, stamp, {}):
             return None
-        recent = log.applied != self._reported[1] or self._beaten - self._purged < 2 * self.settings.heartbeat
+        recent = (
+            log.applied != self._reported[1]
+            or self._heartbeat_at - self._purged < 2 * self.settings.heartbeat
+        )
         return wire.Offer(announcement, log.applied, self.sync.latest(_AUTHORS_IN_OFFER) if recent else {})
 
     def _accept(self, peer: Peer, number: int, head: wire.Head, size: int) -> bool:
         if not isinstance(head, wire.Offer):
-            return size <= wire.MAX_NOTE
+            return size <= wire.MAX_POLICY_MESSAGE
         if head.announcement.size != size:
             self.counters.datagrams_dropped["malformed"] += 1
             return False

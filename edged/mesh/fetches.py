@@ -16,7 +16,7 @@ AVOID = 5.0
 MAX_PENDING = 256
 _ASK_GAP = 0.04
 _ASKS = 5
-"""Silence is counted in requests, so that a stall of this node is not blamed on the peer."""
+"""Unanswered requests before a peer counts as silent. A timeout would blame it for a stall of this node."""
 _REMEMBERED = 4096
 
 Response = tuple[Announcement, bytes]
@@ -24,7 +24,7 @@ Done = Callable[[Response | None], None]
 
 
 @dataclass(slots=True)
-class Pending:
+class PendingFetch:
     peer: Peer
     key: int
     done: Done
@@ -43,9 +43,11 @@ class PeerRequest:
     stamp: int
 
 
-class Fetches:
+class PeerFetches:
+    """Asks peers for responses that they hold, and answers their requests."""
+
     def __init__(self, link: Link, holdings: Holdings, inbox: Inbox, outbox: Outbox) -> None:
-        self.pending: dict[int, Pending] = {}
+        self.pending: dict[int, PendingFetch] = {}
         self.requests: list[PeerRequest] = []
         """Waiting to be taken, looked up and answered."""
         self._link = link
@@ -54,7 +56,7 @@ class Fetches:
         self._outbox = outbox
         self._unanswered = 0
         self._refused: dict[int, bool] = {}
-        """By recent ticket. Each is looked up once, as parts of two answers must never mix."""
+        """Whether each recent ticket was refused. Each is looked up once: two answers must never mix."""
 
     def begin(self, key: int, done: Done, now: float) -> None:
         link, holders = self._link, self._holdings.holders(key, now)
@@ -63,8 +65,8 @@ class Fetches:
         peer, ticket = link.random.choice(holders), wire.TICKET | link.random.getrandbits(62)
         if not self._inbox.expect(peer, ticket, now):
             return done(None)
-        self.pending[ticket] = Pending(peer, key, done, now, now)
-        return link.tell(wire.FetchRequest(peer.id, ticket, key))
+        self.pending[ticket] = PendingFetch(peer, key, done, now, now)
+        return link.send_control(wire.FetchRequest(peer.id, ticket, key))
 
     def finish(self, ticket: int, response: Response | None) -> None:
         """The peer answered."""
@@ -92,7 +94,7 @@ class Fetches:
                 self.fail(ticket, now)
             elif silent:
                 fetch.asked, fetch.asks = now, fetch.asks + 1
-                self._link.tell(wire.FetchRequest(fetch.peer.id, ticket, fetch.key))
+                self._link.send_control(wire.FetchRequest(fetch.peer.id, ticket, fetch.key))
 
     def on_fetch(self, peer: Peer, fetch: wire.FetchRequest, stamp: int) -> None:
         if fetch.ticket not in self._refused:
@@ -104,7 +106,7 @@ class Fetches:
                 self._unanswered += 1
                 self.requests.append(PeerRequest(peer, fetch.ticket, fetch.key, stamp))
         if self._refused[fetch.ticket]:
-            self._link.tell(wire.NotHeld(fetch.ticket))
+            self._link.send_control(wire.NotHeld(fetch.ticket))
 
     def answer(self, request: PeerRequest, response: Response | None, now: float) -> None:
         self._unanswered -= 1
@@ -114,4 +116,4 @@ class Fetches:
             self._link.counters.fetches_served += 1
         else:
             self._refused[request.ticket] = True
-            self._link.tell(wire.NotHeld(request.ticket))
+            self._link.send_control(wire.NotHeld(request.ticket))

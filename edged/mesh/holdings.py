@@ -16,12 +16,14 @@ _SEND_GAP = 0.01
 
 
 class Holdings:
+    """Announces the keys that this node holds, and remembers those that peers announce."""
+
     def __init__(self, link: Link, members: Members, held_keys: Callable[[], Iterator[int]]) -> None:
         self._enabled = link.settings.peer_fetch and not link.settings.send_only
         self._link = link
         self._members = members
         self._held_keys = held_keys
-        self._batch = min((link.room - 16) // 5, 512)
+        self._batch = min((link.max_payload - 16) // 5, 512)
         self._changes: dict[int, bool] = {}
         self._sweep: Iterator[int] | None = None
         self._next_sweep = float("inf")
@@ -44,7 +46,7 @@ class Holdings:
     def _flush(self) -> None:
         changes, self._changes = self._changes.items(), {}
         added = [slot for slot, held in changes if held]
-        self._link.tell(wire.HoldingsUpdate(added, [slot for slot, held in changes if not held]))
+        self._link.send_control(wire.HoldingsUpdate(added, [slot for slot, held in changes if not held]))
 
     def tick(self, now: float) -> None:
         if now - self._sent < _SEND_GAP:
@@ -57,7 +59,7 @@ class Holdings:
             self._sweep = self._held_keys()
         if self._sweep is not None:
             if slots := [key % SLOTS for key in islice(self._sweep, self._batch)]:
-                self._link.tell(wire.HoldingsUpdate(slots, []))
+                self._link.send_control(wire.HoldingsUpdate(slots, []))
             else:
                 self._sweep = None
 

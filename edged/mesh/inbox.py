@@ -1,10 +1,11 @@
 """Puts parcels back together within a fixed budget, and asks their senders for what is missing.
 
-A sender numbers its broadcasts, so a gap reveals even one that was lost whole. An assembly is opened once
-for each number, which is why no parcel is offered twice. Until its head is accepted, it keeps no body.
+A sender numbers its broadcasts, so a gap in the numbers reveals even one that was lost whole. Each number is
+reassembled at most once. No body is kept until the policy has accepted the head.
 
-Every node hears every repair, so a node that cannot keep up must ask for few. It asks in rounds, each after
-the one before has come back from the group, and a round that was slow to come back shrinks the next.
+Every node hears every repair, so a node that cannot keep up must ask for few. It asks for up to 512 parts,
+and asks again only once its own request has come back from the group. Each time that is slow, it asks for a
+quarter as many, down to 8.
 """
 
 from collections.abc import Callable
@@ -13,15 +14,14 @@ from itertools import islice
 
 from edged.mesh import wire
 from edged.mesh.api import Discard
-from edged.mesh.echo import Echo
-from edged.mesh.link import Link
+from edged.mesh.link import Echo, Link
 from edged.mesh.members import Peer
 from edged.mesh.settings import LARGEST_OBJECT
 
 MAX_ASSEMBLIES = 1024
 MAX_BYTES = 32 << 20
 _LONGEST_GAP = 256
-_PATIENCE = 0.02
+_REPAIR_WAIT = 0.02
 _MAX_TRIES = 16
 _LONGEST_SILENCE = 3.0
 _REQUESTS_PER_TICK = 32
@@ -53,6 +53,8 @@ class Assembly:
 
 
 class Inbox:
+    """Receives the parts of parcels, and delivers each parcel that becomes whole."""
+
     def __init__(self, link: Link, accept: Accept, deliver: Deliver) -> None:
         self.assemblies: dict[tuple[Peer, int], Assembly] = {}
         self.reserved = 0
@@ -72,7 +74,7 @@ class Inbox:
     def expect(self, peer: Peer, number: int, now: float) -> Assembly | None:
         if len(self.assemblies) >= MAX_ASSEMBLIES:
             return None
-        assembly = self.assemblies[peer, number] = Assembly(now, now, now + _PATIENCE)
+        assembly = self.assemblies[peer, number] = Assembly(now, now, now + _REPAIR_WAIT)
         return assembly
 
     def catch_up(self, peer: Peer, parcels: int, now: float) -> None:
@@ -125,7 +127,7 @@ class Inbox:
         if index >= assembly.needed or index in assembly.parts:
             return True
         assembly.parts[index], assembly.heard = data, now
-        assembly.due, assembly.tries, assembly.overdue = now + _PATIENCE, 0, False
+        assembly.due, assembly.tries, assembly.overdue = now + _REPAIR_WAIT, 0, False
         if len(assembly.parts) < assembly.needed:
             return True
         if assembly.head is None:
@@ -196,9 +198,9 @@ class Inbox:
     def _ask(self, peer: Peer, number: int, most: int, now: float) -> int:
         link, assembly = self._link, self.assemblies[peer, number]
         missing = (index for index in range(assembly.needed) if index not in assembly.parts)
-        parts = list(islice(missing, min(most, (link.room - 32) // 3)))
-        link.tell(wire.Repair(peer.id, number, parts))
+        parts = list(islice(missing, min(most, (link.max_payload - 32) // 3)))
+        link.send_control(wire.Repair(peer.id, number, parts))
         link.counters.repairs_requested += 1
         assembly.tries += 1
-        assembly.due = now + _PATIENCE * assembly.tries
+        assembly.due = now + _REPAIR_WAIT * assembly.tries
         return len(parts)

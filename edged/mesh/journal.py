@@ -26,17 +26,19 @@ logger = logging.getLogger(__name__)
 
 _MAGIC = b"edged mesh purges 2\n"
 _FIRST_MAGIC = b"edged purges 1\n"
-_Record = tuple[int, int, int, Purge]
+_SavedPurge = tuple[int, int, int, Purge]
 """Its place in the order, its author, and the author's number for it."""
 
 
 class MeshJournal:
+    """Saves the purge log to a file, and loads it at start."""
+
     def __init__(self, directory: Path, log: PurgeLog, max_entries: int = MAX_ENTRIES) -> None:
         """Loads the saved purges into the empty `log`. This blocks."""
         self.dirty = False
         self._max_entries = max_entries
         self._before: Progress = {}
-        self._records: deque[_Record] = deque()
+        self._records: deque[_SavedPurge] = deque()
         self._bytes = 0
         path, older = directory / "purges.log", directory / "purges.old"
         self._file = JournalFile(
@@ -66,7 +68,7 @@ class MeshJournal:
         self.dirty = False
         await self._file.sync()
 
-    def _keep(self, author: int, number: int, purge: Purge) -> _Record:
+    def _keep(self, author: int, number: int, purge: Purge) -> _SavedPurge:
         records = self._records
         records.append(record := (records[-1][0] + 1 if records else 0, author, number, purge))
         self._bytes += len(purge.value)
@@ -90,7 +92,7 @@ class MeshJournal:
         if first_format:
             records = [decode(each, type=tuple[int, int, Purge]) for each in packed[1:]]
         else:
-            by_place = {each[0]: each[1:] for each in (decode(each, type=_Record) for each in packed[1:])}
+            by_place = {each[0]: each[1:] for each in (decode(each, type=_SavedPurge) for each in packed[1:])}
             records = [by_place[place] for place in sorted(by_place)]
         for author, number, purge in records:
             # The last purge of a gap stands for the whole gap; records lost to a fault make one too.

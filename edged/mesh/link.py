@@ -1,7 +1,11 @@
-"""Seals datagrams, and holds what every part of the protocol shares.
+"""Encrypts and sends this node's datagrams.
 
-Each start of a node is a session, with a random name and a key derived from it. The nonce holds the
-session's count of datagrams, so no nonce repeats under one key, and neither a clock nor a disk is involved.
+A datagram is `ed`, the version (1 byte), the session (16), a sequence number from 1 (8, big-endian), and then
+AES-256-GCM ciphertext and tag. Those first 27 bytes are the associated data, and their last 12 are the nonce.
+
+Each start of a node picks a random session, whose first 63 bits are the node's id. The session's key is
+HMAC-SHA256(scrypt(shared key), session). So no nonce repeats under one key, without help from a clock or a
+disk.
 """
 
 import hmac
@@ -25,6 +29,8 @@ OVERHEAD = HEADER_SIZE + 16
 Address = tuple[str, int]
 Transmit = Callable[[bytes, Address | None], None]
 """Sends to one node, or to all of them for None."""
+_SLOW = 0.1
+_LOST = 1.0
 
 
 @lru_cache(maxsize=4)
@@ -38,6 +44,8 @@ def node_id(session: bytes) -> int:
 
 
 class Link:
+    """This node's session: it sends datagrams, and holds the settings, clock and counters of the protocol."""
+
     def __init__(
         self, settings: MeshSettings, transmit: Transmit, clock: Callable[[], float], random: Random
     ) -> None:
@@ -47,7 +55,7 @@ class Link:
         self.counters = Counters()
         self.session = random.randbytes(16)
         self.id = node_id(self.session)
-        self.room = settings.datagram_size - OVERHEAD
+        self.max_payload = settings.datagram_size - OVERHEAD
         """Bytes of plaintext in a datagram."""
         self.sequence = self.echoed = 0
         """The numbers of the last datagram sent, and of the last that came back from the group."""
@@ -71,5 +79,31 @@ class Link:
         if self.echoed < (sequence := int.from_bytes(datagram[SEQUENCE])) <= self.sequence:
             self.echoed = sequence
 
-    def tell(self, message: wire.Control) -> None:
+    def send_control(self, message: wire.Control) -> None:
         self.send(wire.CONTROL + wire.encode(message))
+
+
+class Echo:
+    """Tells whether this node keeps up with the mesh, by timing the return of its own requests.
+
+    What a node sends to the group comes back to it, queued behind all that it has yet to read. Until a
+    request has come back, its answer cannot have been read either, so to ask again would only lengthen that
+    queue.
+    """
+
+    def __init__(self, link: Link) -> None:
+        self.slow = False
+        """The last request took long to come back, or never did."""
+        self._link = link
+        self._sequence = 0
+        self._sent = 0.0
+
+    def expect(self, now: float) -> None:
+        """The datagram just sent was a request."""
+        self._sequence, self._sent, self.slow = self._link.sequence, now, False
+
+    def awaited(self, now: float) -> bool:
+        if self._link.echoed >= self._sequence:
+            return False
+        self.slow = now - self._sent > _SLOW
+        return now - self._sent < _LOST

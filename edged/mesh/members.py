@@ -1,7 +1,8 @@
 """Who is on the mesh, and which datagrams are really theirs.
 
-A session is a stranger until it echoes a nonce made here. Only datagrams sealed after that proof count, each
-once. So a recording is of no use against a node that has restarted, or that has forgotten the sender.
+A new session is unverified until it echoes a nonce made here. Only datagrams numbered after that proof are
+accepted, each once, within a window of 2,048. So recorded datagrams cannot be replayed, even to a node that
+has restarted or has forgotten the sender.
 """
 
 from collections import Counter, deque
@@ -27,7 +28,7 @@ from edged.mesh.link import (
 )
 
 MAX_PEERS = 128
-MAX_STRANGERS = 256
+MAX_UNVERIFIED = 256
 SILENT_HEARTBEATS = 8
 WINDOW = 2048
 _WINDOW_FULL = (1 << WINDOW) - 1
@@ -36,6 +37,8 @@ _CHALLENGE_GAP = 0.05
 
 @dataclass(slots=True, eq=False)
 class Peer:
+    """What is known of another node's session."""
+
     session: bytes
     id: int
     cipher: AESGCM
@@ -49,24 +52,26 @@ class Peer:
     send_only: bool = False
     sequence: int = 0
     seen: int = 0
-    """Bit i is set when datagram `sequence - i` is spent."""
+    """Bit i is set once datagram `sequence - i` has been received."""
     parcels: int = 0
     progress: wire.Progress = field(default_factory=dict)
     reported: bool = False
     """A heartbeat has told which purges it has."""
     stamp: int = 0
     covered: deque[tuple[int, int]] = field(default_factory=lambda: deque([(0, 0)], maxlen=64))
-    """Pairs: from this stamp of its own on, the peer has applied the log here up to this position."""
+    """(stamp, position): at that stamp, the peer had applied every purge in our log up to that position."""
     holdings: bytearray | None = None
     avoid_until: float = float("-inf")
 
 
 class Members:
+    """Decrypts incoming datagrams, challenges new senders, and drops peers that fall silent."""
+
     def __init__(
         self, link: Link, on_challenged: Callable[[int], None], on_change: Callable[[], None]
     ) -> None:
         self.peers: dict[bytes, Peer] = {}
-        self.strangers: dict[bytes, Peer] = {}
+        self.unverified: dict[bytes, Peer] = {}
         self._link = link
         self._on_challenged = on_challenged
         self._on_change = on_change
@@ -78,7 +83,7 @@ class Members:
             self._drop("version" if len(datagram) > OVERHEAD and datagram.startswith(MAGIC) else "malformed")
             return None
         session = datagram[SESSION]
-        peer = self.peers.get(session) or self.strangers.get(session)
+        peer = self.peers.get(session) or self.unverified.get(session)
         cipher = peer.cipher if peer else self._link.cipher_for(session)
         try:
             plaintext = cipher.decrypt(datagram[NONCE], datagram[HEADER_SIZE:], datagram[:HEADER_SIZE])
@@ -86,10 +91,12 @@ class Members:
             self._drop("forged")
             return None
         if peer is None:
-            if len(self.strangers) >= MAX_STRANGERS:
-                del self.strangers[next(iter(self.strangers))]
+            if len(self.unverified) >= MAX_UNVERIFIED:
+                del self.unverified[next(iter(self.unverified))]
             nonce = self._link.random.randrange(1, 1 << 63)
-            peer = self.strangers[session] = Peer(session, node_id(session), cipher, address, now, now, nonce)
+            peer = self.unverified[session] = Peer(
+                session, node_id(session), cipher, address, now, now, nonce
+            )
         ahead = int.from_bytes(datagram[SEQUENCE]) - peer.sequence
         if ahead > 0:
             peer.sequence += ahead
@@ -102,20 +109,20 @@ class Members:
         peer.heard = now
         if not peer.nonce:
             return peer, plaintext
-        self._meet(peer, wire.decode_control(plaintext), address, now)
+        self._verify(peer, wire.decode_control(plaintext), address, now)
         return None
 
     def _drop(self, reason: Drop) -> None:
         self._link.counters.datagrams_dropped[reason] += 1
 
-    def _meet(self, peer: Peer, message: wire.Control | None, address: Address, now: float) -> None:
+    def _verify(self, peer: Peer, message: wire.Control | None, address: Address, now: float) -> None:
         if isinstance(message, wire.Proof) and message.nonce == peer.nonce:
             if len(self.peers) >= MAX_PEERS:
                 self._drop("overflow")
                 return
             peer.nonce, peer.seen, peer.since, peer.address = 0, _WINDOW_FULL, now, address
             peer.name, peer.send_only, peer.parcels = message.name, message.send_only, message.parcels
-            self.peers[peer.session] = self.strangers.pop(peer.session)
+            self.peers[peer.session] = self.unverified.pop(peer.session)
             self._on_change()
             return
         if isinstance(message, wire.Challenge) and message.to == self._link.id:
@@ -127,7 +134,7 @@ class Members:
     def _challenge(self, peer: Peer, now: float) -> None:
         if now - peer.challenged >= _CHALLENGE_GAP:
             peer.challenged = now
-            self._link.tell(wire.Challenge(peer.id, peer.nonce))
+            self._link.send_control(wire.Challenge(peer.id, peer.nonce))
 
     def remove(self, peer: Peer) -> None:
         del self.peers[peer.session]
@@ -136,9 +143,9 @@ class Members:
     def tick(self, now: float) -> None:
         for peer in [peer for peer in self.peers.values() if now - peer.heard > self._timeout]:
             self.remove(peer)
-        for peer in list(self.strangers.values()):
+        for peer in list(self.unverified.values()):
             if now - peer.since > self._timeout:
-                del self.strangers[peer.session]
+                del self.unverified[peer.session]
             elif now - peer.heard < 6 * _CHALLENGE_GAP:
                 self._challenge(peer, now)
 

@@ -9,7 +9,7 @@ from random import SystemRandom
 from edged.http.purges import Purge
 from edged.mesh import wire
 from edged.mesh.api import Announcement, MeshHost, PeerStatus
-from edged.mesh.core import Core
+from edged.mesh.core import MeshProtocol
 from edged.mesh.fetches import DEADLINE, PeerRequest, Response
 from edged.mesh.journal import MeshJournal
 from edged.mesh.link import Address
@@ -23,16 +23,27 @@ logger = logging.getLogger(__name__)
 _TICK = 0.005
 _INTRODUCTIONS = 0.15
 _CATCH_UP = 3.0
-_FAREWELL = 1.0
+_GOODBYE_SECONDS = 1.0
 _SYNC_GAP = 0.5
 _WARNING_GAP = 30.0
 
 
 class Mesh:
+    """A node's membership of the mesh: it broadcasts responses, fetches from peers and shares purges."""
+
     def __init__(
-        self, settings: MeshSettings, host: MeshHost, clock: Callable[[], float] = time.monotonic
+        self,
+        settings: MeshSettings,
+        host: MeshHost,
+        clock: Callable[[], float] = time.monotonic,
+        *,
+        save_purges: Callable[[], Awaitable[None]] | None = None,
     ) -> None:
-        """`clock` must never step back. It need not agree with any other node's."""
+        """`clock` must never step back. It need not agree with any other node's.
+
+        `save_purges` flushes the host's own purge journal. It runs before the mesh's is flushed, because
+        peers do not resend a purge that the mesh's journal has as applied.
+        """
         self.settings = settings
         self._host = host
         self._clock = clock
@@ -41,22 +52,20 @@ class Mesh:
             if settings.group
             else PubSub(settings.url, settings.heartbeat, self._receive, self.fail)
         )
-        self._log = PurgeLog()
-        self._core = Core(settings, host, self._log, self._transport.send, clock, SystemRandom())
+        self._log = PurgeLog(record=self._record)
+        self._core = MeshProtocol(settings, host, self._log, self._transport.send, clock, SystemRandom())
         self.counters = self._core.counters
-        self.save_purges: Callable[[], Awaitable[None]] | None = None
-        """Flushes the host's own record of purges. Peers do not repeat one that the log has as applied."""
+        self.save_purges = save_purges
         self._journal: MeshJournal | None = None
         self._tasks: set[asyncio.Task[None]] = set()
         self._timer: asyncio.TimerHandle | None = None
-        self._hurried = self._applying = self._syncing = self._empty = False
+        self._ticking_fast = self._applying = self._syncing = self._empty = False
         self._warned: dict[str, float] = {}
 
     async def start(self) -> None:
         """Join, and wait briefly for the purges missed. Call it with the index loaded, before serving."""
         if self.settings.state_dir:
             self._journal = await asyncio.to_thread(MeshJournal, self.settings.state_dir, self._log)
-            self._log.record = self._record
         if len(self.settings.key) < 16:
             logger.warning("the mesh key is short enough to guess; make one with: openssl rand -hex 32")
         try:
@@ -73,12 +82,14 @@ class Mesh:
         members, sync, log, has_content = self._core.members, self._core.sync, self._log, not self._empty
 
         def heard_all() -> bool:
-            return not members.strangers and all(peer.reported for peer in members.peers.values())
+            return not members.unverified and all(peer.reported for peer in members.peers.values())
 
         await asyncio.sleep(_INTRODUCTIONS)
         if has_content:
             # Peers answer at once, unless they are busy or a datagram is lost. Then their heartbeats tell.
-            await self._until(lambda: bool(members.peers or members.strangers), 1.2 * self.settings.heartbeat)
+            await self._until(
+                lambda: bool(members.peers or members.unverified), 1.2 * self.settings.heartbeat
+            )
         await self._until(
             lambda: (heard_all() or not has_content) and not sync.lagging and log.applied == log.end,
             _CATCH_UP,
@@ -88,9 +99,9 @@ class Mesh:
         """Give peers a second to get what is queued and confirm this node's purges, then say goodbye."""
         try:
             if self._timer and self._transport.connected:
-                await self._until(self._handed_over, _FAREWELL)
-                self._core.beat()
-                self._core.link.tell(wire.Goodbye())
+                await self._until(self._handed_over, _GOODBYE_SECONDS)
+                self._core.send_heartbeat()
+                self._core.link.send_control(wire.Goodbye())
         finally:
             if self._timer:
                 self._timer.cancel()
@@ -104,10 +115,10 @@ class Mesh:
             if journal := self._journal:
                 await self._sync(journal)
                 journal.close()
-                self._journal = self._log.record = None
+                self._journal = None
 
     def stamp(self) -> int:
-        """Take one before a fetch from the origin begins. It tells which purges the response postdates."""
+        """The position in the purge log. Take it before fetching, to tell later which purges came after."""
         self._empty = False
         return self._log.applied
 
@@ -156,7 +167,7 @@ class Mesh:
         return None if response and self.outdated(response[0], stamp) else response
 
     def send(self, payload: bytes) -> None:
-        """Send at most 256 KiB to every peer's `Host.message`. It may be lost."""
+        """Send at most 256 KiB to every peer's `MeshHost.message`. It may be lost."""
         self._core.send(payload)
         self._follow_up()
 
@@ -221,7 +232,7 @@ class Mesh:
             self._follow_up()
 
     def _tick(self) -> None:
-        self._hurried = False
+        self._ticking_fast = False
         gap = min(self.settings.heartbeat / 10, 0.1)
         self._timer = asyncio.get_running_loop().call_later(gap, self._tick)
         try:
@@ -236,7 +247,7 @@ class Mesh:
         self._follow_up()
 
     def _follow_up(self) -> None:
-        """Start whatever work the last call into the protocol left."""
+        """Apply new purges, answer peers' fetches, and bring the next tick forward if there is work."""
         if not self._timer:
             return
         core = self._core
@@ -245,8 +256,8 @@ class Mesh:
             self._spawn(self._apply_purges())
         while core.fetches.requests:
             self._spawn(self._serve(core.fetches.requests.pop()))
-        if not self._hurried and core.busy:
-            self._hurried = True
+        if not self._ticking_fast and core.busy:
+            self._ticking_fast = True
             self._timer.cancel()
             self._timer = asyncio.get_running_loop().call_later(_TICK, self._tick)
 

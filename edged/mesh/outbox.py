@@ -20,7 +20,7 @@ _MAX_REPAIRS = 1 << 14
 _IN_FLIGHT = 0.015
 """A request for a part sent this recently has crossed it on the way."""
 
-Vouch = Callable[[Announcement, int], wire.Offer | None]
+MakeOffer = Callable[[Announcement, int], wire.Offer | None]
 
 
 @dataclass(slots=True)
@@ -39,13 +39,15 @@ class Parcel:
 
 
 class Outbox:
-    def __init__(self, link: Link, vouch: Vouch) -> None:
+    """Queues parcels and sends them within `mesh_rate`. A response that waits too long is dropped."""
+
+    def __init__(self, link: Link, make_offer: MakeOffer) -> None:
         self.parcels = 0
         self.queued_bytes = self.kept_bytes = 0
         self.last_repair = float("-inf")
         self._link = link
-        self._vouch = vouch
-        self._stride = link.room - wire.PART_HEADER.size
+        self._make_offer = make_offer
+        self._stride = link.max_payload - wire.PART_HEADER.size
         self._broadcasts: deque[Parcel] = deque()
         self._replies: deque[Parcel] = deque()
         self._repairs: OrderedDict[tuple[int, int], None] = OrderedDict()
@@ -121,7 +123,7 @@ class Outbox:
             if now - parcel.time > MAX_WAIT:
                 counters.objects_unsent["overflow"] += 1
                 return False
-            offer = self._vouch(
+            offer = self._make_offer(
                 replace(content, size=len(parcel.body), delay=now - parcel.time), parcel.stamp
             )
             if offer is None:

@@ -18,11 +18,11 @@ EVERYTHING = Purge("all")
 _LONGEST_SEARCH = 256
 _LONGEST_WALK = 1 << 14
 
-Record = Callable[[int, int, Purge], None]
+OnApplied = Callable[[int, int, Purge], None]
 """Stores an applied purge with its author and number."""
 
 
-class Entry(msgspec.Struct, gc=False):
+class LoggedPurge(msgspec.Struct, gc=False):
     author: int
     number: int
     kind: str
@@ -42,17 +42,19 @@ class Entry(msgspec.Struct, gc=False):
 
 
 class PurgeLog:
-    def __init__(self, max_entries: int = MAX_ENTRIES) -> None:
+    """Holds recent purges in memory, to apply them, pass them on, and check responses against them."""
+
+    def __init__(self, max_entries: int = MAX_ENTRIES, record: OnApplied | None = None) -> None:
         self.base = self.applied = self.end = 0
         self.known: Progress = {}
         self.progress: Progress = {}
-        """The applied part of `known`, the author that last changed at the end."""
+        """The applied part of `known`. The author that changed last comes last."""
         self.floors: Progress = {}
         """Each author's purges up to this number cannot be passed on."""
-        self.record: Record | None = None
+        self.record = record
         self._max_entries = max_entries
         self._forgotten: Progress = {}
-        self._entries: dict[int, Entry] = {}
+        self._entries: dict[int, LoggedPurge] = {}
         self._positions: dict[int, int] = {}
         self._latest: dict[int | None, int] = {}
         self._bytes = 0
@@ -72,7 +74,7 @@ class PurgeLog:
             self.floors[author] = number
         self.known[author] = number
         self.end += 1
-        entry = Entry(author, number, purge.kind, purge.value, purge.soft, done, 0)
+        entry = LoggedPurge(author, number, purge.kind, purge.value, purge.soft, done, 0)
         key = entry.index_key
         entry.previous, self._latest[key] = self._latest.get(key, 0), self.end
         self._entries[self.end] = entry
@@ -140,9 +142,9 @@ class PurgeLog:
         return position
 
     def outdates(self, announcement: Announcement, position: int, progress: Progress) -> bool:
-        """Whether a purge may cover the object that is neither up to `position` nor within `progress`.
+        """Whether a purge after `position`, other than those counted in `progress`, covers the response.
 
-        This runs for every object, so with too many purges to look through, the answer is yes.
+        This runs for every response, so with too many purges to look through, the answer is yes.
         """
         if position >= self.end:
             return False

@@ -5,8 +5,7 @@ from itertools import islice
 
 from edged.http.purges import Purge
 from edged.mesh import wire
-from edged.mesh.echo import Echo
-from edged.mesh.link import Link
+from edged.mesh.link import Echo, Link
 from edged.mesh.members import Members, Peer
 from edged.mesh.purge_log import EVERYTHING, PurgeLog
 
@@ -18,6 +17,8 @@ _ENVELOPE = 48
 
 
 class PurgeSync:
+    """Sends this node's purges, asks for those it lacks, and tracks which ones each peer has applied."""
+
     def __init__(
         self, link: Link, members: Members, log: PurgeLog, send_large: Callable[[wire.Purges], None]
     ) -> None:
@@ -33,7 +34,7 @@ class PurgeSync:
         self._flowing: dict[int, float] = {}
         """By lagging author: when its purges last came."""
         self._rotation: list[int] = []
-        self._page = min((link.room - _ENVELOPE) // 18, 256)
+        self._page = min((link.max_payload - _ENVELOPE) // 18, 256)
 
     @property
     def busy(self) -> bool:
@@ -61,15 +62,15 @@ class PurgeSync:
         return pages
 
     def on_heartbeat(self, peer: Peer, heartbeat: wire.Heartbeat) -> None:
-        self._settle(peer)
+        self._note_progress(peer)
         peer.reported, peer.stamp = True, max(peer.stamp, heartbeat.stamp)
         for author, number in heartbeat.progress.items():
             peer.progress[author] = max(number, peer.progress.get(author, 0))
             if number > self._log.known.get(author, 0):
                 self.lagging[author] = None
-        self._settle(peer)
+        self._note_progress(peer)
 
-    def _settle(self, peer: Peer) -> None:
+    def _note_progress(self, peer: Peer) -> None:
         stamp, position = peer.covered[-1]
         if position < self._log.end and (reach := self._log.covered_by(peer.progress, position)) > position:
             if stamp == peer.stamp:
@@ -77,8 +78,12 @@ class PurgeSync:
             peer.covered.append((peer.stamp, reach))
 
     def outdates(self, peer: Peer, offer: wire.Offer) -> bool:
-        """Whether a purge covers it that is known here, but that the peer may not have applied by then."""
-        self._settle(peer)
+        """Whether a purge that the sender had not yet applied covers the offered response.
+
+        The sender checked the purges in the offer's own progress, and those in its heartbeats up to the
+        offer's stamp. A later heartbeat does not count: it may have overtaken the response.
+        """
+        self._note_progress(peer)
         for stamp, position in reversed(peer.covered):
             if stamp <= offer.stamp:
                 return self._log.outdates(offer.announcement, position, offer.progress)
@@ -96,7 +101,7 @@ class PurgeSync:
             if message.after <= known:
                 for number, purge in enumerate(message.purges[known - message.after :], start=known + 1):
                     log.append(author, number, purge)
-                # To follow up a repeated answer would keep two series of answers going, and then three.
+                # Ask for more only if this batch was new. Otherwise each duplicate starts another stream.
                 if log.known.get(author, 0) > known:
                     if author in self.lagging:
                         self._flowing[author] = link.clock()
@@ -111,17 +116,17 @@ class PurgeSync:
                 link.counters.purge_gaps += 1
                 self._ask(peer, author)
         elif message.after < log.floors.get(author, 0):
-            link.tell(wire.Forgotten(peer.id, author, log.floors[author]))
+            link.send_control(wire.Forgotten(peer.id, author, log.floors[author]))
         else:
             self._publish(author, message.after, peer.id)
 
     def _ask(self, peer: Peer, author: int) -> None:
-        self._link.tell(wire.WantPurges(peer.id, author, self._log.known.get(author, 0)))
+        self._link.send_control(wire.WantPurges(peer.id, author, self._log.known.get(author, 0)))
         self._echo.expect(self._link.clock())
 
     def _publish(self, author: int, after: int, asker: int = 0) -> int:
         """Send a burst of the author's purges, and return the number of the last."""
-        room = self._link.room - _ENVELOPE
+        room = self._link.max_payload - _ENVELOPE
         batches: list[wire.Purges] = []
         free = 0
         for purge in self._log.after(author, after):
@@ -140,7 +145,7 @@ class PurgeSync:
                 batches[-1].more_for = asker
                 break
         for batch in batches:
-            (self._send_large if free < 0 and batch is batches[-1] else self._link.tell)(batch)
+            (self._send_large if free < 0 and batch is batches[-1] else self._link.send_control)(batch)
         return after
 
     def tick(self, now: float) -> None:
@@ -157,7 +162,7 @@ class PurgeSync:
             if ahead and now - came < _ASK_GAP:
                 self.lagging[author] = None
             elif ahead:
-                # The author has no gaps, whereas a node that once fell behind would make this one flush too.
+                # Prefer the author. A peer with a gap in its log would make this node purge everything.
                 live = [p for p in ahead if p.id == author and now - p.heard < 2 * link.settings.heartbeat]
                 self._ask(link.random.choice(live or ahead), author)
                 self.lagging[author] = None

@@ -45,9 +45,9 @@ _TIMEOUT = 2.0
 
 
 class _Turn:
-    """Any datagram may be a whole object for the cache to store, so a turn is limited by work as well.
+    """Limits the time spent on datagrams in one turn of the loop, as each may be a whole object to store.
 
-    That is CPU time. A node that had to wait for a CPU is behind already, and must not also read less.
+    It counts CPU time. A node that had to wait for a CPU is behind already, and must not also read less.
     """
 
     def __init__(self) -> None:
@@ -59,7 +59,7 @@ class _Turn:
 
 
 class Multicast:
-    """One socket hears the group. Another sends, and its own port tells apart the nodes of one host.
+    """Carries datagrams by UDP. One socket hears the group; another sends, from a port that names the node.
 
     The kernel ties both to the interface's index, which changes when the interface is made anew. The next
     heartbeat then fails to go out, and the group is joined again.
@@ -154,7 +154,7 @@ class Multicast:
 
 
 class PubSub:
-    """Every node hears one channel, and has another to itself. A message is its name and some datagrams."""
+    """Carries datagrams by Redis: one channel for all, and one a node. A message is [sender, datagrams]."""
 
     _decoder = msgspec.msgpack.Decoder(tuple[str, list[bytes]])
 

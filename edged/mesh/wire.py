@@ -1,4 +1,9 @@
-"""The plaintext of a datagram: one control message, or one part of a parcel. See docs/mesh.md."""
+"""What a decrypted datagram holds: one control message, or one part of a parcel.
+
+A control message is byte 1 and a MessagePack array of the tag and the fields. Extra fields are ignored, so a
+new one goes at the end. A parcel is a head and a body that may need several datagrams. Each part is
+`PART_HEADER` and a slice of the two. The head is an `Offer`, a `PolicyMessage`, or one long `Purges`.
+"""
 
 import struct
 from typing import Annotated
@@ -14,11 +19,11 @@ PART_HEADER = struct.Struct("!cQIIHH")
 TICKET = 1 << 62
 """Parcels numbered from here up answer a fetch. Lower numbers count a sender's broadcasts."""
 MAX_HEAD = 192 << 10
-MAX_NOTE = 256 << 10
+MAX_POLICY_MESSAGE = 256 << 10
 MAX_PARTS = 1 << 16
 
 Progress = dict[Count, Count]
-"""How many purges of each author a node has applied."""
+"""How many purges a node has applied, by the id of the node that issued them (their author)."""
 
 
 class Message(msgspec.Struct, array_like=True, gc=False):
@@ -38,6 +43,8 @@ class Proof(Message, tag=2):
 
 
 class Heartbeat(Message, tag=3):
+    """How many broadcasts the sender has begun, its position in its own purge log, and its progress."""
+
     parcels: Count
     stamp: Count
     progress: Progress
@@ -60,7 +67,7 @@ class Purges(Message, tag=6):
     after: Count
     purges: list[Purge]
     more_for: Count = 0
-    """This node should ask again at once."""
+    """The id of a node that should ask for the next batch at once."""
 
 
 class WantPurges(Message, tag=7):
@@ -91,7 +98,11 @@ class NotHeld(Message, tag=11):
 
 
 class Offer(Message, tag=12):
-    """A response that no purge known to the sender covers. `stamp` and `progress` are as in a heartbeat."""
+    """The head of a response that is broadcast, or that answers a peer's fetch.
+
+    The sender has checked the response against every purge that it knows. `stamp` and `progress` say which
+    purges those were, as in a heartbeat, so the receiver checks only the others: see `PurgeSync.outdates`.
+    """
 
     announcement: Announcement
     stamp: Count

@@ -8,7 +8,7 @@ from itertools import count
 from random import Random
 
 from edged.mesh import Announcement, MeshSettings
-from edged.mesh.core import Core
+from edged.mesh.core import MeshProtocol
 from edged.mesh.purge_log import PurgeLog
 
 KEY = "a key for the tests alone"
@@ -63,7 +63,7 @@ class Cache:
         self.messages.append((peer, payload))
 
 
-class Node(Core):
+class Node(MeshProtocol):
     def __init__(self, network, name, cache, log, settings):
         self.cache, self.address, self.stalled = cache, (name, next(network.serial)), False
         self.socket, self.reads_per_step = deque(), math.inf

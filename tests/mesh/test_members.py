@@ -69,7 +69,7 @@ def test_any_changed_byte_is_dropped():
     for at in range(len(datagram)):
         b.receive(datagram[:at] + bytes([datagram[at] ^ 1]) + datagram[at + 1 :], SOMEWHERE)
         b.receive(datagram[:at], SOMEWHERE)
-    assert not b.cache.offered and not b.members.strangers
+    assert not b.cache.offered and not b.members.unverified
     assert b.counters.datagrams_dropped == before | {
         "version": 1,
         "malformed": 2 + 44,
@@ -89,11 +89,11 @@ def test_another_key_is_another_mesh():
 def test_strangers_are_bounded():
     network = Network()
     (a,) = network.mesh("a")
-    for _ in range(members.MAX_STRANGERS + 10):
-        network.join("passer-by").beat()
+    for _ in range(members.MAX_UNVERIFIED + 10):
+        network.join("passer-by").send_heartbeat()
         network.nodes.pop()
     network.step()
-    assert len(a.members.strangers) == members.MAX_STRANGERS
+    assert len(a.members.unverified) == members.MAX_UNVERIFIED
 
 
 @pytest.mark.parametrize("seed", range(3))

@@ -16,7 +16,7 @@ from edged.http.purges import Purge
 from edged.http.vary import Variant
 from edged.mesh import Mesh, MeshSettings
 from edged.mesh.bridge import announcement_of
-from edged.mesh.journal import MeshJournal as MeshJournal
+from edged.mesh.journal import MeshJournal
 from edged.settings import Settings
 from policies import Removal, Source
 from tests.mesh.harness import KEY, Cache, eventually

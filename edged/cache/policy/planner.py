@@ -19,6 +19,8 @@ _ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM
 
 
 class Planner:
+    """Sends the policy's snapshots to a child process, and gives the policy the plans that come back."""
+
     def __init__(self, policy: Policy, name: str, stats: Stats, on_activity: Callable[[], None]) -> None:
         self.wanted = asyncio.Event()
         self.pid: int | None = None

@@ -26,9 +26,8 @@ def main() -> None:
                 snapshot.append(message[1])
             try:
                 # Nothing is sent until all is solved, so that a failure leaves the last plan whole.
-                replies = [encode(("part", part)) for part in policy.solve(snapshot)] + [
-                    encode(("end", None))
-                ]
+                replies = [encode(("part", part)) for part in policy.solve(snapshot)]
+                replies.append(encode(("end", None)))
             except Exception:
                 replies = [encode(("failed", traceback.format_exc()))]
             for reply in replies:

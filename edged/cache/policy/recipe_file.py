@@ -30,6 +30,8 @@ _decode_rows = msgspec.msgpack.Decoder(list[_Row]).decode
 
 
 class RecipeFile:
+    """Saves the recipes, and restores those that no purge has covered since."""
+
     def __init__(
         self, directory: Path, recipes: Recipes, journal: PurgeJournal, on_url: Callable[[bytes], None]
     ) -> None:

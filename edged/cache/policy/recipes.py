@@ -17,22 +17,24 @@ from edged.http.vary import Variant
 
 MOST_BYTES = 64 << 20
 _NEGOTIATING = (b"accept", b"user-agent", b"origin", b"sec-ch-", b"sec-fetch-", b"save-data")
-"""How the names of harmless fields start. Any other that selects a variant may be a key, like X-Api-Key."""
+"""How the names of harmless headers start. Any other that selects a variant may be a key, like X-Api-Key."""
 _LONGEST_URL, _LARGEST = 2048, 32 << 10
 _RECIPE_BYTES, _NAME_BYTES = 400, 150
-_SHELVES = 64
+_SHARDS = 64
 """Resizing one large table would stall the loop."""
 _PROVEN_SHARE = 0.75
 _FIRST_WAIT, _LONGEST_WAIT = 60.0, 6 * 3600.0
 
 
 def anonymous_lines(variant: Variant | None) -> list[Line] | None:
-    """Fields that select the variant, or None if one of them may be a user's credential."""
+    """Headers that select the variant, or None if one of them may be a user's credential."""
     lines = vary.request_lines(variant)
     return lines if lines is not None and all(name.startswith(_NEGOTIATING) for name, _ in lines) else None
 
 
 class Recipe(msgspec.Struct, gc=False):
+    """What is needed to request one key from the origin."""
+
     url: bytes
     variant: Variant | None = None
     tags: tuple[bytes, ...] = ()
@@ -63,11 +65,13 @@ class _Segment:
 
 
 class Recipes:
+    """A bounded table of recipes by key, which purges apply to."""
+
     def __init__(self, most_bytes: int = MOST_BYTES) -> None:
         self.purges: list[Purge] = []
-        """Those under way. What they cover is as good as gone."""
-        self._room = most_bytes // _SHELVES
-        self._shelves = [(_Segment(), _Segment()) for _ in range(_SHELVES)]
+        """Purges in progress. `get` already hides the recipes that they cover."""
+        self._shard_bytes = most_bytes // _SHARDS
+        self._shards = [(_Segment(), _Segment()) for _ in range(_SHARDS)]
         """The recipes that are not proven, and those that are."""
         self._index = PurgeIndex()
 
@@ -91,18 +95,18 @@ class Recipes:
         if not usable or size > _LARGEST or self._being_purged(recipe):
             return
         recipe.proven |= known
-        new, proven = shelf = self._shelves[key % _SHELVES]
-        shelf[recipe.proven].recipes[key] = recipe
-        shelf[recipe.proven].used += size
+        new, proven = shard = self._shards[key % _SHARDS]
+        shard[recipe.proven].recipes[key] = recipe
+        shard[recipe.proven].used += size
         self._index.add(key, recipe.url, recipe.tags)
-        while new.used + proven.used > self._room:
-            crowded = proven if proven.used > _PROVEN_SHARE * self._room else new
+        while new.used + proven.used > self._shard_bytes:
+            crowded = proven if proven.used > _PROVEN_SHARE * self._shard_bytes else new
             self.drop(next(iter(crowded.recipes)))
 
     def drop(self, key: int) -> bool:
         if (recipe := self._find(key)) is None:
             return False
-        segment = self._shelves[key % _SHELVES][recipe.proven]
+        segment = self._shards[key % _SHARDS][recipe.proven]
         del segment.recipes[key]
         segment.used -= recipe.size
         self._index.remove(key, recipe.url, recipe.tags)
@@ -116,11 +120,11 @@ class Recipes:
             yield
 
     def _find(self, key: int) -> Recipe | None:
-        new, proven = self._shelves[key % _SHELVES]
+        new, proven = self._shards[key % _SHARDS]
         return proven.recipes.get(key) or new.recipes.get(key)
 
     def _being_purged(self, recipe: Recipe) -> bool:
         return any(purge.matches(recipe.url, recipe.tags) for purge in self.purges)
 
     def _tables(self) -> Iterator[OrderedDict[int, Recipe]]:
-        return (segment.recipes for shelf in self._shelves for segment in shelf)
+        return (segment.recipes for shard in self._shards for segment in shard)

@@ -7,7 +7,7 @@ from edged.http.purges import Purge, normal
 
 
 class PurgeIndex:
-    """Keys by the hash of each one's path and tags."""
+    """Finds keys by the hash of their path or of a tag."""
 
     def __init__(self) -> None:
         self._rows: Groups[int] = Groups()

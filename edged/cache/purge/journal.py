@@ -50,11 +50,13 @@ def _short(value: bytes) -> bytes:
 
 
 class PurgeJournal:
+    """Remembers purges across a restart, so that a purged response is never loaded from Redis again."""
+
     def __init__(self, path: Path) -> None:
         self.settled = 0
         """The purges up to this generation have been dropped."""
         self.widened = 0
-        """Times that it has had to cover more than was purged."""
+        """Times that it lost track of some purges, and so had to purge more than was asked."""
         self._path = path
         self._bytes = 0
         self._kept: tuple[bytes, int] | None = None
@@ -78,7 +80,7 @@ class PurgeJournal:
         return self._file.errors
 
     def next_generation(self) -> int:
-        """Microseconds of the clock, where that keeps the order."""
+        """A number above every earlier one: the time in microseconds, unless the clock has gone back."""
         now = clock.now()
         self._latest = max(self._latest + 1, int(now * 1e6))
         if self._latest > self._ceiling or now > self._marked_at + _MARK_SECONDS:
@@ -93,14 +95,14 @@ class PurgeJournal:
     def saw_generation(self, generation: int) -> None:
         """Call it for each record found at start, before `verdict`."""
         self._latest = max(self._latest, generation)
-        # The marks may have gone with the damage.
+        # A damaged file may have lost its last generation, so this record could be a purged one.
         if self._damaged and generation >= self._purges.get(_EVERYTHING, 0):
             with contextlib.suppress(OSError):
                 self.add(_EVERYTHING)
 
     def add(self, purge: Purge) -> None:
         """Raises OSError if the purge could not be written; then only the reserve may have it."""
-        purge = self._note(purge, generation := self.next_generation())
+        purge = self._remember(purge, generation := self.next_generation())
         try:
             self._append((purge, generation))
         finally:
@@ -137,7 +139,7 @@ class PurgeJournal:
         self._forget(generation, cover=False)
 
     def unsettle(self) -> None:
-        """Redis has gone back to before purges that were dropped, so cover all that they could have."""
+        """Redis has been rolled back past purges that were dropped. Purge everything stored before them."""
         generation, self.settled = self.settled, 0
         self._widen("Redis has lost data or gone far back; what it holds from before is not trusted")
         self._forget(generation, cover=True)
@@ -158,7 +160,7 @@ class PurgeJournal:
                 yield Purge("url", _short(form), soft)
                 yield from (Purge("prefix", form[:length], soft) for length in self._prefix_lengths)
 
-    def _note(self, purge: Purge, generation: int) -> Purge:
+    def _remember(self, purge: Purge, generation: int) -> Purge:
         """Returns the purge as it is kept."""
         if not purge.value.startswith(b"#"):
             purge = Purge(purge.kind, purge.normal_value, purge.soft)
@@ -177,7 +179,7 @@ class PurgeJournal:
         log.warning(message, *details)
 
     def _overflow(self) -> None:
-        """Forgetting is safe only by covering more: all that is older than the purges forgotten."""
+        """Replace the older half of the purges by one purge of everything that was stored before them."""
         self._widen("%s is full, so a restart will drop what was stored before its older half", self._path)
         self._forget(sorted(self._purges.values())[len(self._purges) // 2], cover=True)
 
@@ -188,8 +190,8 @@ class PurgeJournal:
         if self._kept is not None and self._kept[1] <= generation:
             self._kept = self._kept_urls = None
         if cover:
-            self._note(_EVERYTHING, generation)
-        # These frames say all that has changed.
+            self._remember(_EVERYTHING, generation)
+        # Appending these is enough for a restart. Compacting only saves space.
         with contextlib.suppress(OSError):
             if cover:
                 self._append((_EVERYTHING, generation))
@@ -203,7 +205,7 @@ class PurgeJournal:
                 _decode, itertools.chain(self._reserve.read(), frames.read(magic, data))
             ):
                 if isinstance(what, Purge):
-                    self._note(what, generation)
+                    self._remember(what, generation)
                 elif isinstance(what, bytes):
                     self._kept_urls, self._kept = UrlFilter(what), (what, generation)
                 elif what is None:
@@ -216,11 +218,11 @@ class PurgeJournal:
         self._latest = max(self._latest + 1, int(clock.now() * 1e6))
         if self._damaged:
             # What was lost may have covered anything.
-            self._note(_EVERYTHING, self._latest)
+            self._remember(_EVERYTHING, self._latest)
         elif self._marked_at > clock.now() + CLOCK_SLACK:
             # Everything stored would look younger than it is.
             self._widen("the clock has been set back, so every stored response will be revalidated")
-            self._note(Purge("all", soft=True), self._latest)
+            self._remember(Purge("all", soft=True), self._latest)
         self._move_mark()
 
     def _move_mark(self) -> None:

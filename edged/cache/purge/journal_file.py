@@ -15,6 +15,7 @@ from pathlib import Path
 
 from edged import clock
 from edged.cache import frames
+from edged.cache.directory import sync_directory
 
 log = logging.getLogger("edged")
 
@@ -27,6 +28,8 @@ Contents = Callable[[], tuple[Iterable[object], Iterable[object]]]
 
 
 class JournalFile:
+    """Appends entries to a file, and compacts it in the background. The purge and mesh journals use it."""
+
     def __init__(
         self, path: Path, magic: bytes, contents: Contents, most_frames: int, most_bytes: int
     ) -> None:
@@ -113,7 +116,7 @@ class JournalFile:
             self._draft = draft = io.FileIO(self._draft_path, "w")
             _fill(draft, self._magic + b"".join(map(frames.frame, head)))
             if not block:
-                self._replacing = asyncio.create_task(self._replace_gently(draft, rest))
+                self._replacing = asyncio.create_task(self._replace_in_background(draft, rest))
                 return
             for data in self._batches(rest):
                 _fill(draft, data)
@@ -145,7 +148,7 @@ class JournalFile:
         finally:
             os.close(descriptor)
 
-    async def _replace_gently(self, draft: io.FileIO, rest: Iterable[object]) -> None:
+    async def _replace_in_background(self, draft: io.FileIO, rest: Iterable[object]) -> None:
         try:
             for data in self._batches(rest):
                 _fill(draft, data)
@@ -162,13 +165,7 @@ class JournalFile:
         """Blocks, and may run in a thread."""
         os.fsync(draft.fileno())
         self._draft_path.replace(self._path)
-        # Some file systems cannot sync a directory.
-        with contextlib.suppress(OSError):
-            directory = os.open(self._path.parent, os.O_RDONLY)
-            try:
-                os.fsync(directory)
-            finally:
-                os.close(directory)
+        sync_directory(self._path.parent)
 
     def _switch(self) -> None:
         self.close()

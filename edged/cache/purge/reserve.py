@@ -15,6 +15,8 @@ _MAGIC = b"edged purge reserve 1\n"
 
 
 class Reserve:
+    """A file of fixed size that takes the journal's entries while the journal cannot grow."""
+
     def __init__(self, path: Path) -> None:
         self._path = path
         self._end = 0

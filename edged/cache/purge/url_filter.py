@@ -10,7 +10,7 @@ _MASKS = [sum(1 << bit for bit in bits) for bits in itertools.combinations(range
 
 
 class UrlFilter:
-    """With a million URLs in it, it wrongly claims about one other in a hundred. The journal stores it."""
+    """A Bloom filter of URLs. With a million in it, it wrongly claims about one other in a hundred."""
 
     def __init__(self, packed: bytes | None = None) -> None:
         """Raises ValueError if `packed` is not from `pack`."""

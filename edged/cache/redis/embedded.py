@@ -52,6 +52,8 @@ def server_binary() -> str:
 
 
 class EmbeddedServer:
+    """Starts a Redis server in the data directory, and starts it again if it ends."""
+
     def __init__(self, directory: DataDirectory) -> None:
         self._path = directory.path
         self._socket = directory.socket_path(_SOCKET)
