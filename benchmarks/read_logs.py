@@ -6,8 +6,6 @@ The trace's requests are repeated to the length and written in each format, slig
 is a loop that only splits the same file into fields with the standard library.
 """
 
-from __future__ import annotations
-
 import argparse
 import csv
 import json

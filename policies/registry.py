@@ -24,7 +24,7 @@ _BUILT_IN = {
     "overhear-event": "policies.overhearing.policy:OverhearEvent",
     "overhear-hetero": "policies.overhearing.policy:OverhearHetero",
     "fresh-split": "policies.freshness.policy:FreshSplit",
-    "fresh-timer": "policies.freshness.policy:FreshTimer",
+    "fresh-timer": "policies.freshness.timer:FreshTimer",
     "hybrid": "policies.hybrid.policy:Hybrid",
     "proactive": "policies.hybrid.policy:Proactive",
     "e-hybrid": "policies.hybrid.policy:EHybrid",

@@ -6,8 +6,7 @@ from rich.console import Console
 
 from edged.cli import _running
 from edged.errors import UserError
-from edged.lab.demo.nodes import NodeFailed
-from edged.lab.demo.show import Demo
+from edged.lab.demo import Demo, NodeFailed
 
 _LONGEST = 3600
 

@@ -66,25 +66,23 @@ def split(
     items = read_items(files)
     if items.rows > len(items.keys):
         note(f"{items.rows:,} rows name {len(items.keys):,} items; the request rates of each were added up")
-    catalogue = CostModel.of(
-        items.request_rates, items.update_rates, Prices(fetch_cost, age_cost, reliability)
-    )
-    optimum = placement.optimal(catalogue)
+    model = CostModel.of(items.request_rates, items.update_rates, Prices(fetch_cost, age_cost, reliability))
+    optimum = placement.optimal(model)
     if weights is not None:
-        plan = placement.given(catalogue, weights)
+        plan = placement.given(model, weights)
     else:
-        plan = _choose(catalogue, optimum, nodes, equal=shares == "equal")
+        plan = _choose(model, optimum, nodes, equal=shares == "equal")
     fleet = len(plan.shares)
     others = {
         "optimum": optimum,
-        "nested": placement.nested(catalogue, fleet),
-        "equal_shares": placement.equal(catalogue, fleet),
-        "most_popular": placement.most_popular(catalogue, fleet, plan.copies),
+        "nested": placement.nested(model, fleet),
+        "equal_shares": placement.equal(model, fleet),
+        "most_popular": placement.most_popular(model, fleet, plan.copies),
     }
     if as_json:
-        _print_json(plan, others, catalogue, items.keys)
+        _print_json(plan, others, model, items.keys)
     else:
-        _print_tables(plan, others, catalogue)
+        _print_tables(plan, others, model)
 
 
 def _weights(text: str, nodes: int | None) -> Floats:
@@ -102,25 +100,23 @@ def _weights(text: str, nodes: int | None) -> Floats:
     return weights
 
 
-def _choose(catalogue: CostModel, optimum: Placement, nodes: int | None, *, equal: bool) -> Placement:
+def _choose(model: CostModel, optimum: Placement, nodes: int | None, *, equal: bool) -> Placement:
     needed = len(optimum.shares)
     if equal:
         if nodes is None and needed > _MOST_NODES:
             raise UserError(f"the optimum has {needed:,} nodes; give --nodes with --shares equal")
-        return placement.equal(catalogue, nodes or needed)
+        return placement.equal(model, nodes or needed)
     if nodes is not None:
-        return search.for_nodes(catalogue, nodes)
+        return search.for_nodes(model, nodes)
     if needed <= _MOST_NODES:
         return optimum
-    plan = search.for_nodes(catalogue, search.ENOUGH_NODES)
+    plan = search.for_nodes(model, search.ENOUGH_NODES)
     excess = plan.cost / optimum.cost - 1 if optimum.cost else 0.0
     note(f"the optimum has {needed:,} nodes; this plan has {len(plan.shares)} and costs {excess:.3%} more")
     return plan
 
 
-def _print_json(
-    plan: Placement, others: dict[str, Placement], catalogue: CostModel, keys: Sequence[str]
-) -> None:
+def _print_json(plan: Placement, others: dict[str, Placement], model: CostModel, keys: Sequence[str]) -> None:
     if plan.copies > _MOST_LISTED:
         raise UserError(
             f"the plan has {plan.copies:,} copies, too many to list; lower --nodes or drop --json"
@@ -130,7 +126,7 @@ def _print_json(
         for name, other in others.items()
     }
     compared["nested"]["shares"] = others["nested"].shares.tolist()
-    compared["timer"] = {"cost": catalogue.timer_cost(), "nodes": 1, "copies": _requested(catalogue)}
+    compared["timer"] = {"cost": model.timer_cost(), "nodes": 1, "copies": _requested(model)}
     result = {
         "cost": plan.cost,
         "fetch_cost": plan.fetch_cost,
@@ -143,20 +139,20 @@ def _print_json(
     click.echo(msgspec.json.encode(result))
 
 
-def _requested(catalogue: CostModel) -> int:
-    return int(np.count_nonzero(catalogue.fetching))
+def _requested(model: CostModel) -> int:
+    return int(np.count_nonzero(model.fetching))
 
 
 def _table(first: str, *numbers: str) -> Table:
     return Table(first, *(Column(name, justify="right") for name in numbers), box=None, pad_edge=False)
 
 
-def _print_tables(plan: Placement, others: dict[str, Placement], catalogue: CostModel) -> None:
+def _print_tables(plan: Placement, others: dict[str, Placement], model: CostModel) -> None:
     costs = _table("", "nodes", "cost", "fetching", "ageing", "copies")
     for name, each in {"this plan": plan, **others}.items():
         parts = (f"{cost:.6g}" for cost in (each.cost, each.fetch_cost, each.age_cost))
         costs.add_row(name.replace("_", " "), f"{len(each.shares):,}", *parts, f"{each.copies:,}")
-    costs.add_row("timer", "1", f"{catalogue.timer_cost():.6g}", "", "", f"{_requested(catalogue):,}")
+    costs.add_row("timer", "1", f"{model.timer_cost():.6g}", "", "", f"{_requested(model):,}")
     nodes = _table("node", "share", "items", "nested share")
     rows = zip(plan.shares[:_MOST_SHOWN], plan.occupancy(), others["nested"].shares, strict=False)
     for node, (share, held, nested) in enumerate(rows):

@@ -32,12 +32,12 @@ def command(
     Each claim is printed beside what was measured, and marked where it does not hold.
     """
     _traces.check_report(report, [trace] if trace else [])
-    settings = PaperOptions(seed, quick, _traces.read([trace], date_order).trace if trace else None)
+    options = PaperOptions(seed, quick, _traces.read([trace], date_order).trace if trace else None)
     findings: dict[str, list[Finding]] = {name: [] for name in ([paper] if paper else PAPERS)}
     for name, found in findings.items():
         if not as_json:
             click.echo(f"{PAPERS[name]}\n{'=' * len(PAPERS[name])}\n")
-        experiments = rerun(name, settings)
+        experiments = rerun(name, options)
         while True:
             with _traces.progress_bar() as bar:
                 bar.add_task(f"{name}, experiment {len(found) + 1}", total=None)
@@ -53,4 +53,4 @@ def command(
         verdicts = [claim.holds for found in findings.values() for each in found for claim in each.claims]
         click.echo(f"{sum(verdicts)} of {len(verdicts)} claims hold.")
     if report:
-        _traces.write_report(report, papers.as_page(findings, settings))
+        _traces.write_report(report, papers.as_page(findings, options))

@@ -13,6 +13,8 @@ from policies.policy import Host, Item, Objective, Removal
 
 
 class Gdsf(Ranked):
+    """Evicts the object with the fewest requests per byte, and lets old requests count for less."""
+
     def __init__(self, host: Host) -> None:
         super().__init__(host)
         self._clock = 0.0

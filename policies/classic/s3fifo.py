@@ -18,7 +18,7 @@ _HITS_TO_PROMOTE = 2
 
 
 class S3Fifo(Policy):
-    """`item.state` counts the item's recent hits."""
+    """Drops most newcomers quickly, and keeps those that are hit. `item.state` counts recent hits."""
 
     def __init__(self, host: Host, *, small_share: Annotated[float, Meta(gt=0, lt=1)] = 0.1) -> None:
         super().__init__(host)

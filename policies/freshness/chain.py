@@ -26,12 +26,12 @@ def divide(shares: Sequence[float], nodes: int) -> list[int]:
     return parts
 
 
-def best_levels(catalogue: CostModel, most: int) -> Floats:
+def best_levels(model: CostModel, most: int) -> Floats:
     """The cheapest choice of at most `most` miss shares below 1, ascending.
 
     Sorted by best miss share, the items fall into runs that share a level: a shortest-path problem.
     """
-    items = catalogue.merged(_GROUPS)
+    items = model.merged(_GROUPS)
     if most >= len(items):
         return items.best_miss_shares()
     # Element [i, j] is the run of items i to j − 1.
@@ -57,10 +57,10 @@ def best_levels(catalogue: CostModel, most: int) -> Floats:
     return np.unique(levels)
 
 
-def best_shares(catalogue: CostModel, nodes: int, least: float = 0.0) -> list[float]:
+def best_shares(model: CostModel, nodes: int, least: float = 0.0) -> list[float]:
     """The best nested shares. Levels closer than `least` are merged, and spare nodes share the load."""
     kept = [0.0]
-    for level in best_levels(catalogue[catalogue.ageing > 0], nodes - 1).tolist():
+    for level in best_levels(model[model.ageing > 0], nodes - 1).tolist():
         level = max(level, least)
         if level > kept[-1] and level - kept[-1] >= least and 1 - level > least:
             kept.append(level)

@@ -18,7 +18,7 @@ _QUIET_SHAPE = 0.5
 _MOST_SHAPE = 64.0
 _FETCHES_KEPT = 512
 _SURPRISE_LIMIT = 14.0
-"""A run of changes less likely than e to the minus this means that the object's habits are new."""
+"""A run of changes less likely than e to the minus this means that the update rate has changed."""
 
 
 class ObjectStats(msgspec.Struct, gc=False, eq=False):

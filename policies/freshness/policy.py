@@ -26,8 +26,6 @@ from policies.freshness.timer import AgeCost, FetchCost, FreshTimer
 from policies.freshness.traffic import RateReport
 from policies.policy import Action, Host, Item
 
-__all__ = ["FreshSplit", "FreshTimer"]
-
 _LEAST_SHARE = 0.01
 """HAProxy's agent-check takes whole percentages."""
 _TOO_STATIC = 4

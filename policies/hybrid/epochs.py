@@ -1,6 +1,7 @@
-"""When to plan next."""
+"""The time between two plans: what happened in it, and when it ends."""
 
-from collections import Counter
+from array import array
+from collections import Counter, deque
 
 from policies.policy import Host
 
@@ -10,10 +11,53 @@ _TURNOVERS = 0.4
 _MOST_TURNOVERS = 1.5
 _PATIENCE = 16
 _MOST_REFUSED = 1024
+_PAGES = 256
+
+
+class EventLog:
+    """Buffers requests or sizes in pages, until a plan has used them or too many pages are waiting."""
+
+    def __init__(self, width: int) -> None:
+        self._width = width
+        """Integers per entry."""
+        self.page = array("q")
+        """Callers append to this themselves, and call `turn` often enough to keep it short."""
+        self._closed: deque[bytes] = deque(maxlen=_PAGES)
+        self._turned = 0
+        self._offered = 0
+
+    def turn(self) -> None:
+        if self.page:
+            self._closed.append(self.page.tobytes())
+            self._turned += 1
+            del self.page[:]
+
+    def pages(self) -> list[bytes]:
+        return [*self._closed, self.page.tobytes()]
+
+    def offer(self) -> list[bytes]:
+        """The pages for a snapshot."""
+        self.turn()
+        self._offered = self._turned
+        return list(self._closed)
+
+    def settle(self) -> None:
+        """Drop the pages last offered."""
+        while len(self._closed) > self._turned - self._offered:
+            self._closed.popleft()
+
+    def restore(self, page: bytes) -> None:
+        if len(page) % (self._width * self.page.itemsize):
+            raise ValueError("a saved page of the journal is cut short")
+        if page:
+            self._closed.append(page)
+            self._turned += 1
 
 
 class Epochs:
-    """A fixed length is kept to. Otherwise it follows the turnover, and ends early if the plan goes stale."""
+    """Decides when to plan next: at a fixed length, or by the cache's turnover, or early if the plan is
+    stale.
+    """
 
     def __init__(self, host: Host, fixed: int | None) -> None:
         self._host = host
@@ -45,7 +89,7 @@ class Epochs:
     def refused(self, key: int) -> bool:
         """Count an object too large for the LRU part. True if it keeps coming, and so deserves a new plan.
 
-        The plan may leave it out again, so each further one in an epoch takes more asking.
+        The plan may leave it out again, so each early plan in an epoch needs twice as many refusals.
         """
         if len(self._refused) >= _MOST_REFUSED:
             self._refused.clear()

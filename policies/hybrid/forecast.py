@@ -19,7 +19,7 @@ _AVERAGED = 3
 """Which of the fading counts is the moving average."""
 _YOUNG = 0.5
 """An object first requested within this many epochs is still new: it has no trend to predict from."""
-_SHORTEST_LESSON = 0.25
+_SHORTEST_TRAINING_EPOCH = 0.25
 """An epoch that was cut shorter than this is too noisy to learn from."""
 _FLOOR = 0.01
 _SAMPLES = 8192
@@ -59,7 +59,7 @@ class Forecast(msgspec.Struct):
         """Score the last predictions against requests for these rows, learn, and update the table."""
         actual = np.bincount(index, minlength=len(rows)).astype(np.float64)
         epochs = len(index) / epoch
-        if self.epochs and epochs >= _SHORTEST_LESSON:
+        if self.epochs and epochs >= _SHORTEST_TRAINING_EPOCH:
             self._learn_counts(rows, actual, epochs, epoch)
             self._learn_share(rows, actual)
         gained = history.record(rows, index, epochs)

@@ -79,7 +79,7 @@ def extended(rows: Rows, requests: Keys) -> Rows:
     fresh = np.zeros(len(keys) - int(found.sum()), ROW)
     fresh["key"] = keys[~found]
     fresh["idle"] = np.inf
-    # Plain bytes are copied several times faster than fields.
+    # Plain bytes are copied several times faster than structured rows.
     plain = f"V{ROW.itemsize}"
     return np.insert(rows.view(plain), index[~found], fresh.view(plain)).view(ROW)
 

@@ -21,7 +21,7 @@ _EPOCHS_AT_ONCE = 8
 _WORTH_PREFETCHING = 0.7
 """Predicted requests per epoch that make one more likely than not. A rarer object waits for a request."""
 _SPLIT_MEMORY = 0.95
-_STAY = 1.1
+_PLACED_BONUS = 1.1
 """An object already placed counts this much more, so that noise does not cause origin traffic."""
 
 
@@ -112,7 +112,7 @@ def _choose(rows: Rows, placed: Keys, budget: float, setup: Setup) -> Keys:
     sizes = np.maximum(rows["size"], 1).astype(np.float64)
     density = split.density(rows, setup.by_bytes)
     index, found = history.locate(rows, placed)
-    density[index[found]] *= _STAY
+    density[index[found]] *= _PLACED_BONUS
     rows["probability"] = placement.caching_probabilities(density, sizes, budget, setup.reach)
     probabilities = rows["probability"].astype(np.float64)
     drawn = np.flatnonzero(placement.draw(rows["key"], probabilities, setup.rank, setup.nodes))

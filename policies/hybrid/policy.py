@@ -12,9 +12,8 @@ from typing import Annotated, Any, ClassVar
 import msgspec
 
 from policies.hybrid import history, planner
-from policies.hybrid.epochs import Epochs
+from policies.hybrid.epochs import Epochs, EventLog
 from policies.hybrid.forecast import Forecast, Fraction
-from policies.hybrid.journal import EventLog
 from policies.hybrid.planner import Outline, Part, Setup
 from policies.hybrid.prefetch import TICK, Hours, PrefetchQueue
 from policies.policy import Action, Host, Item, Objective, Policy, Removal, Source

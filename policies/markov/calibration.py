@@ -19,7 +19,7 @@ _PRIOR = 12.0
 _MEMORY = 120.0
 """The requests of a kind over which its record fades."""
 _SURPRISE = 3.0
-"""An outcome counts up to twice its prediction and this much more, so one star cannot sway its kind."""
+"""An outcome counts up to twice its prediction and this much more, so one object cannot skew its kind."""
 
 _Totals = Annotated[
     list[Annotated[float, msgspec.Meta(ge=0, le=1e9)]], msgspec.Meta(min_length=_KINDS, max_length=_KINDS)
@@ -41,7 +41,7 @@ class _Watch(NamedTuple):
 
 
 class Calibration:
-    """Objects are watched for one horizon. Their counts tell the outcome, so a hit costs nothing here."""
+    """Corrects predictions by comparing a sample of them, one horizon later, with the requests that came."""
 
     def __init__(self, table: Popularity) -> None:
         self._table = table

@@ -30,7 +30,7 @@ _Head = tuple[Annotated[float, msgspec.Meta(ge=0, le=1e18)], tuple[_Share, _Shar
 
 
 class Popularity:
-    """A bounded table of objects, in columns. A cached object keeps its slot; the others compete for one."""
+    """Counts requests in a bounded table. A cached object keeps its slot; the others compete for one."""
 
     def __init__(self) -> None:
         self.keys = array("q")

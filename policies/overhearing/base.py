@@ -19,7 +19,7 @@ _FIRST_PLAN = 128
 _PLAN_EVERY = (2048, 65536)
 """Requests between plans, once warm: the least while the price moves, growing while it holds."""
 _DRAWS = 8
-_SUSPECTS = 5
+_KEPT_CANDIDATES = 5
 
 
 class Overhearing(Policy):
@@ -49,8 +49,8 @@ class Overhearing(Policy):
         self._by_bytes = host.objective is Objective.BYTES
         self._plan = PricePlan()
         self._plan_every = self._until_plan = _FIRST_PLAN
-        self._sleepers: deque[KeyStats] = deque(maxlen=4096)
-        self._suspects: list[KeyStats] = []
+        self._deaf_items: deque[KeyStats] = deque(maxlen=4096)
+        self._eviction_candidates: list[KeyStats] = []
         self._evictions = self._refusals = self._plans = 0
 
     @classmethod
@@ -89,7 +89,7 @@ class Overhearing(Policy):
         record.size = item.size
         self._history.enter(record)
         if now - record.requested_at < record.deaf_period:
-            self._sleepers.append(record)
+            self._deaf_items.append(record)
 
     def on_remove(self, item: Item, reason: Removal, now: float) -> None:
         self._history.leave(item.state)
@@ -115,7 +115,7 @@ class Overhearing(Policy):
         if host.used + record.size > host.capacity and now - record.requested_at < record.deaf_period:
             self._evictions += 1
             return Action.EVICT
-        self._sleepers.append(record)
+        self._deaf_items.append(record)
         return None
 
     def victims(self, newcomer: Item, now: float) -> Iterator[Item]:
@@ -124,7 +124,7 @@ class Overhearing(Policy):
         arriving.size = newcomer.size
         bar, left = self._worth(arriving, now), len(history.cached)
         while left:
-            record = self._sleeper(left, now) or self._least_worth(left, now)
+            record = self._deaf_item(left, now) or self._least_worth(left, now)
             victim = self.host.get(record.key)
             if victim is None or self._worth(record, now) > bar:
                 return
@@ -132,10 +132,10 @@ class Overhearing(Policy):
             history.move(record, left)
             yield victim
 
-    def _sleeper(self, left: int, now: float) -> KeyStats | None:
+    def _deaf_item(self, left: int, now: float) -> KeyStats | None:
         """An item that would be gone already, had its room been needed, among the first `left` slots."""
-        while self._sleepers:
-            record = self._sleepers.pop()
+        while self._deaf_items:
+            record = self._deaf_items.pop()
             if 0 <= record.slot < left and now - record.requested_at < record.deaf_period:
                 return record
         return None
@@ -143,11 +143,11 @@ class Overhearing(Policy):
     def _least_worth(self, left: int, now: float) -> KeyStats:
         """The worst of a few drawn from the first `left` slots, and of the worst from earlier draws."""
         history, random, worth = self._history, self.host.random.random, self._worth
-        slots = {record.slot for record in self._suspects if 0 <= record.slot < left}
+        slots = {record.slot for record in self._eviction_candidates if 0 <= record.slot < left}
         slots.update([int(random() * left) for _ in range(_DRAWS)])
         records = [history.record(history.cached[slot]) for slot in slots]
         records.sort(key=lambda record: worth(record, now))
-        self._suspects = records[:_SUSPECTS]
+        self._eviction_candidates = records[:_KEPT_CANDIDATES]
         return records[0]
 
     def _requested(self, record: KeyStats, now: float) -> None:
@@ -173,7 +173,7 @@ class Overhearing(Policy):
         if self.host.used + item.size > self.host.capacity:
             self.host.set_timer(item.key, now)
         else:
-            self._sleepers.append(item.state)
+            self._deaf_items.append(item.state)
 
     def _price(self, record: KeyStats) -> float:
         """The hits per second that this item must earn."""

@@ -4,8 +4,7 @@ import math
 from collections.abc import Mapping
 from typing import NamedTuple
 
-from policies.overhearing.gaps import Gaps
-from policies.overhearing.history import PATIENCE, KeyHistory, KeyStats
+from policies.overhearing.history import PATIENCE, Gaps, KeyHistory, KeyStats
 from policies.overhearing.model import fleet_catch_rate
 from policies.policy import Host
 
@@ -23,14 +22,14 @@ class Known(NamedTuple):
 
 
 class Estimator:
-    """Keeps s, β, λ and the catch rate of each record current."""
+    """Keeps each key's off period (s), request rate (β), broadcast rate (λ) and catch rate up to date."""
 
     def __init__(self, host: Host, history: KeyHistory) -> None:
         self._host = host
         self._history = history
         self._known: Mapping[int, Known] = {}
         self.off_share = 0.0
-        """What thin evidence is drawn toward."""
+        """The typical off period as a share of the gap: the prior for a key with few requests."""
         self.resumed_at = -math.inf
         """Requests were missed before this time, so a gap that began earlier is not measured."""
 

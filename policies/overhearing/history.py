@@ -7,7 +7,6 @@ from typing import Any
 
 import msgspec
 
-from policies.overhearing.gaps import Gaps
 from policies.policy import Host
 from policies.shards import MASK, Sharded
 
@@ -16,10 +15,84 @@ PATIENCE = 3
 _LEAST_GHOSTS = 16384
 _WINDOW_PER_OBJECT = 128
 _LEAST_WINDOW = 4096
-_HASTE = 64
-"""How much faster the count of late requests decays."""
+_RECENT_DECAY = 64
+"""How much faster the count of recent requests (`late_requests`) decays."""
 _STEP = 64
 _PART = 256
+MEMORY = 64
+"""Estimates rest on about this many of the latest gaps."""
+_BLOCK = MEMORY // 2
+_RETRY = 0.1
+"""A gap under this share of the mean is a reload or a retry."""
+_MOST_RETRIES = 0.4
+_LEAST_SHARE = 0.2
+"""Poisson traffic without its retries seems to have an off period, of less than this share of the mean."""
+_MOST_SHARE = 0.9
+"""The off period ends before the mean gap, even for a client that polls at a fixed interval."""
+_POOL_WEIGHT = 25
+
+
+class Gaps(msgspec.Struct, gc=False, array_like=True):
+    """Estimates an item's off period (s) and request rate (β) from the gaps between its requests.
+
+    It takes constant space: the minimum is over this block of gaps and the last.
+    """
+
+    count: int = 0
+    mean: float = 0.0
+    shortest: float = math.inf
+    shortest_before: float = math.inf
+    retries: float = 0.0
+    """How many came with the last `MEMORY` gaps."""
+    listened: float = 0.0
+    """Recent gaps spent under the rule "overhear after s"."""
+    caught: float = 0.0
+    """Those of them that had a broadcast between waking and the request."""
+
+    def add(self, gap: float) -> bool:
+        """Returns false for a retry, which says nothing of the off period."""
+        if gap <= _RETRY * self.mean + 1e-9:
+            self.retries += 1
+            if self.retries > MEMORY:
+                self._restart()
+            return False
+        if self.count < 3 and self.mean < _RETRY * gap:
+            self.retries += self.count
+            self.count, self.shortest = 0, math.inf
+        if self.count % _BLOCK == 0:
+            self.shortest_before, self.shortest = self.shortest, gap
+        elif gap < self.shortest:
+            self.shortest = gap
+        self.count += 1
+        if self.count > MEMORY:
+            self.mean += (gap - self.mean) / MEMORY
+            self.retries -= self.retries / MEMORY
+        else:
+            self.mean += (gap - self.mean) / self.count
+        return True
+
+    def _restart(self) -> None:
+        """This many short gaps cannot all be retries: the item has become busier, so start again."""
+        self.count, self.mean, self.retries = 0, 0.0, 0.0
+        self.shortest = self.shortest_before = math.inf
+
+    def off_share(self, pooled: float | None = None) -> float:
+        """s/E[X], or 0 without good evidence of an off period.
+
+        From n gaps, 1/β ≈ n(mean − min)/(n − 1) and s ≈ min − 1/(nβ). The error falls as 1/n, so the
+        estimate has the weight n² against `pooled`, the share that is typical of similar items.
+        """
+        count, mean = self.count, self.mean
+        shortest = self.shortest if self.shortest < self.shortest_before else self.shortest_before
+        if count < 2 or shortest < _LEAST_SHARE * mean or self.retries > _MOST_RETRIES * min(count, MEMORY):
+            return 0.0
+        if count > MEMORY:
+            count = _BLOCK + 1 + (count - 1) % _BLOCK
+        share = (shortest - (mean - shortest) / (count - 1)) / mean
+        if pooled is not None:
+            share += (pooled - share) * _POOL_WEIGHT / (_POOL_WEIGHT + count * count)
+        share = min(share, shortest / mean, _MOST_SHARE)
+        return share if share >= _LEAST_SHARE else 0.0
 
 
 class KeyStats(msgspec.Struct, gc=False, array_like=True):
@@ -98,7 +171,7 @@ class KeyHistory:
         if record.faded_at != totals.clock:
             self._fade(record)
         popular = self._per_request * record.requests
-        rising = self._per_late_request * record.late_requests
+        rising = self._per_recent_request * record.late_requests
         recent = self._per_burst / (totals.turn - record.turn + 1)
         shared = self._per_broadcast * record.broadcasts
         if popular or shared:
@@ -133,7 +206,7 @@ class KeyHistory:
         totals = self.totals
         left, age = math.exp(record.faded_at - totals.clock), totals.turn - record.turn + 1
         own = self._per_request * record.requests * left
-        own += self._per_late_request * record.late_requests * left**_HASTE
+        own += self._per_recent_request * record.late_requests * left**_RECENT_DECAY
         if own * age > PATIENCE * self.pace:
             own = PATIENCE * self.pace / age
         return own + self._per_burst / age + self._per_broadcast * record.broadcasts * left
@@ -164,7 +237,7 @@ class KeyHistory:
             yield msgspec.msgpack.encode([self.get(key) for key in self.keys[start : start + _PART]])
 
     def restore(self, part: bytes) -> None:
-        """Nothing is dropped yet, as the objects that earn the room come after."""
+        """Keeps every key for now: the limit depends on the cached objects, which are restored later."""
         for record in msgspec.msgpack.decode(part, type=list[KeyStats]):
             if self.get(record.key) is None:
                 record.slot = -1
@@ -180,7 +253,7 @@ class KeyHistory:
     def _fade(self, record: KeyStats) -> None:
         left = math.exp(record.faded_at - self.totals.clock)
         record.requests *= left
-        record.late_requests *= left**_HASTE
+        record.late_requests *= left**_RECENT_DECAY
         record.broadcasts *= left
         record.faded_at = self.totals.clock
 
@@ -215,7 +288,7 @@ class KeyHistory:
         totals.requests = (totals.requests + _STEP) * left
         totals.seconds = (totals.seconds + elapsed) * left
         totals.broadcasts = (totals.broadcasts + self._heard) * left
-        totals.late_requests = (totals.late_requests + _STEP) * left**_HASTE
+        totals.late_requests = (totals.late_requests + _STEP) * left**_RECENT_DECAY
         self._heard = 0
         gain = max(0.05, _STEP / totals.turn)
         totals.weights = tuple(
@@ -232,6 +305,6 @@ class KeyHistory:
         popular, rising, recent, shared = (self.pace * weight for weight in totals.weights)
         requests = max(totals.requests, _STEP)
         self._per_request = popular / requests
-        self._per_late_request = rising / max(totals.late_requests, _STEP)
+        self._per_recent_request = rising / max(totals.late_requests, _STEP)
         self._per_burst = recent / math.log(requests)
         self._per_broadcast = shared / max(totals.broadcasts, requests) if self._trust_peers else 0.0

@@ -20,7 +20,7 @@ Floats = NDArray[np.float64]
 
 @dataclass(frozen=True)
 class Catalogue:
-    """One value per item."""
+    """The items to cache, as arrays with one value per item."""
 
     off_period: Floats
     """s"""
@@ -66,13 +66,15 @@ def timed(
 
     The paper's first two cases leave the time held before eviction out of the occupancy. It is counted here.
     """
-    off, rate, heard = items.off_period, items.request_rate, np.asarray(broadcast_rate, dtype=float)
-    early = np.maximum(off - deaf_period, 0)
+    off_period, rate, heard = items.off_period, items.request_rate, np.asarray(broadcast_rate, dtype=float)
+    early = np.maximum(off_period - deaf_period, 0)
     caught_early = -np.expm1(-heard * early)
-    caught_late = heard / (heard + rate) * np.exp(-rate * np.maximum(deaf_period - off, 0))
-    hit_ratio = -np.expm1(-rate * np.maximum(hold - off, 0)) + caught_early + (1 - caught_early) * caught_late
+    caught_late = heard / (heard + rate) * np.exp(-rate * np.maximum(deaf_period - off_period, 0))
+    hit_ratio = (
+        -np.expm1(-rate * np.maximum(hold - off_period, 0)) + caught_early + (1 - caught_early) * caught_late
+    )
     unheard = np.divide(caught_early, heard, out=early.copy(), where=heard > 0)
-    held = np.minimum(hold, off) + early - unheard + hit_ratio / rate
+    held = np.minimum(hold, off_period) + early - unheard + hit_ratio / rate
     return hit_ratio, held / items.mean_gap
 
 
@@ -101,11 +103,11 @@ def fleet_catch_rate(request_rate: float, off_period: float, peers: float) -> fl
 
 def time_driven(items: Catalogue, broadcast_rate: Floats, capacity: float, *, keep: bool = True) -> Optimum:
     """π^T (§III-C). Without `keep`, the optimal overhearing-only policy."""
-    off, rate = items.off_period, items.request_rate
+    off_period, rate = items.off_period, items.request_rate
     heard = np.maximum(broadcast_rate, 1e-12 * rate)
 
     def best(price: Floats) -> Rules:
-        deaf = off - (np.log1p(heard / price) - np.log1p(heard / rate)) / heard
+        deaf = off_period - (np.log1p(heard / price) - np.log1p(heard / rate)) / heard
         kept = (deaf < 0) & keep
         deaf = np.where(rate > price, np.maximum(deaf, 0), np.inf)
         return _rules(kept, deaf, *timed(items, heard, 0.0, deaf))
@@ -119,23 +121,18 @@ def event_driven(items: Catalogue, catch_rate: Floats, capacity: float, *, keep:
     `catch_rate` is the measured hit ratio of "overhear after s". By Lemma 2 it is βs + 1 times the
     occupancy that the paper measures.
     """
-    off, rate = items.off_period, items.request_rate
+    off_period, rate = items.off_period, items.request_rate
     missed = 1 - catch_rate
 
     def best(price: Floats) -> Rules:
         wanted = rate > price
-        kept = wanted & (missed >= price * (off + missed / rate)) & keep
+        kept = wanted & (missed >= price * (off_period + missed / rate)) & keep
         hit_ratio = catch_rate * wanted
-        return _rules(kept, np.where(wanted, off, np.inf), hit_ratio, hit_ratio / (rate * off + 1))
+        return _rules(
+            kept, np.where(wanted, off_period, np.inf), hit_ratio, hit_ratio / (rate * off_period + 1)
+        )
 
     return _fill(items, best, capacity)
-
-
-def caching_only(items: Catalogue, capacity: float) -> Optimum:
-    """The best policy that never overhears: it keeps the most popular items."""
-    optimum = event_driven(items, np.zeros_like(items.request_rate), capacity)
-    never = np.full_like(items.request_rate, np.inf)
-    return optimum._replace(rules=optimum.rules._replace(deaf_period=never))
 
 
 def upper_bound(items: Catalogue, capacity: float) -> Optimum:

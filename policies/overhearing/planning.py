@@ -34,7 +34,7 @@ class KeySample(NamedTuple):
 
 
 def snapshot(host: Host, history: KeyHistory, request_rate: Callable[[KeyStats], float]) -> Iterator[Any]:
-    """A header, then rows for up to 2,048 cached keys and as many others, each standing for its like."""
+    """A header, then rows for up to 2,048 cached keys and as many others, weighted to stand for the rest."""
     yield host.capacity, host.objective is Objective.BYTES, history.pace
     for keys, cached in ((history.cached, True), (history.keys, False)):
         stride = max(1, -(-len(keys) // _SAMPLE))

@@ -7,7 +7,7 @@ import subprocess
 import pytest
 
 from edged.lab.traffic import object_path
-from edged.lab.traffic.objects import VERSION_FIELD, content
+from edged.lab.traffic.origin import VERSION_HEADER, content
 from tests.deploy.monitoring import alerts
 from tests.support import needs
 from tests.testbed import harness
@@ -114,7 +114,7 @@ def test_a_purge_reaches_a_node_that_was_cut_off(bed):
     finally:
         docker("network", "connect", "--alias", f"{apart.name}-mesh", mesh, apart.container)
     eventually(lambda: apart.source_of(path) is None, "the purge to reach the reconnected node")
-    assert apart.get(path, {VERSION_FIELD: "1"}).body == content(key, 1, 0, SIZE)
+    assert apart.get(path, {VERSION_HEADER: "1"}).body == content(key, 1, 0, SIZE)
     assert apart.get(spared).hit
 
 

@@ -14,8 +14,8 @@ from redis.cluster import PRIMARY
 from redis.exceptions import ConnectionError as RedisConnectionError
 from redis.exceptions import NoPermissionError, RedisClusterException, RedisError
 
-from edged.cache.redis import permissions, tls
-from edged.cache.redis.options import options_of
+from edged.cache.redis import permissions
+from edged.cache.redis.options import options_of, tls_connection_class
 from edged.errors import UserError
 
 # The two client classes take the same commands, but share no type that says so.
@@ -131,7 +131,7 @@ class Topology:
         self._listed = [_place(host, 26379 if parts["sentinel"] else 6379) for host in hosts.split(",")]
         self._options = options_of(f"{scheme}://{path}?{parts['query'] or ''}")
         if self._tls:
-            self._options["connection_class"] = tls.connection_class([place.host for place in self._listed])
+            self._options["connection_class"] = tls_connection_class([place.host for place in self._listed])
         username, _, password = (parts["login"] or "").partition(":")
         self._options |= {k: unquote(v) for k, v in (("username", username), ("password", password)) if v}
 

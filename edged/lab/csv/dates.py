@@ -1,7 +1,5 @@
 """Dates and times in their many spellings, as seconds since 1970. A time with no zone is UTC."""
 
-from __future__ import annotations
-
 import re
 from datetime import date, datetime
 from functools import lru_cache

@@ -1,7 +1,5 @@
 """Numbers with a decimal point or comma, and with or without separators between thousands."""
 
-from __future__ import annotations
-
 import math
 import re
 import unicodedata

@@ -1,7 +1,5 @@
 """Find a table's header and delimiter, and split its rows into cells."""
 
-from __future__ import annotations
-
 import csv
 import re
 from collections.abc import Callable, Iterable, Iterator, Sequence

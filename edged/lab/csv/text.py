@@ -1,7 +1,5 @@
 """The lines of a file, whatever its compression, encoding and line ends."""
 
-from __future__ import annotations
-
 import bz2
 import codecs
 import gzip

@@ -1,7 +1,5 @@
 """CSV and TSV with a header."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from itertools import repeat
 
@@ -15,6 +13,8 @@ _TRACE_FIELDS = {"time", "key", "size", "client", "version"}
 
 
 class TableParser:
+    """Makes requests of a table's rows, one at a time or in batches."""
+
     def __init__(self, header: HeaderRow, sample: Sequence[str], dates: DateReader) -> None:
         self._names, self.delimiter, self._width = header.names, header.delimiter, len(header.names)
         self._plain_names = [plain_name(name) for name in header.names]

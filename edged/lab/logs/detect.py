@@ -1,7 +1,5 @@
 """Tell a file's format from its first lines."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Iterator
 from itertools import chain, islice
 from typing import NamedTuple
@@ -12,8 +10,7 @@ from edged.lab.csv.rows import find_header, join_rows
 from edged.lab.csv.text import TextFile, is_filler, printable
 from edged.lab.logs import fixed, named
 from edged.lab.logs.delimited import TableParser
-from edged.lab.logs.layout import SAMPLE_RECORDS
-from edged.lab.logs.names import header_score
+from edged.lab.logs.layout import SAMPLE_RECORDS, header_score
 from edged.lab.logs.requests import Parser, Skip
 
 _FIRST_LOOK = 500

@@ -1,7 +1,5 @@
 """Formats whose fields have fixed places: Common and Combined, AWS load balancers, and Squid."""
 
-from __future__ import annotations
-
 import re
 from functools import lru_cache
 

@@ -1,7 +1,5 @@
 """Formats that name their fields: W3C extended (IIS, CloudFront) and JSON lines."""
 
-from __future__ import annotations
-
 import re
 from collections.abc import Iterator, Sequence
 from typing import Any

@@ -1,7 +1,5 @@
 """Read log files into a Trace, and account for every line that is left out."""
 
-from __future__ import annotations
-
 import os
 from array import array
 from collections import Counter
@@ -55,6 +53,8 @@ def read_logs(
 
 
 class _Reader:
+    """Collects the requests of several files, and notes what it skipped."""
+
     def __init__(self, dates: DateReader) -> None:
         self.notes: list[str] = []
         self._dates = dates

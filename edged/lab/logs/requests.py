@@ -1,7 +1,5 @@
 """What every format makes of a line: a request that counts, or a reason to skip it."""
 
-from __future__ import annotations
-
 import re
 from collections.abc import Callable
 from enum import Enum
@@ -38,7 +36,7 @@ class SkipReason(Enum):
 
 
 class Skip(Exception):
-    """The line is not replayed. The argument is the Reason, or None for a line that is part of a header."""
+    """The line is not replayed. The argument is a SkipReason, or None for part of a header."""
 
     @property
     def reason(self) -> SkipReason | None:

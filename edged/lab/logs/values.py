@@ -1,7 +1,5 @@
 """Read one named field's values, in the spelling and unit that a sample of them shows."""
 
-from __future__ import annotations
-
 import re
 from collections.abc import Callable, Sequence
 from functools import lru_cache

@@ -1,4 +1,4 @@
-"""The papers' experiments. Each module named in `PAPERS` defines `run(settings) -> Iterator[Finding]`."""
+"""The papers' experiments. Each module named in `PAPERS` defines `run(options) -> Iterator[Finding]`."""
 
 import importlib
 from collections.abc import Iterator
@@ -24,6 +24,6 @@ class PaperOptions:
     """Real traffic, for the experiments that a paper ran on its own logs."""
 
 
-def rerun(paper: str, settings: PaperOptions) -> Iterator[Finding]:
-    findings: Iterator[Finding] = importlib.import_module(f"{__name__}.{paper}").run(settings)
+def rerun(paper: str, options: PaperOptions) -> Iterator[Finding]:
+    findings: Iterator[Finding] = importlib.import_module(f"{__name__}.{paper}").run(options)
     return findings

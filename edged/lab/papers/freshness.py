@@ -13,7 +13,8 @@ from edged.lab.replay.findings import Claim, Finding, Plot, Series
 from edged.lab.replay.simulator import Fleet, Simulation
 from edged.lab.replay.trace import Trace
 from policies.freshness.model import CostModel, Floats, Prices
-from policies.freshness.policy import FreshSplit, FreshTimer
+from policies.freshness.policy import FreshSplit
+from policies.freshness.timer import FreshTimer
 from policies.policy import Host
 
 TOTAL_RATE = 5.0
@@ -252,8 +253,8 @@ def _live(items: int, requests: int, seed: int) -> Finding:
     return Finding("The policies in replay", method, [plot], claims)
 
 
-def run(settings: PaperOptions) -> Iterator[Finding]:
-    items = 10**4 if settings.quick else 10**6
+def run(options: PaperOptions) -> Iterator[Finding]:
+    items = 10**4 if options.quick else 10**6
     skews = [step / 5 for step in range(21)]
     reliabilities = [step / 10 for step in range(1, 11)]
     method = (
@@ -263,7 +264,9 @@ def run(settings: PaperOptions) -> Iterator[Finding]:
     )
 
     def at_skew(skew: float) -> _Sweep:
-        return _Sweep(_RELIABILITY, reliabilities, lambda alpha, rate: _point(items, skew, rate, alpha))
+        return _Sweep(
+            _RELIABILITY, reliabilities, lambda reliability, rate: _point(items, skew, rate, reliability)
+        )
 
     by_skew = _Sweep(_SKEW, skews, lambda skew, rate: _point(items, skew, rate, PRICES.reliability))
     at_reliability = f"{method} α = {PRICES.reliability:g}."
@@ -276,7 +279,7 @@ def run(settings: PaperOptions) -> Iterator[Finding]:
         "Optimal against equal shares, z = 4",
         method,
     )
-    yield _figure_6(items, skews, settings.seed)
+    yield _figure_6(items, skews, options.seed)
     yield _figure_7(by_skew, at_reliability)
     yield _by_reliability(
         "Figure 8: cache-the-most-popular on a lossy channel",
@@ -285,4 +288,4 @@ def run(settings: PaperOptions) -> Iterator[Finding]:
         "Optimum against cache-the-most-popular, z = 2",
         method,
     )
-    yield _live(items, 10_000 if settings.quick else 200_000, settings.seed)
+    yield _live(items, 10_000 if options.quick else 200_000, options.seed)

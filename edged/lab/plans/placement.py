@@ -15,11 +15,11 @@ _FEW_NODES = 32
 
 @dataclass(frozen=True)
 class Placement:
-    """Nodes are numbered from 0. Items with the same holders form a group."""
+    """A plan for a fleet: each node's share of the load, the items that it holds, and the cost."""
 
     shares: Floats
     groups: Integers
-    """One per item."""
+    """One per item. Items with the same holders form a group. Nodes are numbered from 0."""
     holders: Callable[[int], Sequence[int]]
     """The nodes that hold a group's items."""
     fetch_cost: float
@@ -46,9 +46,9 @@ class Placement:
         }
 
 
-def optimal(catalogue: CostModel) -> Placement:
+def optimal(model: CostModel) -> Placement:
     """Proposition 2, without the nodes whose share would be 0."""
-    best = catalogue.best_miss_shares()
+    best = model.best_miss_shares()
     levels, groups = np.unique(np.append(best, 1.0), return_inverse=True)
     # Equal ratios of rates can differ by rounding, which must not call for another node.
     last_of_run = np.append(np.diff(levels) > 1e-12 * levels[1:], True)
@@ -58,16 +58,16 @@ def optimal(catalogue: CostModel) -> Placement:
     shares = np.append(np.diff(levels), levels[0])
     shares = shares[shares > 0]
     copies = int((holding - groups).sum())
-    return Placement(shares, groups, lambda group: range(group, holding), *catalogue.costs(best), copies)
+    return Placement(shares, groups, lambda group: range(group, holding), *model.costs(best), copies)
 
 
-def nested(catalogue: CostModel, nodes: int) -> Placement:
+def nested(model: CostModel, nodes: int) -> Placement:
     """The best plan in the form of Proposition 2 for a fixed number of nodes, as `fresh-split` makes it."""
-    shares = np.array(chain.best_shares(catalogue, nodes))
+    shares = np.array(chain.best_shares(model, nodes))
     levels = np.concatenate(([0.0], np.cumsum(np.roll(shares, 1))))
     levels /= levels[-1]
-    groups = catalogue.nearest_levels(levels)
-    costs = catalogue.costs(levels[groups])
+    groups = model.nearest_levels(levels)
+    costs = model.costs(levels[groups])
 
     def holders(group: int) -> range:
         return range(group - 1, nodes - 1) if group else range(nodes)
@@ -75,23 +75,23 @@ def nested(catalogue: CostModel, nodes: int) -> Placement:
     return Placement(shares, groups, holders, *costs, int((nodes - groups).sum()))
 
 
-def equal(catalogue: CostModel, nodes: int) -> Placement:
+def equal(model: CostModel, nodes: int) -> Placement:
     """Proposition 5."""
-    replicas = catalogue.equal_replicas(nodes)
-    costs = catalogue.costs(1 - replicas / nodes)
+    replicas = model.equal_replicas(nodes)
+    costs = model.costs(1 - replicas / nodes)
     return Placement(np.full(nodes, 1 / nodes), replicas, range, *costs, int(replicas.sum()))
 
 
-def most_popular(catalogue: CostModel, nodes: int, copies: int) -> Placement:
+def most_popular(model: CostModel, nodes: int, copies: int) -> Placement:
     """Definition 1, the baseline: equal shares, and one copy each of the most requested items."""
-    chosen = np.argsort(-catalogue.fetching, kind="stable")[:copies]
-    homes = np.full(len(catalogue), -1)
+    chosen = np.argsort(-model.fetching, kind="stable")[:copies]
+    homes = np.full(len(model), -1)
     homes[chosen] = np.arange(len(chosen)) % nodes
-    costs = catalogue.costs(1 - (homes >= 0) / nodes)
+    costs = model.costs(1 - (homes >= 0) / nodes)
     return Placement(np.full(nodes, 1 / nodes), homes, lambda home: [home] * (home >= 0), *costs, len(chosen))
 
 
-def given(catalogue: CostModel, shares: Floats) -> Placement:
+def given(model: CostModel, shares: Floats) -> Placement:
     """Proposition 1, made exact: each item gets the better of the subset sums on either side of its q.
 
     Past 16 nodes there may be too many sums to list. Those kept then lie within a fraction of a percent of
@@ -110,14 +110,14 @@ def given(catalogue: CostModel, shares: Floats) -> Placement:
         kept = _distinct(levels, counts, most)
         levels, counts, missing = levels[kept], counts[kept], np.concatenate((missing, without))[kept]
     levels /= levels[-1]
-    groups = catalogue.nearest_levels(levels)
+    groups = model.nearest_levels(levels)
 
     def holders(group: int) -> list[int]:
         nodes: list[int] = np.flatnonzero(np.unpackbits(~missing[group], count=len(shares))).tolist()
         return nodes
 
     return Placement(
-        shares, groups, holders, *catalogue.costs(levels[groups]), int((len(shares) - counts)[groups].sum())
+        shares, groups, holders, *model.costs(levels[groups]), int((len(shares) - counts)[groups].sum())
     )
 
 

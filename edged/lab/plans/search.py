@@ -20,17 +20,17 @@ _DRAWS = 3000
 _STARTS = 24
 
 
-def for_nodes(catalogue: CostModel, nodes: int) -> Placement:
-    optimum = placement.optimal(catalogue)
+def for_nodes(model: CostModel, nodes: int) -> Placement:
+    optimum = placement.optimal(model)
     if len(optimum.shares) == nodes:
         return optimum
     if len(optimum.shares) < nodes:
         return _spread(optimum, nodes)
-    items = catalogue.merged(_GROUPS)
+    items = model.merged(_GROUPS)
     found = _search(items, min(nodes, ENOUGH_NODES))
-    plans = [placement.equal(catalogue, nodes), _spread(placement.given(catalogue, found), nodes)]
+    plans = [placement.equal(model, nodes), _spread(placement.given(model, found), nodes)]
     if nodes > ENOUGH_NODES:
-        plans.append(placement.given(catalogue, np.array(chain.best_shares(catalogue, nodes))))
+        plans.append(placement.given(model, np.array(chain.best_shares(model, nodes))))
     return min(plans, key=lambda plan: plan.cost)
 
 

@@ -24,6 +24,8 @@ class Answer(NamedTuple):
 
 
 class Advice:
+    """Turns the results of a comparison into answers: which policy, and how much memory."""
+
     def __init__(self, comparison: Comparison, runs: Sequence[Run]) -> None:
         self.comparison = comparison
         self.results = {(run.policy, run.capacity): run.result for run in runs}

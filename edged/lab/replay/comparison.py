@@ -35,6 +35,8 @@ class Run(NamedTuple):
 
 @dataclass(frozen=True)
 class Comparison:
+    """Replays a trace under each policy at each capacity, and prices the results."""
+
     trace: Trace
     policies: Sequence[str]
     factories: Mapping[str, PolicyFactory]

@@ -1,7 +1,7 @@
 """What a rerun of a paper's experiment produces."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import Literal
 
 Style = Literal["line", "dashed", "points", "bars", "limit"]
@@ -41,5 +41,5 @@ class Finding:
 
     name: str
     method: str
-    plots: Sequence[Plot] = field(default_factory=tuple)
-    claims: Sequence[Claim] = field(default_factory=tuple)
+    plots: Sequence[Plot] = ()
+    claims: Sequence[Claim] = ()

@@ -30,7 +30,7 @@ class Fleet:
 
 
 class RunningTotals(NamedTuple):
-    """Running totals at one time."""
+    """What had been served by one time in the trace."""
 
     time: float
     requests: int
@@ -72,7 +72,7 @@ class Result(Served):
 
 
 class Simulation:
-    """One run. `policy` may be a list, with one factory per node."""
+    """Replays one trace under one policy and capacity. `policy` may be a list, with a factory per node."""
 
     def __init__(
         self,
@@ -99,8 +99,7 @@ class Simulation:
         self._station: Iterator[tuple[float, int]] = zip(station.times, station.keys, strict=True)
         self._next_broadcast = next(self._station, (math.inf, 0))
         self._wake_at = -math.inf
-        start = trace.times[0] if len(trace) else 0.0
-        self._start = start
+        self._start = start = trace.times[0] if len(trace) else 0.0
         if fleet.overhear or fleet.peer_fetch:
             for cache in self.caches:
                 cache.reliability = 1 - fleet.loss

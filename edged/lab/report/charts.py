@@ -1,4 +1,4 @@
-"""A plot as inline SVG. Its title and legend are left to the page, where they can wrap."""
+"""HTML pages, and their plots as inline SVG. Every value is escaped, and a page loads nothing else."""
 
 import io
 import itertools
@@ -7,6 +7,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
+import jinja2
 import matplotlib
 import numpy as np
 from markupsafe import Markup
@@ -16,6 +17,7 @@ from matplotlib.axis import Axis
 from matplotlib.figure import Figure
 
 from edged.lab.replay.findings import Plot, Series, Style
+from edged.units import format_size
 
 # The first six stay apart for colour-blind readers (Okabe and Ito).
 _COLOURS = (
@@ -120,3 +122,17 @@ def _label(axis: Axis, scale: Scale, logarithmic: bool) -> None:
         axis.set_major_locator(ticker.LogLocator(subs=(1, 2, 5) if high < 500 * low else (1,)))
     axis.set_major_formatter(ticker.FuncFormatter(lambda value, _: scale.label(value)))
     axis.set_minor_formatter(ticker.NullFormatter())
+
+
+def render(template: str, **values: Any) -> str:
+    environment = jinja2.Environment(
+        loader=jinja2.PackageLoader("edged.lab.report"),
+        autoescape=True,
+        undefined=jinja2.StrictUndefined,
+        trim_blocks=True,
+        lstrip_blocks=True,
+    )
+    environment.filters["size"] = format_size
+    environment.filters["thousands"] = "{:,}".format
+    environment.filters["percent"] = "{:.1%}".format
+    return environment.get_template(template).render(values)

@@ -42,10 +42,10 @@ def as_json(findings: Mapping[str, Sequence[Finding]]) -> dict[str, Any]:
 
 def as_page(findings: Mapping[str, Sequence[Finding]], settings: PaperOptions) -> str:
     # Loading matplotlib takes a second, which the other outputs do not need.
-    from edged.lab.report import charts, pages
+    from edged.lab.report import charts
 
     claims = {paper: [c for finding in found for c in finding.claims] for paper, found in findings.items()}
-    return pages.render(
+    return charts.render(
         "papers.html", findings=findings, claims=claims, titles=PAPERS, settings=settings, draw=charts.draw
     )
 

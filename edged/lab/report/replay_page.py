@@ -15,8 +15,8 @@ from edged.lab.replay.advice import Advice
 from edged.lab.replay.findings import Plot, Series
 from edged.lab.replay.simulator import Result, RunningTotals
 from edged.lab.replay.trace import Trace
-from edged.lab.report import pages, replays
-from edged.lab.report.charts import Chart, Scale, draw
+from edged.lab.report import replays
+from edged.lab.report.charts import Chart, Scale, draw, render
 
 _PERCENT = Scale(lambda value: f"{100 * value:.4g}%")
 _LEAST_WINDOW = 300
@@ -33,7 +33,7 @@ class _Object(NamedTuple):
 
 
 def as_page(log: Log, advice: Advice, files: Sequence[str]) -> str:
-    return pages.render(
+    return render(
         "replay.html",
         advice=advice,
         replays=replays,

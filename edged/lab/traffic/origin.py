@@ -1,4 +1,4 @@
-"""An origin for any trace's objects."""
+"""An origin for any trace's objects. A path holds its object's size, so the origin needs no trace."""
 
 import contextlib
 import os
@@ -7,10 +7,29 @@ from typing import Self
 from aiohttp import web
 
 from edged.errors import UserError
-from edged.lab.traffic.objects import ROUTE, VERSION_FIELD, content, object_path, read_version
 
 _CHUNK = 256 * 1024
 _YEAR = 365 * 86400
+VERSION_HEADER = "X-Object-Version"
+"""In a request, the version that the object has reached. In a response, the version of the body."""
+
+ROUTE = "/objects/{key:[0-9]{1,18}}/{size:[0-9]{1,18}}"
+
+
+def object_path(key: int, size: int) -> str:
+    return f"/objects/{key}/{size}"
+
+
+def content(key: int, version: int, start: int, length: int) -> bytes:
+    """A stretch of an object's body, which differs from any other object's or version's."""
+    stamp = b"%d v%d\n" % (key, version)
+    skip = start % len(stamp)
+    return (stamp * ((skip + length) // len(stamp) + 1))[skip : skip + length]
+
+
+def read_version(text: str) -> int:
+    """The value of `VERSION_HEADER`, or 0 if it is not a version."""
+    return int(text) if text.isascii() and text.isdigit() and len(text) <= 18 else 0
 
 
 class TraceOrigin:
@@ -58,12 +77,12 @@ class TraceOrigin:
 
     async def _object(self, request: web.Request) -> web.StreamResponse:
         key, size = int(request.match_info["key"]), int(request.match_info["size"])
-        version = self.update(key, read_version(request.headers.get(VERSION_FIELD, "")))
+        version = self.update(key, read_version(request.headers.get(VERSION_HEADER, "")))
         tag = f"{key}-{size}-{version}"
         headers = {
             "Cache-Control": f"public, max-age={self._max_age}",
             "ETag": f'"{tag}"',
-            VERSION_FIELD: str(version),
+            VERSION_HEADER: str(version),
         }
         self.requests += 1
         if any(held.value in (tag, "*") for held in request.if_none_match or ()):

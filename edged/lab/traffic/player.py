@@ -4,7 +4,7 @@ import asyncio
 import functools
 import time
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import aiohttp
@@ -12,8 +12,7 @@ import http_sf
 
 from edged.lab.replay.simulator import Served
 from edged.lab.replay.trace import Trace
-from edged.lab.traffic.objects import VERSION_FIELD, content, object_path, read_version
-from edged.lab.traffic.origin import TraceOrigin
+from edged.lab.traffic.origin import VERSION_HEADER, TraceOrigin, content, object_path, read_version
 
 HOST = "trace.test"
 """Every proxy is asked for this host, since the host is part of the cache key."""
@@ -58,7 +57,9 @@ async def play(
         cookie_jar=aiohttp.DummyCookieJar(),
         skip_auto_headers=("Accept", "Accept-Encoding"),
     ) as session:
-        player = _Player(session, trace, proxies, speed, scale, origin, progress)
+        player = _Player(
+            session, trace, [proxy.rstrip("/") for proxy in proxies], speed, scale, origin, progress
+        )
         positions = iter(range(len(trace))[:limit])
         async with asyncio.TaskGroup() as group:
             for _ in range(connections):
@@ -70,61 +71,54 @@ class _WrongAnswer(Exception):
     pass
 
 
+@dataclass
 class _Player:
-    def __init__(
-        self,
-        session: aiohttp.ClientSession,
-        trace: Trace,
-        proxies: Sequence[str],
-        speed: float | None,
-        scale: int,
-        origin: TraceOrigin | None,
-        progress: Callable[[Tally], None] | None,
-    ) -> None:
-        self.tally = Tally()
-        self._session = session
-        self._trace = trace
-        self._proxies = [proxy.rstrip("/") for proxy in proxies]
-        self._speed = speed
-        self._scale = scale
-        self._origin = origin
-        self._progress = progress
-        self._errors_in_a_row = 0
-        self._start = time.monotonic()
+    """Sends requests and counts the answers. `play` describes the settings."""
+
+    session: aiohttp.ClientSession
+    trace: Trace
+    proxies: Sequence[str]
+    speed: float | None
+    scale: int
+    origin: TraceOrigin | None
+    progress: Callable[[Tally], None] | None
+    tally: Tally = field(default_factory=Tally)
+    errors_in_a_row: int = 0
+    start: float = field(default_factory=time.monotonic)
 
     async def work(self, positions: Iterator[int]) -> None:
-        times = self._trace.times
+        times = self.trace.times
         for position in positions:
-            if self._speed:
-                due = self._start + (times[position] - times[0]) / self._speed
+            if self.speed:
+                due = self.start + (times[position] - times[0]) / self.speed
                 await asyncio.sleep(due - time.monotonic())
-            if self._errors_in_a_row >= _MOST_ERRORS_IN_A_ROW:
+            if self.errors_in_a_row >= _MOST_ERRORS_IN_A_ROW:
                 return
             await self._request(position)
-            self.tally.seconds = time.monotonic() - self._start
-            if self._progress:
-                self._progress(self.tally)
+            self.tally.seconds = time.monotonic() - self.start
+            if self.progress:
+                self.progress(self.tally)
 
     async def _request(self, position: int) -> None:
-        trace, tally = self._trace, self.tally
+        trace, tally = self.trace, self.tally
         key = trace.keys[position]
-        size = trace.sizes[key] * self._scale
-        url = self._proxies[trace.clients[position] % len(self._proxies)] + object_path(key, size)
+        size = trace.sizes[key] * self.scale
+        url = self.proxies[trace.clients[position] % len(self.proxies)] + object_path(key, size)
         headers = {"Host": HOST}
         current = trace.versions[position] if trace.versions else 0
         if current:
-            headers[VERSION_FIELD] = str(current)
-            if self._origin:
-                self._origin.update(key, current)
+            headers[VERSION_HEADER] = str(current)
+            if self.origin:
+                self.origin.update(key, current)
         try:
-            async with self._session.get(url, headers=headers, allow_redirects=False) as response:
+            async with self.session.get(url, headers=headers, allow_redirects=False) as response:
                 served = await _check(response, key, size)
         except (aiohttp.ClientError, TimeoutError, _WrongAnswer) as error:
             tally.errors += 1
             tally.first_error = tally.first_error or f"{url}: {str(error) or type(error).__name__}"
-            self._errors_in_a_row += 1
+            self.errors_in_a_row += 1
         else:
-            self._errors_in_a_row = 0
+            self.errors_in_a_row = 0
             tally.versions_behind += max(0, current - served)
             hit = _is_hit(", ".join(response.headers.getall("Cache-Status", ())))
             tally.unmarked += hit is None
@@ -139,7 +133,7 @@ async def _check(response: aiohttp.ClientResponse, key: int, size: int) -> int:
     """Read the body, which must be the object's. Returns its version."""
     if response.status != 200:
         raise _WrongAnswer(f"status {response.status}")
-    version = read_version(response.headers.get(VERSION_FIELD, ""))
+    version = read_version(response.headers.get(VERSION_HEADER, ""))
     received = 0
     async for chunk in response.content.iter_any():
         if received + len(chunk) > size or chunk != content(key, version, received, len(chunk)):

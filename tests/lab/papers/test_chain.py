@@ -8,9 +8,8 @@ from scipy.sparse.csgraph import connected_components
 
 from edged.lab.papers import PaperOptions, rerun
 from edged.lab.papers.markov import states
-from edged.lab.papers.markov.chain import Chain
+from edged.lab.papers.markov.chain import Chain, refined, walk
 from edged.lab.papers.markov.states import fit_weights, inclusion_probabilities
-from edged.lab.papers.markov.walk import refined, walk
 from edged.lab.replay.workloads import popularity
 from policies.markov.swap import swap_chances
 

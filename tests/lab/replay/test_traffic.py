@@ -15,7 +15,7 @@ from aiohttp.test_utils import RawTestServer
 from edged.lab.replay import workloads
 from edged.lab.replay.simulator import Fleet, Simulation
 from edged.lab.traffic import HOST, TraceOrigin, object_path, play
-from edged.lab.traffic.objects import VERSION_FIELD
+from edged.lab.traffic.origin import VERSION_HEADER
 from policies.classic.lru import Lru
 
 
@@ -28,9 +28,9 @@ async def keeps_everything(origin_url, hit='"node, 1"; hit; ttl=5', spoil=lambda
         status = hit if request.path in held else "upstream; hit, edged; fwd=uri-miss; detail=hit"
         if request.path not in held:
             async with session.get(origin_url + request.path, headers=request.headers) as response:
-                held[request.path] = spoil(await response.read()), response.headers[VERSION_FIELD]
+                held[request.path] = spoil(await response.read()), response.headers[VERSION_HEADER]
         body, version = held[request.path]
-        return web.Response(body=body, headers={"Cache-Status": status, VERSION_FIELD: version})
+        return web.Response(body=body, headers={"Cache-Status": status, VERSION_HEADER: version})
 
     async with aiohttp.ClientSession() as session, RawTestServer(handle) as server:
         yield str(server.make_url("/"))
@@ -60,8 +60,8 @@ async def test_the_origin_serves_exact_sizes_and_revalidates(origin, size):
         async with session.get(url, headers=condition) as response:
             assert response.status == 304
         origin.update(3, 2)
-        async with session.get(url, headers=condition | {VERSION_FIELD: "1"}) as response:
-            assert (response.status, response.headers[VERSION_FIELD]) == (200, "2")
+        async with session.get(url, headers=condition | {VERSION_HEADER: "1"}) as response:
+            assert (response.status, response.headers[VERSION_HEADER]) == (200, "2")
     assert (origin.requests, origin.bytes) == (3, 2 * size)
 
 

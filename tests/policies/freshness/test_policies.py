@@ -16,7 +16,8 @@ from edged.lab.replay import workloads
 from edged.lab.replay.simulator import Fleet, Simulation
 from policies import registry
 from policies.cache import Cache
-from policies.freshness.policy import FreshSplit, FreshTimer
+from policies.freshness.policy import FreshSplit
+from policies.freshness.timer import FreshTimer
 from policies.policy import Item, Removal, Source
 
 ITEMS = 10**4

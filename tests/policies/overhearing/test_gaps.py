@@ -4,7 +4,7 @@ from random import Random
 
 import pytest
 
-from policies.overhearing.gaps import Gaps
+from policies.overhearing.history import Gaps
 
 
 def feed(gaps, count, off_period, wait, random, retries=0.0):

@@ -17,7 +17,7 @@ def digits(value):
 
 
 def test_caching_only_and_the_bound():
-    assert model.caching_only(ITEMS, 50).hit_ratio == digits(0.4213)
+    assert bench.caching_only(ITEMS, 50).hit_ratio == digits(0.4213)
     assert model.upper_bound(ITEMS, 50).hit_ratio == digits(0.5258)
 
 

@@ -10,15 +10,15 @@ from edged.lab.replay.findings import Finding
 _FEWEST_REQUESTS = 1000
 
 
-def run(settings: PaperOptions) -> Iterator[Finding]:
-    if settings.trace is not None and len(settings.trace) < _FEWEST_REQUESTS:
+def run(options: PaperOptions) -> Iterator[Finding]:
+    if options.trace is not None and len(options.trace) < _FEWEST_REQUESTS:
         raise UserError(
-            f"the trace has {len(settings.trace):,} requests; "
+            f"the trace has {len(options.trace):,} requests; "
             f"Figures 8 and 9 need at least {_FEWEST_REQUESTS:,} to train on"
         )
-    yield model.figure_2(settings)
+    yield model.figure_2(options)
     yield model.figure_3()
     yield model.figure_4()
     yield model.figure_5()
-    yield learned.figure_7(settings)
-    yield from learned.figures_8_and_9(settings)
+    yield learned.figure_7(options)
+    yield from learned.figures_8_and_9(options)

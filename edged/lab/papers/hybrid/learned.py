@@ -19,12 +19,12 @@ Curves = dict[tuple[Scheme, int], list[float]]
 """Offloading ratios by scheme and number of stations."""
 
 
-def figure_7(settings: PaperOptions) -> Finding:
-    scale = 0.1 if settings.quick else 1
+def figure_7(options: PaperOptions) -> Finding:
+    scale = 0.1 if options.quick else 1
     requests, objects = round(_TRAFFIC.steady_rate * DAYS * scale), round(_TRAFFIC.steady_objects * scale)
-    steady = workloads.zipf(requests, objects, 1 / _TRAFFIC.shape, seed=settings.seed)
-    steady_plot, irm = _sweep("Steady popularity (IRM)", np.array(steady.keys), 500 * scale, settings)
-    fading_plot, snm = _sweep("Shot noise (SNM)", _fading(scale, settings.seed), 1000 * scale, settings)
+    steady = workloads.zipf(requests, objects, 1 / _TRAFFIC.shape, seed=options.seed)
+    steady_plot, irm = _sweep("Steady popularity (IRM)", np.array(steady.keys), 500 * scale, options)
+    fading_plot, snm = _sweep("Shot noise (SNM)", _fading(scale, options.seed), 1000 * scale, options)
     gap = max(np.abs(np.divide(irm["P-Hybrid", n], irm["MLP", n]) - 1).max() for n in _STATIONS)
     changes = {scheme: np.mean(snm[scheme, 8]) / np.mean(snm[scheme, 1]) - 1 for scheme in SCHEMES}
     return Finding(
@@ -51,9 +51,9 @@ def figure_7(settings: PaperOptions) -> Finding:
     )
 
 
-def figures_8_and_9(settings: PaperOptions) -> Iterator[Finding]:
-    if settings.trace is None:
-        scale = 0.1 if settings.quick else 1
+def figures_8_and_9(options: PaperOptions) -> Iterator[Finding]:
+    if options.trace is None:
+        scale = 0.1 if options.quick else 1
         trace = workloads.mixture(
             round(_TRAFFIC.steady_rate / (1 - _TRAFFIC.new_share) * DAYS * scale),
             round(_TRAFFIC.steady_objects * scale),
@@ -61,27 +61,27 @@ def figures_8_and_9(settings: PaperOptions) -> Iterator[Finding]:
             lifespan=_TRAFFIC.lifespan,
             new_share=_TRAFFIC.new_share,
             rate=_TRAFFIC.steady_rate / (1 - _TRAFFIC.new_share) * scale,
-            seed=settings.seed,
+            seed=options.seed,
         )
         source = "Table 2's mixture stands in for them; --trace takes a real log"
     else:
-        trace, source = settings.trace, "the given trace stands in for them, with every size taken as 1"
+        trace, source = options.trace, "the given trace stands in for them, with every size taken as 1"
     keys = np.array(trace.keys[-_MOST_REQUESTS:], np.int64)
     method = (
         f"The paper's Youku and iQiYi logs are not public, so {source}. "
         f"A day is one of {DAYS} equal parts of the last {len(keys):,} requests."
     )
-    largest = Region(keys, 1, settings.seed).objects_an_epoch / 10
-    plot, curves = _sweep("Hybrid against its baselines", keys, largest, settings)
+    largest = Region(keys, 1, options.seed).objects_an_epoch / 10
+    plot, curves = _sweep("Hybrid against its baselines", keys, largest, options)
     yield Finding(
         "Figure 8: a region's log", method, [plot], list(_beats("On this traffic", curves, SCHEMES[1:]))
     )
-    yield _figure_9(keys, max(1, round(largest)), method, settings)
+    yield _figure_9(keys, max(1, round(largest)), method, options)
 
 
-def _figure_9(keys: Keys, slots: int, method: str, settings: PaperOptions) -> Finding:
-    hours = (12, 24) if settings.quick else (4, 6, 8, 12, 24)
-    regions = [Region(keys, 24 // each, settings.seed) for each in hours]
+def _figure_9(keys: Keys, slots: int, method: str, options: PaperOptions) -> Finding:
+    hours = (12, 24) if options.quick else (4, 6, 8, 12, 24)
+    regions = [Region(keys, 24 // each, options.seed) for each in hours]
     curves = {scheme: [region.offloading(scheme, slots, 8) for region in regions] for scheme in SCHEMES}
     leads = np.subtract(curves["MLP"], curves["LRU"])
     improving: tuple[Scheme, ...] = ("P-Hybrid", "MLP")
@@ -128,9 +128,9 @@ def _fading(scale: float, seed: int) -> Keys:
     return np.asarray(keys[inside[np.argsort(times[inside])]], np.int64)
 
 
-def _sweep(title: str, keys: Keys, largest: float, settings: PaperOptions) -> tuple[Plot, Curves]:
-    region = Region(keys.astype(np.int64), 1, settings.seed)
-    steps = 2 if settings.quick else 5
+def _sweep(title: str, keys: Keys, largest: float, options: PaperOptions) -> tuple[Plot, Curves]:
+    region = Region(keys.astype(np.int64), 1, options.seed)
+    steps = 2 if options.quick else 5
     sizes = sorted({max(1, round(largest * step / steps)) for step in range(1, steps + 1)})
     curves = {
         (scheme, stations): [region.offloading(scheme, slots, stations) for slots in sizes]

@@ -15,11 +15,11 @@ _SLOTS = (50, 100, 200, 300, 400, 500)
 _CACHE, _FRACTION, _OFFLOADING = "cache size (objects)", "reactive fraction η*", "offloading ratio"
 
 
-def figure_2(settings: PaperOptions) -> Finding:
+def figure_2(options: PaperOptions) -> Finding:
     traffic, radio = TrafficMix(), Radio()
-    trials, days = (2, 10) if settings.quick else (30, 20)
-    sizes = _SLOTS[:2] if settings.quick else _SLOTS
-    lru = _simulated_lru(traffic, max(sizes), trials, days, settings.seed)
+    trials, days = (2, 10) if options.quick else (30, 20)
+    sizes = _SLOTS[:2] if options.quick else _SLOTS
+    lru = _simulated_lru(traffic, max(sizes), trials, days, options.seed)
 
     def simulated(slots: int, fraction: float) -> float:
         probabilities = allocate(traffic, radio, slots, fraction).probabilities

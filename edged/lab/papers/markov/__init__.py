@@ -7,8 +7,8 @@ from edged.lab.papers.markov import changing, steady
 from edged.lab.replay.findings import Finding
 
 
-def run(settings: PaperOptions) -> Iterator[Finding]:
-    yield steady.example_1(settings)
-    yield steady.example_2(settings)
-    yield changing.example_3(settings)
-    yield changing.example_4(settings)
+def run(options: PaperOptions) -> Iterator[Finding]:
+    yield steady.example_1(options)
+    yield steady.example_2(options)
+    yield changing.example_3(options)
+    yield changing.example_4(options)

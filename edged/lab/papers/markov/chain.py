@@ -2,7 +2,7 @@
 
 import itertools
 from collections import defaultdict
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 from scipy import sparse
@@ -138,3 +138,23 @@ def _neighbours(states: list[State]) -> list[dict[int, list[int]]]:
         for (number, _), (other, held) in itertools.permutations(group, 2):
             entering[number].setdefault(held, []).append(other)
     return entering
+
+
+def refined(target: Distribution, popularity: Floats) -> Chain:
+    chain = Chain(target, popularity)
+    chain.refine()
+    return chain
+
+
+def walk(chain: Chain, requests: Sequence[int], random: np.random.Generator) -> list[State]:
+    """The state that each request finds. The first is drawn from the target, as the paper prefetches it."""
+    state = int(random.choice(len(chain.states), p=chain.target))
+    found = []
+    for key, draw in zip(requests, random.random(len(requests)).tolist(), strict=True):
+        found.append(chain.states[state])
+        state = chain.step(state, key, draw)
+    return found
+
+
+def hits(found: Sequence[State], requests: Sequence[int]) -> list[bool]:
+    return [key in state for state, key in zip(found, requests, strict=True)]

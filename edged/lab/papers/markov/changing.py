@@ -7,8 +7,8 @@ from typing import NamedTuple
 import numpy as np
 
 from edged.lab.papers import PaperOptions
+from edged.lab.papers.markov.chain import hits, refined, walk
 from edged.lab.papers.markov.states import product_form, top_states
-from edged.lab.papers.markov.walk import hits, refined, walk
 from edged.lab.replay import workloads
 from edged.lab.replay.findings import Claim, Finding, Plot, Series
 from edged.lab.replay.simulator import Simulation
@@ -20,10 +20,10 @@ _MINUTES = 100
 _TOP_STATES = 30
 
 
-def example_3(settings: PaperOptions) -> Finding:
+def example_3(options: PaperOptions) -> Finding:
     objects, slots, sessions = 23, 2, 50
-    each = 1000 if settings.quick else 40_000
-    random = np.random.default_rng(settings.seed)
+    each = 1000 if options.quick else 40_000
+    random = np.random.default_rng(options.seed)
     phases = np.add.outer(np.arange(sessions) / sessions, np.arange(objects) / objects)
     cases = [
         ("random fluctuation", 0.22, _equal_overall(random.random((sessions, objects)))),
@@ -64,9 +64,9 @@ class _HitRatios(NamedTuple):
     lru_swaps: float
 
 
-def example_4(settings: PaperOptions) -> Finding:
-    requests, runs, stride = (4000, 1, 5) if settings.quick else (50_000, 6, 1)
-    random = np.random.default_rng(settings.seed)
+def example_4(options: PaperOptions) -> Finding:
+    requests, runs, stride = (4000, 1, 5) if options.quick else (50_000, 6, 1)
+    random = np.random.default_rng(options.seed)
 
     def measure(skew: float = 0.8, slots: int = 30, lifetime: float = 32.7) -> _HitRatios:
         popularity = workloads.popularity(10_000, skew)

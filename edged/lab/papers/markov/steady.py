@@ -6,9 +6,8 @@ from collections.abc import Sequence
 import numpy as np
 
 from edged.lab.papers import PaperOptions
-from edged.lab.papers.markov.chain import Chain
+from edged.lab.papers.markov.chain import Chain, refined, walk
 from edged.lab.papers.markov.states import Distribution, State, product_form
-from edged.lab.papers.markov.walk import refined, walk
 from edged.lab.replay import workloads
 from edged.lab.replay.findings import Claim, Finding, Plot, Series
 from policies.markov.swap import Floats
@@ -21,10 +20,10 @@ _WORKLOAD = (
 )
 
 
-def example_1(settings: PaperOptions) -> Finding:
+def example_1(options: PaperOptions) -> Finding:
     popularity, target = _case(5, 2)
-    tests = 200 if settings.quick else 10_000
-    starts = np.random.default_rng(settings.seed).dirichlet(np.ones(len(target)), tests).T
+    tests = 200 if options.quick else 10_000
+    starts = np.random.default_rng(options.seed).dirichlet(np.ones(len(target)), tests).T
     chains = {"Algorithm 2": Chain(target, popularity), "Algorithm 3": refined(target, popularity)}
     series, times, converged = [], [], 0
     for name, chain in chains.items():
@@ -68,10 +67,10 @@ def example_1(settings: PaperOptions) -> Finding:
     )
 
 
-def example_2(settings: PaperOptions) -> Finding:
-    objects, slots, count = (8, 3, 30_000) if settings.quick else (15, 8, 1_000_000)
+def example_2(options: PaperOptions) -> Finding:
+    objects, slots, count = (8, 3, 30_000) if options.quick else (15, 8, 1_000_000)
     popularity, target = _case(objects, slots)
-    random = np.random.default_rng(settings.seed)
+    random = np.random.default_rng(options.seed)
     requests = random.choice(objects, count, p=popularity).tolist()
     marks = np.geomspace(100, count, 25).round().astype(int).tolist()
     distances = {

@@ -3,12 +3,11 @@
 from collections.abc import Iterator
 
 from edged.lab.papers import PaperOptions
-from edged.lab.papers.overhearing.event_driven import figure_9a, figure_9b
-from edged.lab.papers.overhearing.few_users import figure_2
+from edged.lab.papers.overhearing.event_driven import figure_2, figure_9a, figure_9b
 from edged.lab.papers.overhearing.time_driven import figure_8a, figure_8b
 from edged.lab.replay.findings import Finding
 
 
-def run(settings: PaperOptions) -> Iterator[Finding]:
+def run(options: PaperOptions) -> Iterator[Finding]:
     for figure in (figure_2, figure_8a, figure_8b, figure_9a, figure_9b):
-        yield figure(settings)
+        yield figure(options)

@@ -17,7 +17,7 @@ from edged.lab.replay.trace import Trace
 from policies.cache import PolicyFactory
 from policies.classic.ranked import Ranked
 from policies.overhearing.estimator import Known
-from policies.overhearing.model import Catalogue, Floats, Rules
+from policies.overhearing.model import Catalogue, Floats, Optimum, Rules, event_driven
 from policies.policy import Host, Item
 
 CAPACITY = 50
@@ -184,3 +184,10 @@ class Curves(defaultdict[str, list[float]]):
 
     def distance(self, label: str, other: str) -> float:
         return max(map(abs, self.leads(label, other)))
+
+
+def caching_only(items: Catalogue, capacity: float) -> Optimum:
+    """The best policy that never overhears: it keeps the most popular items."""
+    optimum = event_driven(items, np.zeros_like(items.request_rate), capacity)
+    never = np.full_like(items.request_rate, np.inf)
+    return optimum._replace(rules=optimum.rules._replace(deaf_period=never))

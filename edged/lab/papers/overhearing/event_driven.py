@@ -1,8 +1,11 @@
-"""Figure 9: many caches, which overhear each other's misses."""
+"""Figure 2: LRU in front of a few users. Figure 9: many caches, which overhear each other's misses."""
+
+import numpy as np
 
 from edged.lab.papers import PaperOptions
 from edged.lab.papers.overhearing import bench
 from edged.lab.papers.overhearing.bench import CAPACITY, ITEMS, NOISE, Curves
+from edged.lab.replay import workloads
 from edged.lab.replay.findings import Claim, Finding, Plot
 from edged.lab.replay.simulator import Fleet
 from edged.lab.replay.trace import Trace
@@ -21,14 +24,44 @@ _METHOD = (
 )
 
 
-def figure_9a(settings: PaperOptions) -> Finding:
-    fleets, most_replayed = ((2, 20), 2) if settings.quick else ((1, 2, 5, 10, 20, 50, 200), 20)
-    seed, curves = settings.seed, Curves(fleets)
+def figure_2(options: PaperOptions) -> Finding:
+    items = model.Catalogue(np.full(1000, 5000.0), workloads.popularity(1000, 1.4))
+    users, total = ((1, 300), 6000) if options.quick else ((1, 2, 5, 10, 30, 100, 300, 1000), 45_000)
+    curves = bench.Curves(users)
+    for count in users:
+        trace = bench.requests(total / count / float(np.sum(1 / items.mean_gap)), count, options.seed, items)
+        curves.point(
+            {
+                "Caching-only, theory": bench.caching_only(items, bench.CAPACITY).hit_ratio,
+                "LRU": bench.replay(trace, Lru, bench.CAPACITY, options.seed),
+                "overhear-event": bench.replay(trace, OverhearEvent, bench.CAPACITY, options.seed),
+            }
+        )
+    lru, ours = curves["LRU"], curves["overhear-event"]
+    return Finding(
+        "Figure 2: LRU with few users",
+        f"One cache of 50 serves all users. 1,000 items, β by Zipf's law with skew 1.4, s = 5,000; {total:,} "
+        "requests, of which the first third is not counted. Nothing is broadcast.",
+        [Plot("One cache, shared by a group", "Users", "Hit ratio", curves.series(), log_x=True)],
+        [
+            Claim(
+                "LRU works for many users, and its hit ratio falls to zero for one.",
+                f"{lru[-1]:.3f} for {users[-1]:,} users and {lru[0]:.3f} for one, where overhear-event has "
+                f"{ours[0]:.3f}.",
+                lru[0] < 0.005 and lru[-1] > 0.05,
+            )
+        ],
+    )
+
+
+def figure_9a(options: PaperOptions) -> Finding:
+    fleets, most_replayed = ((2, 20), 2) if options.quick else ((1, 2, 5, 10, 20, 50, 200), 20)
+    seed, curves = options.seed, Curves(fleets)
     for nodes in fleets:
-        duration = _duration(settings, nodes)
+        duration = _duration(options, nodes)
         trace = bench.requests(duration, nodes, seed)
         catch_rates = bench.catch_rates(bench.requests(duration, nodes, seed + 1))
-        curves.point(_compare(settings, trace, catch_rates, CAPACITY))
+        curves.point(_compare(options, trace, catch_rates, CAPACITY))
         if nodes <= most_replayed:
             fleet = Fleet(nodes, overhear=True)
             for label, policy in ((KNOWN, OverhearEvent.knowing(bench.truth())), (ESTIMATED, OverhearEvent)):
@@ -65,13 +98,13 @@ def figure_9a(settings: PaperOptions) -> Finding:
     )
 
 
-def figure_9b(settings: PaperOptions) -> Finding:
-    nodes, sizes = (20, (10, 1000)) if settings.quick else (50, (10, 50, 100, 200, 400, 600, 1000))
-    duration, curves = _duration(settings, nodes), Curves(sizes)
-    trace = bench.requests(duration, nodes, settings.seed)
-    catch_rates = bench.catch_rates(bench.requests(duration, nodes, settings.seed + 1))
+def figure_9b(options: PaperOptions) -> Finding:
+    nodes, sizes = (20, (10, 1000)) if options.quick else (50, (10, 50, 100, 200, 400, 600, 1000))
+    duration, curves = _duration(options, nodes), Curves(sizes)
+    trace = bench.requests(duration, nodes, options.seed)
+    catch_rates = bench.catch_rates(bench.requests(duration, nodes, options.seed + 1))
     for capacity in sizes:
-        curves.point(_compare(settings, trace, catch_rates, capacity))
+        curves.point(_compare(options, trace, catch_rates, capacity))
     listening = curves.leads(LISTENING, CACHING)
     return Finding(
         "Figure 9b: event-driven overhearing, by cache size",
@@ -89,20 +122,20 @@ def figure_9b(settings: PaperOptions) -> Finding:
     )
 
 
-def _duration(settings: PaperOptions, nodes: int) -> float:
-    return 6000 if settings.quick else max(120_000 / nodes, 24_000 if nodes <= 50 else 9000)
+def _duration(options: PaperOptions, nodes: int) -> float:
+    return 6000 if options.quick else max(120_000 / nodes, 24_000 if nodes <= 50 else 9000)
 
 
 def _compare(
-    settings: PaperOptions, trace: Trace, catch_rates: model.Floats, capacity: int
+    options: PaperOptions, trace: Trace, catch_rates: model.Floats, capacity: int
 ) -> dict[str, float]:
-    optimum, seed = model.event_driven(ITEMS, catch_rates, capacity), settings.seed
-    alone = bench.requests(_duration(settings, 2), 1, seed)
+    optimum, seed = model.event_driven(ITEMS, catch_rates, capacity), options.seed
+    alone = bench.requests(_duration(options, 2), 1, seed)
     return {
         BOUND: model.upper_bound(ITEMS, capacity).hit_ratio,
         THEORY: optimum.hit_ratio,
         LISTENING: model.event_driven(ITEMS, catch_rates, capacity, keep=False).hit_ratio,
-        CACHING: model.caching_only(ITEMS, capacity).hit_ratio,
+        CACHING: bench.caching_only(ITEMS, capacity).hit_ratio,
         SIMULATED: bench.follow(trace, optimum.rules, seed=seed).hit_ratio,
         REFUSING: bench.follow(trace, optimum.rules, capacity=capacity, seed=seed).hit_ratio,
         "LFU": bench.replay(alone, bench.Frequency, capacity, seed),

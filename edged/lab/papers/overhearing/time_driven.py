@@ -16,13 +16,13 @@ LISTENING, CACHING = "Overhearing-only, theory", "Caching-only, theory"
 KNOWN, ESTIMATED = "overhear-time, known", "overhear-time, estimated"
 
 
-def figure_8a(settings: PaperOptions) -> Finding:
-    rates = (0.1, 5) if settings.quick else (0.1, 0.5, 1, 2, 5, 20)
-    curves = _sweep(settings, rates, [(rate, bench.CAPACITY) for rate in rates])
+def figure_8a(options: PaperOptions) -> Finding:
+    rates = (0.1, 5) if options.quick else (0.1, 0.5, 1, 2, 5, 20)
+    curves = _sweep(options, rates, [(rate, bench.CAPACITY) for rate in rates])
     behind = curves.leads(THEORY, LISTENING)
     return Finding(
         "Figure 8a: time-driven overhearing, by broadcast rate",
-        _method(settings, "The cache holds 50."),
+        _method(options, "The cache holds 50."),
         [Plot("One cache of 50", "Total broadcast rate γ", "Hit ratio", curves.series(), log_x=True)],
         [
             *_claims(curves),
@@ -42,13 +42,13 @@ def figure_8a(settings: PaperOptions) -> Finding:
     )
 
 
-def figure_8b(settings: PaperOptions) -> Finding:
-    sizes = (50, 1000) if settings.quick else (10, 50, 100, 200, 500, 750, 1000)
-    curves = _sweep(settings, sizes, [(1, size) for size in sizes])
+def figure_8b(options: PaperOptions) -> Finding:
+    sizes = (50, 1000) if options.quick else (10, 50, 100, 200, 500, 750, 1000)
+    curves = _sweep(options, sizes, [(1, size) for size in sizes])
     listening, caching = curves[LISTENING][-1], curves[CACHING][-1]
     return Finding(
         "Figure 8b: time-driven overhearing, by cache size",
-        _method(settings, "γ = 1."),
+        _method(options, "γ = 1."),
         [Plot("One cache, γ = 1", "Cache size b", "Hit ratio", curves.series())],
         [
             *_claims(curves),
@@ -61,20 +61,20 @@ def figure_8b(settings: PaperOptions) -> Finding:
     )
 
 
-def _duration(settings: PaperOptions) -> int:
-    return 9000 if settings.quick else 60_000
+def _duration(options: PaperOptions) -> int:
+    return 9000 if options.quick else 60_000
 
 
-def _method(settings: PaperOptions, fixed: str) -> str:
+def _method(options: PaperOptions, fixed: str) -> str:
     return (
         f"1,000 items, β by Zipf's law with skew 0.8, s = 1/β, λ = γβ. {fixed} Runs last "
-        f"{_duration(settings):,} time units, of which the first third is not counted. π^T fills the "
+        f"{_duration(options):,} time units, of which the first third is not counted. π^T fills the "
         "cache on average. overhear-time has a hard limit, and is told s, β and λ or estimates them."
     )
 
 
-def _sweep(settings: PaperOptions, x: Sequence[float], cases: Sequence[tuple[float, int]]) -> Curves:
-    seed, duration = settings.seed, _duration(settings)
+def _sweep(options: PaperOptions, x: Sequence[float], cases: Sequence[tuple[float, int]]) -> Curves:
+    seed, duration = options.seed, _duration(options)
     trace, curves = bench.requests(duration, 1, seed), Curves(x)
     for total_rate, capacity in cases:
         rates, station = total_rate * ITEMS.request_rate, bench.station(duration, total_rate, seed)
@@ -84,7 +84,7 @@ def _sweep(settings: PaperOptions, x: Sequence[float], cases: Sequence[tuple[flo
             {
                 THEORY: optimum.hit_ratio,
                 LISTENING: model.time_driven(ITEMS, rates, capacity, keep=False).hit_ratio,
-                CACHING: model.caching_only(ITEMS, capacity).hit_ratio,
+                CACHING: bench.caching_only(ITEMS, capacity).hit_ratio,
                 SIMULATED: bench.follow(trace, optimum.rules, broadcasts=station, seed=seed).hit_ratio,
                 KNOWN: bench.replay(trace, told, capacity, seed, fleet),
                 ESTIMATED: bench.replay(trace, OverhearTime, capacity, seed, fleet),
