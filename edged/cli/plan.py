@@ -64,8 +64,8 @@ def split(
     """
     weights = None if shares in (None, "equal") else _weights(shares or "", nodes)
     items = read_items(files)
-    if items.rows > len(items.keys):
-        note(f"{items.rows:,} rows name {len(items.keys):,} items; the request rates of each were added up")
+    for line in items.notes:
+        note(line)
     model = CostModel.of(items.request_rates, items.update_rates, Prices(fetch_cost, age_cost, reliability))
     optimum = placement.optimal(model)
     if weights is not None:

@@ -6,9 +6,11 @@ import unicodedata
 from collections.abc import Iterable
 
 _TWO_READINGS = re.compile(r"[-+]?[1-9]\d{0,2}([.,])\d{3}")
+# A number with an exponent has no separators between thousands, so 1.200E+03 has one reading.
 _SPELLINGS = {
     decimal: re.compile(
-        rf"[-+]?(?:[1-9]\d{{0,2}}(?:[{other} '’]\d{{3}})+|\d*+)(?:[{decimal}]\d*+)?(?:[eE][-+]?\d+)?"
+        rf"[-+]?(?:[1-9]\d{{0,2}}(?:[{other} '’]\d{{3}})+(?!.*e)|\d*+)(?:[{decimal}]\d*+)?(?:e[-+]?\d+)?",
+        re.IGNORECASE,
     )
     for decimal, other in (".,", ",.")
 }

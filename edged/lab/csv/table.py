@@ -25,6 +25,7 @@ class Table:
     numbers: dict[str, NDArray[np.float64]]
     lines: Sequence[int]
     """The line of the file on which each row starts."""
+    guessed_encoding: bool
 
     def __len__(self) -> int:
         return len(self.lines)
@@ -50,7 +51,7 @@ def read_table(path: str, text: Sequence[str] = (), numbers: Sequence[str] = ())
     if not lines:
         raise UserError(f"{file.name} has no rows below its header")
 
-    table = Table(file.name, {name: columns[name] for name in text}, {}, lines)
+    table = Table(file.name, {name: columns[name] for name in text}, {}, lines, file.guessed_encoding)
     for name, cells in columns.items():
         if "" in cells:
             raise UserError(f"{table.where(cells.index(''))}: {name} is empty")

@@ -4,6 +4,7 @@ import bz2
 import codecs
 import gzip
 import io
+import itertools
 import lzma
 import re
 import sys
@@ -61,6 +62,8 @@ class TextFile:
         self.name = "standard input" if path == "-" else printable(path, 300)
         self.truncated = False
         """Whether a compressed file turned out to lack its end."""
+        self.guessed_encoding = False
+        """Whether it had bytes that are not UTF-8, which were read as Windows-1252."""
         self._progress = progress
 
     def blocks(self) -> Generator[list[str], None, None]:
@@ -77,20 +80,20 @@ class TextFile:
             yield [OpenLine(rest)]
 
     def _decoded(self) -> Iterator[str]:
-        decoder = None
-        for chunk in self._chunks():
-            decoder = decoder or self._decoder_for(chunk)
-            yield decoder.decode(chunk)
-        if decoder:
-            yield decoder.decode(b"", final=True)
-
-    def _decoder_for(self, start: bytes) -> io.IncrementalNewlineDecoder:
+        chunks = self._chunks()
+        start = next(chunks, b"")
         for magic, advice in _NOT_TEXT.items():
             if start.startswith(magic):
                 raise UserError(f"{self.name} is {advice}")
         encoding = _encoding_of(start)
-        errors = "edged.windows-1252" if encoding == "utf-8" else "replace"
-        return io.IncrementalNewlineDecoder(codecs.getincrementaldecoder(encoding)(errors), translate=True)
+        codec = codecs.getincrementaldecoder(encoding)("strict" if encoding == "utf-8" else "replace")
+        decoder = io.IncrementalNewlineDecoder(codec, translate=True)
+        for chunk in itertools.chain([start], chunks, [b""]):
+            try:
+                yield decoder.decode(chunk, final=not chunk)
+            except UnicodeDecodeError:
+                self.guessed_encoding, codec.errors = True, "edged.windows-1252"
+                yield decoder.decode(chunk, final=not chunk)
 
     def _chunks(self) -> Iterator[bytes]:
         chunk = bytearray()

@@ -17,7 +17,8 @@ class Items(NamedTuple):
     keys: list[str]
     request_rates: Floats
     update_rates: Floats
-    rows: int
+    notes: list[str]
+    """What was assumed in reading them."""
 
 
 def read_items(paths: Sequence[str]) -> Items:
@@ -37,7 +38,14 @@ def read_items(paths: Sequence[str]) -> Items:
             f"but {update_rates[first]:.10g} at {_where(tables, first)}; an item has one update rate"
         )
     summed = np.bincount(items, request_rates).astype(np.float64)
-    return Items(keys, summed, update_rates[firsts], len(items))
+    notes = [
+        f"{table.name} is not UTF-8, and was read as Windows-1252; if keys look wrong, save it as UTF-8"
+        for table in tables
+        if table.guessed_encoding
+    ]
+    if len(items) > len(keys):
+        notes.append(f"{len(items):,} rows name {len(keys):,} items; the request rates of each were added up")
+    return Items(keys, summed, update_rates[firsts], notes)
 
 
 def _checked(table: Table) -> Table:

@@ -122,5 +122,10 @@ def test_cells_that_span_lines_keep_later_line_numbers_right(read):
     assert "line 7002: soon" in log.notes[0]
 
 
+@pytest.mark.parametrize("size", ["1.200E+03", "1,200E+03", "1.200e3"])
+def test_three_decimals_before_an_exponent_are_not_thousands(read, size):
+    assert list(read(f"time;url;size\n1;/a;{size}\n").trace.sizes) == [1200]
+
+
 def test_sizes_that_begin_late(read):
     assert list(read("time,url,size\n" + "1,/a,\n" * 400 + "2,/a,70\n").trace.sizes) == [70]

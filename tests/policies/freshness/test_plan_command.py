@@ -61,6 +61,14 @@ def test_the_tables(plan):
     assert ["2", "10.00%", "0", "10.00%"] in rows
 
 
+@pytest.mark.parametrize(("encoding", "warned"), [("cp1252", True), ("utf-8", False), ("utf-16", False)])
+def test_a_guessed_encoding_is_named(plan, tmp_path, encoding, warned):
+    (tmp_path / "saved.csv").write_text(HEADER + "/café,100,100\n", encoding=encoding)
+    status, out, errors = plan("saved.csv", "--json", files=())
+    assert (status, list(json.loads(out)["placement"])) == (0, ["/café"])
+    assert ("saved.csv is not UTF-8" in errors) == warned
+
+
 def test_user_groups_add_up(plan):
     groups = [HEADER + "/a,60,100\n/b,100,1600\n/a,10,100\n", HEADER + "/cold,0.001,1\n/a,30,100\n"]
     _, out, errors = plan("--json", files=groups)
