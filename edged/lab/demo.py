@@ -27,7 +27,7 @@ from edged.lab.traffic import HOST, TraceOrigin, object_path, play
 _NAMES = ("a", "b", "c")
 _POLICY = "overhear-event"
 _OBJECTS = 1000
-_CAPACITY_OBJECTS = 50
+_SLOTS = 50
 _SIZE = 1000
 _REQUESTS_A_SECOND = 250
 _FIRST_ROWS = (1, 3, 6)
@@ -118,7 +118,7 @@ class Demo:
                 "--policy",
                 _POLICY,
                 "--capacity",
-                str(_CAPACITY_OBJECTS * _SIZE),
+                str(_SLOTS * _SIZE),
             ]
             async with _running_nodes(_NAMES, flags) as nodes, aiohttp.ClientSession() as session:
                 self._introduce(nodes)
@@ -136,9 +136,7 @@ class Demo:
 
     def _introduce(self, nodes: Sequence[DemoNode]) -> None:
         say = self._console.print
-        say(
-            f"Each has room for {_CAPACITY_OBJECTS} of {_OBJECTS:,} objects, and overhears the others' fetches.\n"
-        )
+        say(f"Each has room for {_SLOTS} of {_OBJECTS:,} objects, and overhears the others' fetches.\n")
         for node in nodes:
             say(f"  node {node.name}: status page {node.admin}/  proxy {node.proxy}")
         say(f"  try: curl -I -H 'Host: {HOST}' {nodes[0].proxy}{object_path(7, _SIZE)}")

@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 from edged.errors import UserError
 from edged.lab.csv import read_table
 from edged.lab.csv.dates import DateReader
-from edged.lab.csv.rows import Header
+from edged.lab.csv.rows import HeaderRow
 from edged.lab.logs.delimited import TableParser
 
 fuzz = settings(
@@ -138,7 +138,7 @@ def test_a_batch_reads_as_its_rows_do(cell, place):
     cells[place] = cell.replace("\n", "")
     lines = ["1;a;10;c;0", ";".join(cells)]
     parser = TableParser(
-        Header(0, ";", ["time", "key", "size", "client", "version"]), lines[:1], DateReader()
+        HeaderRow(0, ";", ["time", "key", "size", "client", "version"]), lines[:1], DateReader()
     )
     assert parser.parse_batch(lines[:1]) == ([1], ["a"], [10], ["c"], [0])
     if batch := parser.parse_batch(lines):
