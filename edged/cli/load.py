@@ -2,14 +2,13 @@
 
 import asyncio
 import contextlib
-import signal
 from collections.abc import Sequence
 from urllib.parse import SplitResult, urlsplit
 
 import click
 import uvloop
 
-from edged.cli import _traces
+from edged.cli import _running, _traces
 from edged.errors import UserError
 from edged.lab.report.text import columns
 from edged.lab.traffic import Tally, TraceOrigin, play
@@ -76,7 +75,7 @@ def command(
     if origin_only:
         if files or no_origin:
             raise UserError("--origin-only takes no FILE and no --no-origin: it serves any trace's objects")
-        uvloop.run(_serve(origin))
+        uvloop.run(_running.until_stopped(_serve(origin)))
         return
     if not files:
         raise UserError("give a log or trace to play, or --origin-only")
@@ -124,12 +123,9 @@ def _address(text: str, flag: str) -> SplitResult:
 
 
 async def _serve(origin: TraceOrigin) -> None:
-    stop = asyncio.Event()
-    for number in (signal.SIGINT, signal.SIGTERM):
-        asyncio.get_running_loop().add_signal_handler(number, stop.set)
     async with origin:
         _traces.note(f"the sample origin is at {origin.url}")
-        await stop.wait()
+        await asyncio.Event().wait()
 
 
 async def _check_reachable(targets: Sequence[SplitResult]) -> None:

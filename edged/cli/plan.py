@@ -10,7 +10,7 @@ from rich.table import Column, Table
 
 from edged.cli._traces import Number, note
 from edged.errors import UserError
-from edged.lab.plans import placement, search
+from edged.lab.plans import placement
 from edged.lab.plans.items import read_items
 from edged.lab.plans.placement import Placement
 from policies.freshness.model import CostModel, Floats, Prices
@@ -107,10 +107,10 @@ def _choose(model: CostModel, optimum: Placement, nodes: int | None, *, equal: b
             raise UserError(f"the optimum has {needed:,} nodes; give --nodes with --shares equal")
         return placement.equal(model, nodes or needed)
     if nodes is not None:
-        return search.for_nodes(model, nodes)
+        return placement.for_nodes(model, nodes)
     if needed <= _MOST_NODES:
         return optimum
-    plan = search.for_nodes(model, search.ENOUGH_NODES)
+    plan = placement.for_nodes(model, placement.ENOUGH_NODES)
     excess = plan.cost / optimum.cost - 1 if optimum.cost else 0.0
     note(f"the optimum has {needed:,} nodes; this plan has {len(plan.shares)} and costs {excess:.3%} more")
     return plan

@@ -7,8 +7,7 @@ from msgspec.structs import replace
 
 from edged.mesh import wire
 from edged.mesh.api import Announcement, Discard, MeshHost
-from edged.mesh.fetches import PeerFetches, PeerRequest, Response
-from edged.mesh.holdings import Holdings
+from edged.mesh.fetches import Holdings, PeerFetches, PeerRequest, Response
 from edged.mesh.inbox import Inbox
 from edged.mesh.link import SESSION, Address, Link, Transmit
 from edged.mesh.members import Members, Peer

@@ -310,14 +310,11 @@ class Mesh:
             self.fail("cannot save a purge", error)
 
     async def _sync(self, journal: MeshJournal, pause: float = 0.0) -> None:
-        try:
-            if self.save_purges is not None:
-                await self.save_purges()
-        except OSError as error:
-            self.fail("cannot save a purge", error)
-        try:
-            await journal.sync()
-        except OSError as error:
-            self.fail("cannot save the purge log", error)
+        for save, what in ((self.save_purges, "a purge"), (journal.sync, "the purge log")):
+            try:
+                if save is not None:
+                    await save()
+            except OSError as error:
+                self.fail(f"cannot save {what}", error)
         await asyncio.sleep(pause)
         self._syncing = False

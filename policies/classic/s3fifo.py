@@ -27,7 +27,7 @@ class S3Fifo(Policy):
         self._small: OrderedDict[int, Item] = OrderedDict()
         self._main: OrderedDict[int, Item] = OrderedDict()
         self._ghosts: OrderedDict[int, int] = OrderedDict()
-        self._small_bytes = self._main_bytes = self._ghost_bytes = 0
+        self._main_bytes = self._ghost_bytes = 0
         self._returning: int | None = None
 
     def on_hit(self, item: Item, now: float) -> None:
@@ -46,7 +46,6 @@ class S3Fifo(Policy):
             self._enter_main(item)
         else:
             self._small[item.key] = item
-            self._small_bytes += item.size
 
     def on_remove(self, item: Item, reason: Removal, now: float) -> None:
         self._unlink(item)
@@ -77,9 +76,8 @@ class S3Fifo(Policy):
         self._main_bytes += item.size
 
     def _unlink(self, item: Item) -> None:
-        if self._small.pop(item.key, None) is not None:
-            self._small_bytes -= item.size
-        elif self._main.pop(item.key, None) is not None:
+        self._small.pop(item.key, None)
+        if self._main.pop(item.key, None) is not None:
             self._main_bytes -= item.size
 
     def _remember(self, item: Item) -> None:

@@ -12,8 +12,7 @@ from typing import Annotated, Any, ClassVar
 import msgspec
 import numpy as np
 
-from policies.markov.calibration import Calibration
-from policies.markov.popularity import Popularity
+from policies.markov.popularity import Calibration, Popularity
 from policies.markov.swap import swap_chances, target_probability
 from policies.policy import Host, Item, Objective, Policy, Removal, Source
 

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 from edged.lab.papers.freshness import PRICES, zipf_catalogue
-from edged.lab.plans import placement, search
+from edged.lab.plans import placement
 from policies.freshness import chain
 from policies.freshness.model import CostModel, Prices, refresh_period
 
@@ -107,7 +107,7 @@ def test_many_given_shares_come_close_to_the_optimum():
 @pytest.mark.parametrize(("seed", "nodes"), [(0, 2), (1, 2), (2, 3), (3, 3), (4, 3)])
 def test_no_shares_on_a_grid_beat_those_found(seed, nodes):
     catalogue = random_catalogue(seed, 8)
-    plan = search.for_nodes(catalogue, nodes)
+    plan = placement.for_nodes(catalogue, nodes)
     cuts = itertools.combinations(np.linspace(0, 1, 61), nodes - 1)
     assert plan.cost <= min(brute_force(catalogue, np.diff([0, *cut, 1]).tolist()) for cut in cuts) + 1e-9
     check_consistent(catalogue, plan)
@@ -135,7 +135,7 @@ def test_nested_shares_match_every_partition_of_the_items(seed):
 def test_spare_nodes_share_the_load_at_the_same_cost():
     catalogue = zipf_catalogue(100, 4, 1)
     best = placement.optimal(catalogue)
-    for plan in search.for_nodes(catalogue, 12), placement.nested(catalogue, 12):
+    for plan in placement.for_nodes(catalogue, 12), placement.nested(catalogue, 12):
         assert len(plan.shares) == 12
         assert plan.shares.max() < best.shares.max() / 2
         assert plan.cost <= best.cost * (1 + 1e-9)
@@ -150,7 +150,7 @@ def test_static_items_are_everywhere_and_unrequested_items_nowhere(nodes):
         placement.equal(catalogue, nodes),
         placement.nested(catalogue, nodes),
         placement.given(catalogue, np.full(nodes, 1 / nodes)),
-        search.for_nodes(catalogue, nodes),
+        placement.for_nodes(catalogue, nodes),
     ):
         holders = plan.placement("abcde")
         assert plan.shares[holders["a"]].sum() == pytest.approx(1)

@@ -3,12 +3,12 @@
 from collections.abc import Iterator
 
 from edged.lab.papers import PaperOptions
-from edged.lab.papers.markov import changing, steady
+from edged.lab.papers.markov import examples
 from edged.lab.replay.findings import Finding
 
 
 def run(options: PaperOptions) -> Iterator[Finding]:
-    yield steady.example_1(options)
-    yield steady.example_2(options)
-    yield changing.example_3(options)
-    yield changing.example_4(options)
+    yield examples.example_1(options)
+    yield examples.example_2(options)
+    yield examples.example_3(options)
+    yield examples.example_4(options)
