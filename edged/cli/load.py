@@ -75,7 +75,7 @@ def command(
     if origin_only:
         if files or no_origin:
             raise UserError("--origin-only takes no FILE and no --no-origin: it serves any trace's objects")
-        uvloop.run(_running.until_stopped(_serve(origin)))
+        uvloop.run(_running.until_stopped(_serve(origin), reloads=True))  # Leave SIGHUP to nohup.
         return
     if not files:
         raise UserError("give a log or trace to play, or --origin-only")
