@@ -131,12 +131,24 @@ class Declarations:
         name = self.program.resolve(module, node)
         if name == "edged_compiled.COMPILED":
             return True
-        match self._definition(name):
+        final = self._final(name)
+        return self.constant(*final) if final else None
+
+    def layout(self, module: Module, node: ast.expr) -> str:
+        """The format, if the node names a `Final` `struct.Struct` of a compiled module."""
+        match self._final(self.program.resolve(module, node)):
+            case home, ast.Call(func=maker, args=[ast.Constant(value=str(layout))]):
+                if self.program.resolve(home, maker) == "struct.Struct":
+                    return layout
+        return ""
+
+    def _final(self, dotted: str) -> tuple[Module, ast.expr] | None:
+        match self._definition(dotted):
             case home, ast.AnnAssign(
                 annotation=ast.Subscript(value=marker) | marker, value=ast.expr() as given
             ):
                 if self.program.resolve(home, marker) == "typing.Final":
-                    return self.constant(home, given)
+                    return home, given
         return None
 
     def _definition(self, dotted: str) -> tuple[Module, ast.stmt] | None:

@@ -4,6 +4,7 @@ Python allows an import cycle under `TYPE_CHECKING`, and Cython needs two change
 into Cython, whose version is pinned for that reason.
 """
 
+import itertools
 import json
 import re
 import sys
@@ -31,6 +32,27 @@ static CYTHON_UNUSED PyTypeObject *edged_load_type(const char *module_name, cons
     return (PyTypeObject *)type; /* Cython's type tests raise an error on NULL. */
 }
 #define EDGED_LATE_TYPE(slot, module, name) (likely(slot) ? slot : (slot = edged_load_type(module, name)))
+"""
+# Each place that reads an attribute remembers where the last class kept it, as the interpreter does.
+_SLOT_READ = """
+#include <structmember.h>
+typedef struct { unsigned int version; int offset; } edged_slot;
+static edged_slot edged_slots[%d];
+static CYTHON_UNUSED __attribute__((noinline))
+PyObject *edged_read(edged_slot *slot, PyObject *owner, PyObject *name) {
+    PyTypeObject *type = Py_TYPE(owner);
+    if (unlikely(slot->version != type->tp_version_tag || !slot->version)) {
+        PyObject *found = type->tp_getattro == PyObject_GenericGetAttr ? _PyType_Lookup(type, name) : NULL;
+        slot->version = type->tp_version_tag;
+        slot->offset = 0;
+        if (found && Py_IS_TYPE(found, &PyMemberDescr_Type) && PyType_IsSubtype(type, PyDescr_TYPE(found))) {
+            PyMemberDef *member = ((PyMemberDescrObject *)found)->d_member;
+            if (member->type == T_OBJECT_EX && !(member->flags & ~READONLY)) slot->offset = member->offset;
+        }
+    }
+    PyObject *value = slot->offset ? *(PyObject **)((char *)owner + slot->offset) : NULL;
+    return value ? Py_NewRef(value) : __Pyx_PyObject_GetAttrStr(owner, name);
+}
 """
 _BEFORE_FUNCTIONS = "/* #### Code section: module_code ### */"
 
@@ -106,9 +128,15 @@ def main(output: str, module: str, classes: dict[str, list[str]], imported: list
         lambda found: f"EDGED_LATE_TYPE({found[0]}, {late[found[1]]})" if found[1] in late else found[0],
         body,
     )
+    places = itertools.count()
+    body = re.sub(
+        r"__Pyx_PyObject_GetAttrStr\((?=\w+, __pyx_mstate_global->__pyx_n_u_\w+\))",
+        lambda _: f"edged_read(&edged_slots[{next(places)}], ",
+        body,
+    )
     # Tracebacks name the real source.
     head = head.replace(f'"{source}"', f'"{source.removesuffix("x")}"')
-    Path(output).write_text(head + _LATE_TYPE + body, "utf-8")
+    Path(output).write_text(head + _LATE_TYPE + _SLOT_READ % (next(places) + 1) + body, "utf-8")
     return 0
 
 

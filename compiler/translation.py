@@ -7,6 +7,7 @@ import ast
 import math
 from dataclasses import dataclass
 
+from compiler import helpers
 from compiler.declarations import (
     BINT,
     DOUBLE,
@@ -21,31 +22,17 @@ from compiler.declarations import (
 from compiler.program import Function, Module, bound_by
 from compiler.splice import Splicer
 
+_LIBRARIES = [
+    "cimport cython",
+    "cimport libc.math as _c_math, libc.string as _c_string",
+    "cimport cpython.bytes as _c_bytes",
+]
 _IN_ANNOTATIONS = {
     DOUBLE: "cython.double",
     BINT: "cython.bint",
     INT: "cython.Py_ssize_t",
     POINTER: "cython.p_const_uchar",
 }
-_MATH = {f"math.{name}" for name in ("exp", "expm1", "log", "log1p", "log2", "sqrt")}
-# Where C's result is not finite, Python's function decides whether to raise.
-_MATH_FUNCTION = """
-cdef inline double _c_{0}(double x) except? -1.5:
-    cdef double result = _c_math.{0}(x)
-    if _c_math.isfinite(result):
-        return result
-    return __import__("math").{0}(x)
-"""
-# An extension type cannot derive from asyncio.Protocol, and a transport calls all of these.
-_PROTOCOL = """
-cdef class _c_Protocol:
-    def connection_made(self, transport): pass
-    def connection_lost(self, exc): pass
-    def data_received(self, data): pass
-    def eof_received(self): pass
-    def pause_writing(self): pass
-    def resume_writing(self): pass
-"""
 
 
 @dataclass(frozen=True)
@@ -88,20 +75,19 @@ class _Translator(ast.NodeVisitor):
         """Names that may mean something other than their top-level definition here."""
         self._cimported: set[str] = set()
         self._imported: set[str] = set()
-        self._math: set[str] = set()
+        self._helpers: set[str] = set()
 
     def run(self) -> Translation:
         pxd = self._pxd()
         in_pxd = set(self._cimported)
         self.visit(self._module.tree)
-        prelude = ["cimport cython", "cimport libc.math as _c_math", *_cimports(self._cimported - in_pxd)]
+        prelude = [*_LIBRARIES, *_cimports(self._cimported - in_pxd)]
         self._begin_with("; ".join(prelude))
-        helpers = [_MATH_FUNCTION.format(name) for name in sorted(self._math)]
         if any(c.is_protocol for c in self._classes.values()):
-            helpers.append(_PROTOCOL)
+            self._helpers.add(helpers.PROTOCOL)
             pxd.insert(0, "cdef class _c_Protocol:\n    pass")
         return Translation(
-            self._text.result() + "".join(helpers),
+            self._text.result() + "".join(sorted(self._helpers)),
             "\n".join(["cimport cython", *_cimports(in_pxd), *pxd, ""]),
             [node.name for node in self._classes],
             frozenset(c.base.module.name for c in self._classes.values() if c.base) - {self._module.name},
@@ -253,8 +239,8 @@ class _Translator(ast.NodeVisitor):
     def visit_Call(self, node: ast.Call) -> None:
         name, arguments = self._resolve(node.func), list(node.args)
         plain = not any(isinstance(each, ast.Starred) for each in arguments)
-        if name in _MATH and plain and len(arguments) == 1:
-            self._math.add(name.removeprefix("math."))
+        if name in helpers.MATH and plain and len(arguments) == 1:
+            self._helpers.add(helpers.math_function(name.removeprefix("math.")))
             self._text.replace(node.func, name.replace("math.", "_c_"))
         elif name in self._declared.classes or (
             plain and self._fits(node, self._declared.functions.get(name))
@@ -262,7 +248,7 @@ class _Translator(ast.NodeVisitor):
             self._text.replace(node.func, self._spell_loaded(name))
         elif name == "isinstance" and (tested := self._resolve(arguments[-1])) in self._declared.classes:
             self._text.replace(arguments.pop(), self._spell_loaded(tested))
-        elif not (plain and self._call_base(node)):
+        elif not (plain and (self._call_base(node) or self._call_struct(node))):
             if isinstance(node.func, ast.Attribute) and self._skips_an_argument(node, node.func.attr):
                 self._text.insert(self._text.start(node.func.value), "(<object>(")
                 self._text.insert(self._text.end(node.func.value), "))")
@@ -283,6 +269,18 @@ class _Translator(ast.NodeVisitor):
         signatures = (c.methods[method] for c in self._declared.classes.values() if method in c.methods)
         given = {keyword.arg for keyword in call.keywords}
         return any(given <= set(each.names) and not self._fits(call, each) for each in signatures)
+
+    def _call_struct(self, node: ast.Call) -> bool:
+        """Packs and unpacks floats with no Python object for each."""
+        match node.func:
+            case ast.Attribute(value=owner, attr="pack" | "unpack" as verb) if self._is_global(owner):
+                layout = self._declared.layout(self._module, owner)
+                if helpers.is_float_layout(layout):
+                    write = helpers.pack_function if verb == "pack" else helpers.unpack_function
+                    self._helpers.add(write(layout))
+                    self._text.replace(node.func, f"_c_{verb}_{layout}")
+                    return True
+        return False
 
     def _call_base(self, node: ast.Call) -> bool:
         """Turns `super().method(` into a direct call."""

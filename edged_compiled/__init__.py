@@ -8,7 +8,7 @@ import json
 import os
 import sys
 from collections.abc import Sequence
-from importlib.machinery import EXTENSION_SUFFIXES, ModuleSpec
+from importlib.machinery import EXTENSION_SUFFIXES, ModuleSpec, PathFinder
 from importlib.util import source_hash, spec_from_file_location
 from pathlib import Path
 from types import ModuleType
@@ -62,7 +62,7 @@ def install(root: Path, directory: Path) -> str | None:
             return f"{module} has no extension for this Python"
         if not source.is_file() or source_hash(source.read_bytes()).hex() != digest:
             return f"{module} has changed since the build"
-    sys.meta_path.insert(0, _Finder(files))
+    sys.meta_path.insert(sys.meta_path.index(PathFinder), _Finder(files))
     return None
 
 

@@ -3,6 +3,7 @@
 import asyncio
 import dataclasses
 import inspect
+import struct
 import traceback
 import typing
 import weakref
@@ -49,6 +50,27 @@ def test_functions_and_constants():
     assert shapes.logarithm(1) == 0
     with pytest.raises(ValueError):
         shapes.logarithm(0)
+
+
+def test_floats_are_packed_as_struct_packs_them():
+    pair = shapes.PAIR.pack(0.5, 0.1)
+    assert shapes.swapped(pair) == shapes.swapped(bytearray(pair)) == shapes.PAIR.pack(0.1, 0.5)
+    with pytest.raises(struct.error):
+        shapes.swapped(pair[1:])
+
+
+def test_an_attribute_is_found_again_when_its_class_changes():
+    class Slotted:
+        __slots__ = ("other", "size")
+
+    slotted = Slotted()
+    with pytest.raises(AttributeError):
+        shapes.size_of(slotted)
+    slotted.size = 1
+    things = [slotted, slotted, canvas.Message(2), Canvas(), slotted]
+    assert [shapes.size_of(thing) for thing in things] == [1, 1, 2, 4, 1]
+    Slotted.size = property(lambda _: 5)
+    assert [shapes.size_of(slotted) for _ in range(2)] == [5, 5]
 
 
 def test_special_and_decorated_methods():

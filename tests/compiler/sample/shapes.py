@@ -5,6 +5,7 @@ from __future__ import annotations
 import asyncio
 import contextlib
 import math
+import struct
 from collections.abc import Iterator
 from math import log
 from typing import TYPE_CHECKING, ClassVar, Final
@@ -20,6 +21,7 @@ HALF: Final = 1 / 2
 TABLE: bytes = bytes(
     range(10),
 )
+PAIR: Final = struct.Struct("fxd3x")
 NAMES: dict[str, int] = {"one": 1}
 _calls: Int = 0
 total: float = 0.0
@@ -137,6 +139,15 @@ def past_the_end(data: bytes) -> Int:
 
 def shadowed(WIDTH: int) -> tuple[int, int, bool, int]:
     return WIDTH, AREA, COMPILED, TABLE[3]
+
+
+def swapped(pair: object) -> bytes:
+    first, second = PAIR.unpack(pair)
+    return PAIR.pack(second, first)
+
+
+def size_of(thing: object) -> object:
+    return thing.size
 
 
 def logarithm(x: float) -> float:

@@ -1,0 +1,70 @@
+"""Cython that is added at the end of a module, in place of calls to the standard library."""
+
+import re
+import struct
+
+MATH = {f"math.{name}" for name in ("exp", "expm1", "log", "log1p", "log2", "sqrt")}
+
+# An extension type cannot derive from asyncio.Protocol, and a transport calls all of these.
+PROTOCOL = """
+cdef class _c_Protocol:
+    def connection_made(self, transport): pass
+    def connection_lost(self, exc): pass
+    def data_received(self, data): pass
+    def eof_received(self): pass
+    def pause_writing(self): pass
+    def resume_writing(self): pass
+"""
+
+
+def math_function(name: str) -> str:
+    """Where C's result is not finite, Python's function decides whether to raise."""
+    return f"""
+cdef inline double _c_{name}(double x) except? -1.5:
+    cdef double result = _c_math.{name}(x)
+    if _c_math.isfinite(result):
+        return result
+    return __import__("math").{name}(x)
+"""
+
+
+def is_float_layout(layout: str) -> bool:
+    """Whether a format of `struct` has only native floats, doubles and padding."""
+    return re.fullmatch(r"(\d*[dfx])+", layout) is not None and len(_fields(layout)) > 1
+
+
+def pack_function(layout: str) -> str:
+    fields, size = _fields(layout), struct.calcsize(layout)
+    stores = (f"    (<{kind}*>(p + {at}))[0] = <{kind}>v{at}" for kind, at in fields)
+    return "\n".join(
+        [
+            f"\ncdef inline bytes _c_pack_{layout}({', '.join(f'double v{at}' for _, at in fields)}):",
+            f"    cdef bytes packed = _c_bytes.PyBytes_FromStringAndSize(NULL, {size})",
+            "    cdef char* p = packed",
+            f"    _c_string.memset(p, 0, {size})",
+            *stores,
+            "    return packed\n",
+        ]
+    )
+
+
+def unpack_function(layout: str) -> str:
+    """Anything but bytes of the right length is left to `struct`."""
+    fields = _fields(layout)
+    return f"""
+cdef inline ({", ".join(["double"] * len(fields))}) _c_unpack_{layout}(object data) except *:
+    if type(data) is not bytes or len(<bytes>data) != {struct.calcsize(layout)}:
+        return __import__("struct").unpack("{layout}", data)
+    cdef const char* p = <bytes>data
+    return {", ".join(f"(<const {kind}*>(p + {at}))[0]" for kind, at in fields)}
+"""
+
+
+def _fields(layout: str) -> list[tuple[str, int]]:
+    """Each field's C type and offset."""
+    codes = "".join(code * int(count or 1) for count, code in re.findall(r"(\d*)(\w)", layout))
+    return [
+        ("double" if code == "d" else "float", struct.calcsize(codes[: index + 1]) - struct.calcsize(code))
+        for index, code in enumerate(codes)
+        if code != "x"
+    ]
