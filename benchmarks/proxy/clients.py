@@ -60,6 +60,8 @@ def _wrk(
     if done is None or "Non-2xx" in report or "Socket errors" in report:
         raise RuntimeError(f"the run had errors:\n{report}")
     requests, size, *microseconds = map(int, done[1].split())
+    if not requests:
+        raise RuntimeError(f"{server.url} answered nothing in {seconds} s")
     return Run(requests, size, *(each / 1e6 for each in microseconds))
 
 

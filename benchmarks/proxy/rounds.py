@@ -50,7 +50,7 @@ class Subject:
                     break
             else:
                 raise RuntimeError(f"{self.label} did not fill its cache")
-        clients.browsers(self.server, 1, self._requests)
+        clients.browsers(self.server, 2 if self._case.tls else 1, self._requests)
 
     def measure(self, seconds: int, rate: float | None = None) -> Round:
         """edged's metrics are scraped once within the round."""
