@@ -10,6 +10,7 @@ from collections.abc import Callable, Iterable, Iterator
 from random import Random
 from typing import Any, NamedTuple
 
+from edged_compiled import Int
 from policies.policy import Action, Host, Item, Objective, Policy, Removal
 from policies.shards import MASK, Sharded
 
@@ -47,9 +48,8 @@ class Cache:
         self.plan_due = math.inf
         self.wake_at = math.inf
         """Before this time, there is no timer to fire, plan to make or message to send."""
-        self._items: Sharded[Item] = Sharded()
-        self._shards = self._items.shards
-        self._count = 0
+        self._shards: list[dict[int, Item]] = Sharded[Item]().shards
+        self._count: Int = 0
         self._timers: dict[int, float] = {}
         self._heap: list[tuple[float, int]] = []
         self.policy = policy(self)
@@ -58,10 +58,14 @@ class Cache:
         return self._count
 
     def __iter__(self) -> Iterator[Item]:
-        return (item for _, item in self._items.items())
+        shard: dict[int, Item]
+        for shard in self._shards:
+            for key in list(shard):
+                if (item := shard.get(key)) is not None:
+                    yield item
 
     def get(self, key: int) -> Item | None:
-        return self._shards[key & MASK].get(key)
+        return self._shard(key).get(key)
 
     def keys_in(self, shard: int) -> Iterable[int]:
         """The cached keys whose `key & MASK` is `shard`."""
@@ -69,7 +73,7 @@ class Cache:
 
     def request(self, key: int, now: float) -> Item | None:
         """Tell the policy of a request. The item, if cached, may be served while `now < fresh_until`."""
-        item = self._shards[key & MASK].get(key)
+        item = self._shard(key).get(key)
         if item is None:
             self.policy.on_miss(key, now)
         else:
@@ -79,7 +83,7 @@ class Cache:
     def overhear(self, item: Item, now: float) -> bool:
         """Tell the policy of a broadcast. If this returns true, `offer` the body with `admitted` set."""
         self.policy.on_overheard(item, now)
-        if item.key in self._shards[item.key & MASK]:
+        if item.key in self._shard(item.key):
             return True
         return item.size <= self.capacity and self.policy.admit(item, now)
 
@@ -89,7 +93,7 @@ class Cache:
         A cached copy of the same size is renewed in place; one of another size is removed first.
         """
         policy = self.policy
-        shard = self._shards[item.key & MASK]
+        shard = self._shard(item.key)
         held = shard.get(item.key)
         if held is not None:
             elapsed = max(0.0, item.fetched_at - held.fetched_at)
@@ -173,12 +177,16 @@ class Cache:
             self.outbox.append(message)
             self.wake_at = -math.inf
 
+    def _shard(self, key: int) -> dict[int, Item]:
+        index: Int = key & MASK
+        return self._shards[index]
+
     def _make_room(self, newcomer: Item, now: float) -> list[Item] | None:
         needed = self.used + newcomer.size - self.capacity
         chosen: dict[int, Item] = {}
         for victim in self.policy.victims(newcomer, now):
             key = victim.key
-            if key in chosen or self._shards[key & MASK].get(key) is not victim:
+            if key in chosen or self._shard(key).get(key) is not victim:
                 continue
             chosen[key] = victim
             needed -= victim.size
@@ -201,7 +209,7 @@ class Cache:
         self.policy.on_renew(held, now)
 
     def _drop(self, item: Item, reason: Removal, now: float) -> None:
-        del self._shards[item.key & MASK][item.key]
+        del self._shard(item.key)[item.key]
         self._count -= 1
         self.used -= item.size
         if self._timers:

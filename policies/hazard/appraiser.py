@@ -1,12 +1,13 @@
 """What an object is worth: its hit density, cut by its remaining lifetime, per byte if hits are counted."""
 
 import math
-from collections.abc import Callable
-from typing import Any
+import struct
+from typing import Any, Final
 
 import numpy as np
 from numpy.typing import NDArray
 
+from edged_compiled import Int
 from policies.hazard.curve import Curve, hit_density
 from policies.hazard.history import EvictedHistory
 from policies.hazard.record import COLUMNS, SIZE_OFFSET, features, likeness, size_fields
@@ -14,14 +15,17 @@ from policies.policy import Item, Objective
 
 _REVALIDATION_WORTH = {Objective.REQUESTS: 0.25, Objective.BYTES: 0.75}
 """What a stale copy that can be revalidated saves, as a share of a hit."""
-_STALE_WORTH = 0.001
-_SHORTEST_STAY = 0.5
+_STALE_WORTH: Final = 0.001
+_SHORTEST_STAY: Final = 0.5
 """The turnovers for which an admitted object can be expected to take up room."""
-_RANKINGS_PER_REVIEW = 12
-_MOST_KINDS = 2048
-_PACE_MEMORY = 4
-_FEWEST_TIMED = 16
-_SIZES_AVERAGED = 4096
+_STAY_RATE: Final = 1 / _SHORTEST_STAY
+_TERMS: Final = struct.Struct("3d")
+"""An object's expiry, whether it can be revalidated, and its size."""
+_RANKINGS_PER_REVIEW: Final = 12
+_MOST_KINDS: Final = 2048
+_PACE_MEMORY: Final = 4
+_FEWEST_TIMED: Final = 16
+_SIZES_AVERAGED: Final = 4096
 
 
 class Appraiser:
@@ -30,14 +34,14 @@ class Appraiser:
     def __init__(self, history: EvictedHistory, curve: Curve, objective: Objective) -> None:
         self._history = history
         self._curve = curve
-        self._per_byte = objective is Objective.REQUESTS
-        self._revalidation_worth = _REVALIDATION_WORTH[objective]
+        self._per_byte: bool = objective is Objective.REQUESTS
+        self._revalidation_worth: float = _REVALIDATION_WORTH[objective]
         self._latest: dict[int, bytes] = {}
         """The latest newcomer's record, for each kind."""
         self._densities: dict[int, float] = {}
         self._rankings = 0
         self._size_bits = self._sizes = 0.0
-        self._size_fields = size_fields(None)
+        self._size_fields: list[bytes] = size_fields(None)
         self._timed_at: tuple[float, float] | None = None
         self._seconds = self._requests = self._turnover_seconds = 1e-9
         self.lifetimes = False
@@ -61,33 +65,44 @@ class Appraiser:
         return record[:SIZE_OFFSET] + self._size_fields[size.bit_length()]
 
     def newcomer(self, item: Item, record: bytes, now: float) -> float:
-        bits = item.size.bit_length()
+        bits: Int = item.size.bit_length()
         self._size_bits += bits
         self._sizes += 1
         kind = likeness(record) << 8 | bits >> 1
         self._latest[kind] = record
-        value = self._densities.get(kind)
-        if value is None:
-            value = self._densities[kind] = self._on_arrival(record)[0]
-        if item.expires != math.inf:
-            value *= self._usable(value, max(item.expires - now, 0), item.revalidatable, math.exp)
+        density = self._densities.get(kind)
+        if density is None:
+            density = self._densities[kind] = self._on_arrival(record)[0]
+        value: float = density
+        expires: float = item.expires
+        if expires != math.inf:
+            value *= self._usable(value, max(expires - now, 0.0), item.revalidatable)
         return value / (item.size or 1) if self._per_byte else value
 
     def cached(self, items: list[Item], now: float) -> NDArray[np.float64]:
         records = np.frombuffer(b"".join([item.state for item in items]), COLUMNS)
         values = hit_density(self._hazards(records, self._history.clock)).astype(np.float64)
-        if self.lifetimes:
-            left = np.maximum(np.array([item.expires for item in items]) - now, 0)
-            values *= self._usable(values, left, np.array([item.revalidatable for item in items]), np.exp)
-        if self._per_byte:
-            values /= np.array([item.size or 1 for item in items], np.float64)
+        if self.lifetimes or self._per_byte:
+            rows = [_TERMS.pack(item.expires, item.revalidatable, item.size or 1) for item in items]
+            terms = np.frombuffer(b"".join(rows)).reshape(-1, 3)
+            if self.lifetimes:
+                stale = np.exp(
+                    -np.maximum(terms[:, 0] - now, 0) / self._turnover_seconds * (values + _STAY_RATE)
+                )
+                values *= 1 - stale * (1 - _STALE_WORTH - terms[:, 1] * self._revalidation_worth)
+            if self._per_byte:
+                values /= terms[:, 2]
         return values
 
     def prepare(self, items: list[Item], now: float) -> None:
         """Catch up with the curve and the request rate, before `items` are ranked."""
         self._time_requests(now)
         if self.lifetimes:
-            self.next_expiry = min([item.expires for item in items if item.expires > now], default=math.inf)
+            self.next_expiry = math.inf
+            for item in items:
+                expires: float = item.expires
+                if now < expires < self.next_expiry:
+                    self.next_expiry = expires
         self._rankings += 1
         if self._rankings % _RANKINGS_PER_REVIEW == 0 or self._rankings < _RANKINGS_PER_REVIEW:
             self._review()
@@ -113,10 +128,13 @@ class Appraiser:
         densities: list[float] = hit_density(self._hazards(records, records["updated_at"])).tolist()
         return densities
 
-    def _usable(self, density: Any, seconds_left: Any, revalidatable: Any, exp: Callable[..., Any]) -> Any:
-        """The worth of the next request, if it comes during the object's stay, as a share of a fresh hit."""
-        stale = exp(-seconds_left / self._turnover_seconds * (density + 1 / _SHORTEST_STAY))
-        return 1 - stale * (1 - _STALE_WORTH - revalidatable * self._revalidation_worth)
+    def _usable(self, density: float, seconds_left: float, revalidatable: bool) -> float:
+        """The worth of the next request, if it comes during the object's stay, as a share of a fresh hit.
+
+        `cached` does the same for many objects at once.
+        """
+        stale = math.exp(-seconds_left / self._turnover_seconds * (density + _STAY_RATE))
+        return 1 - stale * (1 - _STALE_WORTH - (self._revalidation_worth if revalidatable else 0.0))
 
     def _time_requests(self, now: float) -> None:
         clock, turnover = self._history.clock, self._history.turnover

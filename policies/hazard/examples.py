@@ -2,21 +2,24 @@
 
 import math
 import struct
+from typing import Final
 
 import numpy as np
 from numpy.typing import NDArray
 
+from edged_compiled import Int
 from policies.hazard.record import COLUMNS, Floats, features
 
-FEWEST = 32
-MOST = 16384
-_NONE = -MOST - 1
+FEWEST: Final = 32
+MOST: Final = 16384
+_NONE: Final = -MOST - 1
 """A number that is never in the ring."""
-_BATCH = 128
-_BATCHES = 3
+_BATCH: Final = 128
+_BATCHES: Final = 3
 Batch = tuple[Floats, Floats, NDArray[np.bool_]]
 """The arguments of `Curve.learn`."""
 ROW = np.dtype([("key", "i8"), ("seen_at", "f8"), ("requested_at", "f8"), ("record", COLUMNS)])
+_ROW_BYTES: Int = ROW.itemsize
 _pack_row = struct.Struct(f"q2d{COLUMNS.itemsize}s").pack_into
 
 
@@ -29,10 +32,10 @@ class Examples:
         self._bytes = self._rows.view(np.uint8).data
         self._requested_at = self._rows["requested_at"]
         self._keys: list[int] = []
-        self._added = 0
+        self._added: Int = 0
         self.waiting: dict[int, int] = {}
         """The number of the latest example of each key that has not been requested since."""
-        self._earlier = [_NONE] * MOST
+        self._earlier: list[int] = [_NONE] * MOST
         """For each row, the number of the same key's example that was waiting before it."""
 
     def __len__(self) -> int:
@@ -41,7 +44,7 @@ class Examples:
     def add(self, key: int, seen_at: float, requested_at: float, record: bytes) -> None:
         """`requested_at` is infinite for a key that is still to be watched."""
         number, waiting = self._added, self.waiting
-        row = number % MOST
+        row: Int = number % MOST
         if number < MOST:
             self._keys.append(key)
         else:
@@ -49,7 +52,7 @@ class Examples:
             if waiting.get(oldest) == number - MOST:
                 del waiting[oldest]
         self._added = number + 1
-        _pack_row(self._bytes, row * ROW.itemsize, key, seen_at, requested_at, record)
+        _pack_row(self._bytes, row * _ROW_BYTES, key, seen_at, requested_at, record)
         if requested_at == math.inf:
             self._earlier[row] = waiting.get(key, _NONE)
             waiting[key] = number
@@ -59,7 +62,8 @@ class Examples:
 
     def requested(self, key: int, clock: float) -> None:
         """End the wait of a key that is in `waiting`."""
-        number, oldest = self.waiting.pop(key), self._added - MOST
+        number: Int = self.waiting.pop(key)
+        oldest: Int = self._added - MOST
         while number >= oldest:
             self._requested_at[number % MOST] = clock
             number = self._earlier[number % MOST]

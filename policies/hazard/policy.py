@@ -5,45 +5,16 @@ policy learns that chance, the hazard, and assumes no traffic model. It learns i
 misses, so it needs no planner, and a hit only updates one record.
 """
 
-import math
-from collections.abc import Container, Iterable, Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any, ClassVar
 
-import numpy as np
-
-from policies.hazard import examples, saved
-from policies.hazard.appraiser import Appraiser
-from policies.hazard.curve import Curve, chance_of_request
-from policies.hazard.history import EvictedHistory
-from policies.hazard.pool import Pool
-from policies.hazard.record import FIRST_REQUEST, UNKNOWN, Fields, likeness, unpack
-from policies.hazard.scans import Scans
-from policies.policy import Host, Item, Objective, Policy, Removal, Source
-
-_SHORTEST_ROUND, _LONGEST_ROUND = 14, 64
-"""A round is the newcomers between two rankings of the pool."""
-_SWEPT_PER_VICTIM = 4
-_MOST_SWEPT = 2048
-_FIRST_PACE, _LAST_PACE = 18, 200
-"""The newcomers between two lessons of a few steps each. An untrained curve needs them sooner."""
-_TRAINED = 300
-"""The steps after which a small cache takes half as many examples."""
-_OVERHEARD_WEIGHT = 0.25
-"""How much an overheard newcomer counts toward the next ranking, example and step."""
-_EXAMPLE_SPAN = 64
-"""The turnovers that the examples should cover."""
-_MOST_STRETCH = 4.0
-"""When bytes count, a few large objects fill the cache, and their number makes too short a turnover."""
-_NEWCOMER_BONUS = 1.3
-"""A newcomer's value is only that of its kind, so it gets the benefit of the doubt until a ranking."""
+from policies.hazard import saved
+from policies.hazard.decisions import Decisions
+from policies.policy import Host, Item, Policy, Removal
 
 
 class Hazard(Policy):
-    """An item's `state` is its record while it is cached, and empty afterwards.
-
-    A scan says nothing about the other keys. So its own keys neither move the clock nor are learned from,
-    and each further one is worth less.
-    """
+    """Learns each object's chance of a request, and keeps those worth most for their room."""
 
     state_version = saved.VERSION
     metrics: ClassVar[Mapping[str, str]] = {
@@ -54,201 +25,41 @@ class Hazard(Policy):
 
     def __init__(self, host: Host) -> None:
         super().__init__(host)
-        random = np.random.default_rng(host.random.getrandbits(64))
-        self._history = EvictedHistory()
-        self._curve = Curve(random)
-        self._examples = examples.Examples(random)
-        self._appraiser = Appraiser(self._history, self._curve, host.objective)
-        self._pool = Pool(host)
-        self._by_bytes = host.objective is Objective.BYTES
-        self._requested, self._waiting = self._history.requested, self._examples.waiting
-        self._round = _SHORTEST_ROUND
-        self._until_ranking = self._until_step = 0.0
-        self._example_chance = self._most_examples = 0.5
-        self._ranked_at = self._unknown_at = 0.0
-        self._scans = Scans()
-        self._newcomer: Item | None = None
-        self._newcomer_record = UNKNOWN
-        self._newcomer_value = 0.0
-        self._scanned = False
-        """Whether the newcomer is part of a scan."""
-        self._refused = 0
+        self._decisions = Decisions(host)
 
     def on_hit(self, item: Item, now: float) -> None:
-        item.state = self._requested(item.state)
-        if item.key in self._waiting:
-            self._examples.requested(item.key, self._history.clock)
+        decisions: Decisions = self._decisions  # Typed, so that the call is made in C.
+        decisions.on_hit(item)
 
     def on_miss(self, key: int, now: float) -> None:
-        history, self._newcomer = self._history, None
-        record = history.take(key)
-        if record is UNKNOWN:
-            if self._scans.unknown(known_before=history.clock - self._unknown_at):
-                history.clock -= 1
-            self._unknown_at = history.clock + 1
-        history.put(key, self._requested(record))
-        if key in self._waiting:
-            self._examples.requested(key, history.clock)
+        self._decisions.on_miss(key)
 
     def on_overheard(self, item: Item, now: float) -> None:
-        history, held = self._history, self.host.get(item.key)
-        if held is None:
-            self._newcomer = None
-            history.put(item.key, history.overheard(history.take(item.key)))
-        else:
-            held.state = history.overheard(held.state)
+        self._decisions.on_overheard(item)
 
     def on_insert(self, item: Item, now: float) -> None:
-        record = self._history.take(item.key)
-        if item.expires != math.inf:
-            self._appraiser.lifetimes = True
-        if item.source is Source.RESTORED:
-            item.state = self._appraiser.sized(record, item.size)
-            self._until_ranking = 0
-            return
-        if item is not self._newcomer:
-            self._appraise(item, record, now)
-        item.state = self._newcomer_record
-        self._pool.add(item, self._newcomer_value)
-        self._newcomer = None
+        self._decisions.on_insert(item, now)
 
     def on_renew(self, item: Item, now: float) -> None:
-        if item.expires != math.inf:
-            self._appraiser.lifetimes = True
-        self._pool.withdraw(item)
+        self._decisions.on_renew(item)
 
     def on_remove(self, item: Item, reason: Removal, now: float) -> None:
-        self._history.put(item.key, item.state)
-        item.state = b""
+        self._decisions.on_remove(item)
 
     def admit(self, item: Item, now: float) -> bool:
-        """A fetched object is refused only by `victims`. An overheard one meets its victims here too."""
-        overheard = item.source is Source.OVERHEARD
-        weight = _OVERHEARD_WEIGHT if overheard else 1.0
-        self._until_ranking -= weight
-        if self._until_ranking <= 0 or now >= self._appraiser.next_expiry:
-            self._rank(now)
-        self._appraise(item, self._history.get(item.key), now)
-        if not self._scanned:
-            chance = weight * self._example_chance
-            if self._by_bytes:
-                chance *= _emphasis(item.size) / _emphasis(self.host.used / max(1, len(self.host)))
-            if self.host.random.random() < chance:
-                self._examples.add(item.key, self._history.clock, math.inf, self._newcomer_record)
-            self._until_step -= weight
-            if self._until_step <= 0:
-                self._learn()
-        if overheard and self.host.used + item.size > self.host.capacity:
-            return bool(self.victims(item, now))
-        return True
+        return self._decisions.admit(item, now)
 
     def victims(self, newcomer: Item, now: float) -> Iterable[Item]:
-        """All the victims, or none if any of them is worth more than the newcomer."""
-        host, pool = self.host, self._pool
-        if newcomer is not self._newcomer:
-            self._appraise(newcomer, self._history.get(newcomer.key), now)
-        bar = self._newcomer_value * _NEWCOMER_BONUS
-        needed = host.used + newcomer.size - host.capacity
-        if (victim := pool.only_victim(needed, bar)) is not None:
-            return (victim,)
-        chosen: dict[int, Item] = {}
-        # Only the bottom of a sample stands for the bottom of the cache.
-        depth = self._round
-        while True:
-            for value, item in pool.lowest():
-                if value > bar:
-                    self._refused += 1
-                    return ()
-                if item.key not in chosen:
-                    chosen[item.key] = item
-                    needed -= item.size
-                if needed <= 0:
-                    return chosen.values()
-                depth -= 1
-                if depth <= 0 and not pool.complete:
-                    break
-            if len(chosen) == len(host):
-                return ()
-            more = self._round + needed * len(host) // max(1, host.used)
-            depth = min(more, _MOST_SWEPT // _SWEPT_PER_VICTIM)
-            self._rank(now, depth, chosen)
+        return self._decisions.victims(newcomer, now)
 
     def save(self) -> Iterable[Any]:
-        return saved.parts(self.host, self._history, self._curve, self._examples, self._appraiser)
+        return self._decisions.save()
 
     def restore(self, part: Any, version: int, now: float) -> None:
-        saved.restore(part, version, self._history, self._curve, self._examples, self._appraiser)
-        self._unknown_at = self._history.clock
+        self._decisions.restore(part, version)
 
     def explain(self, key: int, now: float) -> Mapping[str, float | int | str | bool]:
-        history, item = self._history, self.host.get(key)
-        record = history.get(key) if item is None else item.state
-        fields = Fields(*unpack(record))
-        if not (fields.lasting or fields.heard):
-            return {"known": False}
-        horizon, chance = chance_of_request(self._appraiser.hazards(record))
-        facts: dict[str, float | int | str | bool] = {
-            "known": True,
-            "requests": round(fields.lasting, 2),
-            "broadcasts": round(fields.heard, 2),
-            "idle_requests": round(history.clock - fields.updated_at + fields.idle),
-            "request_chance": chance,
-            "within_requests": round(horizon * history.turnover),
-        }
-        if item is not None:
-            facts["value"] = float(self._appraiser.cached([item], now)[0])
-        if lowest := next(self._pool.lowest(), None):
-            facts["lowest_value"] = lowest[0]
-        return facts
+        return self._decisions.explain(key, now)
 
     def summary(self) -> Mapping[str, float]:
-        return {
-            "history_keys": len(self._history.records),
-            "learning_steps_total": self._curve.steps,
-            "refused_total": self._refused,
-        }
-
-    def _appraise(self, item: Item, record: bytes, now: float) -> None:
-        self._newcomer = item
-        self._newcomer_record = record = self._appraiser.sized(record, item.size)
-        self._newcomer_value = self._appraiser.newcomer(item, record, now)
-        self._scanned = self._scans.discount < 1 and likeness(record) == FIRST_REQUEST
-        if self._scanned:
-            self._newcomer_value *= self._scans.discount
-
-    def _learn(self) -> None:
-        pace = min(_LAST_PACE, _FIRST_PACE + self._curve.steps / 8)
-        self._until_step = pace * math.sqrt(max(1, self._most_examples / self._example_chance))
-        if self._curve.steps > _TRAINED:
-            self._most_examples = 0.25
-        if len(self._examples) >= examples.FEWEST:
-            for batch in self._examples.batches(self._history.clock, self._history.turnover):
-                self._curve.learn(*batch)
-
-    def _rank(self, now: float, victims: int = 0, taken: Container[int] = ()) -> None:
-        """Start a round: value enough objects afresh to find so many victims, and watch a few of them."""
-        host, history = self.host, self._history
-        if host.used:
-            stretch = host.used / len(host) / self._appraiser.typical_size if self._by_bytes else 1.0
-            history.rescale(len(host) * host.capacity / host.used, min(_MOST_STRETCH, max(1.0, stretch)))
-        clock, turnover = history.clock, history.turnover
-        self._until_ranking = self._round = int(
-            min(_LONGEST_ROUND, max(_SHORTEST_ROUND, 2 * math.sqrt(turnover)))
-        )
-        self._scans.rescale(len(host))
-        span = min(clock, _EXAMPLE_SPAN * turnover)
-        self._example_chance = min(self._most_examples, 0.5 * examples.MOST / max(examples.MOST, span))
-        items = self._pool.gather(2 * self._round, _SWEPT_PER_VICTIM * (victims or self._round), taken)
-        self._appraiser.prepare(items, now)
-        self._pool.rank(items, self._appraiser.cached(items, now))
-        if items and clock > self._ranked_at:
-            self._ranked_at = clock
-            count = int(self._round * self._example_chance + host.random.random())
-            weights = [_emphasis(item.size) for item in items] if self._by_bytes else None
-            for item in host.random.choices(items, weights, k=count):
-                self._examples.add(item.key, clock, math.inf, item.state)
-
-
-def _emphasis(size: float) -> float:
-    """How much more often an object is watched when bytes count. The large are few, and decide the result."""
-    return math.sqrt(size + 1)
+        return self._decisions.summary()

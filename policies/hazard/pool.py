@@ -3,13 +3,15 @@
 from bisect import bisect_left
 from collections.abc import Container, Iterator
 from itertools import islice
+from typing import Final
 
 import numpy as np
 from numpy.typing import NDArray
 
+from edged_compiled import Int
 from policies.policy import Host, Item
 
-_FEW = 256
+_FEW: Final = 256
 """A cache of no more objects than this is ranked whole."""
 
 
@@ -48,11 +50,14 @@ class Pool:
         negated = -values
         order = negated.argsort()
         self._negated_values = negated[order].tolist()
-        self._items = [items[index] for index in order.tolist()]
+        index: Int
+        self._items = []
+        for index in order.tolist():
+            self._items.append(items[index])
         self._records = [item.state for item in self._items]
 
     def add(self, item: Item, value: float) -> None:
-        index = bisect_left(self._negated_values, -value)
+        index: Int = bisect_left(self._negated_values, -value)
         self._negated_values.insert(index, -value)
         self._items.insert(index, item)
         self._records.insert(index, item.state)

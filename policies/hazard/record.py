@@ -7,7 +7,7 @@ cache holds objects, so that what is learned depends on neither the request rate
 
 import math
 import struct
-from typing import Any, NamedTuple
+from typing import Any, Final, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -34,27 +34,25 @@ class Fields(NamedTuple):
     """Relative to a typical newcomer's, to within a factor of two."""
 
 
-_LAYOUT = struct.Struct("d8f4x")
+LAYOUT: Final = struct.Struct("d8f4x")
 _SIZE = struct.Struct("f4x")
-SIZE_OFFSET = _LAYOUT.size - _SIZE.size
-pack, unpack = _LAYOUT.pack, _LAYOUT.unpack
-_unpack_likeness = struct.Struct("8x2f8xf4xf").unpack_from
-FEATURES = 9
+SIZE_OFFSET = LAYOUT.size - _SIZE.size
+FEATURES: Final = 9
 """One for each field after the first. The padding becomes a constant."""
 COLUMNS = np.dtype([("updated_at", "f8"), ("values", "f4", FEATURES)])
 
-FOREVER = 1e15
-UNKNOWN = pack(-FOREVER, 0, FOREVER, FOREVER, 0, 0, 0, 0, 1)
+FOREVER: Final = 1e15
+UNKNOWN = LAYOUT.pack(-FOREVER, 0, FOREVER, FOREVER, 0, 0, 0, 0, 1)
 
 MEMORIES = (4.0, 64.0, 2048.0, 64.0)
 """The turnovers in which each count fades to 1/e."""
 PRIOR = (-0.45, 0.0, 0.0, 0.15, 0.3, 0.45, 0.3, 0.0, -1.5)
 """The weight of each feature in the log hazard before anything is learned: frequency, tempered by age."""
 
-FIRST_REQUEST = 0
+FIRST_REQUEST: Final = 0
 """The commonest `likeness`."""
 
-_LONG_AGO = 64.0
+_LONG_AGO: Final = 64.0
 
 
 def _column(*values: float) -> Floats:
@@ -87,7 +85,7 @@ def size_fields(typical_bits: float | None) -> list[bytes]:
 
 def likeness(record: bytes) -> int:
     """A newcomer's kind: equal where counts are within about a fifth, and times within a factor of two."""
-    idle, gap, steady, heard = _unpack_likeness(record)
+    _, idle, gap, _, _, steady, _, heard, _ = LAYOUT.unpack(record)
     if steady == 1 and not heard:
         return FIRST_REQUEST
     kind = int(5 * math.log(2 * steady + 1)) << 16 | int(heard).bit_length() << 8

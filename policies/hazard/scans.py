@@ -1,14 +1,19 @@
 """Tells a scan, or a flood of one-off URLs, from a site's usual share of first requests."""
 
-_SHORTEST, _SHARE = 32, 0.125
+from typing import Final
+
+_SHORTEST: Final = 32
+_SHARE: Final = 0.125
 """A run of unknown keys is a scan once it passes both this length and this share of the cached objects."""
-_CARRIED = 4
+_CARRIED: Final = 4
 """The scan lengths of a run that outlast a request for a known key."""
-_TOLERANCE, _LEAST_LEAK, _MOST_LEAK = 6.0, 2.5, 10.0
+_TOLERANCE: Final = 6.0
+_LEAST_LEAK: Final = 2.5
+_MOST_LEAK: Final = 10.0
 """Such a request also takes some off the run: this multiple of the unknown keys that usually come with it."""
-_SCANNED_WEIGHT = 0.25
+_SCANNED_WEIGHT: Final = 0.25
 """What a scan's keys add to the usual share, so that a lasting change becomes the usual."""
-_MEMORY = 4096
+_MEMORY: Final = 4096
 """In scan lengths."""
 
 
