@@ -158,8 +158,12 @@ class Declarations:
 
     def _extension(self, name: str) -> Extension | None:
         match self._definition(name):
-            case module, ast.ClassDef(decorator_list=[], keywords=[], bases=[] | [_]) as node if (
+            case module, ast.ClassDef(keywords=[], bases=[] | [_]) as node if (
                 name not in self.classes
+                and all(
+                    self.program.resolve(module, each) == "edged_compiled.untracked"
+                    for each in node.decorator_list
+                )
             ):
                 parent = self.program.resolve(module, node.bases[0]) if node.bases else "object"
                 base, is_protocol = self._extension(parent), parent == "asyncio.Protocol"

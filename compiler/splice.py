@@ -40,7 +40,7 @@ class Splicer:
     def replace(self, node: Located, text: str) -> None:
         self.put(self.start(node), self.end(node), text)
 
-    def put_above(self, node: ast.stmt, text: str) -> bool:
+    def put_above(self, node: Located, text: str) -> bool:
         """Takes the line above a statement, if that is blank or a comment."""
         start, end = self._lines[max(node.lineno - 2, 0)], self._lines[node.lineno - 1] - 1
         free = node.lineno > 1 and self._source[start:end].strip()[:1] in (b"", b"#")

@@ -174,8 +174,10 @@ class _Translator(ast.NodeVisitor):
 
     def visit_ClassDef(self, node: ast.ClassDef) -> None:
         if extension := self._classes.get(node):
+            for decorator in node.decorator_list:
+                self._text.replace(decorator, "cython.no_gc")
             if self._declared.is_final(extension):
-                self._text.put_above(node, "@cython.final")
+                self._text.put_above(node.decorator_list[0] if node.decorator_list else node, "@cython.final")
             start = self._text.start(node)
             header = f"cdef class {node.name}({self._base(extension)}):"
             self._text.put(start, self._text.after(b":", start), header)

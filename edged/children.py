@@ -8,10 +8,8 @@ import signal
 import socket
 import subprocess
 import sys
-from collections.abc import AsyncIterator, Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any
-
-from edged.channel import Channel
 
 _PR_SET_PDEATHSIG = 1
 _POLL_SECONDS = 0.05
@@ -41,19 +39,18 @@ def python(module: str, *arguments: str) -> list[str]:
     return [sys.executable, "-P", "-m", module, *arguments]
 
 
-@contextlib.asynccontextmanager
-async def connected(
+@contextlib.contextmanager
+def running(
     module: str, *arguments: str, pass_fds: Sequence[int] = (), **options: Any
-) -> AsyncIterator[tuple[subprocess.Popen[bytes], Channel]]:
-    """Run one of our modules until the block ends. Its first argument is its end of the channel."""
+) -> Iterator[tuple[subprocess.Popen[bytes], socket.socket]]:
+    """Run one of our modules until the block ends. Its first argument is its end of the socket."""
     ours, theirs = socket.socketpair()
     with ours:
         with theirs:
             command = python(module, str(theirs.fileno()), *arguments)
             child = spawn(command, signal.SIGKILL, pass_fds=[theirs.fileno(), *pass_fds], **options)
         try:
-            with contextlib.closing(await Channel.open(ours.dup())) as channel:
-                yield child, channel
+            yield child, ours
         finally:
             child.kill()
             child.wait()

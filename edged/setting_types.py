@@ -1,5 +1,6 @@
 """The kinds of value that settings hold."""
 
+import functools
 import ipaddress
 import os
 import re
@@ -32,6 +33,10 @@ class Address:
         if match is None or int(match[3]) > 65535:
             raise ValueError(f"{value!r} is not HOST:PORT")
         return cls(match[1] or match[2] or "127.0.0.1", int(match[3]))
+
+    @functools.cached_property
+    def encoded(self) -> bytes:
+        return str(self).encode()
 
     def __str__(self) -> str:
         return f"[{self.host}]:{self.port}" if ":" in self.host else f"{self.host}:{self.port}"

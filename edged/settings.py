@@ -1,11 +1,21 @@
 """Every setting. docs/settings.md describes them for operators."""
 
+import contextlib
+import math
 import os
 import re
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self
 
-from pydantic import BaseModel, ConfigDict, Field, SecretStr, field_validator, model_validator
+from pydantic import (
+    BaseModel,
+    BeforeValidator,
+    ConfigDict,
+    Field,
+    SecretStr,
+    field_validator,
+    model_validator,
+)
 
 from edged.setting_types import (
     Address,
@@ -23,6 +33,17 @@ from edged.setting_types import (
 from policies import Objective, registry
 
 MIB = 1024 * 1024
+
+
+def _count_cpus(workers: object) -> object:
+    """`auto` is one for each CPU that this process may use, within its cgroup's quota."""
+    if workers != "auto":
+        return workers
+    cpus = len(os.sched_getaffinity(0))
+    with contextlib.suppress(OSError, ValueError):
+        quota, period = Path("/sys/fs/cgroup/cpu.max").read_text().split()
+        cpus = min(cpus, math.ceil(int(quota) / int(period)))
+    return min(cpus, 256)
 
 
 class _Inherited(BaseModel):
@@ -84,7 +105,7 @@ class Settings(_Inherited):
     tls_cert: File | None = None
     tls_key: File | None = None
     trusted_proxies: Annotated[tuple[Network, ...], Listed] = ()
-    workers: int = Field(1, ge=1, le=256)
+    workers: Annotated[int, BeforeValidator(_count_cpus), Field(ge=1, le=256)] = 1
     admin: Listen = Address("127.0.0.1", 9180)
     admin_token: SecretStr | None = None
     agent: Listen | None = None
@@ -149,6 +170,9 @@ class Settings(_Inherited):
             for route in self.routes
         ]
         return [*routes, RouteSettings(**top)] if self.origin else routes
+
+    def largest_object(self) -> int:
+        return min(self.max_object_size, self.capacity)
 
     def data_path(self) -> Path:
         cache_home = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache")

@@ -12,15 +12,22 @@ from importlib.machinery import EXTENSION_SUFFIXES, ModuleSpec, PathFinder
 from importlib.util import source_hash, spec_from_file_location
 from pathlib import Path
 from types import ModuleType
-from typing import TypeAlias
+from typing import TypeAlias, TypeVar
 
 Int: TypeAlias = int
 """Compiled, a `Py_ssize_t`: arithmetic wraps at 64 bits."""
 Pointer: TypeAlias = bytes
 """Compiled, a `const unsigned char*`: no length, no bounds check, and valid only while its bytes live."""
 
+_Class = TypeVar("_Class", bound=type)
+
 MANIFEST = "manifest.json"
 IN_PLACE = Path(__file__).with_name("extensions")
+
+
+def untracked(kind: _Class) -> _Class:
+    """Compiled, the garbage collector does not see instances of this class, so they must form no cycle."""
+    return kind
 
 
 class _Finder:

@@ -22,6 +22,9 @@ class Recency:
             yield self._keys[slot]
             slot = self._newer[slot]
 
+    def oldest(self) -> int:
+        return self._keys[self._newer[0]]
+
     def push(self, key: int, oldest: bool = False) -> int:
         if not self._free:
             self._free.append(len(self._keys))

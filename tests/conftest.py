@@ -33,16 +33,18 @@ def path():
     return f"/{uuid.uuid4().hex}"
 
 
-@pytest.fixture(scope="session")
-def _shared_proxy(tmp_path_factory, origin):
-    node = Edged(tmp_path_factory.mktemp("proxy"), origin.url)
+@pytest.fixture(
+    scope="session", params=[1, pytest.param(3, marks=pytest.mark.slow)], ids=["one-worker", "three-workers"]
+)
+def _shared_proxy(request, tmp_path_factory, origin):
+    node = Edged(tmp_path_factory.mktemp("proxy"), origin.url, "--workers", request.param)
     yield node
     node.stop()
 
 
 @pytest.fixture
 def proxy(_shared_proxy):
-    """One daemon with the default settings, shared by many tests."""
+    """A daemon with the default settings, shared by many tests. Each runs with one worker and several."""
     logged = len(_shared_proxy.log)
     yield _shared_proxy
     assert "Traceback" not in _shared_proxy.log[logged:], _shared_proxy.log[logged:]

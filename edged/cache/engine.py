@@ -1,25 +1,37 @@
-"""Keeps the policy's cache, the index, the hot tier and Redis in step.
+"""Keeps the policy's cache, the index, the hot tier and Redis in step. Only the owner process has this.
 
-The cache is the truth. Everything that adds or removes an object comes through here, without awaiting, so no
-other task sees the four disagree.
+The policy's cache is the truth. Everything that adds or removes an object comes through here, without
+awaiting, so nothing else sees the four disagree. So does every event that the shadow LRU is fed.
 """
 
+from __future__ import annotations
+
+import asyncio
+import functools
+import itertools
+import math
 from collections import deque
-from collections.abc import Callable
+from collections.abc import Iterator
 from random import Random
+from typing import Final
 
 from edged import clock
-from edged.cache.hot import HotEntry, HotTier
 from edged.cache.index import Index, IndexEntry
-from edged.cache.objects import Objects
+from edged.cache.objects import Objects, entry_of
 from edged.cache.policy.absent import AbsentObjects
 from edged.cache.policy.shadow import ShadowLru, Visit
 from edged.cache.purge.journal import PurgeJournal
 from edged.cache.record import CHUNK_SIZE, Record, resource_key, variant_key
-from edged.cache.redis.content import RedisStore
+from edged.cache.redis.link import RedisLink
+from edged.cache.redis.writer import StoreWatcher
+from edged.cache.shared_tables import SharedTables
+from edged.cache.store import Store
 from edged.cache.stored import StoredResponse
+from edged.cache.watcher import CacheWatcher
+from edged.compiled import Int
 from edged.errors import UserError
 from edged.http.outcomes import Reason
+from edged.http.purges import Purge
 from edged.http.routes import Router
 from edged.http.vary import Variant, overlap
 from edged.settings import Settings
@@ -27,20 +39,28 @@ from edged.stats import Stats
 from policies import Item, Removal, Source, registry
 from policies.cache import Cache
 
-MOST_VARIANTS = 64
-_RECENT_SITES = 16
-_MOST_WARMING = 8
-_FREE_TAGS, _TAG_BYTES = 8, 200
+MOST_VARIANTS: Final = 64
+RECENT_SITES: Final = 16
+_FREE_TAGS: Final = 8
+_TAG_BYTES: Final = 200
 """A tag takes about this much memory in the index."""
+_FETCHING = Visit()
+_CAPACITY = Removal.CAPACITY
+_GONE_FOR_LRU_TOO = (Removal.REPLACED, Removal.LOST)
 
 
-def charge(record: Record, size: int) -> int:
+def charge(record: Record, size: Int) -> Int:
     """What an object counts against the capacity: its body, as in replay, or all else if that is more."""
-    return max(size, len(record.url) + len(record.head) + _TAG_BYTES * max(0, len(record.tags) - _FREE_TAGS))
+    tags: Int = len(record.tags)
+    return max(size, len(record.url) + len(record.head) + _TAG_BYTES * max(0, tags - _FREE_TAGS))
 
 
 def _vary(variant: Variant | None) -> tuple[bytes, ...] | None:
-    return variant.names if variant else None
+    return None if variant is None else variant.names
+
+
+def _newest_first(entry: IndexEntry) -> int:
+    return -entry.generation
 
 
 def new_cache(settings: Settings, node: str) -> Cache:
@@ -51,213 +71,229 @@ def new_cache(settings: Settings, node: str) -> Cache:
         raise UserError(f"policy {settings.policy}: {error}") from None
 
 
-class Engine:
+class Engine(StoreWatcher):
+    """Decides what the node stores, by asking the policy, and carries that out."""
+
     def __init__(
         self,
         settings: Settings,
         node: str,
-        router: Router,
-        content: RedisStore,
+        link: RedisLink,
         journal: PurgeJournal,
+        tables: SharedTables,
         stats: Stats,
     ) -> None:
         self.settings = settings
-        self.router = router
-        self.content = content
+        self.router = Router(settings)
         self.journal = journal
+        self.tables = tables
         self.stats = stats
-        self.cache = new_cache(settings, node)
+        # With workers, the owner serves no client, and only passes bodies on to Redis.
+        self.store = Store(link, node, settings.hot_tier if settings.workers == 1 else 0, stats, self)
+        self.cache: Cache = new_cache(settings, node)
         self.objects = Objects(self.cache)
         self.index = Index()
-        self.hot = HotTier(settings.hot_tier)
-        self.shadow = ShadowLru(settings.capacity)
-        self.absent = AbsentObjects(self.index)
-        self.notes, self.note = self.absent.notes, self.absent.note
-        self.recent_sites: deque[bytes] = deque(maxlen=_RECENT_SITES)
+        self.absent = AbsentObjects(self.index, tables)
+        self.watchers: list[CacheWatcher] = []
+        self.watched_until = math.inf
+        """The watchers need not be told of what the policy wants done from this time on."""
+        self.recent_sites: deque[bytes] = deque(maxlen=RECENT_SITES)
         """Where to look for the notes on a path, when its site has nothing stored."""
         self.loaded = False
         """The index has been rebuilt from Redis."""
-        self.on_holding: Callable[[int, bool], None] = lambda key, held: None
-        self.on_activity: Callable[[], None] = lambda: None
-        """Called after the policy's hooks, which may have set timers."""
-        self._warming: set[int] = set()
-        self._rerouted = False
-        content.on_lost = content.writer.on_refused = self._lost
+        self.redis_refused = asyncio.Event()
+        """Redis has refused a write for lack of memory."""
+        self._shadow = ShadowLru(settings.capacity)
 
-    @property
-    def largest(self) -> int:
-        return min(self.settings.max_object_size, self.settings.capacity)
+    # Questions.
 
-    def find(self, resource: int, url: bytes, selects: Callable[[Variant], bool]) -> Item | None:
-        """The latest stored response that the request selects (RFC 9111 §4.1)."""
-        for key in reversed(self.index.variants(resource)):
-            item = self.objects.get(key)
-            if item is not None and item.value.url == url and selects(item.value.variant):
-                return item
-        item = self.objects.get(resource)
-        return item if item is not None and item.value.url == url else None
+    def find(self, resource: int) -> list[IndexEntry]:
+        """The resource's stored variants, newest first (RFC 9111 §4.1). The caller compares their URL."""
+        entry: IndexEntry | None = self.objects.entry(resource)
+        found: list[IndexEntry] = [self._entry(key) for key in self.index.variants(resource)]
+        if entry is not None:
+            found.append(entry)
+        if len(found) > 1:
+            found.sort(key=_newest_first)
+        return found
 
-    async def load(self, item: Item) -> StoredResponse | None:
-        """None if the content is gone, or the item changed while it was read."""
-        if (hot := self.hot.get(item.key)) is not None:
-            hot.hits += 1
-            return StoredResponse(hot.record, hot.body, hot.record.size)
-        entry: IndexEntry = item.value
-        # A large body is read whole by one request at a time. The others stream it meanwhile.
-        warming = bool(entry.chunks) and item.key not in self._warming and len(self._warming) < _MOST_WARMING
-        if warming:
-            self._warming.add(item.key)
-        try:
-            copy = await self.content.load(item.key, entry.generation, self.hot.largest if warming else 0)
-        finally:
-            if warming:
-                self._warming.discard(item.key)
-        if copy is None or item.value is not entry:
-            return None
-        if isinstance(copy.body, bytes):
-            self.warm(HotEntry(item, copy.record, copy.body))
-        return copy
+    def slices(self, whole: int) -> list[IndexEntry]:
+        return [self._entry(key) for key in self.index.pieces(whole)]
 
-    def warm(self, hot: HotEntry) -> None:
-        """The hot tier answers without routing, so it must not take what an earlier route fetched."""
-        variant = hot.record.variant
-        if variant is not None:
-            for key in reversed(self.index.variants(hot.item.value.resource)):
-                if key == hot.item.key:
-                    break
-                if overlap(variant, self._entry(key).variant):
-                    return  # Some of its requests belong to a newer one, which only the index would find.
-        route = self.router.of_url(hot.record.url) if self._rerouted else None
-        if not self._rerouted or (route and not route.settings.bypass and route.origin == hot.record.origin):
-            self.hot.put(hot)
+    # Requests.
 
-    def tell_policy(self, key: int) -> None:
-        """Of one request."""
-        waiting = self.objects.former and self.objects.is_waiting(key)
-        item = self.objects.get(key) if waiting else self.cache.request(key, clock.now())
-        if item is not None:
-            item.value.hits += 1
-        self.on_activity()
+    def hit(self, entry: IndexEntry, sent: Int, now: float) -> None:
+        """A request was answered with a fresh response."""
+        if entry.removed:
+            self.stats.shadowed(sent, 0)
+        else:
+            item = entry.item
+            if not (self.objects.former and self.objects.is_waiting(entry.key)):
+                self.cache.policy.on_hit(item, now)
+            entry.hits += 1
+            self.stats.shadowed(sent, self._shadow.hit(entry, now))
+            self.policy_ran()
+        self.stats.hit_sources[entry.source] += 1
 
-    def requested(self, key: int, record: Record, size: int) -> int:
-        """Count a request whose response has just been fetched. Returns the shadow LRU's misses for it."""
-        self.tell_policy(key)
-        return self.shadow.request(key, record, charge(record, size), clock.now(), Visit())
+    def visit(self, key: int, record: Record, size: Int, visit: Visit) -> tuple[int, bool]:
+        """Any other request. Returns the shadow LRU's misses for it, and whether that has any copy."""
+        entry: IndexEntry | None = self._tell_policy(key)
+        if entry is not None and visit.served:
+            self.stats.hit_sources[entry.source] += 1
+        return self._shadow.request(key, record, size, clock.now(), visit), self._shadow.has_copy(key)
 
-    def item_for(self, record: Record, key: int, source: Source) -> Item:
-        terms = record.freshness
-        expires = min(record.born, clock.now()) + terms.lifetime
-        max_stale = 0.0 if terms.never_stale else self._max_stale(record.url)
-        return Item(
-            key,
-            charge(record, record.size),
-            source,
-            record.fetched_at,
-            expires,
-            expires + max_stale if max_stale else expires,  # One float less for each object.
-            terms.revalidatable,
-            record.digest,
-        )
+    def requested(self, key: int, record: Record, size: Int) -> int:
+        """A request whose response has just been fetched. Returns the shadow LRU's misses for it."""
+        self._tell_policy(key)
+        return self._shadow.request(key, record, size, clock.now(), _FETCHING)
 
-    def store(self, copy: StoredResponse, source: Source, *, admitted: bool = False) -> Reason | None:
-        """Offer a whole response to the policy. A record that names chunks renews the copy that has them."""
-        record, now = copy.record, clock.now()
+    def saw_site(self, site: bytes) -> None:
+        if site not in self.recent_sites:
+            self.recent_sites.append(site)
+
+    def policy_ran(self) -> None:
+        """Call it after the policy's hooks, which may have set timers."""
+        if self.cache.wake_at < self.watched_until:
+            for watcher in self.watchers:
+                watcher.policy_is_due()
+
+    # Storing.
+
+    def keep(self, response: StoredResponse, source: Source, admitted: bool) -> Reason | None:
+        """Offer a whole response that this process holds."""
+        record, store = response.record, self.store
+        size: Int = charge(record, record.size)
+        result = self.admit(record, size, source, admitted, response.in_memory(), store.can_hold(response))
+        if isinstance(result, Reason):
+            return result
+        store.keep(result, response)
+        return None
+
+    def admit(
+        self, record: Record, size: Int, source: Source, admitted: bool, in_memory: bool, holdable: bool
+    ) -> IndexEntry | Reason:
+        """Offer a response to the policy. Whoever has its body then gives that to `Store.keep`.
+
+        A record that names chunks renews the entry that has them, or else needs its body `in_memory`.
+        """
+        now: float = clock.now()
         resource = record.resource
         key = variant_key(resource, record.variant)
-        self.shadow.fetched(key, record, charge(record, record.size), now)
-        held = self.objects.get(key)
-        old: IndexEntry | None = held.value if held is not None else None
-        renewal = old is not None and old.chunks == record.chunks != 0
-        rival = held if held is not None else self._under_other_vary(resource, record.variant)
-        if rival is not None and rival.fetched_at > record.fetched_at:
+        self._shadow.fetched(key, record, size, now)
+        old: IndexEntry | None = self.objects.entry(key)
+        renewal: bool = old is not None and old.chunks == record.chunks != 0
+        rival = old if old is not None else self._under_other_vary(resource, record.variant)
+        if rival is not None and rival.item.fetched_at > record.fetched_at:
             return Reason.SUPERSEDED
-        if record.chunks and not renewal and not isinstance(copy.body, bytes):
+        if record.chunks and not renewal and not in_memory:
             return Reason.EVICTED
-        if not self.content.link.up and (record.size > self.hot.largest or not isinstance(copy.body, bytes)):
+        if not holdable:
             return Reason.LOST
         record.generation = self.journal.next_generation()
         if not renewal:
             record.chunks = record.generation if record.size > CHUNK_SIZE else 0
 
-        item = self.item_for(record, key, source)
-        item.value = entry = self.index.entry(record, resource, source)
-        evicted = self._offer(item, now, admitted=admitted)
+        entry = self.index.entry(self.item_for(record, key, size, source), record, resource)
+        evicted = self._offer(entry.item, now, admitted)
         kept = self.objects.get(key)
-        if held is not None and old is not None:
+        if old is not None:
             entry.hits = old.hits
-            self._release(key, old, keep_chunks=renewal and kept is not None)
-            if held is not kept:
-                held.value = None
-            if kept is None:
-                self.content.writer.delete(key)
-                self.on_holding(key, False)
+            if old.item is not kept:
+                old.item.value = None
+            self._release(old, None if kept is not None else Removal.REPLACED, renewal and kept is not None)
         if kept is not None:
-            self._enter(key, entry, evicted or [], new=old is None)
-            self.content.writer.put(key, copy, with_chunks=not renewal)
-            if isinstance(copy.body, bytes):
-                self.warm(HotEntry(kept, record, copy.body))
-            self._displace_siblings(key, entry)
+            entry.item = kept
+            self._enter(entry, evicted or [], old is None)
+            self._displace_siblings(entry)
         else:
-            self.absent.add(key, entry, None, prefetchable=self.cache.policy.prefetches)
-        self.on_activity()
-        return Reason.POLICY if kept is None else None
+            entry.item.value = None
+            self.absent.add(entry, None, self.cache.policy.prefetches, now)
+        self.policy_ran()
+        return Reason.POLICY if kept is None else entry
 
-    def restore(self, record: Record, key: int) -> Item | None:
+    def item_for(self, record: Record, key: int, size: Int, source: Source) -> Item:
+        freshness = record.freshness
+        expires = min(record.born, clock.now()) + freshness.lifetime
+        max_stale: float = 0.0 if freshness.never_stale else self._max_stale(record.url)
+        limit = expires + max_stale if max_stale else expires  # One float less for each object.
+        return Item(
+            key, size, source, record.fetched_at, expires, limit, freshness.revalidatable, record.digest
+        )
+
+    def restore(self, record: Record, key: int) -> IndexEntry | None:
         """Take an object that is in Redis already into the cache."""
-        item = self.item_for(record, key, Source.RESTORED)
-        resource = key if record.variant is None else record.resource
-        item.value = entry = self.index.entry(record, resource, Source.RESTORED)
-        now = clock.now()
-        evicted = self._offer(item, now, admitted=True)
+        item = self.item_for(record, key, charge(record, record.size), Source.RESTORED)
+        entry = self.index.entry(item, record, key if record.variant is None else record.resource)
+        now: float = clock.now()
+        evicted = self._offer(item, now, True)
         if evicted is None:
+            item.value = None
             return None
-        self._enter(key, entry, evicted, new=True)
-        self.shadow.restored(item, now)
-        self.on_activity()
-        return item
+        self._enter(entry, evicted, True)
+        if entry.variant is not None:
+            for other in self.find(entry.resource):
+                if other is not entry and overlap(other.variant, entry.variant):
+                    self._outrank(other if other.generation < entry.generation else entry)
+        self._shadow.restored(entry, now)
+        self.policy_ran()
+        return entry
+
+    # Removing.
 
     def remove(self, key: int, why: Removal) -> None:
         if (item := self.cache.remove(key, why, clock.now()) or self.objects.take(key)) is not None:
             self.forget(item, why)
 
     def forget(self, item: Item, why: Removal) -> None:
-        """Delete the content of an item that has left the cache."""
-        entry: IndexEntry = item.value
+        """Delete the content of an item that has left the policy's cache."""
+        entry = entry_of(item)
         item.value = None
-        self._release(item.key, entry, keep_chunks=False)
-        self.content.writer.delete(item.key)
+        self._release(entry, why, False)
         self.stats.evictions[why] += 1
-        self.on_holding(item.key, False)
-        self.absent.add(item.key, entry, why, prefetchable=self.cache.policy.prefetches)
-        if why in (Removal.REPLACED, Removal.LOST):
-            self.shadow.sample.remove(item.key)
+        self.absent.add(entry, why, self.cache.policy.prefetches, clock.now())
+        if why in _GONE_FOR_LRU_TOO:
+            self._shadow.remove(entry.key)
 
-    def expire(self, item: Item, when: float) -> None:
-        """A soft purge: the item is stale from `when`, and no policy may extend it."""
-        entry: IndexEntry = item.value
+    def expire(self, entry: IndexEntry, when: float) -> None:
+        """A soft purge: the entry is stale from `when`, and no policy may extend it."""
+        item = entry.item
         item.limit = item.expires = min(item.expires, when)
         item.fresh_until = min(item.fresh_until, when)
         entry.soft_purged = True
-        self.content.writer.mark_soft(item.key, entry.generation, item.expires, entry.keep_until)
-        self.shadow.expire(item.key, when)
-        if (hot := self.hot.get(item.key)) is not None:
-            self.hot.on_drop(hot)
+        self.store.writer.mark_soft(entry.key, entry.generation, item.expires, entry.keep_until)
+        self._shadow.expire(entry.key, when)
+        self.changed(entry)
+
+    def purge_absent(self, purge: Purge, now: float) -> Iterator[None]:
+        """Apply a purge to what is remembered of objects that are not stored. Yields after each."""
+        return itertools.chain(
+            self._shadow.purge(purge, now), () if purge.soft else self.absent.recipes.purge(purge)
+        )
+
+    def lost(self, key: int, generation: int) -> None:
+        entry: IndexEntry | None = self.objects.entry(key)
+        if entry is not None and entry.generation == generation:
+            self.remove(key, Removal.LOST)
+
+    def out_of_memory(self) -> None:
+        self.redis_refused.set()
+
+    # Reloading.
 
     def cache_for(self, settings: Settings) -> Cache | None:
         """An empty cache, if these settings need a new policy object."""
-        names = ("policy", "options", "objective", "capacity")
-        same = all(getattr(self.settings, name) == getattr(settings, name) for name in names)
-        return None if same else new_cache(settings, self.cache.node)
+        for name in ("policy", "options", "objective", "capacity"):
+            if getattr(self.settings, name) != getattr(settings, name):
+                return new_cache(settings, self.cache.node)
+        return None
 
-    def reconfigure(self, settings: Settings, router: Router, cache: Cache | None) -> None:
+    def reconfigure(self, settings: Settings, cache: Cache | None) -> None:
         """`cache` is from `cache_for`. The objects stored now wait for `hand_over`."""
-        before, self.settings, self.router = self.settings, settings, router
-        rerouted = before.full_routes() != settings.full_routes()
-        self._rerouted |= rerouted
-        if rerouted or settings.hot_tier < before.hot_tier:
-            self.hot.clear()
-        self.hot.capacity = settings.hot_tier
-        self.shadow.sample.capacity = settings.capacity
+        self.settings, self.router = settings, Router(settings)
+        if settings.workers == 1:
+            self.store.hot.capacity = settings.hot_tier
+            self.store.hot.make_room(0)
+        self._shadow.sample.capacity = settings.capacity
         if cache is not None:
             cache.reliability = self.cache.reliability
             cache.set_peers(self.cache.peers, clock.now())
@@ -279,16 +315,28 @@ class Engine:
             evicted = self.cache.offer(item, clock.now(), admitted=True)
         finally:
             for victim in [item] if evicted is None else evicted:
-                self.forget(victim, Removal.CAPACITY)
+                self.forget(victim, _CAPACITY)
         return evicted is not None
 
-    def recheck(self, item: Item) -> None:
-        """Apply the present route's limit on staleness to an item stored under earlier settings."""
-        item.limit = min(item.limit, item.expires + self._max_stale(item.value.url))
+    def recheck(self, entry: IndexEntry) -> None:
+        """Apply the present route's limit on staleness to an entry stored under earlier settings."""
+        item = entry.item
+        item.limit = min(item.limit, item.expires + self._max_stale(entry.url))
         item.fresh_until = min(item.fresh_until, item.limit)
+        self.changed(entry)
 
-    def _offer(self, item: Item, now: float, *, admitted: bool) -> list[Item] | None:
-        objects = self.objects
+    def _tell_policy(self, key: int) -> IndexEntry | None:
+        """Of one request."""
+        waiting = self.objects.former and self.objects.is_waiting(key)
+        item = self.objects.get(key) if waiting else self.cache.request(key, clock.now())
+        self.policy_ran()
+        if item is None:
+            return None
+        entry_of(item).hits += 1
+        return entry_of(item)
+
+    def _offer(self, item: Item, now: float, admitted: bool) -> list[Item] | None:
+        objects: Objects = self.objects
         if not objects.former:
             return self.cache.offer(item, now, admitted=admitted)
         # The new policy sees room that the waiting objects take up, so it is they that make way.
@@ -300,58 +348,80 @@ class Engine:
 
     def _max_stale(self, url: bytes) -> float:
         route = self.router.of_url(url) if self.router.extend_lifetimes else None
-        return route.settings.max_stale if route else 0.0
+        return 0.0 if route is None else route.settings.max_stale
 
-    def _enter(self, key: int, entry: IndexEntry, evicted: list[Item], *, new: bool) -> None:
+    def _enter(self, entry: IndexEntry, evicted: list[Item], new: bool) -> None:
         for victim in evicted:
-            self.forget(victim, Removal.CAPACITY)
-        self.index.add(key, entry)
-        self.notes.discard(entry.resource)
+            self.forget(victim, _CAPACITY)
+        self.index.add(entry)
+        self.tables.clear_note(entry.resource)
         if new:
             self.stats.admissions[entry.source] += 1
-            self.on_holding(key, True)
+        watcher: CacheWatcher
+        for watcher in self.watchers:
+            watcher.added(entry, new)
 
-    def _release(self, key: int, entry: IndexEntry, *, keep_chunks: bool) -> None:
-        self.index.remove(key, entry)
-        self.hot.drop(key)
+    def _release(self, entry: IndexEntry, why: Removal | None, keep_chunks: bool) -> None:
+        """With no `why`, another entry takes its key."""
+        store: Store = self.store
+        entry.removed = True
+        self.index.remove(entry)
+        store.hot.drop(entry.key)
+        if why is not None:
+            store.writer.delete(entry.key)
         if entry.soft_purged:
-            self.content.writer.unlink(self.content.layout.soft(key))
+            store.writer.unlink([store.layout.soft(entry.key)])
+        watcher: CacheWatcher
+        for watcher in self.watchers:
+            watcher.removed(entry, why)
         if entry.chunks and not keep_chunks:
-            self.content.delete_chunks(key, entry.chunks, entry.size)
+            store.when_unread(entry.chunks, functools.partial(self._delete_chunks, entry))
 
-    def _under_other_vary(self, resource: int, variant: Variant | None) -> Item | None:
+    def _delete_chunks(self, entry: IndexEntry) -> None:
+        """Downloads under way finish first."""
+        delete = functools.partial(self._unlink_chunks, entry)
+        if not any([watcher.hold_chunks(entry, delete) for watcher in self.watchers]):  # noqa: C419
+            delete()
+
+    def _unlink_chunks(self, entry: IndexEntry) -> None:
+        self.store.writer.unlink(self.store.layout.all_chunks(entry.key, entry.chunks, entry.size))
+
+    def changed(self, entry: IndexEntry) -> None:
+        for watcher in self.watchers:
+            watcher.changed(entry)
+
+    def _outrank(self, entry: IndexEntry) -> None:
+        entry.outranked = True
+        self.store.hot.drop(entry.key)
+        self.changed(entry)
+
+    def _under_other_vary(self, resource: int, variant: Variant | None) -> IndexEntry | None:
         """The resource's last stored response, if it has other Vary rules. Those stored all have the same."""
         variants = self.index.variants(resource)
-        last = self.objects.get(variants[-1] if variants else resource)
-        return last if last is not None and _vary(last.value.variant) != _vary(variant) else None
+        last: IndexEntry | None = self.objects.entry(variants[-1] if variants else resource)
+        return last if last is not None and _vary(last.variant) != _vary(variant) else None
 
-    def _displace_siblings(self, key: int, entry: IndexEntry) -> None:
+    def _displace_siblings(self, entry: IndexEntry) -> None:
         """Remove what a new response shows to be outdated: other Vary rules, and other versions' slices."""
-        names = _vary(entry.variant)
         variants = self.index.variants(entry.resource)
         if entry.variant is not None:
             self.remove(entry.resource, Removal.REPLACED)
-        for place, other in enumerate(variants):
-            if len(variants) - place > MOST_VARIANTS or _vary(self._entry(other).variant) != names:
-                self.remove(other, Removal.REPLACED)
-            elif other != key and overlap(self._entry(other).variant, entry.variant):
-                self.hot.drop(other)
+        for place, key in enumerate(variants):
+            other = self._entry(key)
+            if len(variants) - place > MOST_VARIANTS or _vary(other.variant) != _vary(entry.variant):
+                self.remove(key, Removal.REPLACED)
+            elif other is not entry and overlap(other.variant, entry.variant):
+                self._outrank(other)
         whole = entry.resource if entry.piece is None else resource_key(entry.origin, entry.url)
-        for other in list(self.index.pieces(whole)):
-            sibling = self._entry(other)
-            if other == key or sibling.variant != entry.variant or sibling.piece is None:
+        for key in list(self.index.pieces(whole)) if self.index.has_pieces(whole) else ():
+            other = self._entry(key)
+            if other is entry or other.variant != entry.variant or other.piece is None:
                 continue
-            if entry.piece is not None and entry.piece.same_version(sibling.piece):
+            if entry.piece is not None and entry.piece.same_version(other.piece):
                 break
-            self.remove(other, Removal.REPLACED)
+            self.remove(key, Removal.REPLACED)
 
     def _entry(self, key: int) -> IndexEntry:
-        item = self.objects.get(key)
-        assert item is not None
-        entry: IndexEntry = item.value
+        entry: IndexEntry | None = self.objects.entry(key)
+        assert entry is not None
         return entry
-
-    def _lost(self, key: int, generation: int) -> None:
-        item = self.objects.get(key)
-        if item is not None and item.value.generation == generation:
-            self.remove(key, Removal.LOST)

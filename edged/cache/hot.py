@@ -2,131 +2,118 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
+import contextlib
+from typing import Final
 
-import msgspec
-
-from edged.cache.record import WHOLE, Record
-from edged.http.vary import Variant
-from policies import Item
+from edged.cache.record import CHUNK_SIZE, WHOLE, Record
+from edged.cache.stored import MemoryFile, StoredResponse
+from edged.compiled import Int
+from edged.http import vary
+from edged.http.messages import Request
 from policies.recency import Recency
 
-_OVERHEAD = 1024
+_OVERHEAD: Final = 1024
 # A stalled client keeps a body alive after the tier has dropped it, so this also bounds memory per client.
-_LARGEST = 2 * 1024 * 1024
-_MOST_SECOND_CHANCES = 64
+_LARGEST: Final = 2 * 1024 * 1024
+_MOST_SECOND_CHANCES: Final = 64
 
 
-class HotEntry(msgspec.Struct, gc=False, eq=False):
-    """A response that is ready to write."""
-
-    item: Item
-    record: Record
-    body: bytes
-    head: bytes = b""
-    """The whole head of a hit. Age is in it, so it holds only until `head_until`."""
-    head_until: float = 0.0
-    hits: int = 0
-    hits_when_spared: int = 0
-    shared_until: float = 0.0
-    """The `fresh_until` that workers were given with their copies, if any have one."""
-    slot: int = 0
-    """Its place in the order of eviction."""
-    next: HotEntry | None = None
-    """Another variant of the same URL."""
-
-    def stamp(self, now: float) -> None:
-        record = self.record
-        age = max(0, int(now - record.born))
-        length = b"" if record.status == 204 else b"Content-Length: %d\r\n" % record.size
-        self.head = b"%bVia: 1.1 edged\r\nAge: %d\r\nCache-Status: edged; hit; ttl=%d\r\n%b\r\n" % (
-            record.head,
-            age,
-            round(record.freshness.lifetime) - age,
-            length,
-        )
-        self.head_until = record.born + age + 1
+def largest_hot(capacity: Int) -> Int:
+    return min(capacity // 8, _LARGEST)
 
 
-def _cost(record: Record) -> int:
+def _cost(record: Record) -> Int:
     return record.size + 2 * len(record.head) + len(record.url) + _OVERHEAD
 
 
 class HotTier:
-    """Evicts by CLOCK, so that a hit only counts itself."""
+    """Holds whole responses by URL and by key. Evicts by CLOCK, so that a hit only counts itself."""
 
-    def __init__(self, capacity: int) -> None:
+    def __init__(self, capacity: Int) -> None:
         self.capacity = capacity
-        self.used = 0
-        self.by_url: dict[bytes, HotEntry] = {}
-        self.on_drop: Callable[[HotEntry], None] = lambda hot: None
-        self._by_key: dict[int, HotEntry] = {}
+        self.used: Int = 0
+        self._by_url: dict[bytes, StoredResponse] = {}
+        self._by_key: dict[int, StoredResponse] = {}
         self._order = Recency()
-
-    @property
-    def largest(self) -> int:
-        return min(self.capacity // 8, _LARGEST)
 
     def __len__(self) -> int:
         return len(self._by_key)
 
-    def __iter__(self) -> Iterator[HotEntry]:
-        return iter(self._by_key.values())
+    def largest(self) -> Int:
+        return largest_hot(self.capacity)
 
-    def get(self, key: int) -> HotEntry | None:
+    def responses(self) -> list[StoredResponse]:
+        return list(self._by_key.values())
+
+    def get(self, key: int) -> StoredResponse | None:
         return self._by_key.get(key)
 
-    def select(self, url: bytes, selects: Callable[[Variant], bool]) -> HotEntry | None:
-        hot = self.by_url.get(url)
-        while hot is not None and hot.record.variant is not None and not selects(hot.record.variant):
-            hot = hot.next
-        return hot
+    def find(self, url: bytes, origin: bytes, request: Request) -> StoredResponse | None:
+        """The response that the request selects. No newer one that it selects is stored anywhere."""
+        response: StoredResponse | None = self._by_url.get(url)
+        while response is not None:
+            record = response.record
+            variant = record.variant
+            if record.origin == origin and (
+                variant is None or vary.matches(variant, request.selecting(variant.names))
+            ):
+                return response
+            response = response.other_variant
+        return None
 
-    def put(self, hot: HotEntry) -> None:
-        """Does nothing with a response that is too large."""
-        self.drop(hot.item.key)
-        record, cost = hot.record, _cost(hot.record)
-        if record.size > self.largest or cost > self.capacity:
+    def touch(self, response: StoredResponse) -> None:
+        """Count a hit. A large body that proves popular moves to where sendfile can reach it."""
+        response.hits += 1
+        if response.hits == 2 and response.length > CHUNK_SIZE and isinstance(response.body, bytes):
+            with contextlib.suppress(OSError):
+                response.body = MemoryFile(response.body)
+
+    def put(self, response: StoredResponse) -> None:
+        """Does nothing with a response that is too large, or that a newer variant may outrank."""
+        entry, record = response.entry, response.record
+        assert entry is not None
+        self.drop(entry.key)
+        cost: Int = _cost(record)
+        if response.length > self.largest() or cost > self.capacity or entry.outranked or entry.removed:
             return
-        spared = 0
-        while self.used + cost > self.capacity:
-            oldest = self._by_key[next(iter(self._order))]
+        self.make_room(cost)
+        self.used += cost
+        self._by_key[entry.key] = response
+        response.slot = self._order.push(entry.key)
+        if record.part == WHOLE:
+            response.other_variant = self._by_url.get(record.url)
+            self._by_url[record.url] = response
+
+    def make_room(self, size: Int) -> None:
+        spared: Int = 0
+        while self.used + size > self.capacity:
+            key = self._order.oldest()
+            oldest: StoredResponse = self._by_key[key]
             if oldest.hits > oldest.hits_when_spared and spared < _MOST_SECOND_CHANCES:
                 oldest.hits_when_spared = oldest.hits
                 self._order.touch(oldest.slot)
                 spared += 1
             else:
-                self.drop(oldest.item.key)
-        self.used += cost
-        self._by_key[hot.item.key] = hot
-        hot.slot = self._order.push(hot.item.key)
-        if record.part == WHOLE:
-            hot.next = self.by_url.get(record.url)
-            self.by_url[record.url] = hot
+                self.drop(key)
 
     def drop(self, key: int) -> None:
-        hot = self._by_key.pop(key, None)
-        if hot is None:
+        response: StoredResponse | None = self._by_key.pop(key, None)
+        if response is None:
             return
-        self.used -= _cost(hot.record)
-        self._order.remove(hot.slot)
-        if hot.record.part == WHOLE:
-            self._unlink(hot)
-        self.on_drop(hot)
+        self.used -= _cost(response.record)
+        self._order.remove(response.slot)
+        if response.record.part == WHOLE:
+            self._unlink(response)
 
-    def clear(self) -> None:
-        for key in list(self._by_key):
-            self.drop(key)
-
-    def _unlink(self, hot: HotEntry) -> None:
-        url = hot.record.url
-        before = self.by_url[url]
-        if before is not hot:
-            while before.next is not None and before.next is not hot:
-                before = before.next
-            before.next = hot.next
-        elif hot.next is None:
-            del self.by_url[url]
+    def _unlink(self, response: StoredResponse) -> None:
+        url = response.record.url
+        before: StoredResponse = self._by_url[url]
+        if before is not response:
+            while before.other_variant is not None and before.other_variant is not response:
+                before = before.other_variant
+            before.other_variant = response.other_variant
+        elif response.other_variant is None:
+            del self._by_url[url]
         else:
-            self.by_url[url] = hot.next
-        hot.next = None
+            self._by_url[url] = response.other_variant
+        response.other_variant = None

@@ -5,7 +5,7 @@ An entry is in every table that applies to it or in none, and no table keeps an 
 
 import functools
 import math
-from collections import Counter
+from collections import defaultdict
 from collections.abc import Iterator, Sequence
 
 import msgspec
@@ -15,7 +15,7 @@ from edged.cache.purge.url_filter import UrlFilter
 from edged.cache.record import WHOLE, Record, resource_key, shared
 from edged.http.purges import normal
 from edged.http.vary import Variant
-from policies import Source
+from policies import Item, Source
 
 
 @functools.lru_cache(maxsize=4096)
@@ -58,8 +58,10 @@ class StoredSlice(msgspec.Struct, frozen=True, gc=False):
 
 
 class IndexEntry(msgspec.Struct, gc=False, eq=False):
-    """The `value` of a cached `Item`, which is None again once the item is removed."""
+    """What is known of one stored response without reading it. It is its item's `value` until removed."""
 
+    item: Item
+    key: int
     url: bytes
     origin: bytes
     resource: int
@@ -76,16 +78,26 @@ class IndexEntry(msgspec.Struct, gc=False, eq=False):
     soft_purged: bool = False
     confirmed_in: int = 0
     """The last reconciliation that found it in Redis."""
+    removed: bool = False
+    outranked: bool = False
+    """A newer variant matches some of its requests, so it must be found through the index."""
+    writer: int = 0
+    """The id of another process that has the body, and has yet to write it to Redis."""
+    known_to: int = 0
+    """A bit for each worker that has been told of it."""
+    told_fresh_until: float = 0.0
 
 
 class Index:
+    """Finds entries by resource, slice, tag, site and normal URL."""
+
     def __init__(self) -> None:
         self._variants: Groups[int] = Groups()
         self._pieces: Groups[int] = Groups()
         self._tagged: Groups[bytes] = Groups()
         self._encoded: Groups[int] = Groups()
         """Entries whose URL has percent-encoding, by the hash of its normal form."""
-        self._sites: dict[bytes, Counter[tuple[bytes, bytes]]] = {}
+        self._sites: dict[bytes, defaultdict[tuple[bytes, bytes], int]] = {}
         """For each `//host`: its (origin, `scheme://host`) pairs."""
         self._origins: dict[bytes, bytes] = {}
         self.ever_held = UrlFilter()
@@ -101,24 +113,29 @@ class Index:
             + len(self._sites)
         )
 
-    def entry(self, record: Record, resource: int, source: Source) -> IndexEntry:
+    def entry(self, item: Item, record: Record, resource: int) -> IndexEntry:
+        """A new one, which becomes the item's value."""
         origin = self._origins.setdefault(record.origin, record.origin)
-        return IndexEntry(
+        item.value = entry = IndexEntry(
+            item,
+            item.key,
             record.url,
             origin,
             resource,
-            shared(record.variant),
+            record.variant and shared(record.variant),
             record.tags and tuple(map(_shared_tag, record.tags)),
             StoredSlice.of(record),
             record.size,
             record.generation,
             record.chunks,
             _shared_minute(math.ceil(record.keep_until / 60)),
-            source,
+            item.source,
             grace_of(record),
         )
+        return entry
 
-    def add(self, key: int, entry: IndexEntry) -> None:
+    def add(self, entry: IndexEntry) -> None:
+        key = entry.key
         if entry.variant is not None:
             self._variants.add(entry.resource, key)
         if entry.piece is not None:
@@ -129,7 +146,7 @@ class Index:
             self._encoded.add(hash(normal(entry.url)), key)
         host, site = _site(entry)
         if host not in self._sites:
-            self._sites[host] = Counter()
+            self._sites[host] = defaultdict(int)
         self._sites[host][site] += 1
         self.remember(entry.url)
 
@@ -137,7 +154,8 @@ class Index:
         """Adds this absolute URL to `ever_held`."""
         self.ever_held.add(normal(url).partition(b":")[2])
 
-    def remove(self, key: int, entry: IndexEntry) -> None:
+    def remove(self, entry: IndexEntry) -> None:
+        key = entry.key
         if entry.variant is not None:
             self._variants.remove(entry.resource, key)
         if entry.piece is not None:

@@ -30,28 +30,29 @@ _MOST_VICTIMS = 64
 
 
 class MemoryLimit:
+    """Watches Redis's memory, and sets the policy's capacity by it."""
+
     def __init__(self, engine: Engine) -> None:
         self.full = False
         """Redis is at its `maxmemory`, or the capacity has been lowered to keep it below."""
         self._limit: int | None = None
         self._engine = engine
-        self._refused = asyncio.Event()
-        engine.content.writer.on_full = self._refused.set
+        self._refused = engine.redis_refused
 
     async def run(self) -> None:
         """Runs until cancelled."""
-        content = self._engine.content
+        store = self._engine.store
         while True:
             with contextlib.suppress(TimeoutError):
                 async with asyncio.timeout(_CHECK_SECONDS):
                     await self._refused.wait()
             refused = self._refused.is_set()
             self._refused.clear()
-            await content.writer.flushed(_LEAST_PAUSE)
+            await store.writer.flushed(_LEAST_PAUSE)
             with contextlib.suppress(Unavailable):
-                self._measure(max(await content.link.memory(), key=_share), refused)
+                self._measure(max(await store.link.memory(), key=_share), refused)
                 await paced(self._resize())
-                await content.writer.flushed(_CHECK_SECONDS if refused else _LEAST_PAUSE)
+                await store.writer.flushed(_CHECK_SECONDS if refused else _LEAST_PAUSE)
             await asyncio.sleep(_LEAST_PAUSE)
 
     def _measure(self, memory: dict[str, Any], refused: bool) -> None:
@@ -83,10 +84,11 @@ class MemoryLimit:
         """
         engine, victims = self._engine, 1
         cache, limit = engine.cache, engine.settings.capacity if self._limit is None else self._limit
-        for item in engine.objects if cache.used > limit else ():
+        for entry in engine.objects if cache.used > limit else ():
             if cache.used <= limit or engine.cache is not cache or engine.objects.former:
                 break
             cache.capacity = max(limit, 1, cache.used - victims * cache.used // len(cache))
+            item = entry.item
             cache.remove(item.key, Removal.REPLACED, clock.now())
             item.state = None
             kept = engine.offer_again(item)

@@ -4,17 +4,25 @@ A reload can replace the policy. The objects then wait in the former cache, and 
 each has been handed over. A key is in at most one of the caches.
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 
 from edged import clock
+from edged.cache.index import IndexEntry
 from policies import Item, Removal
 from policies.cache import Cache
 from policies.shards import MASK
 
 
+def entry_of(item: Item) -> IndexEntry:
+    """Of an item that is stored, or has only just left the policy's cache."""
+    entry: IndexEntry = item.value
+    return entry
+
+
 class Objects:
+    """The stored objects by key, as the policy's items and as the index's entries."""
+
     def __init__(self, cache: Cache) -> None:
-        self.get: Callable[[int], Item | None] = cache.get
         self.former: list[Cache] = []
         """Empty except during a handover."""
         self._cache = cache
@@ -23,12 +31,22 @@ class Objects:
     def __len__(self) -> int:
         return sum(map(len, self._caches()))
 
-    def __iter__(self) -> Iterator[Item]:
+    def __iter__(self) -> Iterator[IndexEntry]:
         """Anything may change between steps, the policy too. A key that is stored throughout is yielded."""
         for shard in range(MASK + 1):
             for key in [key for cache in self._caches() for key in cache.keys_in(shard)]:
-                if (item := self.get(key)) is not None:
-                    yield item
+                if (entry := self.entry(key)) is not None:
+                    yield entry
+
+    def get(self, key: int) -> Item | None:
+        item = self._cache.get(key)
+        if item is None and self.former:
+            return next(filter(None, [former.get(key) for former in self.former]), None)
+        return item
+
+    def entry(self, key: int) -> IndexEntry | None:
+        item = self.get(key)
+        return None if item is None else entry_of(item)
 
     @property
     def used(self) -> int:
@@ -37,7 +55,7 @@ class Objects:
     def replace_cache(self, cache: Cache) -> None:
         """`cache` is empty, and all the objects begin to wait for it."""
         self.former.append(self._cache)
-        self._cache, self.get = cache, self._get_anywhere
+        self._cache = cache
         self._waiting = (item for former in self.former for item in former)
 
     def is_waiting(self, key: int) -> bool:
@@ -57,14 +75,8 @@ class Objects:
             return self.take(item.key)
         for former in self.former:
             del former.policy  # It refers to its cache, and the garbage collector may never look at either.
-        self.former, self.get = [], self._cache.get
+        self.former = []
         return None
 
     def _caches(self) -> list[Cache]:
         return [self._cache, *self.former]
-
-    def _get_anywhere(self, key: int) -> Item | None:
-        for cache in self._caches():
-            if (item := cache.get(key)) is not None:
-                return item
-        return None

@@ -3,6 +3,7 @@
 import functools
 import hashlib
 import struct
+from typing import Final
 
 import msgspec
 from xxhash import xxh3_64_intdigest as checksum
@@ -11,9 +12,9 @@ from edged.cache.frames import Corrupt as Corrupt
 from edged.http.freshness import Freshness
 from edged.http.vary import Variant
 
-FORMAT = 1
-WHOLE = -1
-CHUNK_SIZE = 256 * 1024
+FORMAT: Final = 1
+WHOLE: Final = -1
+CHUNK_SIZE: Final = 256 * 1024
 
 _PREAMBLE = struct.Struct(">BQI")
 _CHECKSUM = struct.Struct(">Q")
@@ -28,7 +29,7 @@ class Record(msgspec.Struct, array_like=True, gc=False):
     origin: bytes
     status: int
     head: bytes
-    """The status line and fields, without Age and Content-Length."""
+    """The status line and headers, without Age and Content-Length."""
     freshness: Freshness
     born: float
     """When its age was zero."""
@@ -129,7 +130,7 @@ def chunk_count(size: int) -> int:
     return -(-size // CHUNK_SIZE)
 
 
-def _chunk_checksum(chunks: int, index: int, data: bytes) -> bytes:
+def _chunk_checksum(chunks: int, index: int, data: bytes | memoryview) -> bytes:
     """The seed ties a chunk to its place in one body."""
     return _CHECKSUM.pack(checksum(data, checksum(b"%d %d" % (chunks, index))))
 
@@ -138,8 +139,8 @@ def encode_chunk(chunks: int, index: int, data: bytes) -> bytes:
     return _chunk_checksum(chunks, index, data) + data
 
 
-def decode_chunk(chunks: int, index: int, value: bytes) -> bytes:
-    data = value[_CHECKSUM.size :]
+def decode_chunk(chunks: int, index: int, value: bytes) -> memoryview:
+    data = memoryview(value)[_CHECKSUM.size :]
     if value[: _CHECKSUM.size] != _chunk_checksum(chunks, index, data):
         raise Corrupt("a chunk fails its checksum")
     return data

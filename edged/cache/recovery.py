@@ -13,9 +13,8 @@ from edged.cache.purge.journal import CLOCK_SLACK, LAST_GENERATION
 from edged.cache.record import Corrupt, Record, decode_record, record_length
 from edged.cache.redis.layout import KeyName
 from edged.cache.redis.link import Unavailable
-from edged.cache.stored import StoredResponse
 from edged.tasks import Pacer
-from policies import Item, Removal
+from policies import Removal
 
 _SCAN_STEP = 128
 _USUAL_RECORD = 1536
@@ -29,13 +28,15 @@ _CROWDED_SECONDS = 0.01
 
 
 class Recovery:
+    """Compares Redis with the index: at start, after each outage, and now and then."""
+
     def __init__(self, engine: Engine) -> None:
         self.first_load = asyncio.Event()
         self.memory_limit = MemoryLimit(engine)
         self._engine = engine
-        self._link = engine.content.link
-        self._layout = engine.content.layout
-        self._writer = engine.content.writer
+        self._link = engine.store.link
+        self._layout = engine.store.layout
+        self._writer = engine.store.writer
         self._started = engine.journal.next_generation()
         self._calm_since, self._witnessed = clock.now(), 0
         self._missed_a_purge = False
@@ -49,7 +50,8 @@ class Recovery:
     def in_step(self) -> bool:
         """Redis holds what the index says, and no more."""
         reconciled = self._finished_round == self._round and not self._wanted.is_set()
-        return reconciled and self._link.up and self._writer.idle
+        pending = any(watcher.writes_pending() for watcher in self._engine.watchers)
+        return reconciled and self._link.up and self._writer.idle and not pending
 
     async def run(self) -> None:
         """Runs until cancelled."""
@@ -105,9 +107,9 @@ class Recovery:
 
     async def _remove_expired(self) -> None:
         engine, pacer, now = self._engine, Pacer(), clock.now()
-        for item in engine.objects:
-            if item.value is not None and item.value.keep_until < now:
-                engine.remove(item.key, Removal.EXPIRED)
+        for entry in engine.objects:
+            if entry.keep_until < now:
+                engine.remove(entry.key, Removal.EXPIRED)
             if pacer.due():
                 await pacer.rest()
 
@@ -123,26 +125,24 @@ class Recovery:
             await self._check_records([name.key for _, name in batch if not (name.soft or name.chunks)])
             chunks += [pair for pair in batch if pair[1].soft or pair[1].chunks]
         engine.loaded = True
-        engine.on_activity()
+        engine.policy_ran()
         self.first_load.set()
 
         pacer = Pacer()
         for raw, name in chunks:
-            item = engine.objects.get(name.key)
-            needed = item is not None and (
-                item.value.soft_purged if name.soft else item.value.chunks == name.chunks
-            )
-            if not (needed or engine.content.in_use(name.chunks)):
-                self._writer.unlink(raw)
+            held = engine.objects.entry(name.key)
+            needed = held is not None and (held.soft_purged if name.soft else held.chunks == name.chunks)
+            elsewhere = any(watcher.chunks_held(name.chunks) for watcher in engine.watchers)
+            if not (needed or elsewhere or engine.store.in_use(name.chunks)):
+                self._writer.unlink([raw])
             if pacer.due():
                 await pacer.rest()
-        for item in engine.objects:
-            entry: IndexEntry | None = item.value
+        for entry in engine.objects:
             if not self._link.up or self._wanted.is_set():
                 return
-            if entry is not None and entry.generation < began and entry.confirmed_in != self._round:
-                self._write_again(item, entry)
-                while self._writer.crowded and item.key in self._writer.unwritten:
+            if entry.generation < began and entry.confirmed_in != self._round:
+                self._write_again(entry)
+                while self._writer.crowded and entry.key in self._writer.unwritten:
                     await asyncio.sleep(_CROWDED_SECONDS)
             if pacer.due():
                 await pacer.rest()
@@ -156,45 +156,42 @@ class Recovery:
         for key, value, mark in zip(keys, starts, marks, strict=True):
             if isinstance(value, bytes) and (length := record_length(value)) > len(value) == _USUAL_RECORD:
                 (value,) = await self._link.starts([layout.record(key)], length)
-            record, item = _record_in(value), engine.objects.get(key)
-            if item is None and record is not None and not engine.loaded and not self._writer.waiting(key):
-                item = self._adopt(key, record, mark)
-            if item is not None and record is not None and record.generation == item.value.generation:
-                item.value.confirmed_in = self._round
-                if item.value.soft_purged and mark is None:
+            record, entry = _record_in(value), engine.objects.entry(key)
+            if entry is None and record is not None and not engine.loaded and not self._writer.waiting(key):
+                entry = self._adopt(key, record, mark)
+            if entry is not None and record is not None and record.generation == entry.generation:
+                entry.confirmed_in = self._round
+                if entry.soft_purged and mark is None:
                     self._missed_a_purge = True
-                    engine.expire(item, item.expires)
+                    engine.expire(entry, entry.item.expires)
             else:
-                if record is not None and not self._missed_a_purge and not self._writer.waiting(key):
+                waiting = self._writer.waiting(key) or (entry is not None and entry.writer)
+                if record is not None and not self._missed_a_purge and not waiting:
                     self._missed_a_purge = engine.journal.verdict(record, record.generation) is not None
-                if item is None:
+                if entry is None:
                     self._writer.delete(key)
             if pacer.due():
                 await pacer.rest()
 
-    def _adopt(self, key: int, record: Record, soft_mark: bytes | None) -> Item | None:
+    def _adopt(self, key: int, record: Record, soft_mark: bytes | None) -> IndexEntry | None:
         engine, now = self._engine, clock.now()
         engine.journal.saw_generation(record.generation)
         purge = engine.journal.verdict(record, self._started)
         # A record from the future means that the clock was set back, and then its age is unknown.
         usable = record.fetched_at < now + CLOCK_SLACK and now < record.keep_until and record.key == key
         usable = usable and not engine.journal.disowns(record)
-        item = engine.restore(record, key) if usable and (purge is None or purge.soft) else None
+        entry = engine.restore(record, key) if usable and (purge is None or purge.soft) else None
         stale_from = min(_soft_purged_at(soft_mark, record, now), now if purge else math.inf)
-        if item is not None and stale_from < math.inf:
-            engine.expire(item, stale_from)
-        return item
+        if entry is not None and stale_from < math.inf:
+            engine.expire(entry, stale_from)
+        return entry
 
-    def _write_again(self, item: Item, entry: IndexEntry) -> None:
+    def _write_again(self, entry: IndexEntry) -> None:
         engine = self._engine
-        if item.key in self._writer.unwritten:
-            return
-        if (hot := engine.hot.get(item.key)) is None:
-            engine.remove(item.key, Removal.LOST)
-            return
-        self._writer.put(item.key, StoredResponse(hot.record, hot.body, hot.record.size), with_chunks=True)
-        if entry.soft_purged:
-            engine.expire(item, item.expires)
+        if not (engine.store.write_again(entry) or any(each.write_again(entry) for each in engine.watchers)):
+            engine.remove(entry.key, Removal.LOST)
+        elif entry.soft_purged:
+            engine.expire(entry, entry.item.expires)
 
 
 def _record_in(value: object) -> Record | None:

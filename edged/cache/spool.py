@@ -1,7 +1,7 @@
 """A body on its way from the origin, which many clients read at their own pace.
 
 The start is held in memory and the rest in an unnamed file, so no reader holds up the origin or another
-reader. If the body outgrows its room, the spool is no longer `whole`: further bytes pass through a small
+reader. If the body outgrows its space, the spool is no longer `whole`: further bytes pass through a small
 window, at the pace of the slowest reader, who is cut off if that keeps another waiting for long.
 """
 
@@ -14,68 +14,72 @@ from pathlib import Path
 
 import xxhash
 
+from edged.cache.hot import largest_hot
 from edged.cache.record import CHUNK_SIZE
 from edged.cache.stored import BodyError
+from edged.compiled import Int
+from edged.fibers import Signal
 from edged.http.outcomes import Reason
 
 _WINDOW = 4 * CHUNK_SIZE
+_LEAST_SPACE = 1 << 30
 _LONGEST_HOLD_UP = 3.0
 
 
 class SpoolSpace:
-    """The disk space that all spools share."""
+    """The disk space that one process's spools share, and the limits on a body."""
 
-    def __init__(self, directory: Path, limit: int) -> None:
+    def __init__(self, directory: Path) -> None:
         self.directory = directory
-        self.limit = limit
-        self.used = 0
+        self.used: Int = 0
+        self.limit: Int = 0
+        self.largest: Int = 0
+        self.largest_in_memory: Int = 0
+
+    def configure(self, largest: Int, hot_tier: Int) -> None:
+        self.largest, self.limit = largest, max(_LEAST_SPACE, 4 * largest)
+        self.largest_in_memory = max(CHUNK_SIZE, largest_hot(hot_tier))
 
 
 class _File:
-    def __init__(self, room: SpoolSpace) -> None:
-        self.room = room
+    def __init__(self, space: SpoolSpace) -> None:
+        self.space = space
         self.size = 0
-        self.descriptor, path = tempfile.mkstemp(dir=room.directory, prefix="spool-")
+        self.descriptor, path = tempfile.mkstemp(dir=space.directory, prefix="spool-")
         os.unlink(path)
 
     def append(self, data: bytes) -> None:
-        room = self.room
-        if room.used + len(data) > room.limit or os.pwrite(self.descriptor, data, self.size) != len(data):
+        space = self.space
+        if space.used + len(data) > space.limit or os.pwrite(self.descriptor, data, self.size) != len(data):
             raise OSError("no room")
         self.size += len(data)
-        room.used += len(data)
+        space.used += len(data)
 
     def close(self) -> None:
         os.close(self.descriptor)
-        self.room.used -= self.size
+        self.space.used -= self.size
 
 
 class Spool:
-    """One task calls `append` and then `finish` or `fail`. The file goes when the last reference does."""
+    """One fiber calls `append` and then `finish` or `fail`. The file goes when the last reference does."""
 
-    def __init__(self, room: SpoolSpace, largest: int) -> None:
-        self.size = 0
+    def __init__(self, space: SpoolSpace) -> None:
+        self.size: Int = 0
         self.overflowed: Reason | None = None
         self.done = False
-        self._room = room
-        self._largest = largest
+        self._space = space
+        self._largest: Int = space.largest
         self._hash = xxhash.xxh3_64()
         self._memory = b""
         self._file: _File | None = None
         self._window = bytearray()
-        self._failure: str | None = None
+        self.failure: str | None = None
         self._positions: dict[object, int] = {}
-        self._grew = asyncio.Event()
+        self._grew = Signal()
         self._moved = asyncio.Event()
 
-    @property
     def digest(self) -> int:
         return self._hash.intdigest()
-
-    @property
-    def in_memory(self) -> bytes | None:
-        """All that has arrived, if it is small."""
-        return self._memory if len(self._memory) == self.size else None
 
     def append(self, data: bytes) -> None:
         if self.overflowed is None:
@@ -83,10 +87,12 @@ class Spool:
         if self.overflowed is not None:
             self._window += data
         self.size += len(data)
-        self._grew.set()
+
+    def wake_readers(self) -> None:
+        self._grew.notify()
 
     async def make_way(self) -> bool:
-        """Wait until more may be appended. False if the rest is of no use to anyone."""
+        """Wait, in a task, until more may be appended. False if the rest is of no use to anyone."""
         if len(self._window) < _WINDOW:
             return True
         # Readers that have only just been handed the spool have yet to note their position.
@@ -109,12 +115,12 @@ class Spool:
 
     def finish(self) -> None:
         self.done = True
-        self._grew.set()
+        self._grew.notify()
 
     def fail(self, cause: str) -> None:
         if not self.done:
-            self._failure = cause
-            self._grew.set()
+            self.failure = cause
+            self._grew.notify()
 
     async def read(self, start: int, stop: int | None) -> AsyncGenerator[bytes, None]:
         reader = object()
@@ -132,11 +138,10 @@ class Spool:
                     yield data
                 elif self.done and stop is None:
                     return
-                elif self.done or self._failure is not None:
-                    raise BodyError(self._failure or "the body is shorter than stated")
+                elif self.done or self.failure is not None:
+                    raise BodyError(self.failure or "the body is shorter than stated")
                 else:
-                    self._grew.clear()
-                    await self._grew.wait()
+                    await self._grew
         finally:
             self._positions.pop(reader, None)
             self._moved.set()
@@ -149,7 +154,7 @@ class Spool:
         else:
             try:
                 if self._file is None:
-                    self._file = _File(self._room)
+                    self._file = _File(self._space)
                     weakref.finalize(self, self._file.close)
                 self._file.append(data)
             except OSError:

@@ -1,10 +1,23 @@
-"""A response in hand: its record, and some way to read its body."""
+"""A stored response in hand: its record, and some way to read its body."""
 
+from __future__ import annotations
+
+import mmap
+import os
 from collections.abc import AsyncGenerator
-from typing import Protocol
+from typing import Final, Protocol
 
+from edged.cache.index import IndexEntry
 from edged.cache.record import CHUNK_SIZE, Record
+from edged.compiled import Int, untracked
 from edged.http.headers import Headers
+from edged.http.messages import ResponseHead, unpack_head
+
+Piece = bytes | memoryview
+
+_MOST_MEMORY_FILES: Final = 2048
+"""Each takes two descriptors."""
+_memory_files: Int = 0
 
 
 class BodyError(Exception):
@@ -12,40 +25,82 @@ class BodyError(Exception):
 
 
 class LargeBody(Protocol):
-    def read(self, start: int, stop: int | None) -> AsyncGenerator[bytes, None]:
+    """A body that is read in pieces."""
+
+    def read(self, start: int, stop: int | None) -> AsyncGenerator[Piece, None]:
         """Yields exactly the bytes asked for, or raises `BodyError`. No `stop` means to the end."""
 
 
-class StoredResponse:
-    __slots__ = ("_fields", "body", "length", "record")
+class MemoryFile:
+    """A large body in the hot tier, as a file in memory, so that the kernel sends it without a copy."""
 
-    def __init__(
-        self, record: Record, body: bytes | LargeBody, length: int | None, headers: Headers | None = None
-    ) -> None:
+    def __init__(self, body: bytes) -> None:
+        """Raises OSError."""
+        global _memory_files
+        self.descriptor: Int = -1
+        if _memory_files >= _MOST_MEMORY_FILES:
+            raise OSError("too many files in memory")
+        self.descriptor = os.memfd_create("edged-body")
+        _memory_files += 1
+        if os.write(self.descriptor, body) != len(body):
+            raise OSError("a file in memory was written only in part")
+        self.view = memoryview(mmap.mmap(self.descriptor, len(body), prot=mmap.PROT_READ))
+
+    def __del__(self) -> None:
+        global _memory_files
+        if self.descriptor >= 0:
+            _memory_files -= 1
+            os.close(self.descriptor)
+
+    def read(self, start: int, stop: int | None) -> AsyncGenerator[Piece, None]:
+        return _pieces(self.view, start, stop)
+
+
+@untracked
+class StoredResponse:
+    """A response that is in the cache, or on its way there."""
+
+    def __init__(self, record: Record, body: bytes | LargeBody, length: Int) -> None:
         self.record = record
         self.body = body
         self.length = length
-        """None while a body of unstated length is arriving."""
-        self._fields = headers
+        """Negative while a body of unstated length is arriving."""
+        self.head: ResponseHead = unpack_head(record.status, record.head)
+        self.entry: IndexEntry | None = None
+        """Set once it is in the index."""
 
-    @property
+        # Derived when they are first sent, and then kept.
+        self.head_of_304: ResponseHead | None = None
+        self.head_of_206: ResponseHead | None = None
+        self.hit_lines = b""
+        self.hit_lines_until = 0.0
+        """Age is among them, so they hold for a second at most."""
+
+        # The hot tier's own.
+        self.hits: Int = 0
+        self.hits_when_spared: Int = 0
+        self.slot: Int = 0
+        self.other_variant: StoredResponse | None = None
+
     def headers(self) -> Headers:
-        if self._fields is None:
-            self._fields = Headers.parse(self.record.head.partition(b"\r\n")[2])
-        return self._fields
+        return self.head.headers()
 
-    def read(self, start: int, stop: int | None) -> AsyncGenerator[bytes, None]:
-        return (
-            _pieces(self.body, start, stop) if isinstance(self.body, bytes) else self.body.read(start, stop)
-        )
+    def in_memory(self) -> bool:
+        return isinstance(self.body, bytes) or isinstance(self.body, MemoryFile)  # noqa: SIM101
+
+    def read(self, start: int, stop: int | None) -> AsyncGenerator[Piece, None]:
+        body = self.body
+        return _pieces(memoryview(body), start, stop) if isinstance(body, bytes) else body.read(start, stop)
 
     async def whole(self) -> bytes:
         if isinstance(self.body, bytes):
             return self.body
-        return b"".join([piece async for piece in self.body.read(0, self.length)])
+        return b"".join(
+            [piece async for piece in self.body.read(0, None if self.length < 0 else self.length)]
+        )
 
 
-async def _pieces(body: bytes, start: int, stop: int | None) -> AsyncGenerator[bytes, None]:
+async def _pieces(body: memoryview, start: int, stop: int | None) -> AsyncGenerator[Piece, None]:
     stop = len(body) if stop is None else stop
     for position in range(start, stop, CHUNK_SIZE):
         yield body[position : min(stop, position + CHUNK_SIZE)]

@@ -9,7 +9,8 @@ from edged.lab.csv import read_table
 from edged.lab.csv.text import printable
 from edged.mesh.broadcaster import ListedUrl
 from edged.net.upstream import Upstreams
-from edged.proxy.prefetch import USER_AGENT, own_ask
+from edged.proxy.cache_request import own_request
+from edged.proxy.prefetch import USER_AGENT
 
 NAME = "station"
 _HIGHEST_RATE = 1e6
@@ -31,11 +32,11 @@ def read_listing(path: str, upstreams: Upstreams) -> list[ListedUrl]:
             )
         if not 0 <= rate <= _HIGHEST_RATE:
             raise UserError(f"{table.where(row)}: rate must be from 0 to {_HIGHEST_RATE:.0f}, not {rate:g}")
-        ask = own_ask(upstreams, NAME.encode(), url, _LINES)
-        if ask is None:
+        request = own_request(upstreams, NAME, url, _LINES)
+        if request is None:
             raise UserError(f"{table.where(row)}: no route caches {printable(text)}")
         if rate:
-            found.setdefault(ask.url, ListedUrl(ask, 0.0)).rate += rate
+            found.setdefault(request.url, ListedUrl(request, 0.0)).rate += rate
     if not found:
         raise UserError(f"{table.name}: every rate is 0, so there is nothing to broadcast")
     return list(found.values())

@@ -39,6 +39,6 @@ def command(named_file: Path | None, **flags: Any) -> None:
     click.echo(
         f"The settings are valid: {format_size(settings.capacity)} in {store}, under {settings.policy}."
     )
-    for route in (route.settings for route in parts.router.routes):
+    for route in (route.settings for route in parts.upstreams.router.routes):
         servers = ", ".join(map(str, route.origin))
         click.echo(f"  {route.host or '*'}{route.prefix} -> {servers}{' (bypass)' if route.bypass else ''}")

@@ -31,7 +31,6 @@ async def serve(load: Callable[[], Settings]) -> None:
     listening, admin_socket = bind("listen", settings.listen), bind("admin", settings.admin)
     agent_socket = bind("agent", settings.agent) if settings.agent else None
     places = address_of(listening), address_of(admin_socket)
-    node = Node(settings, listening)
 
     async def keep_reloading() -> None:
         while await reload.wait():
@@ -49,7 +48,7 @@ async def serve(load: Callable[[], Settings]) -> None:
         await hurry.wait()
 
     async with contextlib.AsyncExitStack() as stack:
-        await node.start(stack)
+        node = await Node.open(settings, listening, stack)
         stack.push_async_callback((await admin.serve(node, admin_socket)).cleanup)
         if agent_socket is not None:
             stack.callback((await agent.serve(node, agent_socket)).close)

@@ -3,32 +3,34 @@
 import asyncio
 import contextlib
 import logging
+import os
 import socket
 import time
 from collections.abc import Awaitable, Callable
 
-from edged import failures
+from edged import clock, failures
+from edged.cache import shared_tables
 from edged.cache.directory import DataDirectory
 from edged.cache.engine import Engine, new_cache
+from edged.cache.owner import LocalOwner
 from edged.cache.policy import estimates
 from edged.cache.policy.guard import PolicyGuard
 from edged.cache.policy.scheduler import Scheduler
 from edged.cache.purge.journal import PurgeJournal
 from edged.cache.purge.purger import Purger
 from edged.cache.recovery import Recovery
-from edged.cache.redis.content import RedisStore
 from edged.cache.redis.embedded import EmbeddedServer
 from edged.cache.redis.link import RedisLink
 from edged.cache.redis.topology import Topology
 from edged.cache.spool import SpoolSpace
 from edged.daemon import runtime
 from edged.daemon.serving import PreparedSettings, Serving
-from edged.daemon.worker_pool import WorkerPool
+from edged.daemon.worker_pool import Load, WorkerPool, WorkerSetup
 from edged.errors import UserError
 from edged.mesh import MeshSettings
 from edged.mesh.bridge import MeshBridge
 from edged.proxy.fetcher import Fetcher
-from edged.proxy.handler import Proxy
+from edged.proxy.lookup import Sources
 from edged.proxy.prefetch import Prefetcher
 from edged.settings import Settings
 from edged.stats import Stats
@@ -39,7 +41,6 @@ log = logging.getLogger("edged")
 
 _LOAD_SECONDS = 5.0
 _FLUSH_SECONDS = 10.0
-_LEAST_SPOOL_ROOM = 1 << 30
 _NEED_RESTART = ("listen", "admin", "agent", "workers", "redis", "data_dir", "node", "mesh")
 
 
@@ -61,63 +62,96 @@ def mesh_settings(settings: Settings, node: str, directory: DataDirectory | None
 
 
 class Node:
-    """`start` puts what must be undone on `stack`, which is unwound after `drain`."""
+    """The owner process: the cache, and with one worker the proxy too. `open` makes one."""
 
-    engine: Engine
-    purger: Purger
-    fetcher: Fetcher
-    recovery: Recovery
-    scheduler: Scheduler
-    serving: Serving
-
-    def __init__(self, settings: Settings, listening: socket.socket) -> None:
-        self.stats = Stats()
-        failures.count_in(self.stats.events)
+    def __init__(
+        self,
+        prepared: PreparedSettings,
+        directory: DataDirectory,
+        link: RedisLink,
+        embedded: EmbeddedServer | None,
+        stats: Stats,
+    ) -> None:
+        settings = prepared.settings
+        self.name = directory.node
+        self.stats = stats
+        self.embedded = embedded
         self.started = time.monotonic()
         self.draining = False
-        self.embedded: EmbeddedServer | None = None
-        self.bridge: MeshBridge | None = None
-        self.worker_pool: WorkerPool | None = None
-        self._listening = listening
-        self._directory = DataDirectory(settings.data_path(), settings.node, listening.getsockname()[1])
-        self.name = self._directory.node
-        self._mesh_settings = mesh_settings(settings, self.name, self._directory)
-        self._parts = PreparedSettings(settings, self.name, self.stats)
+        self._directory = directory
         self._reloading = asyncio.Lock()
         self._policy_damaged = asyncio.Event()
         self._tasks = Tasks()
 
-    @property
-    def settings(self) -> Settings:
-        return self._parts.settings
-
-    @property
-    def connections(self) -> int:
-        return len(self.serving.listener.connections) + (
-            self.worker_pool.connections if self.worker_pool else 0
-        )
-
-    async def start(self, stack: contextlib.AsyncExitStack) -> None:
-        settings, path = self.settings, self._directory.path
-        content = RedisStore(await self._connect(stack), self.name, self.stats)
-        stack.push_async_callback(content.writer.close, _FLUSH_SECONDS)
+        tables = shared_tables.SharedTables(shared_tables.create(settings.capacity), settings.workers == 1)
         self.engine = engine = Engine(
-            settings, self.name, self._parts.router, content, PurgeJournal(path / "purges"), self.stats
+            settings, self.name, link, PurgeJournal(directory.path / "purges"), tables, stats
         )
         self._guard = self._guarded(engine.cache)
         self.purger = Purger(engine)
         self.recovery = Recovery(engine)
-        self._room = SpoolSpace(path, max(_LEAST_SPOOL_ROOM, 4 * engine.largest))
-        self.fetcher = Fetcher(engine, self.purger, self._room)
-        self.serving = Serving(self._parts, self.stats)
-        prefetcher = Prefetcher(engine, self.fetcher, self.serving.front)
-        self.scheduler = Scheduler(engine, path)
-        self.scheduler.fetch = prefetcher.fetch
-        proxy = Proxy(self.serving.front, engine, self.fetcher, self.purger, self.serving.accounting)
-        estimates.restore(path, settings.policy, engine.cache.policy)
-        runtime.settle()
+        on_mesh = mesh_settings(settings, self.name, directory)
+        self.bridge = MeshBridge(on_mesh, engine, self.purger) if on_mesh else None
+        self._space = SpoolSpace(directory.path)
+        self._space.configure(settings.largest_object(), settings.hot_tier)
+        owner = LocalOwner(engine, self.purger)
+        fetcher = Fetcher(owner, self.bridge, self._space, stats)
+        self.serving = Serving(prepared, Sources(engine.store, owner, fetcher, None), stats)
+        self._prefetcher = Prefetcher(engine, fetcher, lambda: self.serving.prepared.upstreams, self.name)
+        self.scheduler = Scheduler(
+            engine, directory.path, self._prefetcher.fetch, self.bridge.send if self.bridge else None
+        )
+        self.worker_pool = WorkerPool(engine, self.purger, self.bridge) if settings.workers > 1 else None
+        engine.watchers += filter(None, [self.scheduler, self.worker_pool])
 
-        for tasks in (self._tasks, self.fetcher.tasks, prefetcher.tasks):
+    @classmethod
+    async def open(
+        cls, settings: Settings, listening: socket.socket, stack: contextlib.AsyncExitStack
+    ) -> "Node":
+        """Starts a node. What must be undone goes on `stack`, which is unwound after `drain`."""
+        stats = Stats()
+        failures.count_in(stats.events)
+        directory = DataDirectory(settings.data_path(), settings.node, listening.getsockname()[1])
+        mesh_settings(settings, directory.node, directory)
+        prepared = PreparedSettings(settings, directory.node, stats)
+        embedded = EmbeddedServer(directory) if settings.redis is None else None
+        if embedded is not None:
+            stack.push_async_callback(embedded.close)
+            await embedded.start()
+        url = embedded.url if embedded else settings.redis.get_secret_value() if settings.redis else ""
+        link = RedisLink(Topology(url), settings.redis_timeout, stats)
+        stack.push_async_callback(link.close)
+        await link.start()
+        node = cls(prepared, directory, link, embedded, stats)
+        await node._start(listening, url, stack)
+        return node
+
+    @property
+    def settings(self) -> Settings:
+        return self.serving.prepared.settings
+
+    def load(self) -> Load:
+        """Summed over the processes."""
+        hot = self.engine.store.hot
+        loads = [
+            Load(self.serving.connections(), hot.used, len(hot)),
+            *(self.worker_pool.loads() if self.worker_pool else ()),
+        ]
+        return Load(*map(sum, zip(*loads, strict=True)))
+
+    async def catch_up(self) -> None:
+        """Bring `stats` and the index up to date with every process."""
+        if self.worker_pool is not None:
+            await self.worker_pool.catch_up()
+        self.stats.settle()
+
+    async def _start(
+        self, listening: socket.socket, redis_url: str, stack: contextlib.AsyncExitStack
+    ) -> None:
+        stack.push_async_callback(self.engine.store.writer.close, _FLUSH_SECONDS)
+        estimates.restore(self._directory.path, self.settings.policy, self.engine.cache.policy)
+        runtime.settle()
+        for tasks in (self._tasks, self._prefetcher.tasks):
             stack.push_async_callback(tasks.close)
         self.scheduler.start()
         stack.push_async_callback(self.scheduler.stop)
@@ -125,18 +159,18 @@ class Node:
         # A large cache goes on loading while the node serves; /readyz tells when it is done.
         with contextlib.suppress(TimeoutError):
             await asyncio.wait_for(self.recovery.first_load.wait(), _LOAD_SECONDS)
-        if self._mesh_settings is not None:
-            self.bridge = MeshBridge(self._mesh_settings, engine, self.purger)
+        if self.bridge is not None:
             await self.bridge.start()
             stack.push_async_callback(self.bridge.close)
-            self.fetcher.peers, self.scheduler.send = self.bridge, self.bridge.send
-        if settings.workers > 1:
-            self.worker_pool = WorkerPool(
-                engine, proxy, self.serving.accounting, self._directory.socket_path("workers.sock")
+        await self.serving.start(None if self.worker_pool else listening)
+        if self.worker_pool is not None:
+            sockets = os.path.dirname(self._directory.socket_path("worker-0000000.sock"))
+            tables = self.engine.tables.descriptor
+            setup = WorkerSetup(
+                self.settings, self.name, clock.offset(), redis_url, sockets, listening.detach(), tables
             )
-            self.purger.barrier = self.worker_pool.barrier
-            await self.worker_pool.start(settings.workers - 1, self._listening)
-        await self.serving.start(proxy, self._listening)
+            stack.push_async_callback(self.worker_pool.stop)
+            await self.worker_pool.start(setup)
         self._tasks.supervise("policy", self._keep_policy_sound)
 
     async def reload(self, load: Callable[[], Settings]) -> None:
@@ -147,20 +181,19 @@ class Node:
             try:
                 settings = self._reloadable(load())
                 cache = self.engine.cache_for(settings)
-                parts = PreparedSettings(settings, self.name, self.stats)
+                prepared = PreparedSettings(settings, self.name, self.stats)
             except Exception as error:
                 self.stats.events["reload_failures"] += 1
                 log.error("the settings were not reloaded: %s", error)
                 return
             if cache is not None:
-                await self._prepare_policy(parts.settings.policy, cache)
-            self._parts = parts
-            self.engine.content.link.timeout = settings.redis_timeout
-            self.engine.reconfigure(parts.settings, parts.router, cache)
-            self._room.limit = max(_LEAST_SPOOL_ROOM, 4 * self.engine.largest)
+                await self._prepare_policy(prepared.settings.policy, cache)
+            self.engine.store.link.timeout = settings.redis_timeout
+            self.engine.reconfigure(settings, cache)
+            self._space.configure(settings.largest_object(), settings.hot_tier)
             if self.worker_pool is not None:
                 self.worker_pool.configure()
-            await self.serving.switch(parts)
+            await self.serving.switch(prepared)
             await self._recheck_items()
             if cache is not None:
                 await self._hand_over()
@@ -178,19 +211,6 @@ class Node:
             if self.worker_pool is not None:
                 closing.append(self.worker_pool.close(timeout))
             await asyncio.gather(*closing)
-
-    async def _connect(self, stack: contextlib.AsyncExitStack) -> RedisLink:
-        if self.settings.redis is not None:
-            url = self.settings.redis.get_secret_value()
-        else:
-            self.embedded = EmbeddedServer(self._directory)
-            stack.push_async_callback(self.embedded.close)
-            await self.embedded.start()
-            url = self.embedded.url
-        link = RedisLink(Topology(url), self.settings.redis_timeout, self.stats)
-        stack.push_async_callback(link.close)
-        await link.start()
-        return link
 
     def _reloadable(self, new: Settings) -> Settings:
         old = self.settings
@@ -222,7 +242,7 @@ class Node:
             if self._guard.damaged and not self.draining:
                 cache = new_cache(self.settings, self.name)
                 await self._prepare_policy(self.settings.policy, cache)
-                self.engine.reconfigure(self.settings, self._parts.router, cache)
+                self.engine.reconfigure(self.settings, cache)
                 await paced(iter(self.engine.hand_over, False))
                 self.scheduler.start()
         await self._policy_damaged.wait()
@@ -236,8 +256,8 @@ class Node:
 
     async def _recheck_items(self) -> None:
         pacer = Pacer()
-        for item in self.engine.objects:
-            if item.value is not None and item.limit > item.expires:
-                self.engine.recheck(item)
+        for entry in self.engine.objects:
+            if entry.item.limit > entry.item.expires:
+                self.engine.recheck(entry)
             if pacer.due():
                 await pacer.rest()

@@ -1,44 +1,281 @@
-"""What the owner and a worker tell each other."""
+"""What the owner and a worker tell each other, in batches. No client's request or body is among it.
 
-from array import array
-from typing import Any, NamedTuple
+Only a mesh's bodies are: the owner has the mesh, so what is broadcast or fetched from a peer passes it.
+A message with a `number` is answered by an `Answer` with the same one. Each side reads in the order written.
+"""
 
+from __future__ import annotations
+
+import asyncio
+import struct
+from collections.abc import Callable
+from typing import Any
+
+import msgspec
+
+from edged import failures
+from edged.cache.index import IndexEntry, StoredSlice
+from edged.cache.policy.shadow import Visit
 from edged.cache.record import Record
-from edged.settings import Settings
+from edged.compiled import Int
+from edged.http.outcomes import Reason
+from edged.http.purges import Purge
+from edged.http.vary import Variant
+from policies import Source
 
-HANDOFF_FIELD = b"x-forwarded-worker"
-"""`NUMBER ADDRESS`. Like every X-Forwarded field, it cannot come from a client or reach the origin."""
-
-
-class Configure(NamedTuple):
-    settings: Settings
-    node: str
-    clock_offset: float
-    owner_socket: str
+_LENGTH = struct.Struct(">I")
 
 
-class Keep(NamedTuple):
+class WorkerMessage(msgspec.Struct, array_like=True, tag=True, gc=False):
+    """The base of every message."""
+
+
+class EntryState(WorkerMessage):
+    """What a worker knows of an `IndexEntry`. By itself, it says that these have changed."""
+
     key: int
-    record: Record
-    body: bytes
+    generation: int
+    url: bytes
+    variant: Variant | None
+    piece: StoredSlice | None
+    size: int
+    chunks: int
+    expires: float
     fresh_until: float
+    outranked: bool
+    writer: int
 
 
-class Drop(NamedTuple):
-    key: int
+def state_of(entry: IndexEntry) -> EntryState:
+    item = entry.item
+    return EntryState(
+        entry.key, entry.generation, entry.url, entry.variant, entry.piece, entry.size, entry.chunks,
+        item.expires, item.fresh_until, entry.outranked, entry.writer,
+    )  # fmt: skip
 
 
-class Barrier(NamedTuple):
-    """The worker sends it back, which shows that it has acted on everything before."""
+# From a worker.
+
+
+class Find(WorkerMessage):
+    number: int
+    resource: int
+    slices: bool
+
+
+class Visited(WorkerMessage):
+    """`record` is without its head, for which `charge` accounts."""
 
     number: int
+    key: int
+    record: Record
+    charge: int
+    visit: Visit
 
 
-class Drain(NamedTuple):
+class Commit(WorkerMessage):
+    """The worker has the body, and has applied `purges_seen` purges to its fetch."""
+
+    number: int
+    record: Record
+    charge: int
+    source: Source
+    requested: bool
+    in_memory: bool
+    holdable: bool
+    purged: bool
+    purges_seen: int
+
+
+class Invalidate(WorkerMessage):
+    number: int
+    url: bytes
+
+
+class AskPeers(WorkerMessage):
+    number: int
+    url: bytes
+    headers: bytes | None
+
+
+class Announce(WorkerMessage):
+    record: Record
+    body: bytes
+    stamp: int
+
+
+class Gone(WorkerMessage):
+    """Redis lost it; or, if `outdated`, the origin has something else."""
+
+    key: int
+    generation: int
+    outdated: bool
+
+
+class Released(WorkerMessage):
+    """The worker reads these chunks no more."""
+
+    chunks: int
+
+
+class SawSite(WorkerMessage):
+    site: bytes
+
+
+class Progress(WorkerMessage):
+    """`hits` are pairs of a key and the bytes sent, and `written` of a key and a generation."""
+
+    hits: list[int]
+    written: list[int]
+    purges_seen: int
+    out_of_memory: bool
+
+
+class Counters(WorkerMessage):
+    """`counts` is `Stats.take`, pickled."""
+
+    counts: bytes
+    connections: int
+    hot_bytes: int
+    hot_objects: int
+
+
+# From the owner.
+
+
+class Configure(WorkerMessage):
+    """`settings` are pickled."""
+
+    settings: bytes
+
+
+class Answer(WorkerMessage):
+    number: int
+    entries: list[EntryState] = []
+    reason: Reason | None = None
+    count: int = 0
+    """The shadow LRU's misses, or the mesh's stamp."""
+    lru_has_copy: bool = False
+    from_peer: tuple[Record, bytes] | None = None
+
+
+class Drop(WorkerMessage):
+    """The entry has left the index. Unless it was `replaced`, what the worker wrote of it goes too."""
+
+    key: int
+    replaced: bool
+
+
+class Release(WorkerMessage):
+    """Answer with `Released`."""
+
+    chunks: int
+
+
+class WriteAgain(WorkerMessage):
+    key: int
+
+
+class Purged(WorkerMessage):
+    purge: Purge
+    asked: bool
+
+
+class Drain(WorkerMessage):
     timeout: float
 
 
-class Report(NamedTuple):
-    hits: "array[int]"
-    counts: dict[str, dict[Any, float]]
-    connections: int
+# Both ways.
+
+
+class Barrier(WorkerMessage):
+    """The worker sends it back, which shows that it has acted on everything before."""
+
+    number: int
+    with_counters: bool
+
+
+_ToOwner = (
+    Find
+    | Visited
+    | Commit
+    | Invalidate
+    | AskPeers
+    | Announce
+    | Gone
+    | Released
+    | SawSite
+    | Progress
+    | Counters
+    | Barrier
+)
+_ToWorker = Configure | Answer | EntryState | Drop | Release | WriteAgain | Purged | Drain | Barrier
+TO_OWNER = msgspec.msgpack.Decoder(list[_ToOwner]).decode
+TO_WORKER = msgspec.msgpack.Decoder(list[_ToWorker]).decode
+_encode = msgspec.msgpack.Encoder().encode
+
+
+class WorkerChannel(asyncio.Protocol):
+    """One end of the socket between the owner and a worker. A turn's messages leave in one write."""
+
+    def __init__(self, decode: Callable[[Any], list[Any]], receive: Callable[[Any], None]) -> None:
+        loop = asyncio.get_running_loop()
+        self.closed: asyncio.Future[None] = loop.create_future()
+        self._call_soon = loop.call_soon
+        self._decode = decode
+        self._receive = receive
+        self._transport: Any = None
+        self._incoming = bytearray()
+        self._outgoing: list[WorkerMessage] = []
+        self._flush_due = False
+
+    def connection_made(self, transport: asyncio.BaseTransport) -> None:
+        self._transport = transport
+        self.flush()
+
+    def connection_lost(self, exc: Exception | None) -> None:
+        if not self.closed.done():
+            self.closed.set_result(None)
+
+    def data_received(self, data: bytes) -> None:
+        incoming, self._flush_due = self._incoming, True
+        incoming += data
+        while len(incoming) >= 4:
+            end: Int = 4 + _LENGTH.unpack_from(incoming)[0]
+            if len(incoming) < end:
+                break
+            messages: list[Any] = self._decode(incoming[4:end])
+            del incoming[:end]
+            for message in messages:
+                try:
+                    self._receive(message)
+                except Exception as error:
+                    failures.report("worker", error, "its channel is closed, so that it starts afresh")
+                    self._transport.abort()
+                    return
+        self.flush()
+
+    def send(self, message: WorkerMessage) -> None:
+        self._outgoing.append(message)
+        if not self._flush_due:
+            self._flush_due = True
+            self._call_soon(self.flush)
+
+    def send_later(self, message: WorkerMessage) -> None:
+        """With the next message, or the next `flush`."""
+        self._outgoing.append(message)
+
+    def flush(self) -> None:
+        self._flush_due = False
+        if self._outgoing and self._transport is not None:
+            packed, self._outgoing = _encode(self._outgoing), []
+            if not self._transport.is_closing():
+                self._transport.write(_LENGTH.pack(len(packed)) + packed)
+
+    def backlog(self) -> Int:
+        return 0 if self._transport is None else int(self._transport.get_write_buffer_size())
+
+    def close(self) -> None:
+        self.flush()
+        if self._transport is not None:
+            self._transport.close()

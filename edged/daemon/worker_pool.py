@@ -1,199 +1,238 @@
-"""The owner's side of the workers: starting them, their copies, and their reports."""
+"""The owner's workers: starts and replaces them, and keeps what they hold in step with the index."""
+
+from __future__ import annotations
 
 import asyncio
 import contextlib
 import functools
 import itertools
 import os
+import pickle
+import signal
 import socket
-import subprocess
-from dataclasses import dataclass, field
+from collections.abc import Callable
+from pathlib import Path
+from typing import NamedTuple
 
-from edged import children, clock
-from edged.cache import hits
+from edged import children
 from edged.cache.engine import Engine
-from edged.cache.hot import HotEntry
-from edged.channel import Channel
-from edged.daemon.worker_messages import HANDOFF_FIELD, Barrier, Configure, Drain, Drop, Keep, Report
+from edged.cache.index import IndexEntry
+from edged.cache.purge.purger import Purger
+from edged.cache.record import resource_key
+from edged.cache.shared_tables import SLICED
+from edged.cache.watcher import CacheWatcher
+from edged.compiled import Int
+from edged.daemon import worker_messages as messages
+from edged.daemon.worker_session import WorkerSession
+from edged.errors import UserError
 from edged.failures import Failure
-from edged.net.accounting import Accounting
-from edged.net.connection import ClientConnection
-from edged.net.exchange import Exchange
-from edged.net.listener import Handler, Listener
-from edged.net.request import Head
+from edged.http.purges import Purge
+from edged.proxy import siblings
+from edged.proxy.fetcher import Peers
 from edged.settings import Settings
 from edged.tasks import Tasks
+from policies import Removal
 
 _BARRIER_SECONDS = 3.0
 _CATCH_UP_SECONDS = 0.5
 _START_SECONDS = 30.0
-_MOST_BACKLOG = 4 * 1024 * 1024
+_SILENT_CHECKS = 15
+"""A worker that reports nothing through so many checks, a second apart, is replaced."""
+_FLUSH_SECONDS = 10.0
+_CAPACITY = Removal.CAPACITY
 
 
-@dataclass
-class _Member:
-    child: subprocess.Popen[bytes]
-    channel: Channel
-    connections: int = 0
-    serving: bool = False
-    barriers: dict[int, asyncio.Future[None]] = field(default_factory=dict)
+class WorkerSetup(NamedTuple):
+    """What a worker needs to start."""
+
+    settings: Settings
+    node: str
+    clock_offset: float
+    redis_url: str
+    socket_directory: str
+    listening: int
+    tables: int
 
 
-class _HandoffListener(Listener):
-    """Takes the requests that workers hand over, with a little room for the fields that they add."""
-
-    def configure(self, settings: Settings) -> None:
-        roomier = {
-            "max_head_size": 2 * settings.max_head_size,
-            "max_header_count": settings.max_header_count + 8,
-            # The worker enforces the real timeouts.
-            "idle_timeout": 3600.0,
-            "client_timeout": 7 * 86400.0,
-        }
-        super().configure(settings.model_copy(update=roomier))
-
-    def trusts(self, peer: bytes) -> bool:
-        return True
+class Load(NamedTuple):
+    connections: int
+    hot_bytes: int
+    hot_objects: int
 
 
-class WorkerPool:
-    """Also the handler of handed-over requests."""
+class WorkerPool(CacheWatcher):
+    """The worker processes of a node that has more than one."""
 
-    def __init__(self, engine: Engine, proxy: Handler, accounting: Accounting, owner_socket: str) -> None:
+    def __init__(self, engine: Engine, purger: Purger, peers: Peers | None) -> None:
+        self.sessions: list[WorkerSession] = []
         self._engine = engine
-        self._proxy = proxy
-        self._owner_socket = owner_socket
-        self._members: dict[int, _Member] = {}
+        self._purger = purger
+        self._peers = peers
+        self._listening = -1
         self._numbers = itertools.count()
-        self._withdrawn = self._confirmed = 0
-        """How many withdrawals and new settings were sent, and how many every worker has acted on."""
+        self._held_chunks: dict[int, int] = {}
+        """How many workers may still be reading each."""
         self._stopping = False
-        self._listener = _HandoffListener(engine.settings, self, accounting)
         self._tasks = Tasks()
-        self._workers: list[asyncio.Task[None]] = []
-        engine.hot.on_drop = self._withdraw
+        self._running = Tasks()
 
-    @property
-    def pids(self) -> list[int]:
-        return [member.child.pid for member in self._members.values() if member.serving]
+    def serving(self) -> list[WorkerSession]:
+        return [session for session in self.sessions if session.counters is not None]
 
-    @property
-    def connections(self) -> int:
-        return sum(member.connections for member in self._members.values())
+    def loads(self) -> list[Load]:
+        counters = filter(None, [session.counters for session in self.sessions])
+        return [Load(each.connections, each.hot_bytes, each.hot_objects) for each in counters]
 
-    async def start(self, count: int, listening: socket.socket) -> None:
-        with contextlib.suppress(FileNotFoundError):
-            os.unlink(self._owner_socket)
-        handoff = socket.socket(socket.AF_UNIX)
-        handoff.bind(self._owner_socket)
-        os.chmod(self._owner_socket, 0o600)
-        await self._listener.start([handoff])
-        self._listening = listening.dup()
+    async def start(self, setup: WorkerSetup) -> None:
+        self._listening = setup.listening
+        for left in Path(setup.socket_directory).glob("worker*.sock"):
+            left.unlink()
+        count = self._engine.settings.workers
         for number in range(count):
-            work = functools.partial(self._run_worker, number)
-            self._workers.append(self._tasks.supervise("worker", work, counter="worker_restarts"))
+            self._running.supervise(
+                "worker", functools.partial(self._run, number, setup), counter="worker_restarts"
+            )
+        self._tasks.supervise("worker", self._replace_silent_ones)
         with contextlib.suppress(TimeoutError):
             async with asyncio.timeout(_START_SECONDS):
-                while len(self.pids) < count:
+                while len(self.serving()) < count:
                     await asyncio.sleep(0.02)
+        if not self.serving():
+            raise UserError(f"no worker started within {_START_SECONDS:g} s; the lines above say why")
 
     def configure(self) -> None:
-        self._listener.configure(self._engine.settings)
-        self._withdrawn += 1
-        for member in self._members.values():
-            member.channel.send(self._configuration())
+        for session in self.sessions:
+            session.channel.send(messages.Configure(pickle.dumps(self._engine.settings)))
 
     async def close(self, timeout: float) -> None:
         self._stopping = True
-        for member in self._members.values():
-            member.channel.send(Drain(timeout))
-        for number, task in enumerate(self._workers):
-            if number not in self._members:
-                task.cancel()
-        self._listening.close()
-        await self._tasks.wait(timeout + _BARRIER_SECONDS)
+        os.close(self._listening)
+        for session in self.sessions:
+            session.channel.send(messages.Drain(timeout))
+        if ends := [session.channel.closed for session in self.sessions]:
+            await asyncio.wait(ends, timeout=timeout + _FLUSH_SECONDS + _BARRIER_SECONDS)
+
+    async def stop(self) -> None:
+        self._stopping = True
+        await self._running.close()
         await self._tasks.close()
-        await self._listener.drain(0)
 
     async def barrier(self) -> None:
         """A worker that does not answer is killed, since it may be serving what was purged."""
-        withdrawn = self._withdrawn
-        if withdrawn > self._confirmed:
-            for member in await self._round_trip(_BARRIER_SECONDS):
-                member.child.kill()
-            self._confirmed = max(self._confirmed, withdrawn)
+        for session in await self._round_trip(_BARRIER_SECONDS, False):
+            os.kill(session.pid, signal.SIGKILL)
 
     async def catch_up(self) -> None:
         """Take the workers' latest counts, if they come quickly."""
-        await self._round_trip(_CATCH_UP_SECONDS)
+        await self._round_trip(_CATCH_UP_SECONDS, True)
 
-    async def _round_trip(self, timeout: float) -> list[_Member]:
-        """Returns the workers that were late."""
+    # What the engine tells its watchers.
+
+    def added(self, entry: IndexEntry, new: bool) -> None:
+        self._count(entry, 1)
+
+    def removed(self, entry: IndexEntry, why: Removal | None) -> None:
+        self._count(entry, -1)
+        session: WorkerSession
+        for session in self.sessions:
+            if entry.known_to & session.bit:
+                session.writing.discard(entry.key)
+                # What is evicted is still right to serve, so that need not wake the worker.
+                if why is _CAPACITY:
+                    session.channel.send_later(messages.Drop(entry.key, False))
+                else:
+                    session.channel.send(messages.Drop(entry.key, why is None))
+
+    def changed(self, entry: IndexEntry) -> None:
+        for session in self._knowing(entry):
+            session.channel.send(session.tell(entry))
+
+    def purge_began(self, purge: Purge, from_peer: bool, asked: bool) -> None:
+        for session in self.sessions:
+            session.tell_purge(purge, asked)
+
+    async def purge_ended(self) -> None:
+        await self.barrier()
+
+    def hold_chunks(self, entry: IndexEntry, delete: Callable[[], None]) -> bool:
+        """A revalidation passes chunks on to a new entry, so any worker may be reading them."""
+        for session in self.sessions:
+            if entry.chunks not in session.releases:
+                self._held_chunks[entry.chunks] = self._held_chunks.get(entry.chunks, 0) + 1
+                session.releases[entry.chunks] = functools.partial(self._released, entry.chunks, delete)
+                session.channel.send(messages.Release(entry.chunks))
+        return entry.chunks in self._held_chunks
+
+    def chunks_held(self, chunks: int) -> bool:
+        return chunks in self._held_chunks
+
+    def write_again(self, entry: IndexEntry) -> bool:
+        knowing = self._knowing(entry)
+        if knowing and not entry.writer:
+            entry.writer = knowing[0].pid
+            knowing[0].writing.add(entry.key)
+            knowing[0].channel.send(messages.WriteAgain(entry.key))
+        return bool(knowing)
+
+    def writes_pending(self) -> bool:
+        return bool(self._held_chunks or [session for session in self.sessions if session.writing])
+
+    def _count(self, entry: IndexEntry, change: Int) -> None:
+        self._engine.tables.count_stored(entry.resource, change)
+        if entry.piece is not None:
+            self._engine.tables.count_stored(resource_key(entry.origin, entry.url) ^ SLICED, change)
+
+    def _knowing(self, entry: IndexEntry) -> list[WorkerSession]:
+        return [session for session in self.sessions if entry.known_to & session.bit]
+
+    def _released(self, chunks: int, delete: Callable[[], None]) -> None:
+        self._held_chunks[chunks] -= 1
+        if not self._held_chunks[chunks]:
+            del self._held_chunks[chunks]
+            delete()
+
+    async def _round_trip(self, timeout: float, with_counters: bool) -> list[WorkerSession]:
+        """Returns the workers that were late. One that is still starting holds nothing yet."""
         loop, number = asyncio.get_running_loop(), next(self._numbers)
         asked = {}
-        for member in self._members.values():
-            member.barriers[number] = answered = loop.create_future()
-            asked[answered] = member
-            member.channel.send(Barrier(number))
+        for session in self.serving():
+            session.barriers[number] = answered = loop.create_future()
+            asked[answered] = session
+            session.channel.send(messages.Barrier(number, with_counters))
         late = (await asyncio.wait(asked, timeout=timeout))[1] if asked else ()
-        return [asked[future] for future in late if asked[future].serving]
+        return [asked[future] for future in late if asked[future] in self.sessions]
 
-    def answer(self, connection: ClientConnection, head: Head, target: bytes, now: float) -> bool:
-        return False
+    async def _replace_silent_ones(self) -> None:
+        while True:
+            await asyncio.sleep(1)
+            for session in self.serving():
+                session.silent_checks += 1
+                if session.silent_checks > _SILENT_CHECKS:
+                    os.kill(session.pid, signal.SIGKILL)
 
-    async def handle(self, exchange: Exchange) -> None:
-        head = exchange.head
-        number, _, exchange.peer = (head.received.get(HANDOFF_FIELD) or b"-1 -").partition(b" ")
-        await self._proxy.handle(exchange)
-        member, route = self._members.get(int(number)), self._engine.router.find(head.site, exchange.target)
-        if member is None or route is None or not (head.plain and exchange.method == b"GET"):
-            return
-        hot = self._engine.hot.select(head.site + route.rewrite(exchange.target), head.selects)
-        if hot is not None and clock.now() < hot.item.fresh_until and member.channel.backlog < _MOST_BACKLOG:
-            hot.shared_until = max(hot.shared_until, hot.item.fresh_until)
-            member.channel.send(Keep(hot.item.key, hot.record, hot.body, hot.item.fresh_until))
-
-    def _configuration(self) -> Configure:
-        engine = self._engine
-        return Configure(engine.settings, engine.cache.node, clock.offset(), self._owner_socket)
-
-    def _withdraw(self, hot: HotEntry) -> None:
-        if hot.shared_until:
-            hot.shared_until = 0.0
-            self._withdrawn += 1
-            for member in self._members.values():
-                member.channel.send(Drop(hot.item.key))
-
-    async def _run_worker(self, number: int) -> None:
+    async def _run(self, number: int, setup: WorkerSetup) -> None:
         if self._stopping:
             return
-        listening = self._listening.fileno()
-        running = children.connected("edged.daemon.worker", str(number), str(listening), pass_fds=[listening])
-        async with running as (child, channel):
-            member = self._members[number] = _Member(child, channel)
+        setup = setup._replace(settings=self._engine.settings)
+        session = WorkerSession(number, self._engine, self._purger, self._peers, self._tasks)
+        session.channel.send(messages.Configure(pickle.dumps(setup)))
+        with children.running("edged.daemon.worker", pass_fds=[setup.listening, setup.tables]) as (
+            child,
+            end,
+        ):
+            session.pid = child.pid
+            self.sessions.append(session)
             try:
-                channel.send(self._configuration())
-                with contextlib.suppress(EOFError, ConnectionError):
-                    while True:
-                        self._receive(member, await channel.receive())
+                await _connect(session, end)
+                await asyncio.shield(session.channel.closed)
             finally:
-                del self._members[number]
-                for answered in member.barriers.values():
-                    answered.set_result(None)
+                self.sessions.remove(session)
+                session.channel.close()
+                session.end()
+                Path(siblings.socket_path(setup.socket_directory, child.pid)).unlink(missing_ok=True)
         if not self._stopping:
             raise Failure(f"a worker ended with status {child.returncode}")
 
-    def _receive(self, member: _Member, message: Report | Barrier) -> None:
-        if isinstance(message, Barrier):
-            member.barriers.pop(message.number).set_result(None)
-            return
-        engine = self._engine
-        member.serving, member.connections = True, message.connections
-        engine.stats.add(message.counts)
-        served = [hot for hot in map(engine.hot.get, message.hits) if hot is not None]
-        if served:
-            hits.report(engine, [hot.item for hot in served])
-        for hot in served:
-            hot.hits += 1
-            if hot.item.fresh_until < hot.shared_until:
-                self._withdraw(hot)
+
+async def _connect(session: WorkerSession, end: socket.socket) -> None:
+    await asyncio.get_running_loop().create_unix_connection(lambda: session.channel, sock=end.dup())

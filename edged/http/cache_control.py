@@ -2,8 +2,6 @@
 
 import functools
 import re
-from collections.abc import Mapping
-from typing import NamedTuple
 
 import http_sf
 
@@ -21,19 +19,39 @@ def parse_seconds(value: bytes) -> int | None:
     return min(int(value.lstrip(b"0")[:11] or b"0"), MOST_SECONDS)
 
 
-class Directives(NamedTuple):
-    arguments: Mapping[str, bytes | None]
-    targeted: bool = False
-    """They came from CDN-Cache-Control, which also replaces Expires."""
+class Directives:
+    """The directives of one header, read once."""
 
-    def has(self, *names: str) -> bool:
-        return not self.arguments.keys().isdisjoint(names)
+    def __init__(self, arguments: dict[str, bytes | None], text: bytes, targeted: bool = False) -> None:
+        self.arguments = arguments
+        self.text = text
+        self.targeted = targeted
+        """They came from CDN-Cache-Control, which also replaces Expires."""
+        self.no_store: bool = "no-store" in arguments
+        self.no_cache: bool = "no-cache" in arguments
+        self.private: bool = "private" in arguments
+        self.public: bool = "public" in arguments
+        self.must_revalidate: bool = "must-revalidate" in arguments
+        self.proxy_revalidate: bool = "proxy-revalidate" in arguments
+        self.must_understand: bool = "must-understand" in arguments
+        self.only_if_cached: bool = "only-if-cached" in arguments
+        self.max_age: int | None = self.seconds("max-age")
+        self.s_maxage: int | None = self.seconds("s-maxage")
+        self.min_fresh: int | None = self.seconds("min-fresh")
+        self.stale_while_revalidate: int | None = self.seconds("stale-while-revalidate")
+        self.stale_if_error: int | None = self.seconds("stale-if-error")
+
+    def has(self, name: str) -> bool:
+        return name in self.arguments
 
     def seconds(self, name: str) -> int | None:
         """None if absent. An invalid argument counts as 0, so that it grants nothing (§4.2.1)."""
         if name not in self.arguments:
             return None
         return parse_seconds(self.arguments[name] or b"") or 0
+
+
+NONE: Directives = Directives({}, b"")
 
 
 @functools.lru_cache(maxsize=256)
@@ -48,7 +66,7 @@ def parse_cache_control(value: bytes | None) -> Directives:
         # A typo such as `private; max-age=0` spoils what a member grants, but not what it forbids.
         for found in _RESTRICTION.findall(member.partition(b'"')[0].lower()):
             arguments.setdefault(found.decode(), None)
-    return Directives(arguments)
+    return Directives(arguments, value or b"")
 
 
 @functools.lru_cache(maxsize=256)
@@ -66,17 +84,15 @@ def _parse_targeted(value: bytes) -> Directives | None:
             arguments[name] = b"%d" % argument if type(argument) is int else None
         elif argument is not False:
             arguments[name] = None
-    return Directives(arguments, targeted=True)
+    return Directives(arguments, value, True)
 
 
 def of_request(headers: Headers) -> Directives:
-    return parse_cache_control(headers.get(b"cache-control"))
+    value: bytes | None = headers.get(b"cache-control")
+    return NONE if value is None else parse_cache_control(value)
 
 
 def of_response(headers: Headers) -> Directives:
     """A valid, non-empty CDN-Cache-Control wholly replaces Cache-Control (RFC 9213 §2.2)."""
     targeted = headers.get(b"cdn-cache-control")
     return (_parse_targeted(targeted) if targeted else None) or of_request(headers)
-
-
-NONE = Directives({})

@@ -2,14 +2,17 @@
 
 from http import HTTPStatus
 
-from edged.http.cache_control import of_response
-from edged.http.headers import Headers
+from edged.compiled import Int
+from edged.http.cache_control import Directives, of_response
+from edged.http.headers import Headers, mask
 from edged.http.outcomes import Reason
 
 SAFE_METHODS = frozenset({b"GET", b"HEAD", b"OPTIONS", b"TRACE"})
 IDEMPOTENT_METHODS = SAFE_METHODS | {b"PUT", b"DELETE"}
-COOKIE_FIELDS = frozenset({b"set-cookie", b"set-cookie2"})
+SET_COOKIE: Int = mask([b"set-cookie", b"set-cookie2"])
 
+_VARY: Int = mask([b"vary"])
+_TAGS: Int = mask([b"surrogate-key", b"cache-tag"])
 _UNDERSTOOD = frozenset(status.value for status in HTTPStatus)
 # These answer one request's own fields, which are not in the key; RFC 6585 forbids storing the last four.
 _NEVER = frozenset({101, 412, 416, 417, 428, 429, 431, 511})
@@ -17,21 +20,22 @@ _NEVER = frozenset({101, 412, 416, 417, 428, 429, 431, 511})
 _UNSELECTABLE = frozenset({b"*", b"x-forwarded-for"})
 
 
-def refusal(status: int, request: Headers, response: Headers, *, cookies_allowed: bool) -> Reason | None:
+def refusal(status: Int, request: Headers, response: Headers, cookies_allowed: bool) -> Reason | None:
     """The reason against storing, leaving aside the lifetime."""
-    directives = of_response(response)
-    if directives.has("must-understand"):  # §5.2.2.3
+    directives: Directives = of_response(response)
+    if directives.must_understand:  # §5.2.2.3
         if status not in _UNDERSTOOD:
             return Reason.STATUS
-    elif directives.has("no-store"):
+    elif directives.no_store:
         return Reason.NO_STORE
-    if directives.has("private"):
+    if directives.private:
         return Reason.PRIVATE
-    if b"authorization" in request and not directives.has("public", "s-maxage", "must-revalidate"):  # §3.5
+    shared: bool = directives.public or directives.must_revalidate or directives.s_maxage is not None
+    if not shared and request.get(b"authorization") is not None:  # §3.5
         return Reason.AUTHORIZATION
-    if not cookies_allowed and not COOKIE_FIELDS.isdisjoint(response.values):
+    if not cookies_allowed and response.present & SET_COOKIE:
         return Reason.SET_COOKIE
-    if not _UNSELECTABLE.isdisjoint(response.tokens(b"vary")):  # §4.1
+    if response.present & _VARY and not _UNSELECTABLE.isdisjoint(response.tokens(b"vary")):  # §4.1
         return Reason.VARY
     if is_stream(response):
         return Reason.STREAM
@@ -41,12 +45,14 @@ def refusal(status: int, request: Headers, response: Headers, *, cookies_allowed
 
 
 def is_stream(response: Headers) -> bool:
-    kind = (response.get(b"content-type") or b"").lower()
+    kind: bytes = (response.get(b"content-type") or b"").lower()
     return kind.startswith((b"text/event-stream", b"multipart/x-mixed-replace"))
 
 
 def tags(response: Headers) -> tuple[bytes, ...]:
     """Surrogate-Key is divided by spaces, and Cache-Tag by commas."""
+    if not response.present & _TAGS:
+        return ()
     found = [tag for line in response.all(b"surrogate-key") for tag in line.split()]
     found += [tag.strip() for tag in (response.get(b"cache-tag") or b"").split(b",")]
     return tuple(dict.fromkeys(filter(None, found)))

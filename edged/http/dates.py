@@ -26,9 +26,9 @@ def parse_date(value: bytes | None, now: float) -> float | None:
     return _parse(value, now // _DAY_SECONDS) if value else None
 
 
-@functools.lru_cache(maxsize=16)
+@functools.lru_cache(maxsize=1024)
 def _parse(value: bytes, today: float) -> float | None:
-    """An origin sends the same Date for a whole second."""
+    """An origin sends the same Date for a whole second, and clients send back its Last-Modified."""
     lowered = value.lower()
     match = next((found for form in _FORMATS if (found := form.fullmatch(lowered))), None)
     if match is None:

@@ -1,4 +1,4 @@
-"""Fields that say where a request came from, and for which site (RFC 7239, and the X-Forwarded family).
+"""Headers that say where a request came from, and for which site (RFC 7239, and the X-Forwarded family).
 
 None reaches the origin as it arrived. From a trusted proxy they set the request's site, which is in the cache
 key, and the origin is told that site and no other.
@@ -24,7 +24,7 @@ METHOD_OVERRIDES = frozenset({b"x-http-method-override", b"x-http-method", b"x-m
 _CLIENT_ADDRESS = frozenset({b"x-real-ip", b"x-client-ip", b"true-client-ip"})
 
 
-def forwarding_names(headers: Headers, trusted: bool) -> list[bytes]:
+def untrusted_names(headers: Headers, trusted: bool) -> list[bytes]:
     """The names to drop. CGI-style servers read an underscore as a hyphen, so that spelling goes too."""
     return [
         name

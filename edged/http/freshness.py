@@ -20,7 +20,7 @@ ERROR_STATUSES = frozenset({500, 502, 503, 504})
 
 
 class Freshness(msgspec.Struct, frozen=True, array_like=True, gc=False):
-    """The terms on which a stored response may be reused. Part of the stored format."""
+    """For how long a stored response is fresh, and when it may be served stale. Part of the stored format."""
 
     lifetime: float
     stale_while_revalidate: int = 0
@@ -43,15 +43,17 @@ def initial_age(headers: Headers, delay: float, arrived: float) -> float:
     date = parse_date(headers.first(b"date"), arrived)
     # Date is rounded down to a second, which alone must not cost a short lifetime most of its length.
     apparent = 0.0 if date is None else float(int(arrived) - date)
-    stated = parse_seconds((headers.get(b"age") or b"").partition(b",")[0].strip()) or 0
+    age: bytes | None = headers.get(b"age")
+    stated: float = 0 if age is None else parse_seconds(age.partition(b",")[0].strip()) or 0
     return max(apparent, stated + delay)
 
 
 def explicit_lifetime(headers: Headers, directives: Directives, arrived: float) -> float | None:
     """§4.2.1. An invalid or conflicting Expires means already expired (§5.3)."""
-    for name in ("s-maxage", "max-age"):
-        if (seconds := directives.seconds(name)) is not None:
-            return seconds
+    if directives.s_maxage is not None:
+        return directives.s_maxage
+    if directives.max_age is not None:
+        return directives.max_age
     if directives.targeted or b"expires" not in headers:
         return None
     expiries = {parse_date(line, arrived) for line in headers.all(b"expires")}
@@ -82,37 +84,42 @@ def of_response(
     status: int, headers: Headers, arrived: float, default_ttl: float | None, strict_s_maxage: bool = False
 ) -> Freshness | None:
     """None if the status may be stored only with an explicit lifetime, and has none (§3)."""
-    directives = cache_control.of_response(headers)
+    directives: Directives = cache_control.of_response(headers)
     lifetime = explicit_lifetime(headers, directives, arrived)
     if lifetime is None:
-        if status not in HEURISTIC_STATUSES and not directives.has("public"):
+        if status not in HEURISTIC_STATUSES and not directives.public:
             return None
         if default_ttl is not None and status in _DEFAULT_TTL_STATUSES:
             lifetime = default_ttl
         else:
             lifetime = _heuristic_lifetime(headers, arrived)
+    revalidates: bool = directives.no_cache or directives.must_revalidate or directives.proxy_revalidate
     # §4.2.4. With no word on its lifetime at all, a response may be one user's page: always ask.
-    never_stale = directives.has("no-cache", "must-revalidate", "proxy-revalidate", "s-maxage") or (
-        lifetime is None and not directives.has("stale-while-revalidate", "stale-if-error")
+    never_stale: bool = (
+        revalidates
+        or directives.s_maxage is not None
+        or (
+            lifetime is None
+            and directives.stale_while_revalidate is None
+            and directives.stale_if_error is None
+        )
     )
     # s-maxage implies proxy-revalidate (§5.2.2.10), but an origin that also allows staleness means that.
-    no_allowance = directives.has("no-cache", "must-revalidate", "proxy-revalidate") or (
-        strict_s_maxage and never_stale
-    )
+    no_allowance: bool = revalidates or (strict_s_maxage and never_stale)
     return Freshness(
-        lifetime=0.0 if directives.has("no-cache") else float(lifetime or 0),
-        stale_while_revalidate=0 if no_allowance else directives.seconds("stale-while-revalidate") or 0,
-        stale_if_error=None if no_allowance else directives.seconds("stale-if-error"),
-        never_stale=never_stale,
-        revalidatable=b"etag" in headers or b"last-modified" in headers,
+        0.0 if directives.no_cache else float(lifetime or 0),
+        0 if no_allowance else directives.stale_while_revalidate or 0,
+        None if no_allowance else directives.stale_if_error,
+        never_stale,
+        headers.get(b"etag") is not None or headers.get(b"last-modified") is not None,
     )
 
 
 def reuse(stored: Freshness, request: Directives, age: float, staleness: float, current: bool) -> Reuse:
     """§4 and §5.2.1. `staleness` is negative while fresh; `current` is the policy's view of the copy."""
-    max_age, min_fresh = request.seconds("max-age"), request.seconds("min-fresh")
+    max_age, min_fresh = request.max_age, request.min_fresh
     if (
-        request.has("no-cache")
+        request.no_cache
         or (stored.never_stale and stored.lifetime == 0 and not stored.stale_while_revalidate)
         or (max_age is not None and (max_age == 0 or int(age) > max_age))
         or (min_fresh is not None and -staleness < min_fresh)

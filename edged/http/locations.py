@@ -3,16 +3,18 @@
 import re
 from collections.abc import Container
 
+from edged.compiled import Int
 from edged.http import urls
-from edged.http.headers import Headers
+from edged.http.headers import Headers, mask
 
 _NAMES = frozenset({b"location", b"content-location", b"refresh"})
+_PRESENT: Int = mask(_NAMES)
 # Refresh has its URL after a delay, as in `5; url=http://host/`.
 _SITE = re.compile(rb"""(?:[\d.]+\s*[;,]\s*(?:url\s*=\s*)?['"]?)?((?:(https?):)?//([^/?#'"]*))""", re.I)
 
 
 def rewritten(headers: Headers, origin_sites: Container[bytes], site: bytes) -> Headers:
-    if _NAMES.isdisjoint(headers.values):
+    if not headers.present & _PRESENT:
         return headers
     return Headers(
         [

@@ -74,6 +74,6 @@ class Reason(StrEnum):
     LOST = "lost", "Redis no longer had it, or could not be reached."
 
 
-def cache_status(*parameters: str) -> bytes:
-    """Our member of Cache-Status (RFC 9211), as a field line."""
-    return ("; ".join(("Cache-Status: edged", *parameters)) + "\r\n").encode()
+def cache_status(parameters: str) -> bytes:
+    """Our member of Cache-Status (RFC 9211), as a header line."""
+    return f"Cache-Status: edged{parameters and '; '}{parameters}\r\n".encode()

@@ -1,20 +1,20 @@
 """Byte ranges (RFC 9110 §14). Spans are half-open: `range(start, stop)`."""
 
 import re
-from typing import NamedTuple
 
+from edged.compiled import Int
 from edged.http.headers import split_list
 
-_SPEC = re.compile(rb"(\d{1,18})-(\d{1,20})?|-(\d{1,20})")
 _CONTENT_RANGE = re.compile(rb"bytes (\d{1,18})-(\d{1,18})/(\d{1,18})", re.IGNORECASE)
 _MOST_RANGES = 16
 
 
-class RangeSpec(NamedTuple):
+class RangeSpec:
     """`first-last`, `first-`, or, with no `first`, the final `last` bytes."""
 
-    first: int | None
-    last: int | None
+    def __init__(self, first: int | None, last: int | None) -> None:
+        self.first = first
+        self.last = last
 
     def span(self, total: int) -> range:
         """Empty if it cannot be satisfied."""
@@ -24,27 +24,32 @@ class RangeSpec(NamedTuple):
 
 
 def parse_range(value: bytes | None) -> list[RangeSpec]:
-    """Empty if the field is absent or is to be ignored (§14.2)."""
-    unit, _, listed = (value or b"").partition(b"=")
-    members = split_list(listed)
-    if unit.lower() != b"bytes" or len(members) > _MOST_RANGES:
+    """Empty if the header is absent or is to be ignored (§14.2)."""
+    if value is None or not (value.startswith(b"bytes=") or value[:6].lower() == b"bytes="):
         return []
-    specs = []
-    for member in members:
-        match = _SPEC.fullmatch(member)
-        if match is None:
+    members: list[bytes] = split_list(value[6:])
+    specs: list[RangeSpec] = []
+    for member in members if len(members) <= _MOST_RANGES else []:
+        first, dash, last = member.partition(b"-")
+        if not (dash and (first + last).isdigit()) or len(first) > 18 or len(last) > 20:
             return []
-        first, last, suffix = (None if group is None else int(group) for group in match.groups())
-        if first is not None and last is not None and last < first:
+        spec: RangeSpec = RangeSpec(int(first) if first else None, int(last) if last else None)
+        if spec.first is not None and spec.last is not None and spec.last < spec.first:
             return []
-        specs.append(RangeSpec(first, suffix if first is None else last))
+        specs.append(spec)
     return specs
 
 
-def spans(specs: list[RangeSpec], total: int) -> list[range] | None:
+def spans(specs: list[RangeSpec], total: Int) -> list[range] | None:
     """The satisfiable spans, or None if the whole body is the better answer."""
-    found = [span for spec in specs if (span := spec.span(total))]
-    return found if specs and total and sum(map(len, found)) <= total else None
+    found: list[range] = []
+    size: Int = 0
+    spec: RangeSpec
+    for spec in specs:
+        if span := spec.span(total):
+            found.append(span)
+            size += len(span)
+    return found if specs and total and size <= total else None
 
 
 def parse_content_range(value: bytes | None) -> tuple[range, int] | None:
@@ -56,5 +61,5 @@ def parse_content_range(value: bytes | None) -> tuple[range, int] | None:
     return (range(first, last + 1), total) if first <= last < total else None
 
 
-def content_range(span: range, total: int) -> bytes:
-    return b"Content-Range: bytes %d-%d/%d\r\n" % (span.start, span.stop - 1, total)
+def content_range(start: Int, stop: Int, total: Int) -> bytes:
+    return f"Content-Range: bytes {start}-{stop - 1}/{total}\r\n".encode()

@@ -1,6 +1,6 @@
 """Which route a request takes. Only the settings name an origin: a request can only choose among them."""
 
-import functools
+from __future__ import annotations
 
 from edged.http import urls
 from edged.settings import RouteSettings, Settings
@@ -11,25 +11,31 @@ class Route:
 
     def __init__(self, settings: RouteSettings) -> None:
         self.settings = settings
+        self.bypass: bool = settings.bypass
         self.own_sites = {server.site for server in settings.origin}
         """The names that the origin may give itself."""
         self.own_sites |= {server.site_named(settings.origin_tls_name) for server in settings.origin}
-        self.origin = settings.origin[0].site
-        """Part of the cache key: what was stored for another origin, or under laxer rules, is not served."""
-        self.origin += b" preserve_host" * settings.preserve_host + b" set_cookie" * (
-            settings.set_cookie == "store"
+        self.origin: bytes = b"".join(
+            [
+                settings.origin[0].site,
+                b" preserve_host" * settings.preserve_host,
+                b" set_cookie" * (settings.set_cookie == "store"),
+                b" guess_with_cookies" * settings.guess_with_cookies,
+                b" " + settings.origin_tls_name.encode() if settings.origin_tls_name else b"",
+            ]
         )
-        self.origin += b" guess_with_cookies" * settings.guess_with_cookies
-        if settings.origin_tls_name:
-            self.origin += b" " + settings.origin_tls_name.encode()
-        self.prefix = urls.routing_paths(settings.prefix.encode())[1]
-        self.host = settings.host.encode() if settings.host else None
+        """Part of the cache key: what was stored for another origin, or under laxer rules, is not served."""
+        self.prefix: bytes = urls.routing_paths(settings.prefix.encode())[1]
+        self.host: bytes | None = settings.host.encode() if settings.host else None
         self._drop = [pattern.encode() for pattern in settings.drop_query]
-        self._rewrites = settings.sort_query or bool(self._drop)
+        self._rewrites: bool = settings.sort_query or bool(self._drop)
+        self._bypassing: Route | None = None
 
-    @functools.cached_property
-    def bypassing(self) -> "Route":
-        return Route(self.settings.model_copy(update={"bypass": True}))
+    def bypassing(self) -> Route:
+        """The same route, without its cache."""
+        if self._bypassing is None:
+            self._bypassing = Route(self.settings.model_copy(update={"bypass": True}))
+        return self._bypassing
 
     def takes(self, host: bytes) -> bool:
         if self.host is None:
@@ -53,31 +59,29 @@ class Router:
 
     def __init__(self, settings: Settings) -> None:
         listed = settings.full_routes()
-        routes = [Route(each) for each in listed]
-        self.routes = sorted(routes, key=_specificity, reverse=True)
-        self.extend_lifetimes = any(each.max_stale for each in listed)
-        self._only = (
-            routes[0] if len(routes) == 1 and routes[0].host is None and routes[0].prefix == b"/" else None
-        )
+        self.routes: list[Route] = sorted([Route(each) for each in listed], key=_specificity, reverse=True)
+        self.extend_lifetimes: bool = max([each.max_stale for each in listed]) > 0
+        self._by_host: bool = self.routes[0].host is not None
+        self._by_path: bool = max([len(route.prefix) for route in self.routes]) > 1
 
     def find(self, site: bytes, target: bytes) -> Route | None:
-        if self._only is not None:
-            return self._only
-        host = urls.host(site)
-        spelled, path = (b"/", b"/") if target == b"*" else urls.routing_paths(target)
-        route = self._match(host, path)
+        host: bytes = urls.host(site) if self._by_host else b""
+        if not self._by_path or target == b"*":
+            return self._match(host, b"/")
+        spelled, path = urls.routing_paths(target)
+        route: Route | None = self._match(host, path)
         # An origin may or may not resolve `/private/../public`, so neither route's caching is safe for it.
-        return (
-            route.bypassing
-            if route and spelled != path and self._match(host, spelled) is not route
-            else route
-        )
+        if route is not None and spelled != path and self._match(host, spelled) is not route:
+            return route.bypassing()
+        return route
 
     def of_url(self, url: bytes) -> Route | None:
         parts = urls.split(url)
-        return self.find(*parts) if parts else None
+        return self.find(parts[0], parts[1]) if parts else None
 
     def _match(self, host: bytes, path: bytes) -> Route | None:
-        return next(
-            (route for route in self.routes if path.startswith(route.prefix) and route.takes(host)), None
-        )
+        route: Route
+        for route in self.routes:
+            if path.startswith(route.prefix) and route.takes(host):
+                return route
+        return None

@@ -2,18 +2,21 @@
 
 import re
 
+from edged.compiled import Int
 from edged.http.dates import parse_date
-from edged.http.headers import Headers, Line
+from edged.http.headers import Headers, Line, mask
 
-CONDITIONALS = frozenset({b"if-none-match", b"if-modified-since"})
+CONDITIONALS: Int = mask([b"if-none-match", b"if-modified-since"])
+RANGES: Int = mask([b"range", b"if-range"])
 _ENTITY_TAG = re.compile(rb'(?:W/)?("[^"]*"|[^,\s]+)')
 # Checksums of one message's own bytes (RFC 9530 §2, RFC 1864, and object stores' own). Repr-Digest is not.
-CHECKSUMS = frozenset(
-    {b"content-digest", b"content-md5", b"x-ms-content-crc64"}
-    | {b"x-amz-checksum-" + name for name in (b"crc32", b"crc32c", b"crc64nvme", b"sha1", b"sha256", b"type")}
-)
+_CHECKSUMS = {b"content-digest", b"content-md5", b"x-ms-content-crc64"} | {
+    b"x-amz-checksum-" + name for name in (b"crc32", b"crc32c", b"crc64nvme", b"sha1", b"sha256", b"type")
+}
+OF_ONE_MESSAGE = frozenset(_CHECKSUMS | {b"content-range"})
+"""These stop being true when a body is cut or joined."""
 # The stored body depends on these, so a 304 does not replace them (§3.2).
-_OF_THE_BODY = frozenset({b"content-length", b"content-encoding", b"content-range"}) | CHECKSUMS
+_OF_THE_BODY = OF_ONE_MESSAGE | {b"content-length", b"content-encoding"}
 # RFC 9110 §15.4.5: a 304 leaves out what describes the body that it does not carry.
 NOT_IN_304 = _OF_THE_BODY | {b"content-type", b"content-language", b"content-disposition"}
 
@@ -43,16 +46,18 @@ def confirms(stored: Headers, reply: Headers) -> bool:
 def freshened(stored: Headers, reply: Headers) -> Headers:
     """§3.2."""
     updates = reply.without(_OF_THE_BODY)
-    return stored.without(updates.values).plus(*updates.lines)
+    return stored.without(updates.values).plus(updates.lines)
 
 
-def not_modified(request: Headers, status: int, stored: Headers, now: float) -> bool:
+def not_modified(request: Headers, status: Int, stored: Headers, now: float) -> bool:
     """§4.3.2. If-None-Match compares weakly, and overrides If-Modified-Since."""
     if not 200 <= status < 300:
         return False
     if (listed := request.get(b"if-none-match")) is not None:
         tag = stored.first(b"etag")
-        return listed == b"*" or (tag is not None and _opaque(tag) in _ENTITY_TAG.findall(listed))
+        if listed == b"*" or listed == tag:
+            return True
+        return tag is not None and _opaque(tag) in _ENTITY_TAG.findall(listed)
     since = parse_date(request.get(b"if-modified-since"), now)
     modified = parse_date(stored.first(b"last-modified") or stored.first(b"date"), now)
     return since is not None and modified is not None and modified <= since

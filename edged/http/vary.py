@@ -1,5 +1,6 @@
 """Choosing among the variants of one URL (RFC 9111 §4.1)."""
 
+import functools
 import hashlib
 import re
 
@@ -19,7 +20,7 @@ _WEIGHTED = re.compile(rb"([^;\s]+)\s*(?:;\s*q=(0(?:\.\d{0,3})?|1(?:\.0{0,3})?))
 
 
 class Variant(msgspec.Struct, frozen=True, array_like=True, gc=False):
-    """The request fields that selected a response. Part of the stored format."""
+    """The request headers that selected a response. Part of the stored format."""
 
     names: tuple[bytes, ...]
     values: tuple[bytes | None, ...]
@@ -49,12 +50,13 @@ def _normal(name: bytes, value: bytes | None) -> bytes | None:
     return b",".join(split_list(value))
 
 
-def _family(accept_encoding: bytes | None) -> list[bytes] | None:
-    """Which common codings a client takes. Browsers agree on these, and differ in the rest."""
+@functools.lru_cache(maxsize=256)
+def _family(accept_encoding: bytes | None) -> bytes | None:
+    """Which common codings a client takes, as a variant's value. Browsers differ only in the rest."""
     weights = _weights(accept_encoding or b"")
     if weights is None or b"*" in weights or weights.get(b"identity") == 0:
         return None
-    return [coding for coding in _COMMON_CODINGS if weights.get(coding)]
+    return _FAMILY + b",".join([coding for coding in _COMMON_CODINGS if weights.get(coding)])
 
 
 def select(
@@ -64,15 +66,16 @@ def select(
     values = [_normal(name, request.get(name)) for name in names]
     if share_codings and ACCEPT_ENCODING in names:
         family = _family(request.get(ACCEPT_ENCODING))
-        if family is not None and coding in (b"", b"identity", *family):
-            values[names.index(ACCEPT_ENCODING)] = _FAMILY + b",".join(family)
+        if family is not None and coding in (b"", b"identity", *family[1:].split(b",")):
+            values[names.index(ACCEPT_ENCODING)] = family
     return Variant(names, tuple(values))
 
 
-def variant_of(request: Headers, response: Headers, *, share_codings: bool) -> Variant | None:
-    names = tuple(sorted(set(response.tokens(b"vary"))))
-    if not names:
+def variant_of(request: Headers, response: Headers, share_codings: bool) -> Variant | None:
+    listed: list[bytes] = response.tokens(b"vary")
+    if not listed:
         return None
+    names = tuple(sorted(set(listed)))
     coding = (response.get(b"content-encoding") or b"").lower()
     variant = select(names, request, share_codings=share_codings, coding=coding)
     language = response.get(b"content-language") if _ACCEPT_LANGUAGE in names else None
@@ -80,11 +83,13 @@ def variant_of(request: Headers, response: Headers, *, share_codings: bool) -> V
 
 
 def matches(variant: Variant, request: Headers) -> bool:
-    for name, stored in zip(variant.names, variant.values, strict=True):
-        value = request.get(name)
-        if stored is not None and stored.startswith(_FAMILY):
-            family = _family(value)
-            if family is None or stored[1:] != b",".join(family):
+    names, values = variant.names, variant.values
+    for place in range(len(names)):
+        name: bytes = names[place]
+        stored: bytes | None = values[place]
+        value: bytes | None = request.get(name)
+        if _is_family(stored):
+            if stored != _family(value):
                 return False
         elif stored != _normal(name, value) and not (
             name == _ACCEPT_LANGUAGE and variant.language and _first_choices(value) == [variant.language]
@@ -100,7 +105,7 @@ def overlap(one: Variant | None, other: Variant | None) -> bool:
     for name, ours, theirs in zip(one.names, one.values, other.values, strict=True):
         if name == ACCEPT_ENCODING and _is_family(ours) != _is_family(theirs):
             family, exact = (ours, theirs) if _is_family(ours) else (theirs, ours)
-            if family != _FAMILY + b",".join(_family(exact) or ()) and not (exact or b"").startswith(_DIGEST):
+            if family != _family(exact) and not (exact or b"").startswith(_DIGEST):
                 return False
         elif name == _ACCEPT_LANGUAGE and ours != theirs:
             ours_by, theirs_by = [one.language], [other.language]

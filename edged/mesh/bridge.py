@@ -10,23 +10,28 @@ import msgspec
 from xxhash import xxh3_64_intdigest as checksum
 
 from edged import clock
-from edged.cache.engine import Engine
+from edged.cache.engine import Engine, charge
+from edged.cache.index import IndexEntry
 from edged.cache.purge.purger import Purger
 from edged.cache.recent import Recent
-from edged.cache.record import FORMAT, WHOLE, Record, variant_key
+from edged.cache.record import FORMAT, WHOLE, Record, resource_key, variant_key
 from edged.cache.stored import BodyError, StoredResponse
+from edged.cache.watcher import CacheWatcher
+from edged.fibers import in_task
 from edged.http import cacheability, vary
+from edged.http.headers import Headers
 from edged.http.purges import Purge
 from edged.http.routes import Route
 from edged.mesh import Announcement, Mesh, MeshSettings
-from edged.proxy.cache_request import CacheRequest
 from edged.tasks import Tasks
-from policies import Source
+from policies import Removal, Source
 
 log = logging.getLogger("edged")
 
 _VERSIONS_NOTED = 100_000
 _SWEEP_PATIENCE = 0.02
+_WAITS_FOR_WORKER = 5
+"""For it to write to Redis what a peer asks for."""
 _SAME_FETCH = 0.002
 """Two broadcasts of one fetch give times for it that differ by about this much."""
 
@@ -57,13 +62,12 @@ def _shifted(record: Record, by: float) -> Record:
     )
 
 
-class MeshBridge:
-    """The mesh's `Host`, and the fetcher's `Peers`."""
+class MeshBridge(CacheWatcher):
+    """Joins the cache to the mesh. It is the mesh's `MeshHost`, and the fetchers' `Peers`."""
 
     def __init__(self, settings: MeshSettings, engine: Engine, purger: Purger) -> None:
-        self.mesh = Mesh(settings, self)
-        self.mesh.save_purges = engine.journal.sync
-        self.stamp = self.mesh.stamp
+        self.mesh = Mesh(settings, self, save_purges=engine.journal.sync)
+        self._joined = False
         self._engine = engine
         self._purger = purger
         self._latest: Recent[tuple[int, float]] = Recent(_VERSIONS_NOTED)
@@ -75,9 +79,9 @@ class MeshBridge:
         self._tasks = Tasks()
 
     async def start(self) -> None:
-        self._engine.on_holding = self.mesh.holding
+        self._engine.watchers.append(self)
         await self.mesh.start()
-        self._purger.spread = self.mesh.purge
+        self._joined = True
 
     async def close(self) -> None:
         await self._tasks.close()
@@ -85,66 +89,92 @@ class MeshBridge:
 
     # Outward.
 
-    def announce(self, copy: StoredResponse, stamp: int) -> None:
-        record = copy.record
-        if record.part != WHOLE or record.size > self.mesh.settings.max_object_size:
+    def added(self, entry: IndexEntry, new: bool) -> None:
+        if new:
+            self.mesh.holding(entry.key, True)
+
+    def removed(self, entry: IndexEntry, why: Removal | None) -> None:
+        if why is not None:
+            self.mesh.holding(entry.key, False)
+
+    def purge_began(self, purge: Purge, from_peer: bool, asked: bool) -> None:
+        if self._joined and not from_peer:
+            self.mesh.purge(purge)
+
+    def announce(self, stored: StoredResponse, stamp: int) -> None:
+        record = stored.record
+        if not self._joined or record.part != WHOLE or record.size > self.mesh.settings.max_object_size:
             return
         self._note_version(record.key, record.digest, record.fetched_at)
-        if isinstance(copy.body, bytes):
-            self.mesh.broadcast(announcement_of(record), copy.body, stamp)
+        if isinstance(stored.body, bytes):
+            self.mesh.broadcast(announcement_of(record), stored.body, stamp)
         else:
-            self._tasks.spawn(self._announce_large(copy, stamp))
+            self._tasks.spawn(self._announce_large(stored, stamp))
 
-    async def _announce_large(self, copy: StoredResponse, stamp: int) -> None:
+    async def _announce_large(self, stored: StoredResponse, stamp: int) -> None:
         with contextlib.suppress(BodyError):
-            body = await copy.whole()
-            self.mesh.broadcast(announcement_of(copy.record), body, stamp)
+            body = await stored.whole()
+            self.mesh.broadcast(announcement_of(stored.record), body, stamp)
 
     async def lookup(self, key: int) -> tuple[Announcement, bytes] | None:
         # The mesh counts this node's own purge as applied at once, while copies that it covers may remain.
         if self._purger.sweeps:
             await asyncio.sleep(_SWEEP_PATIENCE)
-        item = self._engine.objects.get(key)
-        if (
-            item is None
-            or self._purger.sweeps
-            or item.value.piece is not None
-            or item.value.size > self.mesh.settings.max_object_size
-        ):
+        entry = self._engine.objects.entry(key)
+        if entry is None or entry.piece is not None or entry.size > self.mesh.settings.max_object_size:
             return None
-        entry, copy = item.value, await self._engine.load(item)
+        for _ in range(_WAITS_FOR_WORKER):
+            if entry.writer:
+                await asyncio.sleep(_SWEEP_PATIENCE)
+        stored = await self._engine.store.load(entry) if not self._purger.sweeps else None
         with contextlib.suppress(BodyError):
-            body = await copy.whole() if copy is not None else b""
-            if copy is not None and item.value is entry and clock.now() < min(item.fresh_until, item.expires):
-                return announcement_of(copy.record), body
+            body = await stored.whole() if stored is not None else b""
+            if (
+                stored is not None
+                and not entry.removed
+                and clock.now() < min(entry.item.fresh_until, entry.item.expires)
+            ):
+                return announcement_of(stored.record), body
         return None
 
     def held_keys(self) -> Iterator[int]:
         if not self._engine.loaded:
             yield 0  # There may be more in Redis, so the mesh must not take this cache for empty.
-        yield from (item.key for item in self._engine.objects)
+        yield from (entry.key for entry in self._engine.objects)
 
     def send(self, message: Any) -> None:
-        self.mesh.send(msgspec.msgpack.encode((self._engine.settings.policy, message)))
+        if self._joined:
+            self.mesh.send(msgspec.msgpack.encode((self._engine.settings.policy, message)))
 
     # Inward.
 
-    async def fetch(self, ask: CacheRequest, resource: int) -> StoredResponse | None:
+    async def ask(self, url: bytes, headers: Headers | None) -> tuple[int, StoredResponse | None]:
+        if not self._joined:
+            return 0, None
+        stamp = self.mesh.stamp()
+        return stamp, None if headers is None else await in_task(self._fetch(url, headers))
+
+    async def _fetch(self, url: bytes, headers: Headers) -> StoredResponse | None:
         """The response's Vary is not known yet, so try none, and the one seen here or most common."""
-        engine = self._engine
+        engine, route = self._engine, self._engine.router.of_url(url)
         # Where the policy splits the load, it counts on misses to reach the origin and refresh the holders.
-        splits = engine.cache.policy.load_share() is not None
-        if splits or ask.directives().has("no-cache", "max-age", "min-fresh"):
+        if route is None or engine.cache.policy.load_share() is not None:
             return None
-        sibling = next(map(engine.objects.get, engine.index.variants(resource)), None)
-        names = sibling.value.variant.names if sibling else (vary.ACCEPT_ENCODING,)
-        variant = vary.select(names, ask.headers, share_codings=ask.route.settings.normalize_accept_encoding)
+        resource = resource_key(route.origin, url)
+        names = next(
+            (each.variant.names for each in engine.find(resource) if each.variant), (vary.ACCEPT_ENCODING,)
+        )
+        variant = vary.select(names, headers, share_codings=route.settings.normalize_accept_encoding)
         key = next(filter(self.mesh.holder_known, (resource, variant_key(resource, variant))), None)
         response = await self.mesh.fetch(key) if key is not None else None
-        copy = self._copy(*response) if response is not None else None
-        if copy is None or copy.record.url != ask.url or not ask.selects(copy.record.variant):
+        stored = self._stored(*response) if response is not None else None
+        if (
+            stored is None
+            or stored.record.url != url
+            or (stored.record.variant and not vary.matches(stored.record.variant, headers))
+        ):
             return None
-        return copy if clock.now() < copy.record.expires else None
+        return stored if clock.now() < stored.record.expires else None
 
     def wants(self, announcement: Announcement) -> bool:
         if (routed := self._record(announcement)) is None:
@@ -153,9 +183,10 @@ class MeshBridge:
         engine, record = self._engine, routed[0]
         engine.cache.reliability = self.mesh.reliability
         wanted = engine.cache.overhear(
-            engine.item_for(record, announcement.key, Source.OVERHEARD), clock.now()
+            engine.item_for(record, announcement.key, charge(record, record.size), Source.OVERHEARD),
+            clock.now(),
         )
-        engine.on_activity()
+        engine.policy_ran()
         # A base station repeats itself, and to store the same copy again would only load Redis.
         held = engine.objects.get(announcement.key)
         return wanted and not (
@@ -163,8 +194,8 @@ class MeshBridge:
         )
 
     def received(self, announcement: Announcement, body: bytes) -> None:
-        if (copy := self._copy(announcement, body)) is not None:
-            self._engine.store(copy, Source.OVERHEARD, admitted=True)
+        if (stored := self._stored(announcement, body)) is not None:
+            self._engine.keep(stored, Source.OVERHEARD, True)
 
     async def apply_purge(self, purge: Purge) -> None:
         try:
@@ -175,7 +206,7 @@ class MeshBridge:
 
     def peers_changed(self, names: tuple[str, ...]) -> None:
         self._engine.cache.set_peers(names, clock.now())
-        self._engine.on_activity()
+        self._engine.policy_ran()
 
     def message(self, peer: str, payload: bytes) -> None:
         engine = self._engine
@@ -183,9 +214,9 @@ class MeshBridge:
         if policy == engine.settings.policy:
             engine.cache.reliability = self.mesh.reliability
             engine.cache.policy.on_message(peer, message, clock.now())
-            engine.on_activity()
+            engine.policy_ran()
 
-    def _copy(self, announcement: Announcement, body: bytes) -> StoredResponse | None:
+    def _stored(self, announcement: Announcement, body: bytes) -> StoredResponse | None:
         heard, self._last_heard = self._last_heard, None
         routed = heard[1:] if heard and heard[0] is announcement else self._record(announcement)
         if routed is None:
@@ -193,12 +224,10 @@ class MeshBridge:
         record, route = routed
         if len(body) != record.size or checksum(body) != record.digest:
             return None
-        copy = StoredResponse(record, body, record.size)
-        if route.settings.set_cookie != "store" and not cacheability.COOKIE_FIELDS.isdisjoint(
-            copy.headers.values
-        ):
+        stored = StoredResponse(record, body, record.size)
+        if route.settings.set_cookie != "store" and stored.headers().present & cacheability.SET_COOKIE:
             return None
-        return copy
+        return stored
 
     def _record(self, announcement: Announcement) -> tuple[Record, Route] | None:
         """The record on this node's clock, and its route, if the node may store it and knows none newer."""
@@ -223,7 +252,7 @@ class MeshBridge:
         if (record.key, record.url, record.part) != (announcement.key, announcement.url, WHOLE):
             return None
         newest = self._note_version(announcement.key, record.digest, record.fetched_at)
-        return (record, route) if newest and record.size <= self._engine.largest else None
+        return (record, route) if newest and record.size <= self._engine.settings.largest_object() else None
 
     def _note_version(self, key: int, digest: int, fetched_at: float) -> bool:
         """False if a different body was fetched later than this one.

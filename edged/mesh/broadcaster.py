@@ -5,20 +5,28 @@ import dataclasses
 import itertools
 import logging
 import math
+import tempfile
 from collections import OrderedDict
 from collections.abc import Iterator
+from pathlib import Path
 from random import Random
 
 from edged import clock
+from edged.cache import shared_tables
+from edged.cache.owner import Owner
+from edged.cache.purge.watch import PurgeWatch, PurgeWatches
+from edged.cache.spool import SpoolSpace
 from edged.cache.stored import StoredResponse
 from edged.http.outcomes import Reason
 from edged.http.purges import Purge
 from edged.mesh import Announcement, Mesh, MeshSettings
 from edged.mesh.bridge import announcement_of
-from edged.mesh.fetching import fetch
-from edged.net.origin import OriginError
 from edged.proxy.cache_request import CacheRequest
+from edged.proxy.fetch import ENDED, Fetch
+from edged.proxy.fetcher import Fetcher
+from edged.stats import Stats
 from edged.tasks import Pacer, Tasks
+from policies import Source
 
 log = logging.getLogger("edged")
 
@@ -31,7 +39,7 @@ _LONGEST_LAG = 1.0
 
 @dataclasses.dataclass
 class ListedUrl:
-    ask: CacheRequest
+    request: CacheRequest
     rate: float
     """λ: broadcasts a second."""
 
@@ -56,7 +64,24 @@ class _Deaf:
     def message(self, peer: str, payload: bytes) -> None: ...
 
 
+class _NoCache(Owner):
+    """Lets the broadcaster fetch as a node does. It keeps its copies itself."""
+
+    def __init__(self) -> None:
+        super().__init__(shared_tables.SharedTables(shared_tables.create(0), True), PurgeWatches())
+
+    async def commit(
+        self, response: StoredResponse, source: Source, requested: bool, watch: PurgeWatch
+    ) -> tuple[Reason | None, int]:
+        response.body = await response.whole()
+        return None, 0
+
+    def saw_site(self, site: bytes) -> None: ...
+
+
 class Broadcaster:
+    """Sends each listed URL to the mesh at its rate, like a base station."""
+
     def __init__(self, settings: MeshSettings, listing: list[ListedUrl], capacity: int) -> None:
         """At most `capacity` bytes of bodies are kept between their broadcasts."""
         self.mesh = Mesh(dataclasses.replace(settings, send_only=True), _Deaf())
@@ -70,6 +95,9 @@ class Broadcaster:
         self._troubles: dict[bytes, str] = {}
         self._turns = asyncio.Semaphore(_FETCHES_AT_ONCE)
         self._tasks = Tasks()
+        space = SpoolSpace(Path(tempfile.gettempdir()))
+        space.configure(settings.max_object_size, 0)
+        self._fetcher = Fetcher(_NoCache(), None, space, Stats())
 
     def reconfigure(self, listing: list[ListedUrl], capacity: int) -> None:
         """Between two calls of `run`. Every URL is fetched again, since its route may have changed."""
@@ -91,49 +119,50 @@ class Broadcaster:
                     if not warned:
                         log.warning("cannot keep up with %g broadcasts a second", rates[-1])
                     due, warned = clock.now(), True
-                self._take_turn(random.choices(self._listing, cum_weights=rates)[0].ask)
+                self._take_turn(random.choices(self._listing, cum_weights=rates)[0].request)
                 if pacer.due():
                     await pacer.rest()
         finally:
             await self._tasks.close()
 
-    def _take_turn(self, ask: CacheRequest) -> None:
+    def _take_turn(self, request: CacheRequest) -> None:
         now, stale = clock.now(), None
-        if now < self._paused_until.get(ask.url, 0.0):
+        if now < self._paused_until.get(request.url, 0.0):
             self.skipped += 1
             return
-        if ask.url in self._copies:
-            copy, stamp = self._copies[ask.url]
+        if request.url in self._copies:
+            copy, stamp = self._copies[request.url]
             purged = self.mesh.outdated(announcement_of(copy.record), stamp)
             if not purged and now < copy.record.expires:
-                self._copies.move_to_end(ask.url)
+                self._copies.move_to_end(request.url)
                 self._send(copy, stamp)
                 return
             stale = None if purged else copy
-            self._drop(ask.url)
-        self._paused_until[ask.url] = math.inf
-        self._tasks.spawn(self._refresh(ask, stale))
+            self._drop(request.url)
+        self._paused_until[request.url] = math.inf
+        self._tasks.spawn(self._refresh(request, stale))
 
-    async def _refresh(self, ask: CacheRequest, stale: StoredResponse | None) -> None:
-        largest, pause = self.mesh.settings.max_object_size, _PAUSE_AFTER_ERROR
+    async def _refresh(self, request: CacheRequest, stale: StoredResponse | None) -> None:
+        fetch, pause = Fetch(request, stale, None), _PAUSE_AFTER_ERROR
         try:
             async with self._turns:
                 stamp = self.mesh.stamp()
-                result = await fetch(ask, stale, largest)
-            if isinstance(result, StoredResponse):
+                self._fetcher.launch(fetch)
+                await fetch.reached(ENDED)
+            reason = Reason.ORIGIN_ERROR if fetch.origin_status >= 500 else fetch.reason
+            if reason is None and fetch.response is not None:
                 pause = 0.0
-                self._troubles.pop(ask.url, None)
-                self._keep(ask.url, result, stamp)
-                self._send(result, stamp)
-                return
-            if result is not Reason.ORIGIN_ERROR:
-                pause = _PAUSE_AFTER_REFUSAL
-            too_large = "The body is larger than mesh_max_object_size."
-            self._complain(ask.url, too_large if result is Reason.TOO_LARGE else result.text)
-        except OriginError as error:
-            self._complain(ask.url, f"The fetch failed: {error}")
+                self._troubles.pop(request.url, None)
+                self._keep(request.url, fetch.response, stamp)
+                self._send(fetch.response, stamp)
+            elif reason is None:
+                self._complain(request.url, f"The fetch failed: {fetch.error}")
+            else:
+                pause = pause if reason in (Reason.ORIGIN_ERROR, Reason.CUT_OFF) else _PAUSE_AFTER_REFUSAL
+                too_large = "The body is larger than mesh_max_object_size."
+                self._complain(request.url, too_large if reason is Reason.TOO_LARGE else reason.text)
         finally:
-            self._paused_until[ask.url] = clock.now() + pause
+            self._paused_until[request.url] = clock.now() + pause
 
     def _send(self, copy: StoredResponse, stamp: int) -> None:
         assert isinstance(copy.body, bytes)

@@ -55,7 +55,7 @@ class Mesh:
         self._log = PurgeLog(record=self._record)
         self._core = MeshProtocol(settings, host, self._log, self._transport.send, clock, SystemRandom())
         self.counters = self._core.counters
-        self.save_purges = save_purges
+        self._save_purges = save_purges
         self._journal: MeshJournal | None = None
         self._tasks: set[asyncio.Task[None]] = set()
         self._timer: asyncio.TimerHandle | None = None
@@ -310,7 +310,7 @@ class Mesh:
             self.fail("cannot save a purge", error)
 
     async def _sync(self, journal: MeshJournal, pause: float = 0.0) -> None:
-        for save, what in ((self.save_purges, "a purge"), (journal.sync, "the purge log")):
+        for save, what in ((self._save_purges, "a purge"), (journal.sync, "the purge log")):
             try:
                 if save is not None:
                     await save()

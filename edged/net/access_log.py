@@ -15,8 +15,8 @@ import msgspec
 
 from edged import clock
 from edged.errors import UserError
+from edged.http.messages import Request
 from edged.http.outcomes import Outcome
-from edged.net.request import Head
 from edged.settings import Settings
 from edged.stats import Stats
 
@@ -36,6 +36,8 @@ def _combined_time(second: int) -> bytes:
 
 
 class AccessLog:
+    """Gathers lines, which a thread of its own writes."""
+
     def __init__(self, settings: Settings, node: str, stats: Stats) -> None:
         path = settings.access_log
         assert path is not None
@@ -53,22 +55,11 @@ class AccessLog:
         self._writer = threading.Thread(target=self._write, name="access-log", daemon=True)
         self._writer.start()
 
-    def add(
-        self,
-        peer: bytes,
-        head: Head | None,
-        request: tuple[bytes, bytes, bool],
-        status: int,
-        size: int,
-        seconds: float,
-        outcome: Outcome,
-    ) -> None:
-        method, target, modern = request
-        url = head.site + target if head and target.startswith(b"/") else target
-        referer, agent = (
-            (head.headers.get(b"referer"), head.headers.get(b"user-agent")) if head else (None, None)
-        )
-        client = self._client(peer, head.forwarded_for) if head and head.forwarded_for else peer
+    def add(self, request: Request, status: int, size: int, seconds: float, outcome: Outcome) -> None:
+        method, target, chain = request.method, request.target, request.forwarded_for()
+        url = request.site + target if target.startswith(b"/") else target
+        referer, agent = request.headers.get(b"referer"), request.headers.get(b"user-agent")
+        client = self._client(request.peer, chain) if chain else request.peer
         if self._json:
             entry = {
                 "time": datetime.fromtimestamp(clock.wall(), UTC).isoformat(timespec="milliseconds"),
@@ -86,7 +77,7 @@ class AccessLog:
             line = msgspec.json.encode(entry) + b"\n"
         else:
             when = _combined_time(int(clock.wall()))
-            line = b'%b - - [%b] "%b %b HTTP/1.%d" ' % (client, when, method, _quoted(url), modern)
+            line = b'%b - - [%b] "%b %b HTTP/%b" ' % (client, when, method, _quoted(url), request.version)
             line += b'%d %d "%b" "%b" %b\n' % (
                 status,
                 size,

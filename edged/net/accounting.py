@@ -1,35 +1,36 @@
 """Accounts for each finished request: the counters, and the access log."""
 
-import time
+from __future__ import annotations
 
+from time import monotonic
+from typing import Final
+
+from edged.compiled import Int
+from edged.http.exchange import Exchange
 from edged.http.outcomes import Outcome
 from edged.net.access_log import AccessLog
-from edged.net.exchange import Exchange
 from edged.stats import Stats
 
 # The status that nginx made customary for a client that left before its response began.
-_CLIENT_LEFT = 499
+_CLIENT_LEFT: Final = 499
 
 
 class Accounting:
-    def __init__(self, stats: Stats) -> None:
+    """Counts and logs requests. A reload replaces its log."""
+
+    def __init__(self, stats: Stats, log: AccessLog | None) -> None:
         self.stats = stats
-        self.log: AccessLog | None = None
+        self.log = log
 
     def record(self, exchange: Exchange) -> None:
-        if exchange.outcome is None:
+        outcome = exchange.outcome
+        if outcome is None:
             return
-        took = time.monotonic() - exchange.began
-        status = exchange.status or _CLIENT_LEFT
-        outcome = exchange.outcome if exchange.status else Outcome.REJECTED
-        self.stats.served(outcome, status, exchange.sent, exchange.latency or took)
-        if exchange.lru_misses is not None and exchange.status:
-            self.stats.shadowed(1, exchange.sent, exchange.lru_misses, exchange.lru_misses * exchange.sent)
+        status: Int = exchange.status
+        if status == 0:
+            status, outcome, exchange.latency = _CLIENT_LEFT, Outcome.REJECTED, monotonic() - exchange.began
+        elif exchange.lru_misses is not None:
+            self.stats.shadowed(exchange.sent, exchange.lru_misses)
+        self.stats.served(outcome, status, exchange.sent, exchange.latency)
         if self.log is not None:
-            request = (exchange.method, exchange.target, exchange.modern)
-            self.log.add(exchange.peer, exchange.head, request, status, exchange.sent, took, outcome)
-
-    def refused(self, peer: bytes, status: int, size: int) -> None:
-        self.stats.served(Outcome.REJECTED, status, size, 0.0)
-        if self.log is not None:
-            self.log.add(peer, None, (b"-", b"-", True), status, size, 0.0, Outcome.REJECTED)
+            self.log.add(exchange.request, status, exchange.sent, monotonic() - exchange.began, outcome)

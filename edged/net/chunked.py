@@ -2,16 +2,17 @@
 
 import re
 
-from edged.net.heads import FramingError
+from edged.compiled import Int
+from edged.http.headers import TOKEN
+from edged.net.stream import FramingError
 
 LAST_CHUNK = b"0\r\n\r\n"
 _LONGEST_LINE = 16 * 1024
 _MOST_TRAILER_BYTES = 256 * 1024
-_TOKEN = rb"[!#$%&'*+.^_`|~0-9A-Za-z-]+"
 _QUOTED = rb'"(?:[\t !#-\[\]-~\x80-\xff]|\\[\t -~\x80-\xff])*"'
-_STRICT_SIZE = re.compile(rb"0*([0-9A-Fa-f]{1,15})(?:;%b(?:=(?:%b|%b))?)*\r" % (_TOKEN, _TOKEN, _QUOTED))
+_STRICT_SIZE = re.compile(rb"0*([0-9A-Fa-f]{1,15})(?:;%b(?:=(?:%b|%b))?)*\r" % (TOKEN, TOKEN, _QUOTED))
 _TOLERANT_SIZE = re.compile(rb"[ \t]*0*([0-9A-Fa-f]{1,15})(?:[ \t;].*|\r*)")
-_STRICT_TRAILER = re.compile(rb"(?!(?i:content-length|transfer-encoding):)%b:[\t -~\x80-\xff]*\r" % _TOKEN)
+_STRICT_TRAILER = re.compile(rb"(?!(?i:content-length|transfer-encoding):)%b:[\t -~\x80-\xff]*\r" % TOKEN)
 
 _SIZE, _DATA, _DATA_END, _TRAILERS, _DONE = range(5)
 
@@ -23,23 +24,23 @@ def chunk(data: bytes) -> bytes:
 class Dechunker:
     """Decodes one body. A request's must keep to the grammar; a response's need only be unambiguous."""
 
-    def __init__(self, *, strict: bool) -> None:
+    def __init__(self, strict: bool) -> None:
         self._strict = strict
-        self._state = _SIZE
-        self._left = 0
+        self.used: Int = 0
+        """How many bytes the last `feed` took. An unfinished line, and what follows the body, are left."""
+        self._state: Int = _SIZE
+        self._left: Int = 0
         """Of the chunk's data, or of the room for trailers."""
 
-    @property
     def done(self) -> bool:
         return self._state == _DONE
 
-    @property
     def saw_last_chunk(self) -> bool:
         return self._state >= _TRAILERS
 
-    def feed(self, buffer: bytes | bytearray) -> tuple[bytes, int]:
-        """The data, and how many bytes were used. An unfinished line, and what follows the body, are not."""
-        pieces, position = [], 0
+    def feed(self, buffer: bytes) -> bytes:
+        pieces: list[bytes] = []
+        position: Int = 0
         while position < len(buffer) and self._state != _DONE:
             if self._state == _DATA:
                 pieces.append(piece := buffer[position : position + self._left])
@@ -54,9 +55,10 @@ class Dechunker:
                 if len(buffer) - position >= longest:
                     raise FramingError("bad chunked body: a chunk's size line or the trailers are too long")
                 break
-            self._take_line(bytes(buffer[position:end]))
+            self._take_line(buffer[position:end])
             position = end + 1
-        return b"".join(pieces), position
+        self.used = position
+        return b"".join(pieces)
 
     def _take_line(self, line: bytes) -> None:
         empty = line == b"\r" or not (self._strict or line.strip(b"\r"))

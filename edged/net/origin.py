@@ -1,21 +1,25 @@
-"""One request and its response, on one connection."""
+"""One request to an origin and its response, on one connection.
+
+edged has a client of its own because a proxy must pass targets, header bytes and 1xx responses exactly as
+they came, and general-purpose clients normalise all three.
+"""
 
 from __future__ import annotations
 
-import asyncio
 import ssl
-import time
 from collections.abc import Callable
-from dataclasses import dataclass
-from typing import Literal, get_args
+from time import monotonic
+from typing import Any, Literal, get_args
 
+from edged.compiled import Int
+from edged.fibers import Fiber
 from edged.http.cacheability import SAFE_METHODS
-from edged.http.headers import Headers
-from edged.net import untidy
-from edged.net.bodies import CHUNKED, UNTIL_CLOSE, BodyReader, Readable
+from edged.http.exchange import Exchange, Readable
+from edged.http.messages import CHUNKED, UNTIL_CLOSE, ResponseHead
+from edged.net.bodies import BodyReader
 from edged.net.chunked import LAST_CHUNK, chunk
-from edged.net.heads import FramingError
-from edged.net.stream import Stream
+from edged.net.response_parser import ParsedResponse, could_start_a_response, head_end, is_shaped_like_a_head
+from edged.net.stream import FramingError, Stream
 from edged.stats import Stats
 
 _MOST_INTERIM = 100
@@ -55,47 +59,13 @@ class UploadError(Exception):
         return cls(400, f"the request's body is malformed: {error}")
 
 
-class SignIn(dict[object, "OriginConnection"]):
-    """The origin connections of one client connection, by pool. NTLM and Negotiate sign a connection in."""
-
-    closed = False
-
-    def keep(self, pool: object, connection: OriginConnection) -> None:
-        if self.closed or pool in self:
-            connection.transport.abort()
-        else:
-            self[pool] = connection
-
-    def close(self) -> None:
-        self.closed = True
-        while self:
-            self.popitem()[1].transport.abort()
-
-
-@dataclass(slots=True)
-class OriginRequest:
-    method: bytes
-    target: bytes
-    headers: bytes
-    """Serialised, without framing; and without Host, unless `has_host`."""
-    has_host: bool = False
-    body: Readable | None = None
-    framing: int = 0
-    on_interim: Callable[[int, bytes, Headers], None] | None = None
-    affinity: int | None = None
-    """Requests with the same number go to the same healthy server."""
-    sign_in: SignIn | None = None
-    """If set, the request takes no shared connection, and gives none back."""
-
-
 class OriginConnection(Stream):
-    __slots__ = ("_on_lost", "idle_since", "stray")
-
-    # An origin that refuses an upload answers and closes. Our write fails before the answer is read.
-    reads_after_reset = True
+    """A connection to one server of an origin."""
 
     def __init__(self) -> None:
-        super().__init__()
+        Stream.__init__(self)
+        # An origin that refuses an upload answers and closes. Our write fails before the answer is read.
+        self.reads_after_reset = True
         self.idle_since = 0.0
         self.stray = False
         """What arrived seems to be left over from the exchange before."""
@@ -108,82 +78,129 @@ class OriginConnection(Stream):
             self._on_lost = callback
 
     def connection_lost(self, exc: Exception | None) -> None:
-        super().connection_lost(exc)
         if self._on_lost is not None:
             self._on_lost()
+        Stream.connection_lost(self, exc)
 
     def usable(self) -> bool:
         return not (self.ended or self.buffer or self.transport.is_closing())
 
 
+class SignIn:
+    """The origin connections of one client connection, by pool. NTLM and Negotiate sign a connection in."""
+
+    def __init__(self) -> None:
+        self.connections: dict[object, OriginConnection] = {}
+        self._closed = False
+
+    def keep(self, pool: object, connection: OriginConnection) -> None:
+        if self._closed or pool in self.connections:
+            connection.transport.abort()
+        else:
+            self.connections[pool] = connection
+
+    def close(self) -> None:
+        self._closed = True
+        while self.connections:
+            self.connections.popitem()[1].transport.abort()
+
+
+class OriginRequest:
+    """What is sent. `lines` are its header lines, without framing; and without Host, unless `has_host`."""
+
+    def __init__(self, method: bytes, target: bytes, lines: bytes, has_host: bool = False) -> None:
+        self.method = method
+        self.target = target
+        self.lines = lines
+        self.has_host = has_host
+        self.body: Readable | None = None
+        self.framing: Int = 0
+        self.client: Exchange | None = None
+        """Gets any interim responses."""
+        self.affinity: int | None = None
+        """Requests with the same number go to the same healthy server."""
+        self.sign_in: SignIn | None = None
+        """If set, the request takes no shared connection, and gives none back."""
+
+
+class Lender:
+    """Where a connection goes when its response has been read."""
+
+    def release(self, connection: OriginConnection, sign_in: SignIn | None) -> None:
+        raise NotImplementedError
+
+
 class OriginResponse:
     """A response whose body is still to be read. Whoever holds it must `close` it."""
 
-    __slots__ = (
-        "_ends_by_close",
-        "_release",
-        "_reusable",
-        "_stats",
-        "_upload",
-        "body",
-        "connection",
-        "headers",
-        "length",
-        "modern",
-        "reason",
-        "status",
-        "upgrade",
-    )
-
-    status: int
-    reason: bytes
-    modern: bool
-    headers: Headers
-    """End-to-end fields only."""
-    upgrade: bytes | None
-    length: int | None
+    head: ResponseHead
     body: BodyReader
 
-    def __init__(
-        self, connection: OriginConnection, release: Callable[[OriginConnection], None], stats: Stats
-    ) -> None:
+    def __init__(self, connection: OriginConnection, lender: Lender, stats: Stats) -> None:
         self.connection = connection
-        self._release: Callable[[OriginConnection], None] | None = release
+        self.status: Int = 0
+        self.length: Int = -1
+        """Negative if the body has no stated length."""
+        self.modern = True
+        self.upgrade: bytes | None = None
+        self._lender: Lender | None = lender
         self._stats = stats
+        self._sign_in: SignIn | None = None
         self._reusable = False
-        self._upload: asyncio.Task[bool] | None = None
+        self._ends_by_close = False
+        self._upload: Fiber | None = None
+        self._sent = True
 
-    async def begin(self, request: OriginRequest, host: bytes, timeout: float, max_head_size: int) -> None:
+    async def begin(self, request: OriginRequest, host: bytes, timeout: float, max_head_size: Int) -> None:
         """Send the request, and read up to the end of the final response's head."""
-        headers = request.headers if request.has_host else b"Host: %b\r\n%b" % (host, request.headers)
-        if request.body is not None:
-            chunked = request.framing == CHUNKED
-            headers += (
-                b"Transfer-Encoding: chunked\r\n" if chunked else b"Content-Length: %d\r\n" % request.framing
-            )
-        self.connection.send(b"%b %b HTTP/1.1\r\n%b\r\n" % (request.method, request.target, headers))
-        if request.body is not None and not request.body.done:
-            self._upload = asyncio.create_task(self._send_body(request.body, request.framing == CHUNKED))
-        for _ in range(_MOST_INTERIM):
-            head = untidy.parse(await self._read_head(timeout, max_head_size), request.method)
-            self.status, self.reason, self.headers = head.status, head.reason, head.headers.end_to_end()
-            if self.status >= 200 or self.status == 101:
+        connection: OriginConnection = self.connection
+        self._send_head(request, host)
+        interim: Int = 0
+        searched: Int = 0
+        room: Int = max_head_size
+        while True:
+            if (
+                connection.buffer and connection.buffer[0] <= 32
+            ):  # Left from the last message (RFC 9112 §2.2).
+                room -= len(connection.take(len(connection.buffer) - len(connection.buffer.lstrip())))
+            end: Int = self._find_head(searched, room, max_head_size)
+            if end == 0:
+                searched = max(0, len(connection.buffer) - 2)
+                if not await connection.fill(timeout):
+                    raise ConnectionResetError("the connection was closed before a response")
+                continue
+            parsed: ParsedResponse = ParsedResponse(connection.take(end), request.method)
+            if parsed.status >= 200 or parsed.status == 101:
                 break
-            if request.on_interim is not None:
-                request.on_interim(self.status, self.reason, self.headers)
-        else:
-            raise FramingError("too many interim responses")
-        self.modern, self.upgrade = head.modern, head.headers.get(b"upgrade")
-        self.length = head.framing if head.framing >= 0 else None
-        self.body = BodyReader(self.connection, head.framing, timeout, strict=False)
-        self._ends_by_close = head.framing == UNTIL_CLOSE
+            if request.client is not None:
+                request.client.interim(parsed.head)
+            interim, searched, room = interim + 1, 0, max_head_size
+            if interim >= _MOST_INTERIM:
+                raise FramingError("too many interim responses")
+        self.head, self.status, self.modern, self.upgrade = (
+            parsed.head,
+            parsed.status,
+            parsed.modern,
+            parsed.upgrade,
+        )
+        self.length = parsed.framing
+        self.body = BodyReader(connection, parsed.framing, timeout, False)
+        self._ends_by_close = parsed.framing == UNTIL_CLOSE
         # A server that does not expect a body would read it as the next request.
-        self._reusable = head.reusable and not (request.framing and request.method in SAFE_METHODS)
+        self._reusable = parsed.reusable and not (request.framing and request.method in SAFE_METHODS)
 
-    @property
     def may_be_cut_off(self) -> bool:
         """The body ended with the connection, and not in good order (RFC 9112 §9.8)."""
         return self._ends_by_close and self.connection.may_be_cut_off
+
+    def take(self) -> bytes:
+        """What has arrived of the body, which may be nothing."""
+        try:
+            data: bytes = self.body.take()
+        except FramingError as error:
+            raise self._failure(error) from error
+        self._stats.origin["bytes"] += len(data)
+        return data
 
     async def read(self) -> bytes:
         """The next piece of the body, or nothing at its end."""
@@ -194,58 +211,72 @@ class OriginResponse:
                 # A server that closes with part of an upload unread cannot but reset the connection.
                 self.body.done = self.connection.may_be_cut_off = True
                 return b""
-            # A variable that held the new error would make a cycle, and keep the caller's spool open.
-            self._stats.origin_errors[OriginError.of(error).cause] += 1
-            raise OriginError.of(error) from error
+            raise self._failure(error) from error
         self._stats.origin["bytes"] += len(data)
         return data
 
     def close(self) -> None:
-        release, self._release = self._release, None
-        if release is None:
+        lender: Lender | None = self._lender
+        if lender is None:
             return
-        sent = self._upload is None or (self._upload.done() and self._upload.result())
+        self._lender = None
         if self._upload is not None:
             self._upload.cancel()
-        if sent and self._reusable and self.body.done:
-            self.connection.idle_since = time.monotonic()
-            release(self.connection)
+            self._upload = None
+        if self._sent and self._reusable and self.body.done:
+            lender.release(self.connection, self._sign_in)
         else:
             self.connection.transport.abort()
 
-    async def _read_head(self, timeout: float, limit: int) -> bytes:
-        connection, searched, blank = self.connection, 0, 0
-        while True:
-            buffer = connection.buffer
-            if buffer[:1].isspace():  # Left over from the last message (RFC 9112 §2.2).
-                blank += len(connection.take(len(buffer) - len(buffer.lstrip())))
-            if not untidy.could_start_a_response(buffer):
-                connection.stray = not untidy.is_shaped_like_a_head(buffer)
-                raise FramingError(f"the response does not start with HTTP/, but {bytes(buffer[:20])!r}")
-            if end := untidy.HEAD_END.search(buffer, max(0, searched - 2), limit - blank):
-                return connection.take(end.end())
-            if (searched := len(buffer)) + blank >= limit:
-                raise FramingError(
-                    f"the response's head is longer than max_response_head_size, {limit} bytes"
-                )
-            if not await connection.fill(timeout):
-                raise ConnectionResetError("the connection was closed before a response")
+    def _failure(self, error: Any) -> OriginError:
+        failure = OriginError.of(error)
+        self._stats.origin_errors[failure.cause] += 1
+        return failure
 
-    async def _send_body(self, body: Readable, chunked: bool) -> bool:
-        """Runs beside the response, which may begin first. True if the whole body went."""
-        while True:
+    def _send_head(self, request: OriginRequest, host: bytes) -> None:
+        parts: list[bytes] = [request.method, b" ", request.target, b" HTTP/1.1\r\n"]
+        if not request.has_host:
+            parts += (b"Host: ", host, b"\r\n")
+        parts.append(request.lines)
+        if request.body is not None:
+            chunked: bool = request.framing == CHUNKED
+            parts.append(
+                b"Transfer-Encoding: chunked\r\n" if chunked else b"Content-Length: %d\r\n" % request.framing
+            )
+        parts.append(b"\r\n")
+        self._sign_in = request.sign_in
+        self.connection.send(b"".join(parts), monotonic())
+        if request.body is not None and not request.body.done:
+            self._sent = False
+            self._upload = Fiber(self._send_body(request.body, request.framing == CHUNKED))
+            self._upload.start()
+
+    def _find_head(self, searched: Int, room: Int, limit: Int) -> Int:
+        """Where the head in the buffer ends, or 0 if more is needed."""
+        buffer: bytes = self.connection.buffer
+        if buffer and not could_start_a_response(buffer):
+            self.connection.stray = not is_shaped_like_a_head(buffer)
+            raise FramingError(f"the response does not start with HTTP/, but {buffer[:20]!r}")
+        end: Int = head_end(buffer, searched, room)
+        if end == 0 and len(buffer) >= room:
+            raise FramingError(f"the response's head is longer than max_response_head_size, {limit} bytes")
+        return end
+
+    async def _send_body(self, body: Readable, chunked: bool) -> None:
+        """Runs beside the response, which may begin first."""
+        connection: OriginConnection = self.connection
+        while not self._sent and self._lender is not None:
             try:
                 data = await body.read()
             except (OSError, FramingError) as error:
-                self.connection.fail(UploadError.of(error))
-                return False
+                connection.fail(UploadError.of(error))
+                return
             try:
                 if data:
-                    self.connection.send(chunk(data) if chunked else data)
-                if body.done:
-                    if chunked:
-                        self.connection.send(LAST_CHUNK)
-                    return True
-                await self.connection.drain()
+                    connection.send(chunk(data) if chunked else data, monotonic())
+                if body.done and chunked:
+                    connection.send(LAST_CHUNK, monotonic())
+                self._sent = body.done
+                await connection.drain()
             except OSError:
-                return False
+                return

@@ -1,16 +1,28 @@
 """The open connections to one server."""
 
+from __future__ import annotations
+
 import asyncio
 import contextlib
 import logging
-import time
 from collections import deque
 from collections.abc import Awaitable, Callable
+from time import monotonic
 
+from edged.compiled import Int
+from edged.fibers import in_task
 from edged.http.cacheability import IDEMPOTENT_METHODS
-from edged.net.bodies import CHUNKED
-from edged.net.heads import FramingError
-from edged.net.origin import OriginConnection, OriginError, OriginRequest, OriginResponse, UploadError
+from edged.http.messages import CHUNKED
+from edged.net.origin import (
+    Lender,
+    OriginConnection,
+    OriginError,
+    OriginRequest,
+    OriginResponse,
+    SignIn,
+    UploadError,
+)
+from edged.net.stream import FramingError
 from edged.net.upload import IN_MEMORY, HeldUpload
 from edged.stats import Stats
 
@@ -35,7 +47,7 @@ class NotSent(OriginError):
     """No connection could be had, so any request may go to another server."""
 
 
-class OriginPool:
+class OriginPool(Lender):
     """Lends connections to one server. One comes back only if nothing of its last exchange can remain."""
 
     def __init__(
@@ -45,7 +57,7 @@ class OriginPool:
         connect_timeout: float,
         timeout: float,
         stats: Stats,
-        max_head_size: int = 1 << 25,
+        max_head_size: Int = 1 << 25,
         max_connections: int = 1 << 30,
     ) -> None:
         self._dial = dial
@@ -65,10 +77,11 @@ class OriginPool:
 
     async def call(self, request: OriginRequest) -> OriginResponse:
         if request.framing == CHUNKED:
-            await self._find_length(request)
-        retry = repeatable(request)
+            await in_task(self._find_length(request))
+        retry: bool = repeatable(request)
+        connection: OriginConnection | None
         if request.sign_in is not None:
-            connection = request.sign_in.pop(self, None)
+            connection = request.sign_in.connections.pop(self, None)
         else:
             connection = self._reuse(_IDLE_SECONDS if retry else _IDLE_SECONDS_WITHOUT_RETRY)
         if connection is not None and connection.usable():
@@ -83,7 +96,7 @@ class OriginPool:
                     raise
         elif connection is not None:
             connection.transport.abort()
-        return await self._begin(await self.connect(), request)
+        return await self._begin(await in_task(self.connect()), request)
 
     async def connect(self) -> OriginConnection:
         try:
@@ -108,7 +121,7 @@ class OriginPool:
 
     def trim(self) -> None:
         """Close the connections that have been idle too long."""
-        oldest = time.monotonic() - _IDLE_SECONDS
+        oldest = monotonic() - _IDLE_SECONDS
         while self._idle and (
             self._closed or self._idle[0].idle_since < oldest or not self._idle[0].usable()
         ):
@@ -153,30 +166,35 @@ class OriginPool:
             request.framing = held.size
 
     async def _begin(self, connection: OriginConnection, request: OriginRequest) -> OriginResponse:
-        sign_in = request.sign_in
-        release = self._release if sign_in is None else lambda own: sign_in.keep(self, own)
-        reply = OriginResponse(connection, release, self._stats)
+        response: OriginResponse = OriginResponse(connection, self, self._stats)
         try:
-            await reply.begin(request, self._host, self._timeout, self._max_head_size)
-            self._modern = reply.modern
-            if request.framing == CHUNKED and not reply.modern and reply.status < 400:
+            await response.begin(request, self._host, self._timeout, self._max_head_size)
+            self._modern = response.modern
+            if request.framing == CHUNKED and not response.modern and response.status < 400:
                 raise UploadError(411, "the origin speaks HTTP/1.0, and cannot have read a chunked body")
         except BaseException as error:
-            reply.close()
+            response.close()
             if isinstance(error, OSError | FramingError):
                 raise OriginError.of(error) from error
             raise
-        return reply
+        return response
 
     def _reuse(self, longest_idle: float) -> OriginConnection | None:
-        while self._idle and time.monotonic() - self._idle[-1].idle_since < longest_idle:
-            connection = self._idle.pop()
+        while self._idle:
+            connection: OriginConnection = self._idle[-1]
+            if monotonic() - connection.idle_since >= longest_idle:
+                break
+            self._idle.pop()
             if connection.usable():
                 return connection
             self._discard(connection)
         return None
 
-    def _release(self, connection: OriginConnection) -> None:
+    def release(self, connection: OriginConnection, sign_in: SignIn | None) -> None:
+        connection.idle_since = monotonic()
+        if sign_in is not None:
+            sign_in.keep(self, connection)
+            return
         unwanted = self._closed or self._waiting or len(self._idle) >= _MOST_IDLE
         if unwanted or not connection.usable() or connection.idle_since < self._distrusted_until:
             self._discard(connection)
@@ -192,12 +210,12 @@ class OriginPool:
     def _distrust(self) -> None:
         """Stray bytes that come late could pass for the next response, so for a while nothing is reused."""
         self._stats.events["origin_stray_bytes"] += 1
-        if time.monotonic() >= self._distrusted_until:
+        if monotonic() >= self._distrusted_until:
             log.warning(
                 "origin %s sent bytes after the end of a response; for %g s its connections are not reused",
                 self._host.decode(),
                 _DISTRUST_SECONDS,
             )
-        self._distrusted_until = time.monotonic() + _DISTRUST_SECONDS
+        self._distrusted_until = monotonic() + _DISTRUST_SECONDS
         while self._idle:
             self._idle.pop().transport.abort()

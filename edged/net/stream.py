@@ -1,63 +1,55 @@
-"""A connection that a task reads and writes, with back-pressure both ways."""
+"""A connection that coroutines read and write, with back-pressure both ways."""
+
+from __future__ import annotations
 
 import asyncio
 import contextlib
 import os
-import time
-from typing import cast
+from time import monotonic
+from typing import Any, Final
 
-_MOST_BUFFERED = 256 * 1024
+from edged.compiled import Int
+from edged.fibers import Signal
+
+_MOST_BUFFERED: Final = 256 * 1024
+
+
+class FramingError(Exception):
+    """The peer broke HTTP/1.1's syntax, or ended a message early."""
 
 
 class Stream(asyncio.Protocol):
-    """At most one task reads, and one writes. Failures are `OSError`s, timeouts among them."""
-
-    __slots__ = (
-        "_full",
-        "_readable",
-        "_writable",
-        "buffer",
-        "congested",
-        "ended",
-        "error",
-        "may_be_cut_off",
-        "sent_at",
-        "tls",
-        "transport",
-    )
-
-    reads_after_reset = False
-    """Whether what the peer sent before it reset the connection is still wanted."""
-
-    transport: asyncio.Transport
+    """At most one coroutine reads, and one writes. Failures are `OSError`s, timeouts among them."""
 
     def __init__(self) -> None:
-        self.buffer = bytearray()
+        self.transport: Any = None
+        """The socket's, or a `Tls`."""
+        self.buffer = b""
         self.ended = False
         """The peer will send no more."""
         self.may_be_cut_off = False
         """It ended without TLS's close_notify."""
         self.tls = False
+        self.reads_after_reset = False
+        """Whether what the peer sent before it reset the connection is still wanted."""
         self.error: Exception | None = None
         self.congested = False
         self.sent_at = 0.0
         self._full = False
-        self._readable: asyncio.Future[None] | None = None
-        self._writable: asyncio.Future[None] | None = None
+        self._changed: Signal | None = None
+        self._timer: Any = None
+        self._timer_due = 0.0
 
     def connection_made(self, transport: asyncio.BaseTransport) -> None:
-        self.transport = cast(asyncio.Transport, transport)
+        self.transport = transport
 
     def data_received(self, data: bytes) -> None:
-        self.buffer += data
-        if len(self.buffer) >= _MOST_BUFFERED and not self._full:
-            self._full = True
-            self.transport.pause_reading()
-        _wake(self._readable)
+        self._hold(data)
+        self._wake()
 
     def eof_received(self) -> bool:
         self.ended = True
-        _wake(self._readable)
+        self._wake()
         return True
 
     def connection_lost(self, exc: Exception | None) -> None:
@@ -67,81 +59,110 @@ class Stream(asyncio.Protocol):
             self.error = exc or ConnectionResetError("the connection was closed")
         self.ended = True
         self.congested = False
-        _wake(self._readable)
-        _wake(self._writable)
+        if self._timer is not None:
+            self._timer.cancel()
+            self._timer = None
+        self._wake()
 
     def pause_writing(self) -> None:
         self.congested = True
 
     def resume_writing(self) -> None:
         self.congested = False
-        self.sent_at = time.monotonic()
-        _wake(self._writable)
+        self.sent_at = monotonic()
+        if self._changed is not None:
+            self._changed.notify()
 
     def fail(self, error: Exception) -> None:
         """Drop the connection, and raise `error` in its reader."""
         self.error = error
         self.transport.abort()
 
-    def send_eof(self) -> None:
-        if not self.transport.is_closing():
-            self.transport.write_eof()
-
-    def take(self, count: int) -> bytes:
+    def take(self, count: Int) -> bytes:
         """Remove up to `count` bytes from the front of the buffer."""
-        data = bytes(self.buffer if count >= len(self.buffer) else self.buffer[:count])
-        del self.buffer[:count]
-        if len(self.buffer) < _MOST_BUFFERED // 2:
+        data: bytes = self.buffer
+        if count >= len(data):
+            self.buffer = b""
+        else:
+            self.buffer = data[count:]
+            data = data[:count]
+        if self._full and len(self.buffer) < _MOST_BUFFERED // 2:
             self._resume_reading()
         return data
 
     async def fill(self, timeout: float) -> bool:
         """Wait for more bytes in the buffer; false at a clean end. Sending also counts as activity."""
-        loop = asyncio.get_running_loop()
-        had, since = len(self.buffer), time.monotonic()
-        self._resume_reading()
-        while len(self.buffer) == had:
+        had: Int = len(self.buffer)
+        since: float = monotonic()
+        now: float = since
+        if self._full:
+            self._resume_reading()
+        while True:
             if self.error is not None:
                 raise self.error
             if self.ended:
                 return False
-            left = max(since, self.sent_at) + timeout - time.monotonic()
-            if left <= 0:
+            due: float = max(since, self.sent_at) + timeout
+            if due <= now:
                 raise TimeoutError(f"nothing arrived for {timeout:g} s")
-            self._readable = waiter = loop.create_future()
-            timer = loop.call_later(left, _wake, waiter)
-            try:
-                await waiter
-            finally:
-                timer.cancel()
-        return True
+            self._wake_by(due, now)
+            await self._signal()
+            if len(self.buffer) != had:
+                return True
+            now = monotonic()
 
-    def send(self, data: bytes) -> None:
+    def send(self, data: bytes | memoryview, now: float) -> None:
         if self.transport.is_closing():
             raise ConnectionResetError("the connection was closed")
-        self.sent_at = time.monotonic()
+        self.sent_at = now
         self.transport.write(data)
+
+    def send_eof(self) -> None:
+        if not self.transport.is_closing():
+            self.transport.write_eof()
 
     async def drain(self) -> None:
         while self.congested:
-            self._writable = asyncio.get_running_loop().create_future()
-            await self._writable
+            await self._signal()
+
+    def _hold(self, data: bytes) -> None:
+        self.buffer = self.buffer + data if self.buffer else data
+        if len(self.buffer) >= _MOST_BUFFERED and not self._full:
+            self._full = True
+            self.transport.pause_reading()
+
+    def _signal(self) -> Signal:
+        if self._changed is None:
+            self._changed = Signal()
+        return self._changed
+
+    def _wake(self) -> None:
+        if self._changed is not None:
+            self._changed.notify_now()
+
+    def _wake_by(self, due: float, now: float) -> None:
+        """One timer serves many waits: it is set again only when it has fired, or would fire too late."""
+        if self._timer is not None:
+            if self._timer_due <= due:
+                return
+            self._timer.cancel()
+        self._timer_due = due
+        self._timer = asyncio.get_running_loop().call_later(due - now + 0.001, self._timer_fired)
+
+    def _timer_fired(self) -> None:
+        self._timer = None
+        self._wake()
 
     def _resume_reading(self) -> None:
-        if self._full and not self.transport.is_closing():
+        if not self.transport.is_closing():
             self._full = False
             self.transport.resume_reading()
 
 
-def unread(transport: asyncio.Transport) -> bytes:
+def unread(transport: Any) -> bytes:
     """What the kernel still holds for a connection that has just failed."""
     raw, pieces = transport.get_extra_info("socket"), []
     with contextlib.suppress(OSError, ValueError):
         while raw is not None and (piece := os.read(raw.fileno(), _MOST_BUFFERED)):
             pieces.append(piece)
     return b"".join(pieces)
-
-
-def _wake(waiter: asyncio.Future[None] | None) -> None:
-    if waiter is not None and not waiter.done():
-        waiter.set_result(None)

@@ -7,7 +7,7 @@ and does not say whether a close was announced. A proxy needs all three.
 import asyncio
 import contextlib
 import ssl
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from typing import Any, cast
 
 from edged.net.stream import Stream, unread
@@ -38,9 +38,9 @@ class Tls(asyncio.Protocol):
     # As the socket's protocol.
 
     def connection_made(self, transport: asyncio.BaseTransport) -> None:
-        self._raw = cast(asyncio.Transport, transport)
+        self._raw: Any = transport
         self._stream.tls = True
-        self._stream.connection_made(cast(asyncio.Transport, self))
+        self._stream.connection_made(cast(Any, self))
         self.data_received(b"")
 
     def data_received(self, data: bytes) -> None:
@@ -100,9 +100,6 @@ class Tls(asyncio.Protocol):
                 self._raw.abort()
             self._flush()
 
-    def writelines(self, pieces: Iterable[bytes]) -> None:
-        self.write(b"".join(pieces))
-
     def write_eof(self) -> None:
         self._say_goodbye()
         self._raw.write_eof()
@@ -115,7 +112,7 @@ class Tls(asyncio.Protocol):
         self._raw.abort()
 
     def is_closing(self) -> bool:
-        return self._raw.is_closing()
+        return bool(self._raw.is_closing())
 
     def pause_reading(self) -> None:
         self._raw.pause_reading()
@@ -124,7 +121,7 @@ class Tls(asyncio.Protocol):
         self._raw.resume_reading()
 
     def get_write_buffer_size(self) -> int:
-        return self._raw.get_write_buffer_size()
+        return int(self._raw.get_write_buffer_size())
 
     def get_extra_info(self, name: str) -> Any:
         return self._raw.get_extra_info(name)

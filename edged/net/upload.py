@@ -3,9 +3,9 @@
 import tempfile
 from typing import ClassVar
 
-from edged.net.bodies import Readable
-from edged.net.heads import FramingError
+from edged.http.exchange import Readable
 from edged.net.origin import UploadError
+from edged.net.stream import FramingError
 
 IN_MEMORY = 1024 * 1024
 _ROOM = 1024**3

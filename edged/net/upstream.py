@@ -6,7 +6,6 @@ import functools
 import logging
 import ssl
 import time
-from dataclasses import dataclass
 from pathlib import Path
 from typing import NamedTuple
 
@@ -44,18 +43,22 @@ class UpstreamSettings(NamedTuple):
         return cls(*(getattr(route, name) for name in cls._fields))
 
 
-@dataclass
 class UpstreamServer:
-    server: Server
-    pool: OriginPool
-    probe: OriginPool
-    up: bool = True
-    resting_until: float = 0.0
-    """A server that hangs still accepts connections, so for a while that proves nothing."""
-    complained_at: float = -_COMPLAINT_INTERVAL
+    """One server of an origin, and its health."""
+
+    def __init__(self, server: Server, pool: OriginPool, probe: OriginPool) -> None:
+        self.server = server
+        self.pool = pool
+        self.probe = probe
+        self.up = True
+        self.resting_until = 0.0
+        """A server that hangs still accepts connections, so for a while that proves nothing."""
+        self.complained_at: float = -_COMPLAINT_INTERVAL
 
 
 class Upstream:
+    """The servers of one origin."""
+
     def __init__(self, spec: UpstreamSettings, stats: Stats) -> None:
         self._spec = spec
         self._stats = stats
@@ -72,8 +75,9 @@ class Upstream:
             affinity = request.affinity if request.sign_in is None else hash((id(request.sign_in),))
             start = (self._turn if affinity is None else affinity) % (len(healthy) or 1)
             members = healthy[start:] + healthy[:start] + [member for member in members if not member.up]
+        member: UpstreamServer
         for member in members:
-            started = time.monotonic()
+            started: float = time.monotonic()
             self._stats.origin["requests"] += 1
             try:
                 reply = await member.pool.call(request)
@@ -92,7 +96,7 @@ class Upstream:
                     raise
             else:
                 self._stats.observe("origin", time.monotonic() - started)
-                if self._spec.health_path is None:
+                if not member.up and self._spec.health_path is None:
                     member.up = True
                 return reply
         raise AssertionError("an origin has at least one server")
@@ -151,7 +155,7 @@ class Upstreams:
         specs = {route: UpstreamSettings.of(route.settings) for route in self.router.routes}
         self._all = {spec: Upstream(spec, stats) for spec in dict.fromkeys(specs.values())}
         self._by_route = {
-            each: self._all[specs[route]] for route in specs for each in (route, route.bypassing)
+            each: self._all[specs[route]] for route in specs for each in (route, route.bypassing())
         }
         self._tasks = Tasks()
 

@@ -1,111 +1,116 @@
-"""A request as the cache and the origin see it."""
+"""A request as the cache and the origin see it: routed, and with its key."""
 
 from __future__ import annotations
 
-from collections.abc import Container, Sequence
-from dataclasses import dataclass, field
+from typing import Final
 
 from edged.cache.index import StoredSlice
 from edged.cache.record import WHOLE, resource_key
-from edged.http import cache_control, locations, ranges, urls, vary
+from edged.compiled import Int
+from edged.http import request_rules, urls, vary
+from edged.http.cache_control import Directives
 from edged.http.headers import Headers, Line
+from edged.http.messages import Request
+from edged.http.ranges import RangeSpec
 from edged.http.routes import Route
-from edged.net.exchange import Exchange
 from edged.net.origin import OriginRequest, OriginResponse
-from edged.net.upstream import Upstream
+from edged.net.upstream import Upstream, Upstreams
+from edged.proxy import filters
 
-SLICE_SIZE = 1024 * 1024
+SLICE_SIZE: Final = 1024 * 1024
 
 
-@dataclass(frozen=True, slots=True)
 class WantedSlice:
     """The bytes that a request needs of one slice."""
 
-    spec: ranges.RangeSpec
-    aligned: bool
-    """Ask the origin for the whole slice, and not for the client's own range."""
-    version: StoredSlice | None = None
-    """It is to be joined to this piece."""
-
-    @property
-    def number(self) -> int:
-        return (self.spec.first or 0) // SLICE_SIZE
+    def __init__(self, spec: RangeSpec, aligned: bool, version: StoredSlice | None = None) -> None:
+        self.spec = spec
+        self.aligned = aligned
+        """Ask the origin for the whole slice, and not for the client's own range."""
+        self.version = version
+        """It is to be joined to this piece."""
+        self.number: int = (spec.first or 0) // SLICE_SIZE
 
     def held_by(self, piece: StoredSlice) -> bool:
         span = self.spec.span(piece.total)
         return piece.start <= span.start < piece.stop and span.stop <= piece.stop
 
 
-@dataclass(slots=True)
 class CacheRequest:
-    route: Route
-    upstream: Upstream
-    node: bytes
-    site: bytes
-    target: bytes
-    headers: Headers
-    chain: bytes | None = None
-    """For X-Forwarded-For."""
-    part: WantedSlice | None = None
-    url: bytes = field(init=False)
+    """A client's request, or one of edged's own, on its route."""
 
-    def __post_init__(self) -> None:
-        self.url = self.site + self.target
+    def __init__(self, request: Request, route: Route, upstream: Upstream, via: bytes, target: bytes) -> None:
+        """`via` is this node's Via line, and `target` is as the route has rewritten it."""
+        self.request = request
+        self.route = route
+        self.upstream = upstream
+        self.target = target
+        self.url: bytes = request.site + target
+        self.directives: Directives = request_rules.directives(request, route)
+        self.part: WantedSlice | None = None
+        self.left_out: Int = 0
+        """A `mask` of the client's headers that this request does without."""
+        self._via = via
+        self._whole: int | None = None
 
-    @classmethod
-    def of(
-        cls, exchange: Exchange, route: Route, upstream: Upstream, node: bytes, target: bytes
-    ) -> CacheRequest:
-        head = exchange.head
-        chain = b"%b, %b" % (head.forwarded_for, exchange.peer) if head.forwarded_for else exchange.peer
-        return cls(route, upstream, node, head.site, target, head.headers, chain)
+    def changed(self, left_out: Int, part: WantedSlice | None) -> CacheRequest:
+        other: CacheRequest = CacheRequest(self.request, self.route, self.upstream, self._via, self.target)
+        other.left_out, other.part = self.left_out | left_out, part
+        return other
+
+    def has(self, headers: Int) -> bool:
+        return self.request.headers.present & ~self.left_out & headers != 0
 
     def resource(self) -> int:
-        return resource_key(self.route.origin, self.url, self.part.number if self.part else WHOLE)
+        if self.part is not None:
+            return resource_key(self.route.origin, self.url, self.part.number)
+        if self._whole is None:
+            self._whole = resource_key(self.route.origin, self.url, WHOLE)
+        return self._whole
 
     def note_key(self) -> int:
         """Ranges and whole bodies are storable or not for different reasons, so each has its own note."""
-        return resource_key(self.route.origin, self.url, 0 if self.part else WHOLE)
-
-    def directives(self) -> cache_control.Directives:
-        return (
-            cache_control.of_request(self.headers)
-            if self.route.settings.client_cache_control
-            else cache_control.NONE
-        )
+        return self.resource() if self.part is None else resource_key(self.route.origin, self.url, 0)
 
     def selects(self, variant: vary.Variant | None) -> bool:
-        return variant is None or vary.matches(variant, self.headers)
+        return variant is None or vary.matches(variant, self.request.selecting(variant.names))
 
-    def outgoing(
-        self, method: bytes, omit: Container[bytes] = (), extra: Sequence[Line] = ()
-    ) -> OriginRequest:
-        scheme, _, authority = self.site.partition(b"://")
-        preserve_host = self.route.settings.preserve_host
-        block = b"%b%bVia: 1.1 %b (edged)\r\nX-Forwarded-Host: %b\r\nX-Forwarded-Proto: %b\r\n" % (
-            b"Host: %b\r\n" % authority if preserve_host else b"",
-            self.headers.serialize(omit),
-            self.node,
-            authority,
-            scheme,
-        )
-        if self.chain:
-            block += b"X-Forwarded-For: %b\r\n" % self.chain
-        for line in extra:
-            block += b"%b: %b\r\n" % line
-        return OriginRequest(method, self.target, block, has_host=preserve_host)
+    def to_origin(self, method: bytes, left_out: Int = 0, added: bytes = b"") -> OriginRequest:
+        request: Request = self.request
+        scheme, _, authority = request.site.partition(b"://")
+        preserve_host: bool = self.route.settings.preserve_host
+        parts: list[bytes] = [b"Host: ", authority, b"\r\n"] if preserve_host else []
+        parts += (request.forwarded().block_without(self.left_out | left_out), self._via)
+        parts += (b"X-Forwarded-Host: ", authority, b"\r\nX-Forwarded-Proto: ", scheme, b"\r\n")
+        if request.peer:
+            before: bytes | None = request.forwarded_for()
+            parts += (b"X-Forwarded-For: ", before + b", " if before else b"", request.peer, b"\r\n")
+        parts.append(added)
+        return OriginRequest(method, self.target, b"".join(parts), preserve_host)
 
-    async def call(self, request: OriginRequest) -> OriginResponse:
-        """Send a request to the route's origin. A Location that names the origin comes naming the site."""
-        reply = await self.upstream.call(request)
-        if self.route.settings.rewrite_location:
-            reply.headers = locations.rewritten(reply.headers, self.route.own_sites, self.site)
-        return reply
+    async def send(self, outgoing: OriginRequest) -> OriginResponse:
+        response: OriginResponse = await self.upstream.call(outgoing)
+        response.head = filters.from_origin(response.head, self.route, self.request.site)
+        return response
 
     def own_target(self, reference: bytes | None) -> bytes | None:
         """The target that a Location names, if it is on this site, by its public name or the origin's."""
         found = urls.resolve(self.url, reference) if reference is not None else None
         if found is None:
             return None
-        ours = found[0] == self.site or found[0] in self.route.own_sites
-        return found[1] if ours else None
+        return found[1] if found[0] == self.request.site or found[0] in self.route.own_sites else None
+
+
+def via_line(node: str) -> bytes:
+    return b"Via: 1.1 %b (edged)\r\n" % node.encode()
+
+
+def own_request(upstreams: Upstreams, node: str, url: bytes, lines: list[Line]) -> CacheRequest | None:
+    """A request of edged's own, with only these headers. None if no route caches the URL."""
+    parts = urls.split(url)
+    route = upstreams.router.find(parts[0], parts[1]) if parts else None
+    if parts is None or route is None or route.bypass:
+        return None
+    request = Request(b"GET", parts[1], Headers(lines))
+    request.site, request.peer = parts[0], b""
+    return CacheRequest(request, route, upstreams.of(route), via_line(node), route.rewrite(parts[1]))

@@ -6,109 +6,110 @@
 
 Invariants:
 
-- A flight leaves WAITING exactly once, and that wakes everyone who waits on it.
-- `copy` is set only in SHARING and ENDED, so nothing private can reach a waiter.
-- A private origin reply has one owner: the flight until the leader takes it, and nobody once it is closed.
-- A flight can be joined only in WAITING and SHARING, and never after a purge that may cover it.
+- A fetch leaves WAITING exactly once, and that wakes everyone who waits on it.
+- `response` is set only in SHARING and ENDED, so nothing private can reach a waiter.
+- A `private` origin response is the leader's to close. A fetch with no leader closes it at once.
+- A fetch can be joined only in WAITING and SHARING, and never after a purge that may cover it.
 """
 
-import asyncio
-from enum import Enum, auto
+from __future__ import annotations
 
-from edged.cache.purge.purger import PurgeWatch
+from typing import Final
+
+from edged.cache.purge.watch import PurgeWatch
 from edged.cache.stored import StoredResponse
+from edged.compiled import Int
+from edged.fibers import Signal
+from edged.http.exchange import Exchange
 from edged.http.outcomes import Outcome, Reason
-from edged.net.exchange import Exchange
 from edged.net.origin import OriginError, OriginResponse
 from edged.proxy.cache_request import CacheRequest
 from policies import Source
 
+WAITING: Final = 0
+SHARING: Final = 1
+ENDED: Final = 2
+PRIVATE: Final = 3
+FAILED: Final = 4
 
-class FetchState(Enum):
-    WAITING = auto()
-    SHARING = auto()
-    ENDED = auto()
-    PRIVATE = auto()
-    FAILED = auto()
+_FETCHED, _MISS = Source.FETCHED, Outcome.MISS
 
 
 class Fetch:
-    def __init__(
-        self, ask: CacheRequest, resource: int, stale: StoredResponse | None, leader: Exchange | None
-    ) -> None:
-        self.ask = ask
-        self.resource = resource
+    """The state of one fetch. `Fetcher` moves it on."""
+
+    def __init__(self, asked: CacheRequest, stale: StoredResponse | None, leader: Exchange | None) -> None:
+        self.asked = asked
+        self.resource: int = asked.resource()
         """Where requests find it: under the resource that it asked for, and then the one that it got."""
         self.stale = stale
         self.leader = leader
-        """None for background work, and once the leader has left."""
-        self.source = Source.FETCHED
+        """None for background work."""
+        self.shared = False
+        """Others may join it from the start, and this process has the claim on its resource."""
+        self.source = _FETCHED
         self.unchanged = False
         """Send the client's own conditionals and range."""
-        self.for_head = leader is not None and leader.method == b"HEAD"
+        self.for_head: bool = leader is not None and leader.request.method == b"HEAD"
         """No client has asked for the body."""
-        self.count_request = leader is not None and stale is None
+        self.count_request = False
         """The policy is told of the leader's request when the response's key and size are known."""
-        self.ticket = PurgeWatch(ask.url)
+        self.watch = PurgeWatch(asked.url)
         self.stamp = 0
         self.sent_at = 0.0
 
-        self.state = FetchState.WAITING
-        self.outcome = Outcome.MISS
-        self.origin_status: int | None = None
+        self.state: Int = WAITING
+        self.outcome = _MISS
+        self.origin_status: Int = 0
         self.own_lines = b""
-        self.copy: StoredResponse | None = None
+        self.response: StoredResponse | None = None
+        self.private: OriginResponse | StoredResponse | None = None
         self.stored = False
         self.reason: Reason | None = None
         self.error: OriginError | None = None
-        self._private: OriginResponse | StoredResponse | None = None
-        self._decided = asyncio.Event()
+        self._changed: Signal | None = None
 
-    @property
     def joinable(self) -> bool:
-        if self.state is FetchState.WAITING:
-            return self.ticket.valid(None)
-        return self.state is FetchState.SHARING and self.reason is None and self.sharable()
+        if self.state == WAITING:
+            return self.watch.valid(None)
+        if self.state != SHARING or self.reason is not None or self.response is None:
+            return False
+        return self.watch.valid(self.response.record.tags)
 
-    def sharable(self) -> bool:
-        return self.copy is not None and self.ticket.valid(self.copy.record.tags)
+    async def reached(self, state: Int) -> None:
+        while self.state < state:
+            if self._changed is None:
+                self._changed = Signal()
+            await self._changed
 
-    async def decided(self) -> None:
-        await self._decided.wait()
+    def share(self, response: StoredResponse) -> None:
+        assert self.state == WAITING
+        self.response = response
+        self._enter(SHARING)
 
-    def share(self, copy: StoredResponse) -> None:
-        self._leave_waiting(FetchState.SHARING)
-        self.copy = copy
+    def keep_private(self, response: OriginResponse | StoredResponse, reason: Reason) -> None:
+        assert self.state == WAITING
+        self.reason = reason
+        if self.leader is not None:
+            self.private = response
+        elif isinstance(response, OriginResponse):
+            response.close()
+        self._enter(PRIVATE)
+
+    def fail(self, error: OriginError) -> None:
+        assert self.state == WAITING
+        # A copy, as the traceback leads back here, and that cycle would keep a stale body's chunks in Redis.
+        self.error = OriginError(error.cause, str(error))
+        self._enter(FAILED)
 
     def end(self) -> None:
         """Whatever happened, nobody is left waiting."""
-        if self.state is FetchState.WAITING:
+        if self.state == WAITING:
             self.fail(OriginError("reset", "the fetch was abandoned"))
-        elif self.state is FetchState.SHARING:
-            self.state = FetchState.ENDED
+        elif self.state == SHARING:
+            self._enter(ENDED)
 
-    def keep_private(self, response: OriginResponse | StoredResponse, reason: Reason) -> None:
-        self._leave_waiting(FetchState.PRIVATE)
-        self._private, self.reason = response, reason
-        if self.leader is None:
-            self.leader_left()
-
-    def fail(self, error: OriginError) -> None:
-        self._leave_waiting(FetchState.FAILED)
-        # A copy, as the traceback leads back here, and that cycle would keep a stale body's chunks in Redis.
-        self.error = OriginError(error.cause, str(error))
-
-    def take_private(self) -> OriginResponse | StoredResponse:
-        response, self._private = self._private, None
-        assert response is not None
-        return response
-
-    def leader_left(self) -> None:
-        response, self._private, self.leader = self._private, None, None
-        if isinstance(response, OriginResponse):
-            response.close()
-
-    def _leave_waiting(self, state: FetchState) -> None:
-        assert self.state is FetchState.WAITING
+    def _enter(self, state: Int) -> None:
         self.state = state
-        self._decided.set()
+        if self._changed is not None:
+            self._changed.notify()

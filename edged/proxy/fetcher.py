@@ -1,91 +1,83 @@
-"""Flies the flights: asks a peer or the origin, judges the answer, and stores it."""
+"""Carries out fetches: asks a peer or the origin, and commits the answer if it may be stored."""
 
-import asyncio
+from __future__ import annotations
+
 import sys
-from typing import Protocol
+from typing import Final, Protocol
+
+from xxhash import xxh3_64_intdigest as checksum
 
 from edged import clock
-from edged.cache.engine import Engine
-from edged.cache.purge.purger import Purger
+from edged.cache.owner import Owner
 from edged.cache.record import Record
 from edged.cache.spool import Spool, SpoolSpace
 from edged.cache.stored import StoredResponse
+from edged.compiled import Int
+from edged.fibers import Fiber, in_task
 from edged.http import freshness, validators
-from edged.http.headers import Line
+from edged.http.headers import Headers
 from edged.http.outcomes import Outcome, Reason
-from edged.net.exchange import status_line
 from edged.net.origin import OriginError, OriginRequest, OriginResponse, UploadError
 from edged.proxy import admission
 from edged.proxy.cache_request import SLICE_SIZE, CacheRequest
-from edged.proxy.fetch import Fetch, FetchState
-from edged.tasks import Tasks
-from policies import Removal, Source
+from edged.proxy.fetch import Fetch
+from edged.stats import Stats
+from policies import Source
 
-_RANGE_FIELDS = frozenset({b"range", b"if-range"})
+_RANGES: Int = validators.RANGES
 # A request that we make on many clients' behalf must not carry one client's limits.
-_CLIENTS_OWN = validators.CONDITIONALS | _RANGE_FIELDS
+_CLIENTS_OWN: Int = validators.CONDITIONALS | validators.RANGES
 # These say nothing of what the next client would get.
-_INCONCLUSIVE = (
-    Reason.AUTHORIZATION,
-    Reason.COOKIE,
-    Reason.PARTIAL,
-    Reason.NOT_MODIFIED,
-    Reason.ORIGIN_ERROR,
+_INCONCLUSIVE = frozenset(
+    {Reason.AUTHORIZATION, Reason.COOKIE, Reason.PARTIAL, Reason.NOT_MODIFIED, Reason.ORIGIN_ERROR}
 )
-_LARGEST_FOR_HEAD = 8 * 1024 * 1024
+_LARGEST_FOR_HEAD: Final = 8 * 1024 * 1024
 
 
 class Peers(Protocol):
-    def stamp(self) -> int: ...
+    """The other nodes of the mesh."""
 
-    def announce(self, copy: StoredResponse, stamp: int) -> None: ...
+    async def ask(self, url: bytes, headers: Headers | None) -> tuple[int, StoredResponse | None]:
+        """A stamp for `announce`; and, given a request's headers, a peer's response to it."""
 
-    async def fetch(self, ask: CacheRequest, resource: int) -> StoredResponse | None: ...
+    def announce(self, response: StoredResponse, stamp: int) -> None: ...
 
 
 class Fetcher:
-    def __init__(self, engine: Engine, purger: Purger, room: SpoolSpace) -> None:
+    """Runs one process's fetches, and lists those that other requests may join."""
+
+    def __init__(self, owner: Owner, peers: Peers | None, space: SpoolSpace, stats: Stats) -> None:
         self.fetches: dict[int, list[Fetch]] = {}
-        """By resource: the flights that are open to others."""
-        self.peers: Peers | None = None
-        self.tasks = Tasks()
-        self._engine = engine
-        self._purger = purger
-        self._room = room
+        """By resource."""
+        self.space = space
+        self._owner = owner
+        self._peers = peers
+        self._stats = stats
 
-    def launch(self, fetch: Fetch) -> asyncio.Task[None]:
-        """The flight outlives its leader, and others may join it."""
-        self._open(fetch)
-        self._list(fetch)
-        return self.tasks.spawn(self._fly(fetch))
+    def launch(self, fetch: Fetch) -> bool:
+        """Start a fetch that no client waits for, unless another process has one for its resource."""
+        fetch.shared = self._owner.tables.claim(fetch.resource) == 0
+        if fetch.shared:
+            self._open(fetch)
+            Fiber(self._run(fetch, None)).start()
+        return fetch.shared
 
-    async def fly_alone(self, fetch: Fetch) -> None:
-        """In the leader's own task, as the response is not expected to be storable."""
+    async def lead(self, fetch: Fetch, response: OriginResponse | None = None) -> None:
+        """Returns once the fetch has left WAITING. Given a `response`, it only stores that."""
         self._open(fetch)
-        try:
-            reply = await self._get_head(fetch)
-        except BaseException:
-            self._close(fetch)
-            raise
-        self._go_on(fetch, reply)
-
-    def adopt(self, fetch: Fetch, reply: OriginResponse, sent_at: float) -> None:
-        """Store a reply that was not fetched by a flight."""
-        self._open(fetch)
-        fetch.sent_at = sent_at
-        self._go_on(fetch, self._take_head(fetch, reply))
+        await self._run(fetch, response)
 
     def _open(self, fetch: Fetch) -> None:
-        self._purger.tickets.add(fetch.ticket)
-        if fetch.ask.site not in self._engine.recent_sites:
-            self._engine.recent_sites.append(fetch.ask.site)
-        fetch.stamp = self.peers.stamp() if self.peers else 0
+        self._owner.watches.open.add(fetch.watch)
+        self._owner.saw_site(fetch.asked.request.site)
+        if fetch.shared:
+            self._list(fetch)
 
     def _list(self, fetch: Fetch) -> None:
         self.fetches.setdefault(fetch.resource, []).append(fetch)
 
     def _unlist(self, fetch: Fetch) -> None:
-        listed = self.fetches.get(fetch.resource)
+        listed: list[Fetch] | None = self.fetches.get(fetch.resource)
         if listed is not None and fetch in listed:
             listed.remove(fetch)
             if not listed:
@@ -94,215 +86,227 @@ class Fetcher:
     def _close(self, fetch: Fetch) -> None:
         fetch.end()
         self._unlist(fetch)
-        self._purger.tickets.discard(fetch.ticket)
+        self._owner.watches.open.discard(fetch.watch)
+        if fetch.shared:
+            self._owner.tables.release(fetch.asked.resource())
 
-    def _go_on(self, fetch: Fetch, reply: OriginResponse | None) -> None:
-        if reply is None:
-            self._close(fetch)
-        else:
-            self.tasks.spawn(self._fly(fetch, reply))
-
-    async def _fly(self, fetch: Fetch, reply: OriginResponse | None = None) -> None:
+    async def _run(self, fetch: Fetch, response: OriginResponse | None) -> None:
+        """A body that has not all arrived is left to a fiber of its own."""
+        goes_on: bool = False
         try:
-            if reply is None and not await self._from_peer(fetch):
-                reply = await self._get_head(fetch)
-            if reply is not None:
-                await self._take_body(fetch, reply)
+            if self._peers is not None:
+                await self._ask_peers(fetch, self._peers, response is None)
+            if response is None and fetch.response is None:
+                response = await self._get_head(fetch)
+            if response is not None and self._take_head(fetch, response):
+                Fiber(self._take_body(fetch, response)).start()
+                goes_on = True
+            elif fetch.response is not None:
+                await self._commit(fetch, fetch.response)
         finally:
-            self._close(fetch)
+            if not goes_on:
+                self._close(fetch)
 
-    async def _from_peer(self, fetch: Fetch) -> bool:
-        if self.peers is None or fetch.stale is not None or fetch.ask.part is not None:
-            return False
-        copy = await self.peers.fetch(fetch.ask, fetch.resource)
-        if copy is None:
-            return False
-        fetch.outcome = Outcome.PEER
-        if fetch.source is Source.FETCHED:
-            fetch.source = Source.PEER
-        fetch.share(copy)
-        self._commit(fetch, copy)
-        return True
+    async def _ask_peers(self, fetch: Fetch, peers: Peers, unanswered: bool) -> None:
+        asked: CacheRequest = fetch.asked
+        directives = asked.directives
+        picky = directives.no_cache or directives.max_age is not None or directives.min_fresh is not None
+        wanted = unanswered and fetch.shared and fetch.stale is None and asked.part is None and not picky
+        fetch.stamp, response = await peers.ask(asked.url, asked.request.forwarded() if wanted else None)
+        if response is not None:
+            fetch.outcome = Outcome.PEER
+            if fetch.source is Source.FETCHED:
+                fetch.source = Source.PEER
+            fetch.share(response)
 
     async def _get_head(self, fetch: Fetch) -> OriginResponse | None:
-        """Decides the flight. Returns the reply if its body is still to be taken."""
+        """None if that has settled the fetch: it failed, or the stale response was confirmed."""
         while True:
             fetch.sent_at = clock.now()
             try:
-                reply = await fetch.ask.call(_request(fetch))
+                response: OriginResponse = await fetch.asked.send(_request(fetch))
             except OriginError as error:
                 fetch.fail(error)
                 return None
-            fetch.origin_status, stale = reply.status, fetch.stale
-            if reply.status == 101:
-                reply.close()
+            fetch.origin_status = response.status
+            if response.status == 101:
+                response.close()
                 fetch.fail(OriginError("protocol", "the origin switched protocols unasked"))
                 return None
-            if stale is None or reply.status != 304 or fetch.unchanged:
-                return self._take_head(fetch, reply)
-            reply.close()
-            if validators.confirms(stale.headers, reply.headers):
-                self._renew(fetch, reply)
+            if fetch.stale is None or response.status != 304 or fetch.unchanged:
+                return response
+            response.close()
+            if validators.confirms(fetch.stale.headers(), response.head.headers()):
+                self._renew(fetch, fetch.stale, response.head.headers())
                 return None
             self._discard_stale(fetch)
 
-    def _take_head(self, fetch: Fetch, reply: OriginResponse) -> OriginResponse | None:
-        ask, engine = fetch.ask, self._engine
-        headers = reply.headers = admission.dated(reply.headers)
-        if reply.status == 206:
-            verdict = admission.assess_partial(ask, headers, reply.length, fetch.sent_at)
+    def _take_head(self, fetch: Fetch, response: OriginResponse) -> bool:
+        """True if the response is storable, and more of its body is to come."""
+        record = self._assess(fetch, response)
+        if not isinstance(record, Record):
+            self._refuse(fetch, record, response)
+            return False
+        try:
+            data: bytes = response.take()
+        except OriginError as error:
+            response.close()
+            fetch.fail(error)
+            return False
+        length: Int = record.size if response.status == 206 else response.length
+        whole: bool = (
+            response.body.done and (length < 0 or length == len(data)) and len(data) <= self.space.largest
+        )
+        fetch.own_lines = admission.first_client_only(fetch.asked, response.head.headers())
+        if whole:
+            response.close()
+            record.size, record.digest = len(data), checksum(data)
+            fetch.share(StoredResponse(record, data, len(data)))
         else:
-            verdict = admission.assess(
-                ask, reply.status, status_line(reply.status, reply.reason), headers, fetch.sent_at
-            )
-        if fetch.stale is not None and reply.status in freshness.ERROR_STATUSES:
+            spool: Spool = Spool(self.space)
+            _append(spool, data, length)
+            fetch.share(StoredResponse(record, spool, length))
+        if fetch.asked.part is not None or not fetch.shared:
+            self._unlist(fetch)
+            fetch.resource = record.resource
+            self._list(fetch)
+        self._owner.tables.clear_note(fetch.asked.note_key())
+        return not whole
+
+    def _assess(self, fetch: Fetch, response: OriginResponse) -> Record | Reason:
+        if fetch.stale is not None and response.status in freshness.ERROR_STATUSES:
             stale = fetch.stale.record
             if freshness.usable_on_error(stale.freshness, clock.now() - stale.expires, 0):
-                verdict = Reason.STATUS
-        if isinstance(verdict, Record) and (reply.length or 0) > engine.largest:
-            verdict = Reason.TOO_LARGE
-        elif isinstance(verdict, Record) and fetch.for_head and (reply.length or 0) > _LARGEST_FOR_HEAD:
-            verdict = Reason.HEAD
-        if isinstance(verdict, Reason):
-            self._refuse(fetch, verdict, reply)
-            return None
-        fetch.own_lines = admission.first_client_only(ask, headers)
-        length = verdict.size if reply.status == 206 else reply.length
-        fetch.share(StoredResponse(verdict, Spool(self._room, engine.largest), length))
-        self._unlist(fetch)
-        fetch.resource = verdict.resource
-        self._list(fetch)
-        engine.notes.discard(ask.note_key())
-        return reply
+                return Reason.STATUS
+        if response.status == 206:
+            record = admission.assess_partial(
+                fetch.asked, response.head.headers(), response.length, fetch.sent_at
+            )
+        else:
+            record = admission.assess(fetch.asked, response.head, fetch.sent_at)
+        if response.length > self.space.largest and isinstance(record, Record):
+            return Reason.TOO_LARGE
+        if response.length > _LARGEST_FOR_HEAD and fetch.for_head and isinstance(record, Record):
+            return Reason.HEAD
+        return record
 
     def _refuse(self, fetch: Fetch, reason: Reason, response: OriginResponse | StoredResponse) -> None:
-        engine, ask = self._engine, fetch.ask
-        if (fetch.origin_status or 0) >= 500:
+        asked: CacheRequest = fetch.asked
+        if fetch.origin_status >= 500:
             reason = Reason.ORIGIN_ERROR
-        engine.stats.not_stored[reason] += 1
+        self._stats.not_stored[reason] += 1
         if reason not in _INCONCLUSIVE:
             self._discard_stale(fetch)
-        if reason is not Reason.PARTIAL or (ask.part and ask.part.aligned):
-            engine.note(ask.note_key(), reason)
+        if (asked.part is not None and asked.part.aligned) or reason != "partial":
+            self._owner.tables.note(asked.note_key(), reason, clock.now())
         fetch.keep_private(response, reason)
 
     def _discard_stale(self, fetch: Fetch) -> None:
         """The origin has something else now, so an error must not bring this back. A fresh copy stays."""
-        stale, fetch.stale = fetch.stale, None
-        item = self._engine.objects.get(stale.record.key) if stale is not None else None
-        if (
-            stale
-            and item
-            and item.value.generation == stale.record.generation
-            and clock.now() >= item.expires
-        ):
-            self._engine.remove(item.key, Removal.REPLACED)
+        entry = None if fetch.stale is None else fetch.stale.entry
+        fetch.stale = None
+        if entry is not None and clock.now() >= entry.item.expires:
+            self._owner.discard(entry)
 
-    def _renew(self, fetch: Fetch, reply: OriginResponse) -> None:
-        """RFC 9111 §4.3.4."""
-        assert fetch.stale is not None
-        stale, old = fetch.stale, fetch.stale.record
-        headers = validators.freshened(stale.headers, admission.dated(reply.headers))
-        line = old.head[: old.head.index(b"\n") + 1]
+    def _renew(self, fetch: Fetch, stale: StoredResponse, update: Headers) -> None:
+        head = stale.head.with_headers(validators.freshened(stale.headers(), update))
         fetch.outcome = Outcome.REVALIDATED
-        record = admission.assess(fetch.ask, old.status, line, headers, fetch.sent_at)
-        if isinstance(record, Reason):
-            self._refuse(
-                fetch,
-                record,
-                StoredResponse(admission.unstorable_copy(old, line, headers), stale.body, stale.length),
-            )
-            return
-        record.size, record.digest = old.size, old.digest
-        record.part, record.offset, record.total, record.validator = (
-            old.part,
-            old.offset,
-            old.total,
-            old.validator,
-        )
-        if record.variant and old.variant and record.variant.names == old.variant.names:
-            record.variant = old.variant
-        record.chunks = old.chunks
-        fetch.own_lines = admission.first_client_only(fetch.ask, headers)
-        fetch.share(copy := StoredResponse(record, stale.body, stale.length))
-        self._commit(fetch, copy)
+        record = admission.renewed(fetch.asked, stale.record, head, fetch.sent_at)
+        if isinstance(record, Record):
+            fetch.own_lines = admission.first_client_only(fetch.asked, head.headers())
+            fetch.share(StoredResponse(record, stale.body, stale.length))
+        else:
+            once = admission.unstorable(stale.record, head)
+            self._refuse(fetch, record, StoredResponse(once, stale.body, stale.length))
 
-    async def _take_body(self, fetch: Fetch, reply: OriginResponse) -> None:
-        copy = fetch.copy
-        assert copy is not None and isinstance(copy.body, Spool)
-        spool = copy.body
+    async def _take_body(self, fetch: Fetch, origin: OriginResponse) -> None:
+        response = fetch.response
+        assert response is not None and isinstance(response.body, Spool)
+        spool: Spool = response.body
         try:
-            while not reply.body.done:
-                data = await reply.read()
-                if copy.length is not None and spool.size + len(data) > copy.length:
-                    raise OriginError("protocol", "the body is longer than its Content-Range")
-                spool.append(data)
+            whole = await self._fill(fetch, origin, spool, response.length)
+            if not whole or fetch.reason is not None or origin.may_be_cut_off():
+                self._give_up(fetch, fetch.reason or Reason.CUT_OFF)
+            else:
+                response.length = response.record.size = spool.size
+                response.record.digest = spool.digest()
+                if spool.size <= self.space.largest_in_memory:
+                    response.body = await response.whole()
+                await self._commit(fetch, response)
+            # Only now are readers woken, so that none sees the last byte before the response is stored.
+            if whole:
+                spool.finish()
+        finally:
+            spool.fail("the origin's body was not whole")
+            self._close(fetch)
+
+    async def _fill(self, fetch: Fetch, origin: OriginResponse, spool: Spool, length: Int) -> bool:
+        """Whether the whole body came. `fetch.reason` is set if it is too large to store."""
+        try:
+            while not origin.body.done and spool.failure is None:
+                spool.wake_readers()
                 if fetch.for_head and spool.size > _LARGEST_FOR_HEAD:
                     fetch.reason = Reason.HEAD
-                    break
+                    return False
                 if spool.overflowed is not None:
                     fetch.reason = spool.overflowed
-                    if not await spool.make_way():
-                        break
-            if reply.body.done and copy.length in (None, spool.size):
-                spool.finish()
+                    if not await in_task(spool.make_way()):
+                        return False
+                _append(spool, await origin.read(), length)
         except (OriginError, UploadError) as error:
             spool.fail(str(error))
+            return False
         finally:
-            reply.close()
-            spool.fail("the origin's body was not whole")
-        if not spool.done or fetch.reason is not None or reply.may_be_cut_off:
-            self._give_up(fetch, fetch.reason or Reason.CUT_OFF)
-            return
-        # Readers wake only after this turn, so none sees the last byte before the response is stored.
-        copy.length = copy.record.size = spool.size
-        copy.record.digest = spool.digest
-        if spool.size <= self._engine.hot.largest or spool.in_memory is not None:
-            copy.body = await copy.whole()
-        self._commit(fetch, copy)
+            origin.close()
+        fetch.reason = spool.overflowed
+        return spool.failure is None and (length < 0 or length == spool.size)
 
-    def _commit(self, fetch: Fetch, copy: StoredResponse) -> None:
-        engine, record = self._engine, copy.record
-        if fetch.count_request:
-            misses = engine.requested(record.key, record, record.size)
-            if fetch.leader is not None and fetch.leader.lru_misses is None:
-                fetch.leader.lru_misses = misses
-        if not fetch.ticket.valid(record.tags):
-            self._give_up(fetch, Reason.PURGED)
-            return
-        reason = engine.store(copy, fetch.source)
+    async def _commit(self, fetch: Fetch, response: StoredResponse) -> None:
+        reason, misses = await self._owner.commit(response, fetch.source, fetch.count_request, fetch.watch)
+        if fetch.count_request and fetch.leader is not None and fetch.leader.lru_misses is None:
+            fetch.leader.lru_misses = misses
         fetch.stored = reason is None
         if reason is not None:
             self._give_up(fetch, reason)
-        if self.peers is not None and fetch.outcome is not Outcome.PEER and reason is not Reason.SUPERSEDED:
-            self.peers.announce(copy, fetch.stamp)
+        if (
+            self._peers is not None
+            and fetch.outcome is not Outcome.PEER
+            and reason not in (Reason.SUPERSEDED, Reason.PURGED)
+        ):
+            self._peers.announce(response, fetch.stamp)
 
     def _give_up(self, fetch: Fetch, reason: Reason) -> None:
-        assert fetch.state is FetchState.SHARING
         fetch.reason = reason
-        self._engine.stats.not_stored[reason] += 1
-        self._engine.note(fetch.resource, reason)
+        self._stats.not_stored[reason] += 1
+        self._owner.tables.note(fetch.resource, reason, clock.now())
+
+
+def _append(spool: Spool, data: bytes, length: Int) -> None:
+    if 0 <= length < spool.size + len(data):
+        spool.fail("the body is longer than its Content-Range")
+    else:
+        spool.append(data)
 
 
 def _request(fetch: Fetch) -> OriginRequest:
-    ask, part = fetch.ask, fetch.ask.part
-    omit = frozenset[bytes]() if fetch.unchanged else _CLIENTS_OWN
-    extra: list[Line] = []
+    asked: CacheRequest = fetch.asked
+    left_out: Int = 0 if fetch.unchanged else _CLIENTS_OWN
+    added: bytes = b""
     if fetch.stale is not None and not fetch.unchanged:
-        extra += validators.conditions(fetch.stale.headers)
+        added = Headers(validators.conditions(fetch.stale.headers())).block
+    part = asked.part
     if part is not None and part.aligned:
-        omit |= _RANGE_FIELDS
+        left_out |= _RANGES
         # Some servers ignore a range that ends past the file.
         stop = min((part.number + 1) * SLICE_SIZE, part.version.total if part.version else sys.maxsize)
-        extra.append((b"Range", b"bytes=%d-%d" % (part.number * SLICE_SIZE, stop - 1)))
+        added += b"Range: bytes=%d-%d\r\n" % (part.number * SLICE_SIZE, stop - 1)
     elif part is not None:
-        omit -= _RANGE_FIELDS
+        left_out &= ~_RANGES
     elif fetch.for_head:
-        omit |= _RANGE_FIELDS
-    request = ask.outgoing(b"GET", omit, extra)
+        left_out |= _RANGES
+    request: OriginRequest = asked.to_origin(b"GET", left_out, added)
+    request.client = fetch.leader
     if part is not None:
         # Servers may give one file different validators, and then their slices could not be joined.
-        request.affinity = ask.note_key()
-    if fetch.leader is not None:
-        request.on_interim = fetch.leader.interim
+        request.affinity = asked.note_key()
     return request

@@ -1,305 +1,345 @@
-"""Finds the response to a GET or HEAD: in the cache, from a fetch under way, or by a fetch of its own."""
+"""Finds the response to a GET or HEAD that the hot tier did not answer.
 
-from dataclasses import dataclass, field
+It may come from Redis, from a fetch under way here or in another worker, or from a fetch of its own.
+"""
+
+from __future__ import annotations
+
+import asyncio
+from typing import Final
 
 from edged import clock
-from edged.cache.engine import Engine, charge
-from edged.cache.index import StoredSlice
+from edged.cache.index import IndexEntry, StoredSlice
+from edged.cache.owner import Owner
 from edged.cache.policy.shadow import Visit
+from edged.cache.store import Store
 from edged.cache.stored import StoredResponse
+from edged.compiled import Int
 from edged.http import freshness, validators, vary
 from edged.http.credentials import identifies_a_user
+from edged.http.exchange import Exchange
 from edged.http.freshness import Reuse
 from edged.http.outcomes import Forward, Outcome, Reason
-from edged.net.exchange import Exchange
 from edged.net.origin import OriginError, OriginResponse
+from edged.proxy import filters
 from edged.proxy.cache_request import CacheRequest
-from edged.proxy.fetch import Fetch, FetchState
+from edged.proxy.fetch import SHARING, WAITING, Fetch
 from edged.proxy.fetcher import Fetcher
-from policies import Item
+from edged.proxy.respond import Result, age_line, hit_lines, is_fresh
+from edged.proxy.siblings import Siblings
 
-# While one of these is the latest word on a URL, its requests do not wait for each other.
+# While one of these is the latest word on a URL, its requests do not wait for each other: a hit-for-miss.
 _UNSHARED = frozenset(
-    {
-        Reason.NO_STORE,
-        Reason.PRIVATE,
-        Reason.SET_COOKIE,
-        Reason.VARY,
-        Reason.STATUS,
-        Reason.NO_LIFETIME,
-        Reason.STREAM,
-        Reason.PARTIAL,
-        Reason.TOO_LARGE,
-        Reason.TOO_MANY_TAGS,
-    }
+    {Reason.NO_STORE, Reason.PRIVATE, Reason.SET_COOKIE, Reason.VARY, Reason.STATUS, Reason.NO_LIFETIME}
+    | {Reason.STREAM, Reason.PARTIAL, Reason.TOO_LARGE, Reason.TOO_MANY_TAGS}
 )
-_UNSHARED_SECONDS = 120.0
-_MOST_WAITS = 3
-_FLIGHTS_CONSIDERED = 16
-
-
-@dataclass(slots=True)
-class LookupResult:
-    response: StoredResponse | OriginResponse
-    outcome: Outcome
-    status: list[str] = field(default_factory=list)
-    """The parameters for Cache-Status."""
-    own_lines: bytes | None = None
-    """Set for the client whose own request fetched the response, which then gets no Age of ours."""
-
-    @classmethod
-    def hit(cls, copy: StoredResponse, expires: float, outcome: Outcome = Outcome.HIT) -> "LookupResult":
-        born = copy.record.born
-        ttl = round(expires - born) - int(clock.now() - born)
-        # A soft purge ends a lifetime within a second, and rounding must not show a stale copy as fresh.
-        return cls(copy, outcome, ["hit", f"ttl={min(ttl, 0) if outcome is Outcome.STALE else ttl}"])
+_ONE_CLIENTS = (Reason.NOT_MODIFIED, Reason.AUTHORIZATION, Reason.COOKIE)
+HIT_FOR_MISS_SECONDS: Final = 120.0
+_MOST_WAITS: Final = 3
+_FETCHES_CONSIDERED: Final = 16
+# Where a request cannot be handed to the process that has its response, it looks again this often.
+_POLL_SECONDS: Final = 0.005
+_LONGEST_POLLING: Final = 5.0
+_CONDITIONALS: Int = validators.CONDITIONALS
+_URI_MISS, _HIT, _PASS, _PEER = Forward.URI_MISS, Outcome.HIT, Outcome.PASS, Outcome.PEER
 
 
 class NotCached(Exception):
     """The client sent only-if-cached (RFC 9111 §5.2.1.7)."""
 
 
+class Sources:
+    """Where one process gets responses from."""
+
+    def __init__(self, store: Store, owner: Owner, fetcher: Fetcher, siblings: Siblings | None) -> None:
+        self.store = store
+        self.owner = owner
+        self.fetcher = fetcher
+        self.siblings = siblings
+
+
 class Lookup:
     """One request's search. `run` raises `OriginError` if nothing usable is to be had."""
 
-    def __init__(self, engine: Engine, fetcher: Fetcher, exchange: Exchange, ask: CacheRequest) -> None:
-        self.forward = Forward.URI_MISS
-        self._engine = engine
-        self._fetcher = fetcher
+    def __init__(self, sources: Sources, exchange: Exchange, asked: CacheRequest) -> None:
+        self._sources = sources
+        self._owner: Owner = sources.owner
         self._exchange = exchange
-        self._ask = ask
-        self.resource = ask.resource()
-        self._directives = ask.directives()
-        self._item: Item | None = None
+        self._asked = asked
+        self._resource: int = asked.resource()
+        self._began: float = clock.now()
+        self._forward = _URI_MISS
         self._stale: StoredResponse | None = None
-        self._began = clock.now()
         self._counted = False
-        self._sets_lru_misses = False
-        """A request for several slices counts by its first."""
+        self._lru_has_copy = False
         self._names: tuple[bytes, ...] = ()
         """What the URL is known to vary on."""
+        self._elsewhere: Int = 0
+        """The id of another process that has the response, or is fetching it."""
 
-    async def run(self) -> LookupResult:
-        patient = not (self._directives.has("no-cache") or self._directives.seconds("max-age") == 0)
-        for waits in range(_MOST_WAITS + 1):
-            if (answer := await self._from_cache()) is not None:
-                return answer
-            if self._directives.has("only-if-cached"):
-                raise NotCached
-            # A HEAD is fetched as a GET, so that it fills the cache, unless that has just proved useless.
-            if self._exchange.method == b"HEAD" and self._stale is None and self._expect_unshared():
-                return await self._head()
-            if not patient or waits == _MOST_WAITS or self._expect_unshared():
+    async def run(self) -> Result:
+        directives, tables = self._asked.directives, self._owner.tables
+        patient: bool = not directives.no_cache and directives.max_age != 0
+        waits: Int = 0
+        result: Result | None = None
+        while result is None:
+            version: Int = tables.version(self._resource)
+            self._stale, self._elsewhere = None, 0
+            if self._owner.may_have(self._resource) and (result := await self._from_cache()) is not None:
                 break
-            fetch = self._joinable()
-            if fetch is None:
-                return await self._lead(shared=True)
-            answer, patient = await self._join(fetch)
-            if answer is not None:
-                return answer
-        return await self._lead(shared=False)
+            if not self._elsewhere:
+                if directives.only_if_cached:
+                    raise NotCached
+                unshared: bool = self._expect_unshared()
+                # A HEAD is fetched as a GET, so that it fills the cache, unless that has just proved useless.
+                if unshared and self._stale is None and self._exchange.request.method == b"HEAD":
+                    return await self._head()
+                if unshared or not patient or waits >= _MOST_WAITS:
+                    return await self._lead(False)
+                if (fetch := self._joinable()) is not None:
+                    waits += 1
+                    result, patient = await self._join(fetch)
+                    continue
+                self._elsewhere = tables.claim(self._resource)
+            if self._elsewhere:
+                result = await self._from_sibling()
+                patient &= clock.now() - self._began < _LONGEST_POLLING
+            elif tables.version(self._resource) == version:
+                return await self._lead(True)
+            else:  # Another worker stored it, and gave up its claim, since the cache was looked at.
+                tables.release(self._resource)
+                waits += 1
+        return result
 
-    async def _from_cache(self) -> LookupResult | None:
-        self._item, copy = await self._load()
-        item, self._stale = self._item, None
-        if item is None or copy is None:
+    async def _from_cache(self) -> Result | None:
+        response: StoredResponse | None = await self._load()
+        if response is None:
             return None
-        first = self._count(item.key)
-        now, record, part = clock.now(), copy.record, self._ask.part
-        age = now - record.born
+        asked, entry, record = self._asked, response.entry, response.record
+        assert entry is not None
+        now: float = clock.now()
+        if asked.part is None and not self._counted and is_fresh(response, asked.directives, now):
+            result: Result = Result(response, _HIT, hit_lines(response, now))
+            result.is_hit = True
+            return result
+        item = entry.item
+        current: bool = now < item.fresh_until
         verdict = freshness.reuse(
-            record.freshness, self._directives, age, now - item.expires, now < item.fresh_until
+            record.freshness, asked.directives, now - record.born, now - item.expires, current
         )
-        if part is not None and part.version is not None:
+        joined: bool = asked.part is not None and asked.part.version is not None
+        if joined:
             verdict = Reuse.FRESH  # The piece that it joins was checked, and this is the same version.
-        if first:
-            self._shadow(copy, item.key, fetching=verdict in (Reuse.VALIDATE, Reuse.STALE_AND_REFRESH))
+        fetching = verdict in (Reuse.VALIDATE, Reuse.STALE_AND_REFRESH)
+        await self._count(response, fetching, verdict is not Reuse.VALIDATE and not joined)
         if verdict is Reuse.VALIDATE:
-            self._stale = copy
-            self.forward = Forward.REQUEST if now < item.fresh_until else Forward.STALE
+            self._stale, self._forward = response, Forward.REQUEST if current else Forward.STALE
             return None
-        if part is None or part.version is None:
-            self._engine.stats.hit_sources[item.value.source] += 1
         if verdict is Reuse.FRESH:
-            return LookupResult.hit(copy, item.expires)
-        if verdict is Reuse.STALE_AND_REFRESH and self._joinable() is None:
-            self._fetcher.launch(Fetch(self._ask, self.resource, copy, None))
-        return LookupResult.hit(copy, item.expires, Outcome.STALE)
+            return Result(response, _HIT, hit_lines(response, now))
+        if verdict is Reuse.STALE_AND_REFRESH and self._joinable() is None and not entry.removed:
+            self._sources.fetcher.launch(Fetch(asked, response, None))
+        # A soft purge ends a lifetime within a second, and rounding must not show a stale copy as fresh.
+        ttl = min(0, round(item.expires - record.born) - int(now - record.born))
+        return Result(response, Outcome.STALE, age_line(response, now) + filters.to_client(f"hit; ttl={ttl}"))
 
-    async def _load(self) -> tuple[Item | None, StoredResponse | None]:
-        engine, ask = self._engine, self._ask
-        # The second try is for an item that was replaced while Redis was being read.
+    async def _load(self) -> StoredResponse | None:
+        store: Store = self._sources.store
+        # The second try is for an entry that was replaced while Redis was being read.
         for _ in range(2):
-            item = engine.find(self.resource, ask.url, ask.selects)
-            if item is None:
-                break
-            self._names = item.value.variant.names if item.value.variant else ()
-            if not self._serves(item.value.piece):
-                self.forward = Forward.PARTIAL
-                return None, None
-            entry, copy = item.value, await engine.load(item)
-            if copy is not None or item.value is entry:
-                return item, copy
-        if (others := engine.index.variants(self.resource)) and (other := engine.objects.get(others[-1])):
-            self.forward, self._names = Forward.VARY_MISS, other.value.variant.names
-        return None, None
+            entry = self._select(await self._owner.find(self._resource))
+            if entry is None:
+                return None
+            response: StoredResponse | None = await store.load(entry)
+            if response is not None:
+                store.hot.touch(response)
+                return response
+            if not entry.removed:
+                if clock.now() - self._began < _LONGEST_POLLING:
+                    self._elsewhere = entry.writer
+                return None
+        return None
+
+    def _select(self, entries: list[IndexEntry]) -> IndexEntry | None:
+        for entry in entries:
+            if entry.url == self._asked.url:
+                self._names = () if entry.variant is None else entry.variant.names
+                if not self._asked.selects(entry.variant):
+                    self._forward = Forward.VARY_MISS
+                elif self._serves(entry.piece):
+                    return entry
+                else:
+                    self._forward = Forward.PARTIAL
+                    break
+        return None
 
     def _serves(self, piece: StoredSlice | None) -> bool:
-        part = self._ask.part
+        part = self._asked.part
         if part is None or piece is None:
             return piece is None
         return part.held_by(piece) and (part.version is None or part.version.same_version(piece))
 
-    def _count(self, key: int) -> bool:
-        """Whether this is the first time, the only one of which the policy is told."""
-        first, self._counted = not self._counted, True
-        if first:
-            self._engine.tell_policy(key)
-        return first
-
-    def _shadow(self, copy: StoredResponse, key: int, *, fetching: bool) -> None:
-        record, now = copy.record, clock.now()
-        visit = Visit(self._began if fetching else now, self._directives, fetching)
-        misses = self._engine.shadow.request(key, record, charge(record, copy.length or 0), now, visit)
-        if self._exchange.lru_misses is None:
-            self._exchange.lru_misses, self._sets_lru_misses = misses, True
+    async def _count(self, response: StoredResponse, fetching: bool, served: bool) -> None:
+        """Tell the policy and the shadow LRU of the request, once. Its first slice stands for all."""
+        if not self._counted:
+            self._counted, record = True, response.record
+            visit = Visit(
+                self._began if fetching else clock.now(), self._asked.directives.text, fetching, served
+            )
+            misses, has_copy = await self._owner.visit(record.key, record, max(0, response.length), visit)
+            if self._exchange.lru_misses is None:
+                self._exchange.lru_misses, self._lru_has_copy = misses, has_copy
 
     def _last_reason(self) -> Reason | None:
-        note = self._engine.notes.get(self._ask.note_key() if self._ask.part else self.resource)
-        return note.reason if note is not None and clock.now() - note.at < _UNSHARED_SECONDS else None
+        return self._owner.tables.reason(self._asked.note_key(), self._began, HIT_FOR_MISS_SECONDS)
 
     def _expect_unshared(self) -> bool:
         if self._stale is not None:
             terms = self._stale.record.freshness
             return terms.lifetime == 0 and not terms.stale_while_revalidate
-        reason = self._last_reason()
-        return (
+        reason, request = self._last_reason(), self._exchange.request
+        return reason is not None and (
             reason in _UNSHARED
-            or (reason is Reason.AUTHORIZATION and b"authorization" in self._ask.headers)
-            or (reason is Reason.COOKIE and identifies_a_user(self._ask.headers))
-            or (reason is Reason.HEAD and self._exchange.method == b"HEAD")
+            or (reason is Reason.AUTHORIZATION and b"authorization" in request.headers)
+            or (reason is Reason.COOKIE and identifies_a_user(request.forwarded()))
+            or (reason is Reason.HEAD and request.method == b"HEAD")
         )
 
     def _joinable(self) -> Fetch | None:
-        for fetch in self._fetcher.fetches.get(self.resource, [])[-_FLIGHTS_CONSIDERED:]:
-            if not fetch.joinable or fetch.ask.url != self._ask.url:
+        listed: list[Fetch] | None = self._sources.fetcher.fetches.get(self._resource)
+        fetch: Fetch
+        for fetch in listed[-_FETCHES_CONSIDERED:] if listed is not None else []:
+            if not fetch.joinable() or fetch.asked.url != self._asked.url:
                 continue
-            if fetch.copy is not None:
-                if self._suits(fetch.copy, clock.now()):
+            if fetch.response is not None:
+                if self._suits(fetch.response, clock.now()):
                     return fetch
-            elif not self._names or self._selection(fetch.ask) == self._selection(self._ask):
+            elif not self._names or self._selection(fetch.asked) == self._selection(self._asked):
                 return fetch
         return None
 
-    def _selection(self, ask: CacheRequest) -> vary.Variant:
-        return vary.select(
-            self._names, ask.headers, share_codings=ask.route.settings.normalize_accept_encoding
+    def _selection(self, asked: CacheRequest) -> vary.Variant:
+        share_codings = asked.route.settings.normalize_accept_encoding
+        return vary.select(self._names, asked.request.forwarded(), share_codings=share_codings)
+
+    def _suits(self, response: StoredResponse, when: float) -> bool:
+        piece = StoredSlice.of(response.record)
+        if not self._asked.selects(response.record.variant) or (
+            piece is not None and not self._serves(piece)
+        ):
+            return False
+        return self._reusable(response, when)
+
+    def _reusable(self, response: StoredResponse, when: float) -> bool:
+        terms = response.record.freshness
+        # In this order a lifetime of zero is never fresh, whatever `when` is.
+        age: float = max(0.0, when - response.record.born)
+        staleness: float = age - terms.lifetime
+        return (
+            freshness.reuse(terms, self._asked.directives, age, staleness, staleness < 0)
+            is not Reuse.VALIDATE
         )
 
-    def _suits(self, copy: StoredResponse, when: float) -> bool:
-        record = copy.record
-        piece = StoredSlice.of(record)
-        if not self._ask.selects(record.variant) or (piece is not None and not self._serves(piece)):
-            return False
-        return self._reusable(copy, when)
-
-    def _reusable(self, copy: StoredResponse, when: float) -> bool:
-        record = copy.record
-        # In this order a lifetime of zero is never fresh, whatever `when` is.
-        age = max(0.0, when - record.born)
-        staleness = age - record.freshness.lifetime
-        verdict = freshness.reuse(record.freshness, self._directives, age, staleness, staleness < 0)
-        return verdict is not Reuse.VALIDATE
-
-    async def _join(self, fetch: Fetch) -> tuple[LookupResult | None, bool]:
-        """The answer, or else whether waiting for another flight could help."""
-        waited = fetch.state is FetchState.WAITING
-        fetch.for_head &= self._exchange.method == b"HEAD"
-        await fetch.decided()
+    async def _join(self, fetch: Fetch) -> tuple[Result | None, bool]:
+        """The result, or else whether waiting for another fetch could help."""
+        waited: bool = fetch.state == WAITING
+        fetch.for_head &= self._exchange.request.method == b"HEAD"
+        await fetch.reached(SHARING)
         if fetch.error is not None:
             return self._after_failure(fetch.error), False
-        copy = fetch.copy
-        if copy is None:
-            fallback = self._stale_on_error(fetch.origin_status or 0)
-            return fallback, fetch.reason in (Reason.NOT_MODIFIED, Reason.AUTHORIZATION, Reason.COOKIE)
+        response = fetch.response
+        if response is None:
+            return self._stale_on_error(fetch.origin_status), fetch.reason in _ONE_CLIENTS
         # A slow origin must not make its own response too old for those who waited for it.
-        when = copy.record.fetched_at if waited and fetch.outcome is not Outcome.PEER else clock.now()
-        if not self._reusable(copy, when):
+        when = response.record.fetched_at if waited and fetch.outcome is not _PEER else clock.now()
+        if not self._reusable(response, when):
             return None, False
-        if not self._suits(copy, when):
-            self._names = copy.record.variant.names if copy.record.variant else ()
+        if not self._suits(response, when):
+            self._names = response.record.variant.names if response.record.variant else ()
             return None, True
-        if self._count(key := copy.record.key):
-            self._shadow(copy, key, fetching=True)
-        return LookupResult(
-            copy, Outcome.COLLAPSED, [*self._forwarded(fetch.origin_status), "collapsed"]
-        ), False
+        await self._count(response, True, False)
+        added = age_line(response, clock.now()) + self._status(fetch.origin_status, "; collapsed")
+        return Result(response, Outcome.COLLAPSED, added), False
 
-    async def _lead(self, *, shared: bool) -> LookupResult:
-        ask, stale = self._ask, self._stale
-        if stale is not None and not stale.record.freshness.revalidatable:
-            stale = stale if validators.CONDITIONALS.isdisjoint(ask.headers.values) else None
-        fetch = Fetch(ask, self.resource, stale, self._exchange)
-        fetch.count_request = not self._counted
+    async def _from_sibling(self) -> Result | None:
+        siblings = self._sources.siblings
+        if siblings is not None and self._asked.part is None and not self._exchange.relayed:
+            response = await siblings.relay(self._elsewhere, self._exchange)
+            if response is not None:
+                return Result(response, None, b"")
+        if not self._sources.store.link.up:
+            self._began = min(self._began, clock.now() - _LONGEST_POLLING)
+        await asyncio.sleep(_POLL_SECONDS)
+        return None
+
+    async def _lead(self, shared: bool) -> Result:
+        """If `shared`, this process has just claimed the resource."""
+        stale: StoredResponse | None = self._stale
+        if stale is not None and not stale.record.freshness.revalidatable and self._asked.has(_CONDITIONALS):
+            stale = None
+        fetch: Fetch = Fetch(self._asked, stale, self._exchange)
+        fetch.shared, fetch.count_request = shared, not self._counted
         # With nothing stored, the client's validator is the origin's to answer. If that yields only a 304,
         # the next request asks for the body, or else clients that all have it would keep it out of the cache.
-        fetch.unchanged = stale is None and self._last_reason() is not Reason.NOT_MODIFIED
+        fetch.unchanged = stale is None and not (
+            self._asked.has(_CONDITIONALS) and self._last_reason() is Reason.NOT_MODIFIED
+        )
+        self._exchange.shielded = shared
         try:
-            if shared:
-                self._fetcher.launch(fetch)
-                await fetch.decided()
-            else:
-                await self._fetcher.fly_alone(fetch)
-        except BaseException:
-            fetch.leader_left()
-            raise
+            await self._sources.fetcher.lead(fetch)
+        finally:
+            self._exchange.shielded = False
         if fetch.error is not None:
             return self._after_failure(fetch.error)
         return self._as_leader(fetch)
 
-    def _as_leader(self, fetch: Fetch) -> LookupResult:
-        status = self._forwarded(fetch.origin_status)
-        if fetch.state is FetchState.PRIVATE:
-            if (fallback := self._stale_on_error(fetch.origin_status or 0)) is not None:
-                fetch.leader_left()
-                return fallback
-            response = fetch.take_private()
-            outcome = Outcome.PASS if isinstance(response, OriginResponse) else Outcome.REVALIDATED
-            return LookupResult(response, outcome, [*status, f"detail={fetch.reason}"], b"")
-        assert fetch.copy is not None
-        if fetch.stored:
-            status.append("stored")
-        if fetch.outcome is Outcome.PEER:
-            return LookupResult(fetch.copy, Outcome.PEER, [*status, "detail=peer"])
-        if fetch.reason is not None:
-            status.append(f"detail={fetch.reason}")
-        return LookupResult(fetch.copy, fetch.outcome, status, fetch.own_lines)
+    def _as_leader(self, fetch: Fetch) -> Result:
+        private, response = fetch.private, fetch.response
+        detail = "peer" if fetch.outcome is _PEER else fetch.reason
+        status: bytes = self._status(
+            fetch.origin_status,
+            ("; stored" if fetch.stored else "") + ("; detail=" + detail if detail else ""),
+        )
+        if response is not None:
+            own: bytes = age_line(response, clock.now()) if fetch.outcome is _PEER else fetch.own_lines
+            return Result(response, fetch.outcome, own + status)
+        assert private is not None
+        fallback: Result | None = self._stale_on_error(fetch.origin_status)
+        if fallback is None:
+            return Result(
+                private, _PASS if isinstance(private, OriginResponse) else Outcome.REVALIDATED, status
+            )
+        if isinstance(private, OriginResponse):
+            private.close()
+        return fallback
 
-    async def _head(self) -> LookupResult:
-        reply = await self._ask.call(self._ask.outgoing(b"HEAD"))
-        return LookupResult(reply, Outcome.PASS, self._forwarded(reply.status))
+    async def _head(self) -> Result:
+        response: OriginResponse = await self._asked.send(self._asked.to_origin(b"HEAD"))
+        return Result(response, _PASS, self._status(response.status, ""))
 
-    def _forwarded(self, origin_status: int | None) -> list[str]:
-        forward = f"fwd={self.forward}"
-        return [forward, f"fwd-status={origin_status}"] if origin_status else [forward]
+    def _status(self, origin_status: Int, more: str) -> bytes:
+        status = f"; fwd-status={origin_status}" if origin_status else ""
+        return filters.to_client("fwd=" + self._forward + status + more)
 
-    def _after_failure(self, error: OriginError) -> LookupResult:
-        answer = self._stale_on_error(None)
-        if answer is None:
+    def _after_failure(self, error: OriginError) -> Result:
+        result: Result | None = self._stale_on_error(0)
+        if result is None:
             raise OriginError(error.cause, str(error))
-        return answer
+        return result
 
-    def _stale_on_error(self, origin_status: int | None) -> LookupResult | None:
-        """None stands for an origin that did not answer."""
-        item, stale = self._item, self._stale
-        # An item that was removed while we waited may have been purged.
-        if stale is None or item is None or item.value is None:
+    def _stale_on_error(self, origin_status: Int) -> Result | None:
+        """0 stands for an origin that did not answer."""
+        stale: StoredResponse | None = self._stale
+        # An entry that was removed while we waited may have been purged.
+        if stale is None or stale.entry is None or stale.entry.removed:
             return None
-        if origin_status is not None and origin_status not in freshness.ERROR_STATUSES:
+        if origin_status and origin_status not in freshness.ERROR_STATUSES:
             return None
-        grace = self._ask.route.settings.stale_if_unreachable if origin_status is None else 0
-        if not freshness.usable_on_error(stale.record.freshness, clock.now() - item.expires, grace):
+        now: float = clock.now()
+        grace: float = 0 if origin_status else self._asked.route.settings.stale_if_unreachable
+        if not freshness.usable_on_error(stale.record.freshness, now - stale.entry.item.expires, grace):
             return None
-        if self._sets_lru_misses and self._engine.shadow.has_copy(item.key):
+        if self._lru_has_copy:
             self._exchange.lru_misses = 0
-        return LookupResult(stale, Outcome.STALE, [*self._forwarded(origin_status), "detail=stale-if-error"])
+        added = age_line(stale, now) + self._status(origin_status, "; detail=stale-if-error")
+        return Result(stale, Outcome.STALE, added)

@@ -1,123 +1,216 @@
-"""Writes a response to its client: a stored one with conditionals and ranges applied, or a relayed one."""
+"""The one writer of responses: a stored one with conditionals and ranges applied, or a relayed one.
+
+Each function writes what it can at once, and returns the work that is left, if any.
+"""
+
+from __future__ import annotations
 
 import contextlib
 import secrets
+from collections.abc import Coroutine
+from typing import Any
 
 from edged import clock
-from edged.cache.record import CHUNK_SIZE
-from edged.cache.stored import StoredResponse
-from edged.http import ranges, validators
-from edged.http.outcomes import cache_status
-from edged.net.exchange import Exchange, own_response, status_line
+from edged.cache.stored import MemoryFile, StoredResponse
+from edged.compiled import Int
+from edged.http import cache_control, freshness, ranges, validators
+from edged.http.cache_control import Directives
+from edged.http.exchange import Exchange
+from edged.http.headers import Headers, mask
+from edged.http.messages import ResponseHead, usual_head
+from edged.http.outcomes import Outcome
 from edged.net.origin import OriginResponse
-from edged.proxy.admission import dated
-from edged.proxy.lookup import LookupResult
+from edged.proxy import filters
 
-VIA = b"Via: 1.1 edged\r\n"
-_LENGTH = frozenset({b"content-length"})
-_NOT_IN_206 = validators.CHECKSUMS | {b"content-range"}
-_NOT_IN_HEAD = frozenset({b"content-digest"})
+Work = Coroutine[Any, Any, None] | None
 
-
-async def respond(exchange: Exchange, answer: LookupResult) -> None:
-    exchange.outcome = answer.outcome
-    ours = VIA + cache_status(*answer.status)
-    if isinstance(answer.response, OriginResponse):
-        answer.response.headers = dated(answer.response.headers)
-        await relay(exchange, answer.response, ours)
-        return
-    copy = answer.response
-    age = b"Age: %d\r\n" % max(0, clock.now() - copy.record.born)
-    await _send_copy(exchange, copy, (age if answer.own_lines is None else answer.own_lines) + ours)
+_CONDITIONALS: Int = validators.CONDITIONALS
+_RANGE: Int = mask([b"range"])
+_IF_RANGE: Int = mask([b"if-range"])
+_LENGTH: Int = mask([b"content-length"])
+_DIGEST: Int = mask([b"content-digest"])
+_TYPE: Int = mask([b"content-type"])
+_NO_DIRECTIVES: Directives = cache_control.NONE
 
 
-async def relay(exchange: Exchange, reply: OriginResponse, ours: bytes) -> None:
-    """Stream a reply as it arrives, and close it. `ours` are the lines to add."""
+class Result:
+    """What a search has found, and how to account for it."""
+
+    def __init__(
+        self, response: StoredResponse | OriginResponse, outcome: Outcome | None, added: bytes
+    ) -> None:
+        self.response = response
+        self.outcome = outcome
+        """None if another worker has accounted for it."""
+        self.added = added
+        """The header lines that it gains."""
+        self.is_hit = False
+        """It is fresh, and the owner is still to be told of the request."""
+
+
+def is_fresh(response: StoredResponse, directives: Directives, now: float) -> bool:
+    """Whether a response that is in the index answers a request with these directives as it stands."""
+    assert response.entry is not None
+    item = response.entry.item
+    if now >= item.fresh_until:
+        return False
+    if directives is _NO_DIRECTIVES:
+        return True
+    record = response.record
+    return (
+        freshness.reuse(record.freshness, directives, now - record.born, now - item.expires, True)
+        is freshness.Reuse.FRESH
+    )
+
+
+def age_line(response: StoredResponse, now: float) -> bytes:
+    return b"Age: %d\r\n" % max(0, now - response.record.born)
+
+
+def hit_lines(response: StoredResponse, now: float) -> bytes:
+    if now >= response.hit_lines_until:
+        record = response.record
+        born: float = record.born
+        age: Int = int(max(0.0, now - born))
+        ttl: Int = round(record.freshness.lifetime) - age
+        response.hit_lines = f"Age: {age}\r\n".encode() + filters.to_client(f"hit; ttl={ttl}")
+        response.hit_lines_until = born + age + 1
+    return response.hit_lines
+
+
+def send_stored(exchange: Exchange, response: StoredResponse, added: bytes) -> Work:
+    request: Headers = exchange.request.headers
+    head: ResponseHead = response.head
+    total: Int = response.length
+    if request.present & _CONDITIONALS and _not_modified(request, response):
+        if response.head_of_304 is None:
+            response.head_of_304 = usual_head(304, response.headers().without(validators.NOT_IN_304))
+        exchange.respond(response.head_of_304, added, b"")
+        return None
+    spans: list[range] | None = wanted_spans(exchange, response) if request.present & _RANGE else None
+    if spans is None:
+        if exchange.request.method == b"HEAD":
+            head = head.without(_DIGEST)
+        exchange.start(head, added, total)
+        return _send_body(exchange, response, 0, total)
+    if not spans:
+        detail = "hit" if b"; hit" in added else "detail=range"
+        outcome = exchange.outcome
+        exchange.fail(
+            416,
+            "the range is outside the body",
+            detail,
+            clock.wall(),
+            b"Content-Range: bytes */%d\r\n" % total,
+        )
+        exchange.outcome = outcome
+        return None
+    if response.head_of_206 is None:
+        response.head_of_206 = usual_head(206, response.headers().without(validators.OF_ONE_MESSAGE))
+    if len(spans) > 1:
+        return _send_parts(exchange, response, response.head_of_206, spans, added)
+    start: Int = spans[0].start
+    stop: Int = spans[0].stop
+    exchange.start(response.head_of_206, ranges.content_range(start, stop, total) + added, stop - start)
+    return _send_body(exchange, response, start, stop)
+
+
+def wanted_spans(exchange: Exchange, response: StoredResponse) -> list[range] | None:
+    """None for the whole body, and empty if no range can be satisfied."""
+    request: Headers = exchange.request.headers
+    if exchange.request.method != b"GET" or response.head.status != 200 or response.length < 0:
+        return None
+    if request.present & _IF_RANGE and not validators.range_applies(
+        request, response.headers(), clock.wall()
+    ):
+        return None
+    spans: list[range] | None = ranges.spans(ranges.parse_range(request.get(b"range")), response.length)
+    # A client would take Content-Encoding to describe the multipart body.
+    return None if spans and len(spans) > 1 and b"content-encoding" in response.headers() else spans
+
+
+def relay(exchange: Exchange, response: OriginResponse, added: bytes) -> Work:
+    """Pass a response on as it arrives, and close it."""
+    head: ResponseHead = response.head
+    streaming: bool = False
     try:
         # With no body to frame, the origin's Content-Length describes the one that a GET would have.
-        described = exchange.method == b"HEAD" or reply.status == 304
-        head = status_line(reply.status, reply.reason) + reply.headers.serialize(() if described else _LENGTH)
-        exchange.start(reply.status, head + ours, None if described else reply.length)
-        if not (reply.connection.buffer or reply.body.done):
-            exchange.flush()
-        while exchange.wants_body and not reply.body.done:
-            await exchange.write(await reply.read())
+        if exchange.request.method == b"HEAD" or response.status == 304:
+            exchange.start(head, added, -1)
+        else:
+            exchange.start(head.without(_LENGTH), added, response.length)
+        if exchange.wants_body():
+            exchange.write(response.take())
+            streaming = not response.body.done
+        if streaming:
+            return _relay_rest(exchange, response)
+        exchange.finish()
+        return None
+    finally:
+        if not streaming:
+            response.close()
+
+
+async def _relay_rest(exchange: Exchange, response: OriginResponse) -> None:
+    try:
+        exchange.flush()
+        while not response.body.done:
+            await exchange.drain()
+            exchange.write(await response.read())
         exchange.finish()
     finally:
-        reply.close()
+        response.close()
 
 
-async def _send_copy(exchange: Exchange, copy: StoredResponse, ours: bytes) -> None:
-    record, request = copy.record, exchange.head.headers
-    if not validators.CONDITIONALS.isdisjoint(request.values) and validators.not_modified(
-        request, record.status, copy.headers, clock.wall()
-    ):
-        exchange.respond(304, status_line(304) + copy.headers.serialize(validators.NOT_IN_304) + ours, b"")
-        return
-    spans, total = wanted_spans(exchange, copy), copy.length
-    if spans is None or total is None:
-        head = record.head
-        if exchange.method == b"HEAD":
-            head = head[: head.index(b"\n") + 1] + copy.headers.serialize(_NOT_IN_HEAD)
-        exchange.start(record.status, head + ours, total)
-        if exchange.wants_body:
-            await _write(exchange, copy, 0, None)
-    elif not spans:
-        head, body = own_response(
-            416, "the range is outside the body", "hit" if b"; hit" in ours else "detail=range"
-        )
-        exchange.respond(416, head + b"Content-Range: bytes */%d\r\n" % total, body)
-        return
-    elif len(spans) == 1:
-        head = status_line(206) + copy.headers.serialize(_NOT_IN_206) + ranges.content_range(spans[0], total)
-        exchange.start(206, head + ours, len(spans[0]))
-        await _write(exchange, copy, spans[0].start, spans[0].stop)
-    else:
-        await _write_parts(exchange, copy, spans, total, ours)
+def _not_modified(request: Headers, response: StoredResponse) -> bool:
+    now: float = clock.wall() if request.get(b"if-none-match") is None else 0.0
+    return validators.not_modified(request, response.head.status, response.headers(), now)
+
+
+def _send_body(exchange: Exchange, response: StoredResponse, start: Int, stop: Int) -> Work:
+    """A negative `stop` means to the end."""
+    body = response.body
+    if not exchange.wants_body():
+        pass
+    elif not (response.in_memory() and exchange.takes_at_once(stop - start)):
+        return _stream(exchange, response, start, stop)
+    elif isinstance(body, MemoryFile):
+        exchange.write_file(body.descriptor, body.view, start, stop)
+    elif isinstance(body, bytes):
+        exchange.write(body if stop - start == len(body) else memoryview(body)[start:stop])
+    exchange.finish()
+    return None
+
+
+async def _stream(exchange: Exchange, response: StoredResponse, start: Int, stop: Int) -> None:
+    exchange.flush()
+    await _write(exchange, response, start, None if stop < 0 else stop)
     exchange.finish()
 
 
-def wanted_spans(exchange: Exchange, copy: StoredResponse) -> list[range] | None:
-    """None for the whole body, and empty if no range can be satisfied."""
-    request = exchange.head.headers
-    if (
-        b"range" not in request
-        or exchange.method != b"GET"
-        or copy.record.status != 200
-        or copy.length is None
-    ):
-        return None
-    if not validators.range_applies(request, copy.headers, clock.wall()):
-        return None
-    spans = ranges.spans(ranges.parse_range(request.get(b"range")), copy.length)
-    # A client would take Content-Encoding to describe the multipart body.
-    return None if spans and len(spans) > 1 and b"content-encoding" in copy.headers else spans
+async def _write(exchange: Exchange, response: StoredResponse, start: int, stop: int | None) -> None:
+    async with contextlib.aclosing(response.read(start, stop)) as pieces:
+        async for piece in pieces:
+            exchange.write(piece)
+            await exchange.drain()
 
 
-async def _write_parts(
-    exchange: Exchange, copy: StoredResponse, spans: list[range], total: int, ours: bytes
+async def _send_parts(
+    exchange: Exchange, response: StoredResponse, head: ResponseHead, spans: list[range], added: bytes
 ) -> None:
     """multipart/byteranges (RFC 9110 §14.6)."""
     boundary = secrets.token_hex(16).encode()
-    kind = b"".join(b"Content-Type: %b\r\n" % value for value in copy.headers.all(b"content-type"))
+    kind = b"".join([b"Content-Type: %b\r\n" % value for value in head.headers().all(b"content-type")])
     openings = [
-        b"\r\n--%b\r\n%b%b\r\n" % (boundary, kind, ranges.content_range(span, total)) for span in spans
+        b"\r\n--%b\r\n%b%b\r\n"
+        % (boundary, kind, ranges.content_range(span.start, span.stop, response.length))
+        for span in spans
     ]
     closing = b"\r\n--%b--\r\n" % boundary
-    head = status_line(206) + copy.headers.serialize(_NOT_IN_206 | {b"content-type"})
-    head += b"Content-Type: multipart/byteranges; boundary=%b\r\n" % boundary
-    exchange.start(206, head + ours, sum(map(len, openings)) + sum(map(len, spans)) + len(closing))
+    added = b"Content-Type: multipart/byteranges; boundary=%b\r\n%b" % (boundary, added)
+    exchange.start(head.without(_TYPE), added, sum(map(len, openings)) + sum(map(len, spans)) + len(closing))
     for opening, span in zip(openings, spans, strict=True):
-        await exchange.write(opening)
-        await _write(exchange, copy, span.start, span.stop)
-    await exchange.write(closing)
-
-
-async def _write(exchange: Exchange, copy: StoredResponse, start: int, stop: int | None) -> None:
-    if isinstance(copy.body, bytes) and len(copy.body) <= CHUNK_SIZE:
-        await exchange.write(copy.body[start:stop])
-        return
-    exchange.flush()
-    async with contextlib.aclosing(copy.read(start, stop)) as pieces:
-        async for piece in pieces:
-            await exchange.write(piece)
+        exchange.write(opening)
+        await _write(exchange, response, span.start, span.stop)
+    exchange.write(closing)
+    exchange.finish()

@@ -3,25 +3,28 @@
 Pieces are joined only if they have the same strong validator and total length (RFC 9111 §3.4).
 """
 
+from __future__ import annotations
+
 import contextlib
-import dataclasses
-from collections.abc import AsyncGenerator, Callable, Iterator
+from collections.abc import AsyncGenerator
 
 from edged import clock
-from edged.cache.engine import Engine
-from edged.cache.index import StoredSlice
+from edged.cache.index import IndexEntry, StoredSlice
 from edged.cache.record import resource_key
-from edged.cache.stored import BodyError, StoredResponse
-from edged.http import validators
+from edged.cache.spool import Spool
+from edged.cache.stored import BodyError, Piece, StoredResponse
+from edged.compiled import Int
+from edged.http import ranges, validators
+from edged.http.exchange import Exchange
+from edged.http.headers import mask
 from edged.http.outcomes import Outcome, Reason
 from edged.http.ranges import RangeSpec
-from edged.net.exchange import Exchange
 from edged.net.origin import OriginError, OriginResponse
+from edged.proxy import filters
 from edged.proxy.cache_request import SLICE_SIZE, CacheRequest, WantedSlice
-from edged.proxy.lookup import Lookup, LookupResult, NotCached
-from edged.proxy.respond import wanted_spans
+from edged.proxy.lookup import HIT_FOR_MISS_SECONDS, Lookup, NotCached, Sources
+from edged.proxy.respond import Result, age_line, wanted_spans
 from edged.proxy.resume import from_origin
-from policies import Item, Removal
 
 _UNSLICEABLE = (
     Reason.NO_STORE,
@@ -31,10 +34,8 @@ _UNSLICEABLE = (
     Reason.VARY,
     Reason.COOKIE,
 )
-
-
-_UNJOINABLE_SECONDS = 120.0
 _GONE = (404, 410, 416)
+_RANGE: Int = mask([b"range"])
 
 
 class VersionChanged(BodyError):
@@ -45,88 +46,126 @@ class NotASlice(BodyError):
     """The origin answered the request for a slice with something else."""
 
 
+def may_be_sliced(sources: Sources, exchange: Exchange, asked: CacheRequest) -> bool:
+    return exchange.request.method == b"GET" and (
+        asked.has(_RANGE) or sources.owner.may_have_slices(asked.resource())
+    )
+
+
+async def find(sources: Sources, exchange: Exchange, asked: CacheRequest) -> Result | None:
+    """None if the origin should get the request as it is."""
+    specs, whole = ranges.parse_range(exchange.request.headers.get(b"range")), asked.resource()
+    stored = await sources.owner.find(whole) if sources.owner.may_have(whole) else []
+    if len(specs) > 1 or _selected(asked, stored) or _arriving(sources, whole, specs):
+        return await Lookup(sources, exchange, asked).run()
+    return await Sliced(sources, exchange, asked).answer(specs[0] if specs else None)
+
+
+def _selected(asked: CacheRequest, entries: list[IndexEntry]) -> list[IndexEntry]:
+    return [entry for entry in entries if entry.url == asked.url and asked.selects(entry.variant)]
+
+
+def _arriving(sources: Sources, whole: int, specs: list[RangeSpec]) -> bool:
+    """Whether a whole body under way is the best source: it is near the range, or ranges are ignored."""
+    first = specs[0].first if specs else 0
+    for fetch in sources.fetcher.fetches.get(whole, ()):
+        if fetch.response is not None and isinstance(spool := fetch.response.body, Spool):
+            return fetch.asked.part is not None or (first is not None and first < spool.size + SLICE_SIZE)
+    return False
+
+
 def _within_slice(first: int, stop: int | None) -> RangeSpec:
     slice_stop = (first // SLICE_SIZE + 1) * SLICE_SIZE
     return RangeSpec(first, min(stop or slice_stop, slice_stop) - 1)
 
 
+def _starts(span: range) -> list[int]:
+    return [span.start, *range((span.start // SLICE_SIZE + 1) * SLICE_SIZE, span.stop, SLICE_SIZE)]
+
+
+def _covers(piece: StoredSlice | None, part: WantedSlice) -> bool:
+    return piece is not None and part.held_by(piece) and piece.same_version(part.version or piece)
+
+
 class Sliced:
     """One request's way through the slices, and then the body that they make up."""
 
-    def __init__(
-        self, engine: Engine, exchange: Exchange, ask: CacheRequest, search: Callable[[CacheRequest], Lookup]
-    ) -> None:
-        self._engine = engine
+    def __init__(self, sources: Sources, exchange: Exchange, asked: CacheRequest) -> None:
+        self._sources = sources
         self._exchange = exchange
-        self._ask = ask
-        self._search = search
-        self._note_key = resource_key(ask.route.origin, ask.url, 0)
+        self._asked = asked
+        self._note_key = resource_key(asked.route.origin, asked.url, 0)
+        self._stored: dict[int, IndexEntry] = {}
+        """By number, as of the last `_refresh`."""
         self._in_hand: dict[int, StoredResponse] = {}
         self._version: StoredSlice | None = None
 
-    async def answer(self, spec: RangeSpec | None) -> LookupResult | None:
-        """`spec` is None for the whole object. Returns None if the origin should get the request as it is."""
-        engine, note = self._engine, self._engine.notes.get(self._note_key)
-        known = self._version = self._known_piece()
+    async def answer(self, spec: RangeSpec | None) -> Result | None:
+        """`spec` is None for the whole object."""
+        known = self._version = await self._refresh()
         if spec is None:
-            complete = (
-                known
-                and known.validator
-                and all(self._held(at, known.total) for at in self._starts(range(known.total)))
-            )
-            return (complete and await self._attempt(RangeSpec(0, None))) or await self._whole()
-        if note is not None and note.reason is Reason.PARTIAL and clock.now() - note.at < _UNJOINABLE_SECONDS:
-            return None
-        answer = await self._attempt(spec)
-        # Players open with this range. If its slices cannot be joined, the whole object can still be stored.
-        if answer is None and spec == (0, None) and self._version and self._version.total <= engine.largest:
+            joinable = known is not None and known.validator is not None
+            if known and joinable and self._first_missing(range(known.total)) is None:
+                return await self._attempt(RangeSpec(0, None), known) or await self._whole()
             return await self._whole()
-        return answer
+        if (
+            self._sources.owner.tables.reason(self._note_key, clock.now(), HIT_FOR_MISS_SECONDS)
+            is Reason.PARTIAL
+        ):
+            return None
+        result = await self._attempt(spec, known)
+        # Players open with this range. If its slices cannot be joined, the whole object can still be stored.
+        storable = self._version is not None and self._version.total <= self._sources.fetcher.space.largest
+        if result is None and (spec.first, spec.last) == (0, None) and storable:
+            return await self._whole()
+        return result
 
-    async def _whole(self) -> LookupResult:
-        headers = self._ask.headers.without({b"range", b"if-range"})
-        return await self._search(dataclasses.replace(self._ask, headers=headers)).run()
+    async def _search(self, left_out: Int, part: WantedSlice | None) -> Result:
+        return await Lookup(self._sources, self._exchange, self._asked.changed(left_out, part)).run()
 
-    async def _attempt(self, spec: RangeSpec) -> LookupResult | None:
-        for _ in range(2):
-            with contextlib.suppress(VersionChanged):
-                return await self._answer(spec, self._known_piece())
+    async def _whole(self) -> Result:
+        return await self._search(validators.RANGES, None)
+
+    async def _attempt(self, spec: RangeSpec, known: StoredSlice | None) -> Result | None:
+        with contextlib.suppress(VersionChanged):
+            return await self._answer(spec, known)
+        with contextlib.suppress(VersionChanged):
+            return await self._answer(spec, await self._refresh())
         return None
 
-    def _stored_pieces(self) -> Iterator[Item]:
-        items = map(self._engine.objects.get, self._engine.index.pieces(self._ask.resource()))
-        return (item for item in items if item is not None and self._ask.selects(item.value.variant))
+    async def _refresh(self) -> StoredSlice | None:
+        """Learn which slices are stored. Returns one of them."""
+        owner, whole = self._sources.owner, self._asked.resource()
+        entries = _selected(self._asked, await owner.slices(whole)) if owner.may_have_slices(whole) else []
+        self._stored = {entry.piece.start // SLICE_SIZE: entry for entry in entries if entry.piece}
+        return entries[0].piece if entries else None
 
-    def _known_piece(self) -> StoredSlice | None:
-        return next((item.value.piece for item in self._stored_pieces()), None)
-
-    async def _answer(self, spec: RangeSpec, known: StoredSlice | None) -> LookupResult | None:
+    async def _answer(self, spec: RangeSpec, known: StoredSlice | None) -> Result | None:
         part = self._first_part(spec, known)
-        answer = await self._search(dataclasses.replace(self._ask, part=part)).run()
-        first = answer.response
+        result = await self._search(0, part)
+        first = result.response
         if isinstance(first, OriginResponse):
-            if first.status in _GONE:
-                for item in list(self._stored_pieces()):
-                    self._engine.remove(item.key, Removal.REPLACED)
+            for entry in self._stored.values() if first.status in _GONE else ():
+                self._sources.owner.discard(entry)
             # These answer the range that we asked for, which was not the client's.
             if first.status in (206, 416) and part.aligned:
                 first.close()
                 return None
-            return answer
+            return result
         piece = self._version = StoredSlice.of(first.record)
         if piece is None:
-            return answer
+            return result
 
         self._in_hand = {first.record.part: first}
-        answer.response = joined = StoredResponse(first.record, self, piece.total)
+        result.response = joined = StoredResponse(first.record, self, piece.total)
         spans = wanted_spans(self._exchange, joined)
         span = range(piece.total) if spans is None else next(iter(spans), range(0))
         if not span or (piece.start <= span.start and span.stop <= piece.stop):
-            return answer
+            return result
         if piece.validator is None:
             return None
         # Fetch the first missing slice before any head goes out: a new version can still be served cleanly.
-        missing = next((at for at in self._starts(span) if not self._held(at, span.stop)), None)
+        missing = self._first_missing(span)
         if missing is not None:
             try:
                 self._in_hand[missing // SLICE_SIZE] = await self._piece(missing, span.stop)
@@ -134,9 +173,10 @@ class Sliced:
                 raise
             except BodyError:
                 return None
-            if answer.outcome is Outcome.HIT:
-                answer.outcome, answer.status = Outcome.MISS, ["fwd=partial"]
-        return answer
+            if result.outcome is Outcome.HIT:
+                result.outcome = Outcome.MISS
+                result.added = age_line(first, clock.now()) + filters.to_client("fwd=partial")
+        return result
 
     def _first_part(self, spec: RangeSpec, known: StoredSlice | None) -> WantedSlice:
         """A short first range goes to the origin unchanged, since nothing says yet that it can be stored."""
@@ -145,77 +185,68 @@ class Sliced:
         if spec.first is not None and known is not None and spec.first >= known.total:
             spec = RangeSpec(known.total - 1, None)  # Any piece shows whether that length is still true.
         if spec.first is None:
-            return WantedSlice(spec, aligned=False)
+            return WantedSlice(spec, False)
         needed = _within_slice(spec.first, None if spec.last is None else spec.last + 1)
-        note = self._engine.notes.get(self._note_key)
-        doubtful = (note is not None and note.reason in _UNSLICEABLE) or b"authorization" in self._ask.headers
-        return WantedSlice(needed, aligned=known is not None or (needed != spec and not doubtful))
-
-    def _starts(self, span: range) -> list[int]:
-        return [span.start, *range((span.start // SLICE_SIZE + 1) * SLICE_SIZE, span.stop, SLICE_SIZE)]
+        reason = self._sources.owner.tables.reason(self._note_key, clock.now(), 86400.0)
+        doubtful = reason in _UNSLICEABLE or b"authorization" in self._exchange.request.headers
+        return WantedSlice(needed, known is not None or (needed.last != spec.last and not doubtful))
 
     def _part(self, start: int, stop: int) -> WantedSlice:
-        return WantedSlice(_within_slice(start, stop), aligned=True, version=self._version)
+        return WantedSlice(_within_slice(start, stop), True, self._version)
 
-    def _covers(self, piece: StoredSlice | None, part: WantedSlice) -> bool:
-        return piece is not None and part.held_by(piece) and piece.same_version(part.version or piece)
-
-    def _held(self, start: int, stop: int) -> bool:
-        ask, part = self._ask, self._part(start, stop)
-        if (copy := self._in_hand.get(part.number)) is not None and self._covers(
-            StoredSlice.of(copy.record), part
-        ):
-            return True
-        item = self._engine.find(resource_key(ask.route.origin, ask.url, part.number), ask.url, ask.selects)
-        return item is not None and self._covers(item.value.piece, part)
+    def _first_missing(self, span: range) -> int | None:
+        for start in _starts(span):
+            part = self._part(start, span.stop)
+            response, entry = self._in_hand.get(part.number), self._stored.get(part.number)
+            in_hand = response is not None and _covers(StoredSlice.of(response.record), part)
+            if not (in_hand or (entry is not None and not entry.removed and _covers(entry.piece, part))):
+                return start
+        return None
 
     async def _piece(self, start: int, stop: int) -> StoredResponse:
         part = self._part(start, stop)
-        if (copy := self._in_hand.pop(part.number, None)) is not None and self._covers(
-            StoredSlice.of(copy.record), part
-        ):
-            return copy
-        headers = self._ask.headers.without(validators.CONDITIONALS)
+        held = self._in_hand.pop(part.number, None)
+        if held is not None and _covers(StoredSlice.of(held.record), part):
+            return held
         try:
-            response = (
-                await self._search(dataclasses.replace(self._ask, headers=headers, part=part)).run()
-            ).response
+            response = (await self._search(validators.CONDITIONALS, part)).response
         except (OriginError, NotCached) as error:
             raise BodyError(f"a slice could not be fetched: {error}") from None
         if isinstance(response, OriginResponse):
             response.close()
             raise NotASlice(f"the origin answered the request for a slice with {response.status}")
         if (piece := StoredSlice.of(response.record)) is None:
-            validator = validators.strong_validator(response.headers, clock.wall())
+            validator = validators.strong_validator(response.headers(), clock.wall())
             if part.version is not None and validator == part.version.validator:
                 raise NotASlice("the origin answered the request for a slice with the whole object")
-        if not self._covers(piece, part):
+        if not _covers(piece, part):
             raise VersionChanged("the object changed at the origin")
         return response
 
-    async def read(self, start: int, stop: int | None) -> AsyncGenerator[bytes, None]:
+    async def read(self, start: int, stop: int | None) -> AsyncGenerator[Piece, None]:
         assert self._version is not None
         stop = self._version.total if stop is None else stop
         failed_at = None
         while start < stop:
             try:
-                copy = self._containing(start) or await self._piece(start, stop)
+                response = self._containing(start) or await self._piece(start, stop)
             except VersionChanged:
                 # Perhaps every fetch gives another validator. Then only passing can serve this URL.
-                self._engine.note(self._note_key, Reason.PARTIAL)
+                self._sources.owner.tables.note(self._note_key, Reason.PARTIAL, clock.now())
                 raise
             except NotASlice:
                 if (validator := self._version.validator) is None:
                     raise
-                rest = from_origin(self._ask, validator, start, stop, self._version.total)
-                async with contextlib.aclosing(rest) as pieces:
-                    async for piece in pieces:
+                async with contextlib.aclosing(
+                    from_origin(self._asked, validator, start, stop, self._version.total)
+                ) as rest:
+                    async for piece in rest:
                         yield piece
                 return
-            offset = copy.record.offset
-            end = min(stop, offset + copy.record.size)
+            offset = response.record.offset
+            end = min(stop, offset + response.record.size)
             try:
-                async with contextlib.aclosing(copy.read(start - offset, end - offset)) as pieces:
+                async with contextlib.aclosing(response.read(start - offset, end - offset)) as pieces:
                     async for piece in pieces:
                         start += len(piece)
                         yield piece
@@ -226,7 +257,7 @@ class Sliced:
                 failed_at = start // SLICE_SIZE
 
     def _containing(self, position: int) -> StoredResponse | None:
-        for number, copy in self._in_hand.items():
-            if copy.record.offset <= position < copy.record.offset + copy.record.size:
+        for number, response in self._in_hand.items():
+            if response.record.offset <= position < response.record.offset + response.record.size:
                 return self._in_hand.pop(number)
         return None

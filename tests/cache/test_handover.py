@@ -7,7 +7,7 @@ from random import Random
 
 import pytest
 
-from edged.cache import hits
+from edged import clock
 from edged.cache.stored import StoredResponse
 from edged.daemon import runtime
 from edged.daemon.node import Node
@@ -27,8 +27,7 @@ async def node(tmp_path, origin, start_redis, monkeypatch):
         origin=origin.url, redis=start_redis().url, data_dir=tmp_path / "a", capacity=SIZE * OBJECTS
     )
     async with contextlib.AsyncExitStack() as stack:
-        node = Node(settings, stack.enter_context(socket.create_server(("127.0.0.1", 0))))
-        await node.start(stack)
+        node = await Node.open(settings, stack.enter_context(socket.create_server(("127.0.0.1", 0))), stack)
         stack.push_async_callback(node.drain)
         for number in range(OBJECTS):
             fetch(node.engine, number)
@@ -40,7 +39,7 @@ def fetch(engine, number, size=SIZE):
     body = bytes(size)
     record = record_for(engine, b"%d" % number, body, tag=b"t%d" % (number % 10))
     engine.requested(record.key, record, size)
-    engine.store(StoredResponse(record, body, size), Source.FETCHED)
+    engine.keep(StoredResponse(record, body, size), Source.FETCHED, False)
     return record.key
 
 
@@ -50,18 +49,18 @@ def changed(node, **change):
 
 def begin(node, **change):
     engine, settings = node.engine, changed(node, **change)
-    engine.reconfigure(settings, engine.router, engine.cache_for(settings))
+    engine.reconfigure(settings, engine.cache_for(settings))
     return engine
 
 
 def assert_in_step(engine):
-    items = list(engine.objects)
+    items = [entry.item for entry in engine.objects]
     keys = {item.key for item in items}
     assert len(keys) == len(items) == len(engine.objects)
     assert sum(item.size for item in items) == engine.objects.used
     assert {key for digit in range(10) for key in engine.index.tagged(b"t%d" % digit)} == keys
     assert all(item.value is not None for item in items)
-    assert all(engine.objects.get(hot.item.key) is hot.item for hot in engine.hot)
+    assert all(engine.objects.entry(hot.entry.key) is hot.entry for hot in engine.store.hot.responses())
 
 
 @pytest.mark.parametrize("policy", registry.names())
@@ -70,7 +69,7 @@ async def test_traffic_goes_on_while_the_objects_change_hands(node, policy):
     engine, random, used = begin(node, policy=policy, capacity=capacity), Random(1), SIZE * OBJECTS
     earlier = list(engine.objects)
     while engine.hand_over():
-        hits.report(engine, [random.choice(earlier)])
+        engine.hit(random.choice(earlier), SIZE, clock.now())
         if random.random() < 0.3:
             fetch(engine, random.randrange(2 * OBJECTS), random.choice([SIZE, 2 * SIZE]))
         assert engine.objects.used <= max(capacity, used)
@@ -83,9 +82,9 @@ async def test_a_waiting_object_is_served_renewed_and_purged(node):
     engine = begin(node, policy="lru")
     for _ in range(OBJECTS // 2):
         engine.hand_over()
-    item = next(item for item in engine.objects if engine.objects.is_waiting(item.key))
-    assert engine.find(item.key, item.value.url, None) is item
-    assert await (await engine.load(item)).whole() == bytes(SIZE)
+    item = next(entry.item for entry in engine.objects if engine.objects.is_waiting(entry.key))
+    assert engine.find(item.key) == [item.value]
+    assert await (await engine.store.load(item.value)).whole() == bytes(SIZE)
     assert fetch(engine, int(item.value.url.rpartition(b"/")[2])) == item.key
     assert engine.cache.get(item.key).fetched_at > item.fetched_at
     assert await node.purger.purge(Purge("tag", b"t3")) == OBJECTS // 10

@@ -6,7 +6,7 @@ from edged.cache.index import Index
 from edged.cache.record import Record
 from edged.http.freshness import Freshness
 from edged.http.vary import Variant
-from policies import Source
+from policies import Item
 
 
 def test_no_row_outlives_its_entries():
@@ -17,12 +17,12 @@ def test_no_row_outlives_its_entries():
         record.variant = chance.choice([None, Variant((b"x",), (b"1",)), Variant((b"x",), (None,))])
         record.tags = tuple(chance.sample([b"x", b"y", b"z"], chance.randrange(3)))
         if record.key in held:
-            index.remove(record.key, held.pop(record.key))
+            index.remove(held.pop(record.key))
         else:
-            held[record.key] = index.entry(record, record.resource, Source.FETCHED)
-            index.add(record.key, held[record.key])
+            held[record.key] = index.entry(Item(record.key, 0), record, record.resource)
+            index.add(held[record.key])
             assert record.key in index.candidates(url[5:])
         assert set(index.tagged(b"x")) == {key for key, entry in held.items() if b"x" in entry.tags}
-    for key, entry in held.items():
-        index.remove(key, entry)
+    for entry in held.values():
+        index.remove(entry)
     assert len(index) == 0

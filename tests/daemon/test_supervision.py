@@ -110,11 +110,11 @@ def test_every_child_is_started_again_and_counted(faulty, origin, path):
     node = faulty(2)
     listing = Path(f"/proc/{node.process.pid}/task/{node.process.pid}/children")
     first = set(listing.read_text().split())
-    assert len(first) == 3
+    assert len(first) == 4
     for pid in first:
         os.kill(int(pid), signal.SIGKILL)
-    wait_until(lambda: len(set(listing.read_text().split()) - first) == 3, "three new children")
-    assert [failed(node, task) for task in ("worker", "planner", "redis")] == [1, 1, 1]
+    wait_until(lambda: len(set(listing.read_text().split()) - first) == 4, "four new children")
+    assert [failed(node, task) for task in ("worker", "planner", "redis")] == [2, 1, 1]
     origin.on(path, reply("body"))
     wait_until(lambda: node.get(path).hit, "a hit")
     node.wait_until_stored()

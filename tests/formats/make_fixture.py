@@ -13,9 +13,9 @@ from pathlib import Path
 import msgspec
 
 from edged.cache.policy import estimates
-from edged.cache.purge.journal import Journal as PurgeJournal
+from edged.cache.purge.journal import PurgeJournal
 from edged.cache.record import decode
-from edged.cache.redis.layout import Layout
+from edged.cache.redis.layout import KeyLayout
 from edged.mesh import wire
 from edged.mesh.bridge import announcement_of
 from edged.mesh.journal import MeshJournal
@@ -62,7 +62,7 @@ def stored_by_a_node(directory):
         origin.close()
     # A node does this only after hours of running: it drops old purges, and leaves a witness in Redis.
     PurgeJournal(node.data_dir / "purges").settle(1)
-    values[Layout(contents.NODE).witness] = b"1"
+    values[KeyLayout(contents.NODE).witness] = b"1"
     return values, (node.data_dir / "purges").read_bytes()
 
 

@@ -3,13 +3,13 @@
 from datetime import UTC, datetime
 
 import pytest
+from edged.net.request_parser import BadRequest, RequestParser
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from edged.http import cache_control, cacheability, freshness, ranges, urls, validators, vary
 from edged.http.dates import parse_date
 from edged.http.headers import Headers, split_list
-from edged.net.request import BadRequest, Context, Head
 
 NOW = 1_800_000_000.0
 WORDS = """
@@ -29,7 +29,8 @@ NAMES = """
     connection upgrade content-length transfer-encoding forwarded x-forwarded-host x-forwarded-proto
 """
 lines = st.lists(st.tuples(st.sampled_from([name.encode() for name in NAMES.split()]), noise), max_size=6)
-fields = lines.map(Headers)
+CONTROLS = bytes([*range(9), *range(10, 32), 127])
+fields = lines.map(lambda pairs: Headers([(name, value.translate(None, CONTROLS)) for name, value in pairs]))
 
 
 @settings(max_examples=400)
@@ -64,25 +65,21 @@ def test_a_request_selects_the_variant_that_it_fetched(names, request):
 
 @settings(max_examples=400)
 @given(lines, st.booleans())
-def test_a_head_is_refused_or_its_gist_agrees_with_its_fields(pairs, trusted):
+def test_a_head_is_refused_or_what_is_picked_out_agrees_with_its_lines(pairs, trusted):
     block = b"Host: a\r\n" + b"".join(b"%b:%b\r\n" % pair for pair in pairs) + b"\r\n"
     if block.find(b"\r\n\r\n") != len(block) - 4:
         return
     try:
-        head = Head(block, Context(True, b"http", trusted, None, b"own"))
+        request = RequestParser(b"http", b"own", b"-", trusted).parse(b"GET / HTTP/1.1\r\n" + block)
     except BadRequest as refusal:
         assert refusal.status == 400
         return
-    received = head.received
-    assert urls.split(head.site) == (head.site, b"/")
-    assert head.has_body == (b"content-length" in received or b"transfer-encoding" in received)
-    assert not head.plain or not any(
-        name in received for name in (b"range", b"if-none-match", b"cache-control")
-    )
-    assert not any(
-        name in head.headers for name in (b"host", b"forwarded", b"transfer-encoding", b"connection")
-    )
-    assert not set(b"\r\n\0") & set(b"".join(value for _, value in head.headers.lines))
+    received, forwarded = request.headers, request.forwarded()
+    assert urls.split(request.site) == (request.site, b"/")
+    assert all(received.get(name) == received.values.get(name) for name in map(str.encode, NAMES.split()))
+    assert not request.framing or b"content-length" in received or b"transfer-encoding" in received
+    assert not {b"host", b"forwarded", b"transfer-encoding", b"connection"} & forwarded.values.keys()
+    assert not set(b"\r\n\0") & set(b"".join(value for _, value in forwarded.lines))
 
 
 @given(st.datetimes(datetime(1980, 1, 1), datetime(2070, 1, 1)), st.sampled_from([str.lower, str.upper, str]))

@@ -56,9 +56,9 @@ async def pair(tmp_path, origin, start_redis, monkeypatch):
         mesh_key=KEY,
     )
     async with contextlib.AsyncExitStack() as stack:
-        node = Node(settings, stack.enter_context(socket.create_server(("127.0.0.1", 0))))
+        listening = stack.enter_context(socket.create_server(("127.0.0.1", 0)))
         peer = Mesh(MeshSettings(url, KEY, "peer"), Cache())
-        await asyncio.gather(node.start(stack), peer.start())
+        node, _ = await asyncio.gather(Node.open(settings, listening, stack), peer.start())
         stack.push_async_callback(peer.close)
         stack.push_async_callback(node.drain)
         await eventually(lambda: peer.peers and node.bridge.mesh.peers)
@@ -80,11 +80,20 @@ async def test_a_full_disk_does_not_hold_back_the_purges_of_peers(pair, monkeypa
 
 async def test_a_peers_purge_does_not_wait_for_redis_to_take_the_one_before(pair, monkeypatch):
     key, taken = await pair.fill(b"last"), asyncio.Event()
-    monkeypatch.setattr(pair.engine.content.writer, "flushed", lambda timeout: taken.wait())
+    batch = pair.engine.store.link.batch
+
+    async def held(commands):
+        await taken.wait()
+        return await batch(commands)
+
+    monkeypatch.setattr("edged.cache.purge.purger._FLUSH_SECONDS", 3600)
+    monkeypatch.setattr(pair.engine.store.link, "batch", held)
+    pair.engine.store.writer.delete(0)
     for name in (*(b"%d" % number for number in range(50)), b"last"):
         pair.peer.purge(Purge("tag", name))
     await eventually(lambda: pair.peer.peers[0].purges_behind == 0)
     assert pair.engine.cache.get(key) is None
+    taken.set()
 
 
 async def test_a_purge_is_on_disk_in_the_store_before_the_mesh_saves_it_as_applied(pair, monkeypatch):
@@ -144,7 +153,7 @@ def stored_while_joining(monkeypatch):
         if engine := getattr(mesh._host, "_engine", None):
             await eventually(lambda: mesh.peers and not mesh._core.holdings.busy)
             record = record_for(engine, b"page", b"body")
-            engine.store(StoredResponse(record, b"body", 4), Source.FETCHED)
+            engine.keep(StoredResponse(record, b"body", 4), Source.FETCHED, False)
             keys.append(record.key)
 
     monkeypatch.setattr(Mesh, "_catch_up", then_store)
@@ -156,8 +165,8 @@ async def test_peers_learn_of_what_is_stored_while_the_node_joins(stored_while_j
 
 
 async def test_a_small_overheard_response_is_routed_once(pair, monkeypatch):
-    routed, of_url = [], pair.engine.router.of_url
-    monkeypatch.setattr(pair.engine.router, "of_url", lambda url: routed.append(url) or of_url(url))
+    routed, route = [], pair.node.bridge._record
+    monkeypatch.setattr(pair.node.bridge, "_record", lambda heard: routed.append(heard) or route(heard))
     assert pair.engine.cache.get(await pair.fill(b"page")) and len(routed) == 1
 
 

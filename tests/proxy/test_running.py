@@ -23,8 +23,7 @@ def inodes(pid):
 
 def connect_to(node, pid):
     """A connection that this process accepted, since the others were stopped meanwhile."""
-    processes = node.status()["processes"]
-    others, sockets = {processes["owner"], *processes["workers"]} - {pid}, set(inodes(pid))
+    others, sockets = set(node.status()["processes"]["workers"]) - {pid}, set(inodes(pid))
     for other in others:
         os.kill(other, signal.SIGSTOP)
         wait_until(lambda other=other: "stopped" in Path(f"/proc/{other}/status").read_text())
@@ -39,11 +38,10 @@ def connect_to(node, pid):
 
 @pytest.fixture
 def crew(start):
-    """A node with three processes, and a connection to each: the owner's first."""
+    """A node with three workers, and a connection to each."""
     node = start("--workers", "3", "--policy", "lru", "--access-log", "-")
-    processes = node.status()["processes"]
+    pids = node.status()["processes"]["workers"]
     with contextlib.ExitStack() as stack:
-        pids = [processes["owner"], *processes["workers"]]
         yield node, [stack.enter_context(connect_to(node, pid)) for pid in pids]
 
 
@@ -83,14 +81,14 @@ def test_a_worker_serves_its_hits_without_the_owner(crew, origin, path):
 
 
 def test_a_frozen_worker_cannot_outlast_a_purge_and_is_replaced(crew, origin, path):
-    node, (_, client, _) = crew
+    node, (client, _, _) = crew
     origin.on(path, reply())
     client.request(path)
     frozen = node.status()["processes"]["workers"][0]
     os.kill(frozen, signal.SIGSTOP)
     node.purge(all=True)
     assert client.closed()
-    wait_until(lambda: len(set(node.status()["processes"]["workers"]) - {frozen}) == 2)
+    wait_until(lambda: len(set(node.status()["processes"]["workers"]) - {frozen}) == 3)
     assert node.metric("edged_worker_restarts_total") == 1
 
 
@@ -191,8 +189,7 @@ def test_sigterm_lets_requests_finish_and_tells_the_balancer(start, origin, path
 
     origin.on(path, [gate := Gate(), reply("finished")])
     assert verdict() == b"up 100%\n"
-    processes = node.status()["processes"]
-    busy = [connect_to(node, pid) for pid in (processes["owner"], *processes["workers"])]
+    busy = [connect_to(node, pid) for pid in node.status()["processes"]["workers"]]
     with busy[0], busy[1], node.connect() as idle:
         for number, client in enumerate(busy):
             client.ask(f"{path}?{number}")

@@ -80,7 +80,7 @@ class Rig:
         def whole():
             status = self.node.status()
             processes = status["processes"]
-            return status["redis"]["in_step"] and len(processes["workers"]) == 1 and processes["planner"]
+            return status["redis"]["in_step"] and len(processes["workers"]) == 2 and processes["planner"]
 
         wait_until(whole, f"recovery from {self.traffic.during}")
         written = self.writes()

@@ -1,16 +1,15 @@
 """What the node remembers of objects that it does not hold: why not, and how to fetch them."""
 
-import msgspec
-
-from edged import clock
 from edged.cache.index import Index, IndexEntry
 from edged.cache.policy.recipes import Recipe, Recipes
 from edged.cache.recent import Recent
 from edged.cache.record import resource_key
+from edged.cache.shared_tables import SharedTables
 from edged.http.outcomes import Reason
 from policies import Removal
 
-_NOTES = 50_000
+_VARIANTS_NOTED = 50_000
+_OUTDATED = (Removal.PURGED, Removal.REPLACED)
 _REASONS = {
     Removal.CAPACITY: Reason.EVICTED,
     Removal.TIMER: Reason.EVICTED,
@@ -20,34 +19,26 @@ _REASONS = {
 }
 
 
-class HitForMiss(msgspec.Struct, frozen=True, gc=False):
-    """Why a resource was last not stored, or removed, and when."""
-
-    reason: Reason
-    at: float
-
-
 class AbsentObjects:
-    def __init__(self, index: Index) -> None:
-        self.notes: Recent[HitForMiss] = Recent(_NOTES)
-        """By resource."""
+    """Notes why each object left, and keeps the recipes for prefetching."""
+
+    def __init__(self, index: Index, tables: SharedTables) -> None:
         self.recipes = Recipes()
-        self._variants: Recent[int] = Recent(_NOTES)
+        self._variants: Recent[int] = Recent(_VARIANTS_NOTED)
         """By resource: the key of the variant that was last refused or removed."""
         self._index = index
+        self._tables = tables
 
-    def note(self, resource: int, reason: Reason) -> None:
-        self.notes.set(resource, HitForMiss(reason, clock.now()))
-
-    def add(self, key: int, entry: IndexEntry, why: Removal | None, *, prefetchable: bool) -> None:
+    def add(self, entry: IndexEntry, why: Removal | None, prefetchable: bool, now: float) -> None:
         """The object was removed; or, with None, the policy refused it."""
+        key = entry.key
         if why in _REASONS:
-            self.note(entry.resource, _REASONS[why])
+            self._tables.note(entry.resource, _REASONS[why], now)
         if entry.variant is None:
             self._variants.discard(entry.resource)
         else:
             self._variants.set(entry.resource, key)
-        if why in (Removal.PURGED, Removal.REPLACED):
+        if why in _OUTDATED:
             self.recipes.drop(key)
         elif prefetchable and entry.piece is None:
             self.recipes.learn(key, Recipe(entry.url, entry.variant, entry.tags, proven=entry.hits > 0))

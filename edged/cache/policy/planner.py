@@ -1,6 +1,7 @@
 """Runs a policy's `solve` in a child process. If that dies, the last plan stays until it restarts."""
 
 import asyncio
+import contextlib
 import os
 import subprocess
 import time
@@ -31,10 +32,10 @@ class Planner:
 
     async def run(self) -> None:
         """Runs one child, and raises when it ends or a plan fails. The next run makes that plan again."""
-        running = children.connected(
+        running = children.running(
             "edged.cache.policy.planner_child", self._name, env=os.environ | _ONE_THREAD
         )
-        async with running as (child, channel):
+        with running as (child, end), contextlib.closing(await Channel.open(end.dup())) as channel:
             self.pid = child.pid
             try:
                 await self._serve(channel, child)

@@ -10,15 +10,17 @@ sample stands for is right while the mask changes.
 
 import math
 from collections import OrderedDict
+from typing import Final
 
 import msgspec
 
 from edged.cache.purge.candidates import PurgeIndex
+from edged.compiled import Int
 
-MOST_SLOTS = 16384
+MOST_SLOTS: Final = 16384
 """A slot is about a kilobyte of memory. An object takes one, or more if its URL and tags are long."""
-_FEWEST_SLOTS = MOST_SLOTS // 8
-_PARTS = MOST_SLOTS // 4
+_FEWEST_SLOTS: Final = MOST_SLOTS // 8
+_PARTS: Final = MOST_SLOTS // 4
 """A weight is lowered until a slot stands for one such part of the capacity. Those fill half the slots."""
 _SLOT_BYTES, _TAG_BYTES = 1024, 100
 _THINNED_IN_A_STEP, _EVICTED_IN_A_STEP = 16, 128
@@ -48,21 +50,28 @@ def _same_object(one: Ghost, other: Ghost) -> bool:
 
 
 class SampledLru:
-    def __init__(self, capacity: int) -> None:
+    """The sample, in order of use."""
+
+    def __init__(self, capacity: Int) -> None:
         self.capacity = capacity
-        self.mask = 0
-        self.slots = 0
+        self.mask: Int = 0
+        self.slots: Int = 0
         self.ghosts: OrderedDict[int, Ghost] = OrderedDict()
         """Least recently used first."""
         self.index = PurgeIndex()
-        self._used = self._whole_slots = 0
+        self._whole_slots: Int = 0
+        self._used: Int = 0
         """The bytes and slots of all the objects that the sample stands for."""
         self._thinning: list[int] = []
         self._unseen = 0
         """How many misses to expect of objects that LRU held when they joined the sample."""
 
-    @property
-    def small(self) -> int:
+    def may_follow(self, key: Int, size: Int) -> bool:
+        if self._thinning:
+            self.tidy()
+        return not key & self.mask or size > self.small()
+
+    def small(self) -> Int:
         """An object up to this size is followed only if its key has no bit of the mask."""
         return self.capacity // (_PARTS * (self.mask + 1))
 
@@ -101,7 +110,7 @@ class SampledLru:
     def admit(self, key: int, ghost: Ghost) -> int:
         """Put an object that `touch` did not find. Returns the number of misses that this stands for."""
         weight = self.put(key, ghost)
-        excused = min(weight, self._unseen) if ghost.size <= self.small else 0
+        excused = min(weight, self._unseen) if ghost.size <= self.small() else 0
         self._unseen -= excused
         return weight - excused
 

@@ -17,6 +17,7 @@ from edged.cache.policy import estimates
 from edged.cache.policy.guard import unguarded
 from edged.cache.policy.planner import Planner
 from edged.cache.policy.recipe_file import RecipeFile
+from edged.cache.watcher import CacheWatcher
 from edged.tasks import Tasks
 from policies import Policy, Removal
 
@@ -28,17 +29,25 @@ _SAVE_RECIPES_SECONDS = 300.0
 _SAVE_DUTY = 0.01
 
 
-class Scheduler:
-    def __init__(self, engine: Engine, directory: Path) -> None:
-        self.fetch: Callable[[int], asyncio.Task[None] | None] = lambda key: None
-        """Returns the task, if it starts one."""
-        self.send: Callable[[Any], None] = lambda message: None
+class Scheduler(CacheWatcher):
+    """Wakes the policy when it asked to be woken, and carries out what it then wants."""
+
+    def __init__(
+        self,
+        engine: Engine,
+        directory: Path,
+        fetch: Callable[[int], asyncio.Task[None]],
+        send: Callable[[Any], None] | None,
+    ) -> None:
+        """`fetch` starts to fetch a key, and `send` gives the peers a message."""
+        self._fetch = fetch
+        self._send = send
+        self._running = False
         self.planner: Planner | None = None
         self._engine = engine
         self._directory = directory
         self._recipes = RecipeFile(directory, engine.absent.recipes, engine.journal, engine.index.remember)
         self._fetching = 0
-        self._armed_for = math.inf
         self._timer: asyncio.TimerHandle | None = None
         self._saving = asyncio.Lock()
         self._tasks = Tasks()
@@ -49,16 +58,16 @@ class Scheduler:
         self._name, self._policy = engine.settings.policy, unguarded(engine.cache.policy)
         self.planner = None
         if type(self._policy).solve is not Policy.solve:
-            self.planner = Planner(self._policy, self._name, engine.stats, self.arm)
+            self.planner = Planner(self._policy, self._name, engine.stats, self.policy_is_due)
             self._tasks.supervise("planner", self.planner.run, counter="planner_restarts")
         self._tasks.supervise("save_estimates", self._keep_saving)
         if self._policy.prefetches:
             self._tasks.supervise("save_recipes", self._keep_recipes)
-        engine.on_activity = self.arm
-        self.arm()
+        self._running = True
+        self.policy_is_due()
 
     async def stop(self) -> None:
-        self._engine.on_activity = lambda: None
+        self._running = False
         self._disarm()
         async with self._saving:
             await self._tasks.close()
@@ -66,25 +75,27 @@ class Scheduler:
             if self._policy.prefetches:
                 await self._recipes.save()
 
-    def arm(self) -> None:
+    def policy_is_due(self) -> None:
+        if not self._running:
+            return
         cache = self._engine.cache
         wake_at = cache.wake_at
-        if wake_at < self._armed_for and not self._room() and not cache.outbox:
+        if wake_at < self._engine.watched_until and not self._room() and not cache.outbox:
             wake_at = cache.plan_due
-        if wake_at < self._armed_for:
+        if wake_at < self._engine.watched_until:
             self._disarm()
-            self._armed_for = wake_at
+            self._engine.watched_until = wake_at
             delay = min(max(0.0, wake_at - clock.now()), _LONGEST_SLEEP)
             # The loop's timers count whole milliseconds, and one that fires early would spin.
             self._timer = asyncio.get_running_loop().call_later(delay and delay + 0.001, self._wake)
 
     def _disarm(self) -> None:
-        self._armed_for = math.inf
+        self._engine.watched_until = math.inf
         if self._timer is not None:
             self._timer.cancel()
 
     def _wake(self) -> None:
-        self._armed_for = math.inf
+        self._engine.watched_until = math.inf
         engine, now = self._engine, clock.now()
         cache = engine.cache
         try:
@@ -93,9 +104,10 @@ class Scheduler:
             self._fire_timers(now)
             messages, cache.outbox = cache.outbox, []
             for message in messages:
-                self.send(message)
+                if self._send is not None:
+                    self._send(message)
         finally:
-            self.arm()
+            self.policy_is_due()
 
     def _room(self) -> int:
         """How many fetches may start now. At first it is not known what is missing, or how to fetch it."""
@@ -110,7 +122,7 @@ class Scheduler:
             due = engine.cache.advance(now, most)
             for item in due.evicted:
                 engine.forget(item, Removal.TIMER)
-            for task in filter(None, map(self.fetch, due.fetch)):
+            for task in map(self._fetch, due.fetch):
                 self._fetching += 1
                 task.add_done_callback(self._fetched)
             if not most or engine.cache.wake_at > now:
@@ -118,12 +130,12 @@ class Scheduler:
 
     def _fetched(self, _: asyncio.Task[None]) -> None:
         self._fetching -= 1
-        self._engine.on_activity()
+        self._engine.policy_ran()
 
     async def _keep_recipes(self) -> None:
         if not self._recipes.restored:
             await self._recipes.restore()
-            self._engine.on_activity()
+            self._engine.policy_ran()
         while True:
             await asyncio.sleep(_SAVE_RECIPES_SECONDS)
             async with self._saving:

@@ -13,23 +13,26 @@ import msgspec
 from edged.cache.index import IndexEntry, grace_of
 from edged.cache.policy.sample import Ghost, SampledLru
 from edged.cache.record import Record
+from edged.compiled import Int
 from edged.http import cache_control, freshness
-from edged.http.cache_control import Directives
 from edged.http.freshness import Reuse
 from edged.http.purges import Purge
-from policies import Item
 
 
-class Visit(msgspec.Struct, frozen=True, gc=False):
+class Visit(msgspec.Struct, frozen=True, array_like=True, gc=False):
     """How a request was made, and what the node does about it."""
 
     began: float = math.inf
-    directives: Directives = cache_control.NONE
+    cache_control: bytes = b""
     fetching: bool = True
     """The node asks the origin or a peer, or waits for a request that does."""
+    served: bool = False
+    """The node answers from its cache."""
 
 
 class ShadowLru:
+    """Follows the node's requests, fetches and purges, which all come from `Engine`."""
+
     def __init__(self, capacity: int) -> None:
         self.sample = SampledLru(capacity)
 
@@ -37,15 +40,15 @@ class ShadowLru:
         """The number of misses that this request stands for."""
         sample, terms = self.sample, record.freshness
         sample.tidy()
-        ghost, verdict = sample.touch(key), Reuse.VALIDATE
-        if ghost is None and key & sample.mask and size <= sample.small:
+        ghost = sample.touch(key)
+        if ghost is None and not sample.may_follow(key, size):
             return 0
+        verdict = Reuse.VALIDATE
         # What arrived while the request waited is no hit.
         if ghost is not None and -math.inf < ghost.stored_at <= visit.began:
             staleness = now - ghost.expires
-            verdict = freshness.reuse(
-                terms, visit.directives, staleness + terms.lifetime, staleness, staleness < 0
-            )
+            directives = cache_control.parse_cache_control(visit.cache_control)
+            verdict = freshness.reuse(terms, directives, staleness + terms.lifetime, staleness, staleness < 0)
         if verdict in (Reuse.FRESH, Reuse.STALE):
             return 0
         if visit.fetching:
@@ -61,26 +64,32 @@ class ShadowLru:
             ghost.awaited = True
         return misses
 
-    def hit(self, item: Item, now: float) -> int:
-        """As `request`, for a plain request that the node has answered with a fresh copy."""
-        ghost = self.sample.touch(item.key)
+    def hit(self, entry: IndexEntry, now: float) -> Int:
+        """As `request`, for a request that the node has answered with a fresh response."""
+        sample, item = self.sample, entry.item
+        if not sample.may_follow(entry.key, item.size):
+            return 0
+        ghost = sample.touch(entry.key)
         if ghost is not None and now < ghost.expires:
             return 0
-        new = _ghost_of(item, now + item.expires - item.fetched_at, now)
+        new = _ghost_of(entry, now + item.expires - item.fetched_at, now)
         if ghost is None:
-            return self.sample.admit(item.key, new)
+            return sample.admit(entry.key, new)
         misses = 0 if now < ghost.expires + ghost.grace else ghost.weight
-        self.sample.put(item.key, new)
+        sample.put(entry.key, new)
         return misses
+
+    def remove(self, key: int) -> None:
+        self.sample.remove(key)
 
     def fetched(self, key: int, record: Record, size: int, now: float) -> None:
         ghost = self.sample.ghosts.get(key)
         if ghost is not None and ghost.awaited:
             self.sample.put(key, _ghost(record, size, min(record.born, now) + record.freshness.lifetime, now))
 
-    def restored(self, item: Item, now: float) -> None:
-        if not item.key & self.sample.mask or item.size > self.sample.small:
-            self.sample.put(item.key, _ghost_of(item, item.expires, now))
+    def restored(self, entry: IndexEntry, now: float) -> None:
+        if self.sample.may_follow(entry.key, entry.item.size):
+            self.sample.put(entry.key, _ghost_of(entry, entry.item.expires, now))
 
     def has_copy(self, key: int) -> bool:
         ghost = self.sample.ghosts.get(key)
@@ -108,6 +117,5 @@ def _ghost(record: Record, size: int, expires: float, now: float) -> Ghost:
     return Ghost(record.url, record.tags, size, expires, grace_of(record), now)
 
 
-def _ghost_of(item: Item, expires: float, now: float) -> Ghost:
-    entry: IndexEntry = item.value
-    return Ghost(entry.url, entry.tags, item.size, expires, entry.grace, now)
+def _ghost_of(entry: IndexEntry, expires: float, now: float) -> Ghost:
+    return Ghost(entry.url, entry.tags, entry.item.size, expires, entry.grace, now)

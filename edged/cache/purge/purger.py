@@ -1,14 +1,15 @@
 """Carries out purges: on the cache, on the fetches under way, and in the journal."""
 
-import itertools
 import logging
-from collections.abc import Awaitable, Callable, Collection, Iterable
+from collections.abc import Iterable
 
 from edged import clock
 from edged.cache.engine import Engine
+from edged.cache.index import IndexEntry
+from edged.cache.purge.watch import PurgeWatches
 from edged.http.purges import Purge
 from edged.tasks import Pacer, paced
-from policies import Item, Removal
+from policies import Removal
 
 log = logging.getLogger("edged")
 
@@ -18,38 +19,13 @@ _MOST_UNSURE = 2000
 _COMPLAINT_SECONDS = 60.0
 
 
-class PurgeWatch:
-    """Held from before a fetch begins until it is stored, to learn of the purges in between."""
-
-    __slots__ = ("_tags", "_url", "_void")
-
-    def __init__(self, url: bytes) -> None:
-        self._url = url
-        self._void = False
-        self._tags: set[bytes] = set()
-
-    def notice(self, purge: Purge) -> None:
-        if purge.kind == "tag":
-            self._tags.add(purge.value)
-        elif purge.matches(self._url, ()):
-            self._void = True
-
-    def valid(self, tags: Collection[bytes] | None) -> bool:
-        """With None, the response's tags are not known yet, so any tag may cover it."""
-        return not (self._void or (self._tags and (tags is None or not self._tags.isdisjoint(tags))))
-
-
 class Purger:
+    """Applies purges from the admin API, from peers, and from writes that pass through."""
+
     def __init__(self, engine: Engine) -> None:
-        self.tickets: set[PurgeWatch] = set()
-        self.asked = 0
-        """Purges so far, leaving aside this node's invalidations."""
+        self.watches = PurgeWatches()
         self.sweeps = 0
         """Purges that have begun and not ended. Meanwhile the cache may hold what they cover."""
-        self.spread: Callable[[Purge], None] = lambda purge: None
-        """Tells the other nodes."""
-        self.barrier: Callable[[], Awaitable[None]] | None = None
-        """Returns once no worker process holds a copy that was dropped here."""
         self._engine = engine
         self._unsure_until = clock.now() + _LONGEST_ROLLBACK
         self._unsure = 0
@@ -58,36 +34,31 @@ class Purger:
 
     async def purge(self, purge: Purge) -> int:
         """Returns the number of objects covered. Raises OSError, after purging, if the journal failed."""
-        self._count(purge)
         try:
-            return await self._carry_out(purge, spread=True, routine=False)
+            return await self._carry_out(purge, from_peer=False, asked=True)
         finally:
-            await self._engine.content.writer.flushed(_FLUSH_SECONDS)
+            await self._engine.store.writer.flushed(_FLUSH_SECONDS)
             await self._engine.journal.sync()
 
     async def follow(self, purge: Purge) -> None:
         """As `purge`, for a peer's. These are too many to wait for the disk: the caller syncs the journal."""
-        self._count(purge)
-        await self._carry_out(purge, spread=False, routine=purge.kind == "url")
+        await self._carry_out(purge, from_peer=True, asked=True)
 
     async def invalidate(self, url: bytes) -> None:
         """RFC 9111 §4.4."""
         try:
-            await self._carry_out(Purge("url", url[url.find(b"//") :]), spread=True, routine=True)
+            await self._carry_out(Purge("url", url[url.find(b"//") :]), from_peer=False, asked=False)
         except OSError as error:
             if clock.now() >= self._complain_at:
                 self._complain_at = clock.now() + _COMPLAINT_SECONDS
                 log.error("cannot record a purge: %s", error)
 
-    def _count(self, purge: Purge) -> None:
-        self._engine.stats.purges[purge.kind] += 1
-        self.asked += 1
-
-    async def _carry_out(self, purge: Purge, spread: bool, routine: bool) -> int:
-        for ticket in self.tickets:
-            ticket.notice(purge)
-        if spread:
-            self.spread(purge)
+    async def _carry_out(self, purge: Purge, from_peer: bool, asked: bool) -> int:
+        self._engine.stats.purges[purge.kind] += asked
+        self.watches.notice(purge, asked)
+        for watcher in self._engine.watchers:
+            watcher.purge_began(purge, from_peer, asked)
+        routine = purge.kind == "url" and (from_peer or not asked)
         try:
             if not (routine and self._never_stored(purge.normal_value)):
                 self._engine.journal.add(purge)
@@ -121,32 +92,29 @@ class Purger:
         if not purge.soft:
             recipes.purges.append(purge)
         try:
-            for item in self._candidates(purge):
-                entry = item.value if item is not None else None
-                if item and entry and entry.generation < generation and purge.matches(entry.url, entry.tags):
+            for entry in self._candidates(purge):
+                if entry and entry.generation < generation and purge.matches(entry.url, entry.tags):
                     count += 1
                     if purge.soft:
-                        engine.expire(item, now)
+                        engine.expire(entry, now)
                     else:
-                        engine.remove(item.key, Removal.PURGED)
+                        engine.remove(entry.key, Removal.PURGED)
                 if pacer.due():
                     await pacer.rest()
-            await paced(
-                itertools.chain(engine.shadow.purge(purge, now), () if purge.soft else recipes.purge(purge))
-            )
+            await paced(engine.purge_absent(purge, now))
         finally:
             self.sweeps -= 1
             if not purge.soft:
                 recipes.purges.remove(purge)
-        if self.barrier is not None:
-            await self.barrier()
+        for watcher in engine.watchers:
+            await watcher.purge_ended()
         return count
 
-    def _candidates(self, purge: Purge) -> Iterable[Item | None]:
+    def _candidates(self, purge: Purge) -> Iterable[IndexEntry | None]:
         engine = self._engine
         if purge.kind in ("prefix", "all"):
             return engine.objects
         keys = (
             engine.index.tagged(purge.value) if purge.kind == "tag" else engine.index.candidates(purge.value)
         )
-        return (engine.objects.get(key) for key in keys)
+        return (engine.objects.entry(key) for key in keys)

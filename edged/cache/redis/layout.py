@@ -14,6 +14,8 @@ class KeyName(NamedTuple):
 
 
 class KeyLayout:
+    """Makes and reads one node's key names."""
+
     def __init__(self, node: str) -> None:
         prefix = b"edged:%d:%b:" % (FORMAT, node.encode())
         self.pattern = prefix + b"*"

@@ -42,6 +42,8 @@ class Unavailable(Exception):
 
 
 class RedisLink:
+    """One process's connections to Redis."""
+
     def __init__(self, topology: Topology, timeout: float, stats: Stats) -> None:
         self.name = topology.name
         self.timeout = timeout
@@ -59,11 +61,14 @@ class RedisLink:
     def clustered(self) -> bool:
         return isinstance(self._client, RedisCluster)
 
-    async def start(self) -> None:
+    async def start(self, *, required: bool = True) -> None:
+        """If Redis is not `required`, the link may start down."""
         try:
             await self._connect()
         except FAILURES as error:
-            raise UserError(f"cannot use Redis at {self.name}: {cause_of(error)}") from None
+            self.cause = cause_of(error)
+            if required:
+                raise UserError(f"cannot use Redis at {self.name}: {self.cause}") from None
         self._tasks.supervise("redis", self._watch)
         self._tasks.supervise("redis", self._follow_sentinel)
         self._tasks.supervise("redis", self._notice_restarts)

@@ -1,101 +1,96 @@
 """Reads from Redis. The records wanted in one turn of the event loop go in one call."""
 
-import asyncio
-import contextlib
-from collections.abc import AsyncGenerator, Callable
-from typing import Any
+from __future__ import annotations
 
-from edged.cache.record import CHUNK_SIZE, Corrupt, Record, decode_chunk
+from collections.abc import AsyncGenerator
+from typing import Final
+
+from edged.cache.index import IndexEntry
+from edged.cache.record import CHUNK_SIZE, Corrupt, decode_chunk
 from edged.cache.redis.layout import KeyLayout
 from edged.cache.redis.link import RedisLink, Unavailable
-from edged.cache.stored import BodyError
+from edged.cache.redis.writer import StoreWatcher
+from edged.cache.stored import BodyError, Piece
+from edged.compiled import Int
+from edged.fibers import Signal, in_task
 from edged.tasks import Tasks
 
-Deliver = Callable[[bytes | None, Any], None]
-"""Takes the value, or None if it is missing or Redis is down, and the caller's own argument."""
+_MOST_IN_A_CALL: Final = 128
+_CHUNKS_AHEAD: Final = 2
 
-_MOST_IN_A_CALL = 128
-_CHUNKS_AHEAD = 2
+
+class _Batch:
+    def __init__(self) -> None:
+        self.names: list[bytes] = []
+        self.values: list[bytes | None] | None = None
+        self.answered = Signal()
 
 
 class RedisReader:
+    """Gathers reads of records into batches."""
+
     def __init__(self, link: RedisLink, layout: KeyLayout) -> None:
         self._link = link
         self._layout = layout
-        self._names: list[bytes] = []
-        self._waiting: list[tuple[Deliver, Any]] = []
+        self._gathering: _Batch | None = None
         self._tasks = Tasks()
 
-    def request(self, key: int, deliver: Deliver, argument: Any) -> None:
-        if not self._names or len(self._names) >= _MOST_IN_A_CALL:
-            self._names, self._waiting = [], []
-            self._tasks.spawn(self._read(self._names, self._waiting))
-        self._names.append(self._layout.record(key))
-        self._waiting.append((deliver, argument))
-
     async def get(self, key: int) -> bytes | None:
-        arrival: asyncio.Future[bytes | None] = asyncio.get_running_loop().create_future()
-        self.request(key, _resolve, arrival)
-        return await arrival
+        """None if it is missing, or Redis is down."""
+        batch: _Batch | None = self._gathering
+        if batch is None or len(batch.names) >= _MOST_IN_A_CALL:
+            batch = self._gathering = _Batch()
+            self._tasks.spawn(self._read(batch))
+        place: Int = len(batch.names)
+        batch.names.append(self._layout.record(key))
+        await batch.answered
+        return None if batch.values is None else batch.values[place]
 
-    async def _read(self, names: list[bytes], waiting: list[tuple[Deliver, Any]]) -> None:
-        if names is self._names:
-            self._names, self._waiting = [], []
+    async def _read(self, batch: _Batch) -> None:
+        if batch is self._gathering:
+            self._gathering = None
         try:
-            values = await self._link.get_many(names)
+            batch.values = await self._link.get_many(batch.names)
         except Unavailable:
-            values = [None] * len(names)
-        for value, (deliver, argument) in zip(values, waiting, strict=True):
-            try:
-                deliver(value, argument)
-            except Exception as error:
-                asyncio.get_running_loop().call_exception_handler(
-                    {"message": "a hit failed", "exception": error}
-                )
-
-
-def _resolve(value: bytes | None, arrival: asyncio.Future[bytes | None]) -> None:
-    if not arrival.done():
-        arrival.set_result(value)
+            pass
+        finally:
+            batch.answered.notify()
 
 
 class Chunks:
     """A large body in Redis. While it is being read, its chunks are not deleted."""
 
-    def __init__(self, link: RedisLink, layout: KeyLayout, key: int, record: Record) -> None:
-        self.on_lost: Callable[[], None] = lambda: None
+    def __init__(self, link: RedisLink, layout: KeyLayout, entry: IndexEntry, watcher: StoreWatcher) -> None:
+        self.entry = entry
+        """The latest to have these chunks: a revalidation keeps them."""
         self.readers = 0
         self._link = link
-        self._names = layout.all_chunks(key, record.chunks, record.size)
-        self._id = record.chunks
-        self._size = record.size
+        self._watcher = watcher
+        self._names = layout.all_chunks(entry.key, entry.chunks, entry.size)
 
     async def present(self) -> bool:
         return await self._link.count(self._names) == len(self._names)
 
-    async def read(self, start: int, stop: int | None) -> AsyncGenerator[bytes, None]:
+    async def read(self, start: int, stop: int | None) -> AsyncGenerator[Piece, None]:
+        stop = self.entry.size if stop is None else stop
+        indices = range(start // CHUNK_SIZE, (stop - 1) // CHUNK_SIZE + 1)
         self.readers += 1
         try:
-            async with contextlib.aclosing(self._read(start, self._size if stop is None else stop)) as pieces:
-                async for piece in pieces:
-                    yield piece
+            for first in indices[::_CHUNKS_AHEAD]:
+                pieces = await in_task(self._fetch(first, min(first + _CHUNKS_AHEAD, indices.stop)))
+                for index, piece in enumerate(pieces, start=first):
+                    base = index * CHUNK_SIZE
+                    yield piece[max(0, start - base) : stop - base]
         finally:
             self.readers -= 1
 
-    async def _read(self, start: int, stop: int) -> AsyncGenerator[bytes, None]:
-        indices = range(start // CHUNK_SIZE, (stop - 1) // CHUNK_SIZE + 1)
-        for first in indices[::_CHUNKS_AHEAD]:
-            try:
-                values = await self._link.get_many(
-                    self._names[first : min(first + _CHUNKS_AHEAD, indices.stop)]
-                )
-                pieces = [decode_chunk(self._id, first + n, value or b"") for n, value in enumerate(values)]
-            except Unavailable as error:
-                raise BodyError(f"Redis is down: {error}") from None
-            except Corrupt as error:
-                self.on_lost()
-                raise BodyError(str(error)) from None
-            del values
-            for index, piece in enumerate(pieces, start=first):
-                base = index * CHUNK_SIZE
-                yield piece[max(0, start - base) : stop - base]
+    async def _fetch(self, first: int, stop: int) -> list[memoryview]:
+        entry = self.entry
+        try:
+            values = await self._link.get_many(self._names[first:stop])
+            return [decode_chunk(entry.chunks, first + n, value or b"") for n, value in enumerate(values)]
+        except Unavailable as error:
+            raise BodyError(f"Redis is down: {error}") from None
+        except Corrupt as error:
+            self._watcher.lost(entry.key, entry.generation)
+            raise BodyError(str(error)) from None

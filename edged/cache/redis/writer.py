@@ -7,7 +7,6 @@ its record. While Redis is down nothing is queued: the engine reconciles when it
 import asyncio
 import itertools
 import time
-from collections.abc import Callable
 
 from redis.exceptions import OutOfMemoryError
 
@@ -31,18 +30,32 @@ def _time_to_live(keep_until: float) -> int:
     return max(0, int(keep_until - clock.now())) + _EXPIRY_MARGIN
 
 
-def _weight(copy: StoredResponse) -> int:
+def _weight(response: StoredResponse) -> int:
     """The memory that a waiting write holds."""
-    return len(copy.record.head) + (len(copy.body) if isinstance(copy.body, bytes) else CHUNK_SIZE)
+    return len(response.record.head) + (response.length if response.in_memory() else CHUNK_SIZE)
+
+
+class StoreWatcher:
+    """Is told what becomes of the content of entries, each named by its key and generation."""
+
+    def written(self, key: int, generation: int) -> None:
+        """Redis has it."""
+
+    def lost(self, key: int, generation: int) -> None:
+        """Redis refused it, or should have it and has not."""
+
+    def out_of_memory(self) -> None:
+        """Redis refused a write for lack of memory."""
 
 
 class RedisWriter:
-    def __init__(self, link: RedisLink, layout: KeyLayout, stats: Stats) -> None:
+    """Queues one process's writes and deletions, and sends them in batches."""
+
+    def __init__(self, link: RedisLink, layout: KeyLayout, stats: Stats, watcher: StoreWatcher) -> None:
         self.unwritten: dict[int, StoredResponse] = {}
         self.uploading: set[int] = set()
         """The `chunks` of the bodies being written."""
-        self.on_refused: Callable[[int, int], None] = lambda key, generation: None
-        self.on_full: Callable[[], None] = lambda: None
+        self._watcher = watcher
         self._link = link
         self._layout = layout
         self._stats = stats
@@ -54,7 +67,7 @@ class RedisWriter:
         self._tasks = Tasks()
         link.on_change.append(self._discard_all)
 
-    def put(self, key: int, copy: StoredResponse, *, with_chunks: bool) -> None:
+    def put(self, key: int, response: StoredResponse, with_chunks: bool) -> None:
         """Without `with_chunks`, a large body is in Redis already, or on its way."""
         if not self._link.up:
             return
@@ -62,11 +75,11 @@ class RedisWriter:
         if self._backlog > _MOST_BACKLOG:
             self._stats.events["redis_write_errors"] += 1
             return
-        self.unwritten[key] = copy
-        self._backlog += _weight(copy)
-        if with_chunks and copy.record.chunks:
-            self.uploading.add(copy.record.chunks)
-            self._tasks.spawn(self._upload(key, copy))
+        self.unwritten[key] = response
+        self._backlog += _weight(response)
+        if with_chunks and response.record.chunks:
+            self.uploading.add(response.record.chunks)
+            self._tasks.spawn(self._upload(key, response))
 
     def delete(self, key: int) -> None:
         if self._link.up:
@@ -74,7 +87,12 @@ class RedisWriter:
             self._dirty[key] = None
             self._wake()
 
-    def unlink(self, *names: bytes) -> None:
+    def cancel(self, key: int) -> None:
+        """Another process writes the key now, so whatever is queued for it is dropped."""
+        self._settle(key)
+        self._dirty.pop(key, None)
+
+    def unlink(self, names: list[bytes]) -> None:
         for group in self._link.groups(names):
             self._queue("UNLINK", *group)
 
@@ -114,8 +132,8 @@ class RedisWriter:
             self._flusher = self._tasks.spawn(self._flush())
 
     def _settle(self, key: int) -> None:
-        if (copy := self.unwritten.pop(key, None)) is not None:
-            self._backlog -= _weight(copy)
+        if (response := self.unwritten.pop(key, None)) is not None:
+            self._backlog -= _weight(response)
 
     def _discard_all(self) -> None:
         self.unwritten.clear()
@@ -139,33 +157,40 @@ class RedisWriter:
         commands = self._commands[:_MOST_IN_A_BATCH]
         del self._commands[:_MOST_IN_A_BATCH]
         written: list[tuple[int, int, StoredResponse]] = []
+        deleted: list[bytes] = []
         size = 0
         for key in list(itertools.islice(self._dirty, _MOST_IN_A_BATCH)):
             del self._dirty[key]
-            copy = self.unwritten.get(key)
-            if copy is None or copy.record.chunks in self.uploading:
-                commands.append(("UNLINK", layout.record(key)))
+            response = self.unwritten.get(key)
+            if response is None or response.record.chunks in self.uploading:
+                deleted.append(layout.record(key))
                 continue
-            record, seconds = copy.record, _time_to_live(copy.record.keep_until)
+            record, seconds = response.record, _time_to_live(response.record.keep_until)
             if record.chunks:
                 commands += [
                     ("EXPIRE", name, seconds) for name in layout.all_chunks(key, record.chunks, record.size)
                 ]
-            value = encode(record, copy.body if isinstance(copy.body, bytes) and not record.chunks else b"")
-            written.append((len(commands), key, copy))
+            value = encode(
+                record, response.body if isinstance(response.body, bytes) and not record.chunks else b""
+            )
+            written.append((len(commands), key, response))
             commands.append(("SET", layout.record(key), value, "EX", seconds))
             if (size := size + len(value)) > _BATCH_BYTES:
                 break
+        if deleted:
+            commands += [("UNLINK", *group) for group in self._link.groups(deleted)]
         results = await self._link.batch(commands)
         self._check(results)
-        for index, key, copy in written:
-            if self.unwritten.get(key) is copy:
+        for index, key, response in written:
+            if self.unwritten.get(key) is response:
                 self._settle(key)
                 if isinstance(results[index], Exception):
-                    self._refuse(key, copy)
+                    self._refuse(key, response)
+                else:
+                    self._watcher.written(key, response.record.generation)
 
-    async def _upload(self, key: int, copy: StoredResponse) -> None:
-        record, whole = copy.record, False
+    async def _upload(self, key: int, response: StoredResponse) -> None:
+        record, whole = response.record, False
 
         def wanted() -> StoredResponse | None:
             latest = self.unwritten.get(key)
@@ -176,7 +201,7 @@ class RedisWriter:
                 for index in range(chunk_count(record.size)):
                     if wanted() is None:
                         return
-                    value = encode_chunk(record.chunks, index, await _chunk_of(copy, index))
+                    value = encode_chunk(record.chunks, index, await _chunk_of(response, index))
                     name = self._layout.chunk(key, record.chunks, index)
                     results = await self._link.batch(
                         [("SET", name, value, "EX", _time_to_live(record.keep_until))]
@@ -193,13 +218,13 @@ class RedisWriter:
                 self._dirty[key] = None
                 self._wake()
             else:
-                self.unlink(*self._layout.all_chunks(key, record.chunks, record.size))
+                self.unlink(self._layout.all_chunks(key, record.chunks, record.size))
                 if latest is not None:
                     self._refuse(key, latest)
 
-    def _refuse(self, key: int, copy: StoredResponse) -> None:
+    def _refuse(self, key: int, response: StoredResponse) -> None:
         self.delete(key)
-        self.on_refused(key, copy.record.generation)
+        self._watcher.lost(key, response.record.generation)
 
     def _check(self, results: list[object]) -> bool:
         """A full Redis still serves what it has. Any other error means that writes are not arriving."""
@@ -210,12 +235,10 @@ class RedisWriter:
                 self._link.fail(str(error))
                 raise Unavailable(str(error))
         if errors:
-            self.on_full()
+            self._watcher.out_of_memory()
         return not errors
 
 
-async def _chunk_of(copy: StoredResponse, index: int) -> bytes:
-    start, stop = index * CHUNK_SIZE, min((index + 1) * CHUNK_SIZE, copy.record.size)
-    if isinstance(copy.body, bytes):
-        return copy.body[start:stop]
-    return b"".join([piece async for piece in copy.body.read(start, stop)])
+async def _chunk_of(response: StoredResponse, index: int) -> bytes:
+    start, stop = index * CHUNK_SIZE, min((index + 1) * CHUNK_SIZE, response.record.size)
+    return b"".join([piece async for piece in response.read(start, stop)])

@@ -35,7 +35,7 @@ class _Api:
         engine = self._node.engine
         if self._node.draining:
             return web.Response(status=503, text="draining\n")
-        if not engine.content.link.up:
+        if not engine.store.link.up:
             return web.Response(text="degraded: Redis is down\n")
         if not engine.loaded:
             return web.Response(status=503, text="loading\n")
@@ -44,14 +44,15 @@ class _Api:
         )
 
     async def metrics(self, request: web.Request) -> web.Response:
-        await self._gather_reports()
+        await self._node.catch_up()
         return web.Response(body=generate_latest(self._registry), headers={"Content-Type": _METRICS_TYPE})
 
     async def status(self, request: web.Request) -> web.Response:
-        await self._gather_reports()
+        await self._node.catch_up()
         return _json(await status(self._node))
 
     async def explain(self, request: web.Request) -> web.Response:
+        await self._node.catch_up()
         settings = self._node.settings
         own_site = urls.site(b"https" if settings.tls_cert else b"http", str(settings.listen).encode())
         if "url" not in request.query:
@@ -75,10 +76,6 @@ class _Api:
         if failure is not None:
             return problem(507, f"the purge may not outlast a restart, as it could not be saved: {failure}")
         return _json({"purged": count})
-
-    async def _gather_reports(self) -> None:
-        if self._node.worker_pool is not None:
-            await self._node.worker_pool.catch_up()
 
 
 async def serve(node: Node, listening: socket.socket) -> web.AppRunner:

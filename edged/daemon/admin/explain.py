@@ -1,6 +1,7 @@
 """`GET /api/explain`: why a URL is or is not cached."""
 
 import itertools
+import math
 from collections.abc import Iterator
 from typing import Any
 
@@ -11,7 +12,6 @@ from edged.cache.record import WHOLE, resource_key
 from edged.daemon.admin.purge_request import spellings
 from edged.http import vary
 from edged.http.outcomes import Reason
-from policies import Item
 
 _MOST_LISTED = 100
 _NOT_SEEN = "No storable response for it has been seen lately."
@@ -21,9 +21,8 @@ def text(raw: bytes) -> str:
     return raw.decode(errors="backslashreplace")
 
 
-def describe(engine: Engine, item: Item) -> dict[str, Any]:
-    entry: IndexEntry = item.value
-    now = clock.now()
+def describe(engine: Engine, entry: IndexEntry) -> dict[str, Any]:
+    item, now = entry.item, clock.now()
     return {
         "url": text(entry.url),
         "size": entry.size,
@@ -33,7 +32,7 @@ def describe(engine: Engine, item: Item) -> dict[str, Any]:
         "revalidatable": item.revalidatable,
         "source": entry.source,
         "hits": entry.hits,
-        "hot": engine.hot.get(item.key) is not None,
+        "hot": engine.store.hot.get(item.key) is not None or bool(entry.known_to),
         "vary": vary.describe(entry.variant) if entry.variant else None,
         "range": [entry.piece.start, entry.piece.stop - 1, entry.piece.total] if entry.piece else None,
         "tags": [text(tag) for tag in entry.tags],
@@ -52,7 +51,7 @@ def explain(engine: Engine, asked: str, own_site: bytes) -> dict[str, Any]:
         for _, _, whole in found
         for key in (whole, *engine.index.variants(whole), *engine.index.pieces(whole))
     )
-    items = list(itertools.islice(filter(None, map(engine.objects.get, keys)), _MOST_LISTED))
+    items = list(itertools.islice(filter(None, map(engine.objects.entry, keys)), _MOST_LISTED))
     result: dict[str, Any] = {"url": asked, "cached": bool(items), "policy": engine.settings.policy}
     result["objects"] = [describe(engine, item) for item in items]
     if items:
@@ -66,11 +65,12 @@ def explain(engine: Engine, asked: str, own_site: bytes) -> dict[str, Any]:
             "estimates": result["objects"][0]["estimates"],
         }
 
+    now, tables = clock.now(), engine.tables
     noted = [
-        (note.at, note.reason, origin, url)
+        (-tables.note_age(resource, now), noted_reason, origin, url)
         for origin, url, _ in found
-        for part in (WHOLE, 0)
-        if (note := engine.notes.get(resource_key(origin, url, part))) is not None
+        for resource in (resource_key(origin, url, WHOLE), resource_key(origin, url, 0))
+        if (noted_reason := tables.reason(resource, now, math.inf)) is not None
     ]
     routes = [route for each in sites if (route := engine.router.find(each, targets[0])) is not None]
     places = [max(noted)[2:]] if noted else [each[:2] for each in found]

@@ -30,6 +30,7 @@ def _totals(by_outcome: Counts, lru_hit: float) -> Totals:
 
 
 def _sample(stats: Stats, uptime: float) -> _Sample:
+    stats.settle()
     shadow = stats.shadow
     totals = {
         "requests": _totals(stats.requests, shadow["requests"] - shadow["misses"]),

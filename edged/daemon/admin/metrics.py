@@ -149,16 +149,16 @@ def _state(node: Node) -> Iterator[Metric]:
     yield _gauge("redis_full", "1 while Redis's maxmemory limits the cache.", node.recovery.memory_limit.full)
     yield _gauge("occupancy_bytes", "Bytes counted against the capacity.", engine.objects.used)
     yield _gauge("objects", "Objects in the cache.", len(engine.objects))
-    yield _gauge("hot_tier_bytes", "Bytes in the hot tier.", engine.hot.used)
-    yield _gauge("hot_tier_objects", "Objects in the hot tier.", len(engine.hot))
-    yield _gauge("redis_up", "1 while Redis answers.", engine.content.link.up)
+    yield _gauge("hot_tier_bytes", "Bytes in the hot tier.", node.load().hot_bytes)
+    yield _gauge("hot_tier_objects", "Objects in the hot tier.", node.load().hot_objects)
+    yield _gauge("redis_up", "1 while Redis answers.", engine.store.link.up)
     yield _counter("purge_journal_errors", "Failed writes to the purge journal.", engine.journal.errors)
     yield _counter("purge_journal_widenings", "Times it covered more than asked.", engine.journal.widened)
-    yield _gauge("connections", "Open client connections.", node.connections)
+    yield _gauge("connections", "Open client connections.", node.load().connections)
     servers = GaugeMetricFamily(
         "edged_origin_up", "1 while an origin's server is healthy.", labels=["server"]
     )
-    for server, up in node.serving.front.upstreams.health().items():
+    for server, up in node.serving.prepared.upstreams.health().items():
         servers.add_metric([server], up)
     yield servers
     policy = engine.cache.policy

@@ -11,12 +11,12 @@ import msgspec
 from aiohttp import web
 from aiohttp.typedefs import Handler
 
+from edged.cache.index import IndexEntry
 from edged.daemon.admin.guard import problem
 from edged.daemon.admin.history import STEPS, History
 from edged.daemon.admin.status import most_requested, report
 from edged.daemon.node import Node
 from edged.tasks import Tasks
-from policies import Item
 
 _TYPES = {".html": "text/html", ".css": "text/css", ".js": "text/javascript", ".svg": "image/svg+xml"}
 _CONTENT_SECURITY = (
@@ -36,7 +36,7 @@ class _Feed:
     def __init__(self, node: Node) -> None:
         self._node = node
         self._history = History(node.stats)
-        self._top: list[Item] = []
+        self._top: list[IndexEntry] = []
         self._rank_at = 0.0
 
     async def recording(self, app: web.Application) -> AsyncIterator[None]:

@@ -9,12 +9,13 @@ from importlib.metadata import version
 from typing import Any
 
 from edged.cache.engine import Engine
+from edged.cache.index import IndexEntry
 from edged.compiled import BUILD, COMPILED
 from edged.daemon.admin.explain import describe
 from edged.daemon.node import Node
 from edged.http.outcomes import Outcome
 from edged.tasks import Pacer
-from policies import Item, Source
+from policies import Source
 
 _VERSION = version("edged")
 _TOP = 10
@@ -22,17 +23,16 @@ _MOST_EXAMINED = 65536
 _STEP = 2048
 
 
-async def most_requested(engine: Engine) -> list[Item]:
+async def most_requested(engine: Engine) -> list[IndexEntry]:
     """The most requested, among the hot tier's objects if the cache is too large to look through."""
-    small = len(engine.objects) <= _MOST_EXAMINED or not engine.hot.used
-    items = itertools.islice(
-        engine.objects if small else (hot.item for hot in list(engine.hot)), _MOST_EXAMINED
-    )
-    top: list[Item] = []
+    small = len(engine.objects) <= _MOST_EXAMINED or not engine.store.hot.used
+    among = engine.objects if small else filter(None, (each.entry for each in engine.store.hot.responses()))
+    entries = itertools.islice(among, _MOST_EXAMINED)
+    top: list[IndexEntry] = []
     pacer = Pacer()
-    while batch := list(itertools.islice(items, _STEP)):
+    while batch := list(itertools.islice(entries, _STEP)):
         top = heapq.nlargest(
-            _TOP, (i for i in top + batch if i.value is not None), key=lambda i: i.value.hits
+            _TOP, (each for each in top + batch if not each.removed), key=lambda each: each.hits
         )
         if pacer.due():
             await pacer.rest()
@@ -43,9 +43,9 @@ async def status(node: Node) -> dict[str, Any]:
     return report(node, await most_requested(node.engine))
 
 
-def report(node: Node, top: list[Item]) -> dict[str, Any]:
+def report(node: Node, top: list[IndexEntry]) -> dict[str, Any]:
     """Those of `top` that have left the cache are left out."""
-    engine, stats, link = node.engine, node.stats, node.engine.content.link
+    engine, stats, link = node.engine, node.stats, node.engine.store.link
     mesh, planner = node.bridge.mesh if node.bridge else None, node.scheduler.planner
     return {
         "node": node.name,
@@ -64,8 +64,8 @@ def report(node: Node, top: list[Item]) -> dict[str, Any]:
         "capacity_bytes": engine.settings.capacity,
         "occupancy_bytes": engine.objects.used,
         "objects": len(engine.objects),
-        "hot_tier_bytes": engine.hot.used,
-        "connections": node.connections,
+        "hot_tier_bytes": node.load().hot_bytes,
+        "connections": node.load().connections,
         "redis": {
             "url": link.name,
             "up": link.up,
@@ -74,13 +74,13 @@ def report(node: Node, top: list[Item]) -> dict[str, Any]:
             "full": node.recovery.memory_limit.full,
             "usable_bytes": engine.cache.capacity,
         },
-        "origins": node.serving.front.upstreams.health(),
+        "origins": node.serving.prepared.upstreams.health(),
         "peers": [dataclasses.asdict(peer) for peer in mesh.peers] if mesh else None,
         "estimates": dict(engine.cache.policy.summary()),
-        "top_objects": [describe(engine, item) for item in top if item.value is not None],
+        "top_objects": [describe(engine, entry) for entry in top if not entry.removed],
         "processes": {
             "owner": os.getpid(),
-            "workers": node.worker_pool.pids if node.worker_pool else [],
+            "workers": [each.pid for each in node.worker_pool.serving()] if node.worker_pool else [],
             "planner": planner.pid if planner else None,
             "redis": node.embedded.pid if node.embedded else None,
         },

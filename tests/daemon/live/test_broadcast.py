@@ -83,7 +83,7 @@ def listed(tmp_path, content):
     )
     (tmp_path / "urls.csv").write_bytes(content)
     found = read_listing(str(tmp_path / "urls.csv"), Upstreams(settings, Stats()))
-    return {each.ask.url: each.rate for each in found}
+    return {each.request.url: each.rate for each in found}
 
 
 def test_urls_are_spelled_as_a_node_keys_them(tmp_path):

@@ -1,0 +1,142 @@
+"""Where one process reads and writes bodies: its hot tier, and Redis."""
+
+from __future__ import annotations
+
+import asyncio
+import weakref
+from collections.abc import Callable
+from typing import Any
+
+from edged.cache.hot import HotTier
+from edged.cache.index import IndexEntry
+from edged.cache.record import Corrupt, decode
+from edged.cache.redis.layout import KeyLayout
+from edged.cache.redis.link import RedisLink, Unavailable
+from edged.cache.redis.reader import Chunks, RedisReader
+from edged.cache.redis.writer import RedisWriter, StoreWatcher
+from edged.cache.stored import BodyError, StoredResponse
+from edged.fibers import in_task
+from edged.stats import Stats
+
+_UNREAD_SECONDS = 5.0
+_MOST_WARMING = 8
+
+
+class Store:
+    """The content behind the index's entries. It decides nothing: the owner of the index does."""
+
+    def __init__(
+        self, link: RedisLink, node: str, hot_tier: int, stats: Stats, watcher: StoreWatcher
+    ) -> None:
+        self.link = link
+        self.layout = KeyLayout(node)
+        self.hot = HotTier(hot_tier)
+        self.reader = RedisReader(link, self.layout)
+        self.writer = RedisWriter(link, self.layout, stats, watcher)
+        self._watcher = watcher
+        self._open: weakref.WeakValueDictionary[int, Chunks] = weakref.WeakValueDictionary()
+        self._warming: set[int] = set()
+
+    def can_hold(self, response: StoredResponse) -> bool:
+        """Without Redis there is only the hot tier."""
+        return self.link.up or (response.length <= self.hot.largest() and response.in_memory())
+
+    def keep(self, entry: IndexEntry, response: StoredResponse) -> None:
+        """Take the content of an entry that has just been admitted."""
+        response.entry = entry
+        response.record.generation, response.record.chunks = entry.generation, entry.chunks
+        # A revalidation keeps the chunks that are there, under a new generation.
+        self.writer.put(entry.key, response, entry.chunks == entry.generation)
+        if response.in_memory():
+            self.hot.put(response)
+
+    def write_again(self, entry: IndexEntry) -> bool:
+        """Redis lacks it. False if this process does too."""
+        if entry.key in self.writer.unwritten:
+            return True
+        response: StoredResponse | None = self.hot.get(entry.key)
+        if response is not None:
+            self.writer.put(entry.key, response, True)
+        return response is not None
+
+    def at_hand(self, entry: IndexEntry) -> StoredResponse | None:
+        """The response, if it can be had without Redis."""
+        response: StoredResponse | None = self.hot.get(entry.key)
+        if response is None:
+            response = self.writer.unwritten.get(entry.key)
+        return response if response is not None and response.entry is entry else None
+
+    async def load(self, entry: IndexEntry) -> StoredResponse | None:
+        """None if the content is gone or not written yet, or the entry was removed while it was read."""
+        response: StoredResponse | None = self.at_hand(entry)
+        if response is not None or entry.writer or not self.link.up:
+            return response
+        response = self._decode(entry, await self.reader.get(entry.key))
+        if response is not None and entry.chunks and not await in_task(self._open_chunks(entry, response)):
+            return None
+        if response is None or entry.removed:
+            return None
+        if self.hot.capacity and response.in_memory():
+            self.hot.put(response)
+        return response
+
+    def when_unread(self, chunks: int, action: Callable[[], Any]) -> None:
+        """Act once this process's downloads of these chunks have finished."""
+        if (reading := self._open.get(chunks)) is None:
+            action()
+        else:
+            loop = asyncio.get_running_loop()
+            once = weakref.finalize(reading, _call_soon, loop, action)
+            once.atexit = False
+            loop.call_later(_UNREAD_SECONDS, self._act_if_unread, chunks, once)
+
+    def in_use(self, chunks: int) -> bool:
+        return chunks in self._open or chunks in self.writer.uploading
+
+    def _decode(self, entry: IndexEntry, value: bytes | None) -> StoredResponse | None:
+        try:
+            if value is not None:
+                record, body = decode(value)
+                if record.generation == entry.generation:
+                    response: StoredResponse = StoredResponse(record, body, record.size)
+                    response.entry = entry
+                    return response
+        except Corrupt:
+            pass
+        if self.link.up:
+            self._watcher.lost(entry.key, entry.generation)
+        return None
+
+    async def _open_chunks(self, entry: IndexEntry, response: StoredResponse) -> bool:
+        """A body that the hot tier can take is read whole, by one request at a time. Others are streamed."""
+        chunks = self._open.get(entry.chunks)
+        if chunks is None:
+            chunks = self._open[entry.chunks] = Chunks(self.link, self.layout, entry, self._watcher)
+        response.body, chunks.entry = chunks, entry
+        warming = entry.size <= self.hot.largest() and entry.key not in self._warming
+        try:
+            if warming and len(self._warming) < _MOST_WARMING:
+                self._warming.add(entry.key)
+                try:
+                    response.body = await response.whole()
+                finally:
+                    self._warming.discard(entry.key)
+            elif not await chunks.present():
+                self._watcher.lost(entry.key, entry.generation)
+                return False
+        except (Unavailable, BodyError):
+            return False
+        return True
+
+    def _act_if_unread(self, chunks: int, action: Callable[[], object]) -> None:
+        """A failed request can leave the body in a reference cycle, which an idle node never collects."""
+        if (reading := self._open.get(chunks)) is not None and reading.readers:
+            asyncio.get_running_loop().call_later(_UNREAD_SECONDS, self._act_if_unread, chunks, action)
+        else:
+            action()
+
+
+def _call_soon(loop: asyncio.AbstractEventLoop, action: Callable[[], Any]) -> None:
+    """The collector may call this in any thread, and after the loop has closed."""
+    if not loop.is_closed():
+        loop.call_soon_threadsafe(action)

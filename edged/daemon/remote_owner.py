@@ -1,0 +1,294 @@
+"""The owner, as a worker sees it: each question is a message, and each entry is a replica.
+
+The owner remembers which workers it has told of an entry, and tells them when it changes or leaves. So a
+replica is as good as the entry for as long as the worker holds it.
+"""
+
+from __future__ import annotations
+
+import os
+import weakref
+from collections import deque
+from typing import Any, Final
+
+import msgspec
+
+from edged.cache.engine import RECENT_SITES, charge
+from edged.cache.index import IndexEntry
+from edged.cache.owner import Owner
+from edged.cache.policy.shadow import Visit
+from edged.cache.purge.watch import PurgeWatch, PurgeWatches
+from edged.cache.record import WHOLE, Record
+from edged.cache.redis.link import RedisLink
+from edged.cache.redis.writer import StoreWatcher
+from edged.cache.shared_tables import SLICED, SharedTables
+from edged.cache.store import Store
+from edged.cache.stored import BodyError, StoredResponse
+from edged.compiled import Int
+from edged.daemon import worker_messages as messages
+from edged.daemon.worker_messages import Answer, EntryState, WorkerChannel
+from edged.fibers import Fiber, Signal
+from edged.http.headers import Headers
+from edged.http.outcomes import Reason
+from edged.settings import Settings
+from edged.stats import Stats
+from policies import Item, Source
+
+_MOST_HITS_HELD: Final = 4096
+_MOST_BACKLOG: Final = 32 << 20
+"""While the owner reads nothing, hits and broadcasts past this are not reported."""
+
+
+class Replica(IndexEntry, gc=True, eq=False, weakref=True):
+    """A worker's copy of an entry. Its item is not the policy's."""
+
+
+class _Question:
+    def __init__(self, response: StoredResponse | None) -> None:
+        self.response = response
+        """What is being committed."""
+        self.answer: Any = None
+        self.entries: list[IndexEntry] = []
+        self.answered = Signal()
+
+
+class _Writes(StoreWatcher):
+    """Tells the owner what becomes of this worker's writes and reads."""
+
+    def __init__(self, channel: WorkerChannel) -> None:
+        self.owed: dict[int, IndexEntry] = {}
+        """The entries that the owner expects this worker to write."""
+        self.done: list[int] = []
+        self.refused = False
+        self._channel = channel
+
+    def written(self, key: int, generation: int) -> None:
+        self.owed.pop(key, None)
+        self.done += (key, generation)
+
+    def lost(self, key: int, generation: int) -> None:
+        self._channel.send(messages.Gone(key, generation, False))
+
+    def out_of_memory(self) -> None:
+        self.refused = True
+
+
+class RemoteOwner(Owner):
+    """Also the worker's `Peers`, since the owner has the mesh."""
+
+    def __init__(
+        self,
+        channel: WorkerChannel,
+        settings: Settings,
+        node: str,
+        link: RedisLink,
+        tables: SharedTables,
+        stats: Stats,
+    ) -> None:
+        Owner.__init__(self, tables, PurgeWatches())
+        self._writes: _Writes = _Writes(channel)
+        self.store: Store = Store(link, node, settings.hot_tier, stats, self._writes)
+        self._channel = channel
+        self._pid = os.getpid()
+        self._largest_broadcast = settings.mesh_max_object_size
+        self._replicas: dict[int, weakref.ref[Replica]] = {}
+        self._most_replicas: Int = 1024
+        self._questions: dict[int, _Question] = {}
+        self._asked: Int = 0
+        self._hits: list[int] = []
+        self._purges_seen = self._purges_reported = 0
+        self._sites: deque[bytes] = deque(maxlen=RECENT_SITES)
+
+    # For the request path.
+
+    def may_have(self, resource: int) -> bool:
+        return self.tables.may_be_stored(resource)
+
+    async def find(self, resource: int) -> list[IndexEntry]:
+        question: _Question = self._ask(messages.Find(self._asked, resource, False), None)
+        await question.answered
+        return question.entries
+
+    def may_have_slices(self, whole: int) -> bool:
+        return self.tables.may_be_stored(whole ^ SLICED)
+
+    async def slices(self, whole: int) -> list[IndexEntry]:
+        question: _Question = self._ask(messages.Find(self._asked, whole, True), None)
+        await question.answered
+        return question.entries
+
+    def hit(self, entry: IndexEntry, sent: Int, now: float) -> None:
+        self._hits.append(entry.key)
+        self._hits.append(sent)
+        if len(self._hits) >= 2 * _MOST_HITS_HELD:
+            self.report()
+
+    async def visit(self, key: int, record: Record, size: Int, visit: Visit) -> tuple[int, bool]:
+        message = messages.Visited(self._asked, key, _headless(record), charge(record, size), visit)
+        question: _Question = self._ask(message, None)
+        await question.answered
+        return question.answer.count, question.answer.lru_has_copy
+
+    async def commit(
+        self, response: StoredResponse, source: Source, requested: bool, watch: PurgeWatch
+    ) -> tuple[Reason | None, int]:
+        record = response.record
+        message = messages.Commit(
+            self._asked,
+            _headless(record),
+            charge(record, record.size),
+            source,
+            requested,
+            response.in_memory(),
+            self.store.can_hold(response),
+            not watch.valid(record.tags),
+            self._purges_seen,
+        )
+        question: _Question = self._ask(message, response)
+        await question.answered
+        return question.answer.reason, question.answer.count
+
+    def discard(self, entry: IndexEntry) -> None:
+        self._drop(entry.key, False)
+        self._channel.send(messages.Gone(entry.key, entry.generation, True))
+
+    async def invalidate(self, url: bytes) -> None:
+        await self._ask(messages.Invalidate(self._asked, url), None).answered
+
+    def saw_site(self, site: bytes) -> None:
+        if site not in self._sites:
+            self._sites.append(site)
+            self._channel.send_later(messages.SawSite(site))
+
+    async def ask(self, url: bytes, headers: Headers | None) -> tuple[int, StoredResponse | None]:
+        question: _Question = self._ask(
+            messages.AskPeers(self._asked, url, None if headers is None else headers.block), None
+        )
+        await question.answered
+        found = question.answer.from_peer
+        return question.answer.count, None if found is None else StoredResponse(
+            found[0], found[1], len(found[1])
+        )
+
+    def announce(self, response: StoredResponse, stamp: int) -> None:
+        if response.record.part == WHOLE and response.length <= self._largest_broadcast:
+            Fiber(self._announce(response, stamp)).start()
+
+    # For the worker.
+
+    def receive(self, message: Any) -> bool:
+        """False if the message is not about the cache."""
+        if isinstance(message, Answer):
+            self._take(message)
+        elif isinstance(message, messages.Drop):
+            self._drop(message.key, message.replaced)
+        elif isinstance(message, EntryState):
+            if self._held(message.key) is not None and self._replica(message).outranked:
+                self.store.hot.drop(message.key)
+        elif isinstance(message, messages.Purged):
+            self._purges_seen += 1
+            self.watches.notice(message.purge, message.asked)
+        elif isinstance(message, messages.Release):
+            self._release(message.chunks)
+        elif isinstance(message, messages.WriteAgain):
+            self._write_again(message.key)
+        else:
+            return False
+        return True
+
+    def report(self) -> None:
+        """Send the hits and writes so far."""
+        self._queue_progress()
+        self._channel.flush()
+
+    def retry_writes(self) -> None:
+        """Those that an outage or a backlog dropped."""
+        for key in list(self._writes.owed) if self.store.link.up else ():
+            self._write_again(key)
+
+    def _queue_progress(self) -> None:
+        writes: _Writes = self._writes
+        if self._hits or writes.done or writes.refused or self._purges_seen != self._purges_reported:
+            hits = self._hits if self._channel.backlog() < _MOST_BACKLOG else []
+            self._channel.send_later(messages.Progress(hits, writes.done, self._purges_seen, writes.refused))
+            self._hits, writes.done, writes.refused, self._purges_reported = [], [], False, self._purges_seen
+
+    def _ask(self, message: messages.WorkerMessage, response: StoredResponse | None) -> _Question:
+        """The policy hears of this worker's earlier hits first."""
+        question: _Question = _Question(response)
+        self._questions[self._asked] = question
+        self._asked += 1
+        self._queue_progress()
+        self._channel.send(message)
+        return question
+
+    def _take(self, answer: Answer) -> None:
+        question: _Question = self._questions.pop(answer.number)
+        question.answer = answer
+        question.entries = [self._replica(state) for state in answer.entries]
+        if question.response is not None and question.entries:
+            entry = self._writes.owed[question.entries[0].key] = question.entries[0]
+            self.store.keep(entry, question.response)
+        question.answered.notify_now()
+
+    def _held(self, key: int) -> Replica | None:
+        reference = self._replicas.get(key)
+        return None if reference is None else reference()
+
+    def _replica(self, state: EntryState) -> IndexEntry:
+        """There is at most one for a key."""
+        entry = self._held(state.key)
+        if entry is None or entry.generation != state.generation:
+            entry = Replica(
+                Item(state.key, state.size), state.key, state.url, b"", 0, state.variant, (), state.piece,
+                state.size, state.generation, state.chunks, 0.0, _ANY_SOURCE,
+            )  # fmt: skip
+            self._replicas[state.key] = weakref.ref(entry)
+            if len(self._replicas) > self._most_replicas:
+                self._forget_unused()
+        entry.item.expires, entry.item.fresh_until = state.expires, state.fresh_until
+        entry.outranked, entry.writer = state.outranked, 0 if state.writer == self._pid else state.writer
+        return entry
+
+    def _forget_unused(self) -> None:
+        self._replicas = {key: held for key, held in self._replicas.items() if held() is not None}
+        self._most_replicas = 2 * len(self._replicas) + 1024
+
+    def _drop(self, key: int, replaced: bool) -> None:
+        entry = self._held(key)
+        if entry is not None:
+            entry.removed = True
+            del self._replicas[key]
+        self.store.hot.drop(key)
+        if self._writes.owed.pop(key, None) is None:
+            return
+        if replaced:
+            self.store.writer.cancel(key)
+        else:
+            self.store.writer.delete(key)
+
+    def _release(self, chunks: int) -> None:
+        self.store.when_unread(chunks, lambda: self._channel.send(messages.Released(chunks)))
+
+    def _write_again(self, key: int) -> None:
+        entry = self._held(key)
+        if entry is not None and self.store.write_again(entry):
+            self._writes.owed[key] = entry
+        else:
+            self._writes.owed.pop(key, None)
+            self._channel.send(messages.Gone(key, 0 if entry is None else entry.generation, False))
+
+    async def _announce(self, response: StoredResponse, stamp: int) -> None:
+        try:
+            body = await response.whole()
+        except BodyError:
+            return
+        if self._channel.backlog() < _MOST_BACKLOG:
+            self._channel.send(messages.Announce(response.record, body, stamp))
+
+
+_ANY_SOURCE = Source.FETCHED
+
+
+def _headless(record: Record) -> Record:
+    return msgspec.structs.replace(record, head=b"")

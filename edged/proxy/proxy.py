@@ -1,0 +1,158 @@
+"""A request's whole way. Every request takes these steps, so no rule can be missed:
+
+    parse -> route and rules -> key -> lookup -> hit | fetch | pass -> filters -> write
+
+`edged.net` has parsed it. A step that needs no waiting runs at once, in the socket's callback.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Coroutine
+from typing import Any
+
+from edged import clock
+from edged.cache.hot import HotTier
+from edged.cache.redis.reader import Chunks
+from edged.cache.stored import BodyError, StoredResponse
+from edged.compiled import Int
+from edged.http import cacheability, request_rules
+from edged.http.exchange import Exchange, Handler
+from edged.http.headers import Headers, mask
+from edged.http.messages import Request, usual_head
+from edged.http.outcomes import Outcome, Reason, cache_status
+from edged.http.routes import Route, Router
+from edged.net.origin import OriginError, OriginResponse, UploadError
+from edged.net.upstream import Upstreams
+from edged.proxy import slices
+from edged.proxy.cache_request import CacheRequest, via_line
+from edged.proxy.lookup import Lookup, NotCached, Sources
+from edged.proxy.passing import Passing, tunnel
+from edged.proxy.respond import Result, hit_lines, is_fresh, relay, send_stored
+from edged.proxy.resume import Resuming
+from edged.settings import Settings
+
+_FOR_PROXIES: Int = mask([b"via", b"max-forwards"])
+_HIT = Outcome.HIT
+_ADVICE = {
+    "connect": "the origin cannot be reached",
+    "tls": "the origin's TLS certificate or handshake failed",
+    "timeout": "the origin did not answer in time",
+    "reset": "the origin closed the connection",
+    "protocol": "the origin's response is malformed",
+    "busy": "the origin has as many connections as it may",
+}
+
+
+class Proxy(Handler):
+    """Answers one process's requests."""
+
+    def __init__(self, settings: Settings, upstreams: Upstreams, node: str, sources: Sources) -> None:
+        self._via: bytes = via_line(node)
+        self._sources = sources
+        self._hot: HotTier = sources.store.hot
+        self._passing = Passing(sources)
+        self._clock_offset: float = clock.offset()
+        self.configure(settings, upstreams)
+
+    def configure(self, settings: Settings, upstreams: Upstreams) -> None:
+        """Requests under way finish on the old routes."""
+        self._upstreams = upstreams
+        self._router: Router = upstreams.router
+        self._tunnel_timeout: float = settings.tunnel_timeout
+
+    def handle(self, exchange: Exchange) -> Coroutine[Any, Any, None] | None:
+        request: Request = exchange.request
+        route: Route | None = self._router.find(request.site, request.target)
+        if route is None:
+            exchange.fail(421, "no route takes this host and path", "detail=no-route", clock.wall())
+            return None
+        if request.headers.present & _FOR_PROXIES and self._ends_here(exchange):
+            return None
+
+        reason = request_rules.reason_to_pass(request, route)
+        if reason is None and exchange.sign_in is not None:
+            reason = Reason.REQUEST
+        if reason is not None:
+            return self._serve(exchange, self._routed(request, route, request.target), reason)
+
+        target: bytes = route.rewrite(request.target)
+        response: StoredResponse | None = self._hot.find(request.site + target, route.origin, request)
+        now: float = exchange.began + self._clock_offset
+        if response is None or not is_fresh(response, request_rules.directives(request, route), now):
+            return self._serve(exchange, self._routed(request, route, target), None)
+        self._hot.touch(response)
+        exchange.outcome = _HIT
+        work = send_stored(exchange, response, hit_lines(response, now))
+        self._count_hit(exchange, response, now)
+        return work
+
+    def _ends_here(self, exchange: Exchange) -> bool:
+        request: Request = exchange.request
+        if self._via[8:-2] in (request.headers.get(b"via") or b""):
+            exchange.fail(508, "the request has passed this node already", "detail=loop", clock.wall())
+        elif request.method in (b"OPTIONS", b"TRACE") and request.headers.get(b"max-forwards") == b"0":
+            exchange.outcome = Outcome.PASS  # RFC 9110 §7.6.2
+            head = usual_head(200 if request.method == b"OPTIONS" else 405, Headers())
+            exchange.respond(head, cache_status("detail=max-forwards"), b"")
+        return exchange.finished
+
+    def _routed(self, request: Request, route: Route, target: bytes) -> CacheRequest:
+        return CacheRequest(request, route, self._upstreams.of(route), self._via, target)
+
+    def _count_hit(self, exchange: Exchange, response: StoredResponse, now: float) -> None:
+        assert response.entry is not None
+        self._sources.owner.hit(response.entry, exchange.length, now)
+
+    async def _serve(self, exchange: Exchange, asked: CacheRequest, reason_to_pass: Reason | None) -> None:
+        """All that takes waiting. A response that fails after it has begun is left unfinished."""
+        try:
+            result: Result | None = None
+            if reason_to_pass is None and slices.may_be_sliced(self._sources, exchange, asked):
+                result = await slices.find(self._sources, exchange, asked)
+            elif reason_to_pass is None:
+                result = await Lookup(self._sources, exchange, asked).run()
+            if result is None:
+                result = await self._passing.run(
+                    exchange, asked, self._router, reason_to_pass or Reason.PARTIAL
+                )
+            if (work := self._send(exchange, asked, result)) is not None:
+                await work
+        except NotCached:
+            exchange.fail(504, "the response is not cached", "detail=only-if-cached", clock.wall())
+        except (OriginError, BodyError, UploadError) as error:
+            _report(exchange, error)
+
+    def _send(
+        self, exchange: Exchange, asked: CacheRequest, result: Result
+    ) -> Coroutine[Any, Any, None] | None:
+        exchange.outcome = result.outcome
+        if isinstance(result.response, OriginResponse):
+            passed: OriginResponse = result.response
+            if passed.status == 101:
+                return tunnel(exchange, passed, result.added, self._tunnel_timeout)
+            if not passed.body.done and cacheability.is_stream(passed.head.headers()):
+                exchange.endless, passed.body.timeout = True, self._tunnel_timeout
+            return relay(exchange, passed, result.added)
+        found: StoredResponse = result.response
+        response: StoredResponse = found
+        if isinstance(found.body, Chunks):
+            response = StoredResponse(found.record, Resuming(found, asked), found.length)
+        work = send_stored(exchange, response, result.added)
+        if result.is_hit:
+            self._count_hit(exchange, found, clock.now())
+        return work
+
+
+def _report(exchange: Exchange, error: Exception) -> None:
+    if exchange.outcome is not None or not exchange.status:
+        exchange.outcome = Outcome.ERROR
+    if exchange.status:
+        exchange.flush()
+    elif isinstance(error, OriginError):
+        exchange.fail(
+            error.status, _ADVICE[error.cause], f"fwd=miss; detail=origin-{error.cause}", clock.wall()
+        )
+    elif isinstance(error, UploadError):
+        exchange.fail(error.status, str(error), f"detail={Outcome.REJECTED}", clock.wall())
+    else:
+        exchange.fail(502, str(error), f"detail={Reason.CUT_OFF}", clock.wall())
