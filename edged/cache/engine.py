@@ -19,6 +19,7 @@ from edged import clock
 from edged.cache.index import Index, IndexEntry
 from edged.cache.objects import Objects, entry_of
 from edged.cache.policy.absent import AbsentObjects
+from edged.cache.policy.guard import PolicyGuard, unguarded
 from edged.cache.policy.shadow import ShadowLru, Visit
 from edged.cache.purge.journal import PurgeJournal
 from edged.cache.record import CHUNK_SIZE, Record, resource_key, variant_key
@@ -36,7 +37,7 @@ from edged.http.routes import Router
 from edged.http.vary import Variant, overlap
 from edged.settings import Settings
 from edged.stats import Stats
-from policies import Item, Removal, Source, registry
+from policies import Item, Policy, Removal, Source, registry
 from policies.cache import Cache
 
 MOST_VARIANTS: Final = 64
@@ -46,7 +47,8 @@ _TAG_BYTES: Final = 200
 """A tag takes about this much memory in the index."""
 _FETCHING = Visit()
 _CAPACITY = Removal.CAPACITY
-_GONE_FOR_LRU_TOO = (Removal.REPLACED, Removal.LOST)
+_REPLACED, _LOST = Removal.REPLACED, Removal.LOST
+_REFUSED = Reason.POLICY
 
 
 def charge(record: Record, size: Int) -> Int:
@@ -104,6 +106,8 @@ class Engine(StoreWatcher):
         self.redis_refused = asyncio.Event()
         """Redis has refused a write for lack of memory."""
         self._shadow = ShadowLru(settings.capacity)
+        self._policy: Policy | None = None
+        self._unguarded: Policy = self.cache.policy
 
     # Questions.
 
@@ -127,9 +131,8 @@ class Engine(StoreWatcher):
         if entry.removed:
             self.stats.shadowed(sent, 0)
         else:
-            item = entry.item
             if not (self.objects.former and self.objects.is_waiting(entry.key)):
-                self.cache.policy.on_hit(item, now)
+                self._tell_hit(entry.item, now)
             entry.hits += 1
             self.stats.shadowed(sent, self._shadow.hit(entry, now))
             self.policy_ran()
@@ -164,7 +167,7 @@ class Engine(StoreWatcher):
         record, store = response.record, self.store
         size: Int = charge(record, record.size)
         result = self.admit(record, size, source, admitted, response.in_memory(), store.can_hold(response))
-        if isinstance(result, Reason):
+        if not isinstance(result, IndexEntry):
             return result
         store.keep(result, response)
         return None
@@ -177,12 +180,14 @@ class Engine(StoreWatcher):
         A record that names chunks renews the entry that has them, or else needs its body `in_memory`.
         """
         now: float = clock.now()
-        resource = record.resource
+        resource = resource_key(record.origin, record.url, record.part)
         key = variant_key(resource, record.variant)
         self._shadow.fetched(key, record, size, now)
         old: IndexEntry | None = self.objects.entry(key)
         renewal: bool = old is not None and old.chunks == record.chunks != 0
-        rival = old if old is not None else self._under_other_vary(resource, record.variant)
+        rival: IndexEntry | None = (
+            old if old is not None else self._under_other_vary(resource, record.variant)
+        )
         if rival is not None and rival.item.fetched_at > record.fetched_at:
             return Reason.SUPERSEDED
         if record.chunks and not renewal and not in_memory:
@@ -200,7 +205,7 @@ class Engine(StoreWatcher):
             entry.hits = old.hits
             if old.item is not kept:
                 old.item.value = None
-            self._release(old, None if kept is not None else Removal.REPLACED, renewal and kept is not None)
+            self._release(old, None if kept is not None else _REPLACED, renewal and kept is not None)
         if kept is not None:
             entry.item = kept
             self._enter(entry, evicted or [], old is None)
@@ -209,11 +214,13 @@ class Engine(StoreWatcher):
             entry.item.value = None
             self.absent.add(entry, None, self.cache.policy.prefetches, now)
         self.policy_ran()
-        return Reason.POLICY if kept is None else entry
+        return _REFUSED if kept is None else entry
 
     def item_for(self, record: Record, key: int, size: Int, source: Source) -> Item:
         freshness = record.freshness
-        expires = min(record.born, clock.now()) + freshness.lifetime
+        born: float = record.born
+        now: float = clock.now()
+        expires = min(born, now) + freshness.lifetime
         max_stale: float = 0.0 if freshness.never_stale else self._max_stale(record.url)
         limit = expires + max_stale if max_stale else expires  # One float less for each object.
         return Item(
@@ -251,7 +258,7 @@ class Engine(StoreWatcher):
         self._release(entry, why, False)
         self.stats.evictions[why] += 1
         self.absent.add(entry, why, self.cache.policy.prefetches, clock.now())
-        if why in _GONE_FOR_LRU_TOO:
+        if why is _REPLACED or why is _LOST:
             self._shadow.remove(entry.key)
 
     def expire(self, entry: IndexEntry, when: float) -> None:
@@ -298,6 +305,7 @@ class Engine(StoreWatcher):
             cache.reliability = self.cache.reliability
             cache.set_peers(self.cache.peers, clock.now())
             self.cache = cache
+            self._policy, self._unguarded = None, cache.policy
             self.objects.replace_cache(cache)
 
     def hand_over(self) -> bool:
@@ -325,6 +333,18 @@ class Engine(StoreWatcher):
         item.fresh_until = min(item.fresh_until, item.limit)
         self.changed(entry)
 
+    def _tell_hit(self, item: Item, now: float) -> None:
+        """Does the guard's work in its place, which saves every hit a call."""
+        policy = self.cache.policy
+        if policy is not self._policy:
+            self._policy, self._unguarded = policy, unguarded(policy)
+        try:
+            self._unguarded.on_hit(item, now)
+        except Exception as error:
+            if not isinstance(policy, PolicyGuard):
+                raise
+            policy.failed("on_hit", error)
+
     def _tell_policy(self, key: int) -> IndexEntry | None:
         """Of one request."""
         waiting = self.objects.former and self.objects.is_waiting(key)
@@ -332,13 +352,14 @@ class Engine(StoreWatcher):
         self.policy_ran()
         if item is None:
             return None
-        entry_of(item).hits += 1
-        return entry_of(item)
+        entry: IndexEntry = entry_of(item)
+        entry.hits += 1
+        return entry
 
     def _offer(self, item: Item, now: float, admitted: bool) -> list[Item] | None:
         objects: Objects = self.objects
         if not objects.former:
-            return self.cache.offer(item, now, admitted=admitted)
+            return self.cache.offer(item, now, admitted)
         # The new policy sees room that the waiting objects take up, so it is they that make way.
         most = max(self.cache.capacity, objects.used)
         evicted = self.cache.offer(item, now, admitted=objects.take(item.key) is not None or admitted)
@@ -398,6 +419,8 @@ class Engine(StoreWatcher):
     def _under_other_vary(self, resource: int, variant: Variant | None) -> IndexEntry | None:
         """The resource's last stored response, if it has other Vary rules. Those stored all have the same."""
         variants = self.index.variants(resource)
+        if variant is None and not variants:
+            return None
         last: IndexEntry | None = self.objects.entry(variants[-1] if variants else resource)
         return last if last is not None and _vary(last.variant) != _vary(variant) else None
 
@@ -406,6 +429,8 @@ class Engine(StoreWatcher):
         variants = self.index.variants(entry.resource)
         if entry.variant is not None:
             self.remove(entry.resource, Removal.REPLACED)
+        place: Int
+        other: IndexEntry
         for place, key in enumerate(variants):
             other = self._entry(key)
             if len(variants) - place > MOST_VARIANTS or _vary(other.variant) != _vary(entry.variant):

@@ -5,38 +5,24 @@ An entry is in every table that applies to it or in none, and no table keeps an 
 
 import functools
 import math
-from collections import defaultdict
 from collections.abc import Iterator, Sequence
 
 import msgspec
 
 from edged.cache.groups import Groups
+from edged.cache.policy.sample import Ghost
+from edged.cache.purge.candidates import PERCENT
 from edged.cache.purge.url_filter import UrlFilter
 from edged.cache.record import WHOLE, Record, resource_key, shared
+from edged.compiled import Int, untracked
 from edged.http.purges import normal
 from edged.http.vary import Variant
 from policies import Item, Source
 
 
 @functools.lru_cache(maxsize=4096)
-def _shared_minute(minute: int) -> float:
-    """Entries that end in the same minute share one float."""
-    return minute * 60.0
-
-
-@functools.lru_cache(maxsize=256)
-def _shared_seconds(seconds: int) -> int:
-    return seconds
-
-
-@functools.lru_cache(maxsize=4096)
 def _shared_tag(tag: bytes) -> bytes:
     return tag
-
-
-def grace_of(record: Record) -> int:
-    """For how long it may be served stale while it is refreshed."""
-    return _shared_seconds(record.freshness.stale_while_revalidate)
 
 
 class StoredSlice(msgspec.Struct, frozen=True, gc=False):
@@ -57,48 +43,79 @@ class StoredSlice(msgspec.Struct, frozen=True, gc=False):
         return (self.validator, self.total) == (other.validator, other.total)
 
 
-class IndexEntry(msgspec.Struct, gc=False, eq=False):
+@untracked
+class _Site:
+    """The entries that have one origin, scheme and host."""
+
+    def __init__(self, origin: bytes, name: bytes, host: bytes) -> None:
+        self.origin = origin
+        self.name = name
+        """`scheme://host`"""
+        self.host = host
+        """`//host`"""
+        self.root: bytes = name + b"/"
+        self.entries: Int = 0
+
+
+@untracked
+class IndexEntry:
     """What is known of one stored response without reading it. It is its item's `value` until removed."""
 
-    item: Item
-    key: int
-    url: bytes
-    origin: bytes
-    resource: int
-    variant: Variant | None
-    tags: tuple[bytes, ...]
-    piece: StoredSlice | None
-    size: int
-    generation: int
-    chunks: int
-    keep_until: float
-    source: Source
-    grace: int = 0
-    hits: int = 0
-    soft_purged: bool = False
-    confirmed_in: int = 0
-    """The last reconciliation that found it in Redis."""
-    removed: bool = False
-    outranked: bool = False
-    """A newer variant matches some of its requests, so it must be found through the index."""
-    writer: int = 0
-    """The id of another process that has the body, and has yet to write it to Redis."""
-    known_to: int = 0
-    """A bit for each worker that has been told of it."""
-    told_fresh_until: float = 0.0
+    __slots__ = (
+        *("__weakref__", "charge", "chunks", "confirmed_in", "generation", "ghost", "grace", "hits", "item"),
+        *("keep_until", "key", "key_bits", "known_to", "origin", "outranked", "piece", "removed", "resource"),
+        *("site", "size", "soft_purged", "source", "tags", "told_fresh_until", "url", "variant", "writer"),
+    )
+
+    def __init__(self, item: Item, url: bytes, size: Int, generation: int, chunks: int) -> None:
+        # What every hit reads comes first, and lies together in memory.
+        self.item = item
+        self.source: Source = item.source
+        self.ghost: Ghost | None = None
+        """Where the shadow LRU last had it."""
+        self.key_bits: Int = item.key
+        self.charge: Int = item.size
+        self.hits: Int = 0
+        self.removed = False
+
+        self.outranked = False
+        """A newer variant matches some of its requests, so it must be found through the index."""
+        self.soft_purged = False
+        self.key: int = item.key
+        self.url = url
+        self.origin = b""
+        self.site: _Site | None = None
+        self.resource: int = 0
+        self.variant: Variant | None = None
+        self.tags: tuple[bytes, ...] = ()
+        self.piece: StoredSlice | None = None
+        self.size = size
+        self.generation = generation
+        self.chunks = chunks
+        self.keep_until = 0.0
+        self.grace = 0.0
+        """For how long it may be served stale while it is refreshed."""
+        self.confirmed_in: Int = 0
+        """The last reconciliation that found it in Redis."""
+        self.writer: Int = 0
+        """The id of another process that has the body, and has yet to write it to Redis."""
+        self.known_to: int = 0
+        """A bit for each worker that has been told of it."""
+        self.told_fresh_until = 0.0
 
 
 class Index:
     """Finds entries by resource, slice, tag, site and normal URL."""
 
     def __init__(self) -> None:
-        self._variants: Groups[int] = Groups()
-        self._pieces: Groups[int] = Groups()
-        self._tagged: Groups[bytes] = Groups()
-        self._encoded: Groups[int] = Groups()
+        self._variants: Groups = Groups()
+        self._pieces: Groups = Groups()
+        self._tagged: Groups = Groups()
+        self._encoded: Groups = Groups()
         """Entries whose URL has percent-encoding, by the hash of its normal form."""
-        self._sites: dict[bytes, defaultdict[tuple[bytes, bytes], int]] = {}
+        self._sites: dict[bytes, dict[tuple[bytes, bytes], _Site]] = {}
         """For each `//host`: its (origin, `scheme://host`) pairs."""
+        self._last_site: _Site = _Site(b"", b"", b"")
         self._origins: dict[bytes, bytes] = {}
         self.ever_held = UrlFilter()
         """Each `//host/path` that has had an entry or a recipe since the process began."""
@@ -115,23 +132,18 @@ class Index:
 
     def entry(self, item: Item, record: Record, resource: int) -> IndexEntry:
         """A new one, which becomes the item's value."""
-        origin = self._origins.setdefault(record.origin, record.origin)
-        item.value = entry = IndexEntry(
-            item,
-            item.key,
-            record.url,
-            origin,
-            resource,
-            record.variant and shared(record.variant),
-            record.tags and tuple(map(_shared_tag, record.tags)),
-            StoredSlice.of(record),
-            record.size,
-            record.generation,
-            record.chunks,
-            _shared_minute(math.ceil(record.keep_until / 60)),
-            item.source,
-            grace_of(record),
-        )
+        entry: IndexEntry = IndexEntry(item, record.url, record.size, record.generation, record.chunks)
+        entry.origin = self._origins.setdefault(record.origin, record.origin)
+        entry.resource = resource
+        if record.variant is not None:
+            entry.variant = shared(record.variant)
+        if record.tags:
+            entry.tags = tuple(map(_shared_tag, record.tags))
+        if record.part != WHOLE:
+            entry.piece = StoredSlice.of(record)
+        entry.keep_until = 60.0 * math.ceil(record.keep_until / 60.0)
+        entry.grace = record.freshness.stale_while_revalidate
+        item.value = entry
         return entry
 
     def add(self, entry: IndexEntry) -> None:
@@ -142,13 +154,13 @@ class Index:
             self._pieces.add(resource_key(entry.origin, entry.url), key)
         for tag in entry.tags:
             self._tagged.add(tag, key)
-        if b"%" in entry.url:
+        site = entry.site = self._site_of(entry)
+        site.entries += 1
+        if PERCENT in entry.url:
             self._encoded.add(hash(normal(entry.url)), key)
-        host, site = _site(entry)
-        if host not in self._sites:
-            self._sites[host] = defaultdict(int)
-        self._sites[host][site] += 1
-        self.remember(entry.url)
+            self.remember(entry.url)
+        else:
+            self.ever_held.add(entry.url[len(site.name) - len(site.host) :])
 
     def remember(self, url: bytes) -> None:
         """Adds this absolute URL to `ever_held`."""
@@ -162,15 +174,15 @@ class Index:
             self._pieces.remove(resource_key(entry.origin, entry.url), key)
         for tag in entry.tags:
             self._tagged.remove(tag, key)
-        if b"%" in entry.url:
+        if PERCENT in entry.url:
             self._encoded.remove(hash(normal(entry.url)), key)
-        host, site = _site(entry)
-        sites = self._sites[host]
-        sites[site] -= 1
-        if not sites[site]:
-            del sites[site]
-            if not sites:
-                del self._sites[host]
+        site = entry.site
+        assert site is not None
+        site.entries -= 1
+        if not site.entries:
+            del self._sites[site.host][site.origin, site.name]
+            if not self._sites[site.host]:
+                del self._sites[site.host]
 
     def variants(self, resource: int) -> Sequence[int]:
         """Oldest first."""
@@ -180,7 +192,7 @@ class Index:
         return self._pieces.keys(whole)
 
     def has_pieces(self, whole: int) -> bool:
-        return whole in self._pieces
+        return self._pieces.has(whole)
 
     def sites(self) -> Iterator[bytes]:
         return (site for pairs in self._sites.values() for _, site in pairs)
@@ -197,9 +209,12 @@ class Index:
                 encoded = self._encoded.keys(hash(site + slash + path))
                 yield from dict.fromkeys((whole, *self.variants(whole), *self.pieces(whole), *encoded))
 
-
-def _site(entry: IndexEntry) -> tuple[bytes, tuple[bytes, bytes]]:
-    url = entry.url
-    host = url.find(b"//")
-    path = url.find(b"/", host + 2)
-    return url[host:path], (entry.origin, url[:path])
+    def _site_of(self, entry: IndexEntry) -> _Site:
+        site, url = self._last_site, entry.url
+        if not (site.entries and site.origin == entry.origin and url.startswith(site.root)):
+            host = url.find(b"//")
+            path = url.find(b"/", host + 2)
+            site = _Site(entry.origin, url[:path], url[host:path])
+            site = self._sites.setdefault(site.host, {}).setdefault((site.origin, site.name), site)
+            self._last_site = site
+        return site

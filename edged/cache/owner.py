@@ -10,7 +10,7 @@ from edged.cache.index import IndexEntry
 from edged.cache.policy.shadow import Visit
 from edged.cache.purge.purger import Purger
 from edged.cache.purge.watch import PurgeWatch, PurgeWatches
-from edged.cache.record import Record
+from edged.cache.record import Record, key_of
 from edged.cache.shared_tables import SharedTables
 from edged.cache.stored import StoredResponse
 from edged.compiled import Int
@@ -98,7 +98,7 @@ class LocalOwner(Owner):
     ) -> tuple[Reason | None, int]:
         record, misses = response.record, 0
         if requested:
-            misses = self._engine.requested(record.key, record, charge(record, record.size))
+            misses = self._engine.requested(key_of(record), record, charge(record, record.size))
         return self._engine.keep(response, source, False) if watch.valid(
             record.tags
         ) else Reason.PURGED, misses

@@ -9,6 +9,7 @@ import msgspec
 from xxhash import xxh3_64_intdigest as checksum
 
 from edged.cache.frames import Corrupt as Corrupt
+from edged.compiled import Int, Pointer
 from edged.http.freshness import Freshness
 from edged.http.vary import Variant
 
@@ -17,9 +18,13 @@ WHOLE: Final = -1
 CHUNK_SIZE: Final = 256 * 1024
 
 _PREAMBLE = struct.Struct(">BQI")
+_PREAMBLE_SIZE: Final = 13
 _CHECKSUM = struct.Struct(">Q")
-_KEYS_IN_USE = 512
-"""A miss needs its key half a dozen times."""
+_pack_preamble, _unpack_preamble = _PREAMBLE.pack, _PREAMBLE.unpack_from
+_new_hash = hashlib.blake2b(digest_size=8).copy
+_KEYS_IN_USE: Final = 256
+_keys_in_use: list[tuple[bytes, bytes, int] | None] = [None] * _KEYS_IN_USE
+"""URL, origin and key, by the URL's hash. A miss needs its key half a dozen times."""
 
 
 class Record(msgspec.Struct, array_like=True, gc=False):
@@ -60,17 +65,35 @@ class Record(msgspec.Struct, array_like=True, gc=False):
 
     @property
     def key(self) -> int:
-        return variant_key(self.resource, self.variant)
+        return key_of(self)
 
 
-def _hash(data: bytes) -> int:
-    return int.from_bytes(hashlib.blake2b(data, digest_size=8).digest()) >> 1
+def _hash(data: bytes) -> Int:
+    """The first 63 bits of its BLAKE2b."""
+    state = _new_hash()
+    state.update(data)
+    digest: bytes = state.digest()
+    byte: Pointer = digest
+    key: Int = 0
+    place: Int
+    for place in range(7):
+        key = key << 8 | byte[place]
+    return key << 7 | byte[7] >> 1
 
 
-@functools.lru_cache(maxsize=_KEYS_IN_USE)
 def resource_key(origin: bytes, url: bytes, part: int = WHOLE) -> int:
     """Shared by a URL's variants. Users of a key compare the URL too, so a collision is only a miss."""
-    return _hash(b"%b\n%d\n%b" % (origin, part, url))
+    if part != WHOLE:
+        return _hash(b"%b\n%d\n%b" % (origin, part, url))
+    place: Int = hash(url) & (_KEYS_IN_USE - 1)
+    known = _keys_in_use[place]
+    if known is None or known[0] != url or known[1] != origin:
+        known = _keys_in_use[place] = url, origin, _hash(origin + b"\n-1\n" + url)
+    return known[2]
+
+
+def key_of(record: Record) -> int:
+    return variant_key(resource_key(record.origin, record.url, record.part), record.variant)
 
 
 def variant_key(resource: int, variant: Variant | None) -> int:
@@ -97,28 +120,29 @@ def unpack(packed: bytes) -> Record:
 
 
 def encode(record: Record, inline_body: bytes) -> bytes:
-    packed = pack(record)
-    return b"".join((_PREAMBLE.pack(FORMAT, checksum(packed), len(packed)), packed, inline_body))
+    packed: bytes = pack(record)
+    return b"".join((_pack_preamble(FORMAT, checksum(packed), len(packed)), packed, inline_body))
 
 
 def record_length(value: bytes) -> int:
     """How much of a value `decode_record` needs."""
-    return _PREAMBLE.size + (_PREAMBLE.unpack_from(value)[2] if len(value) >= _PREAMBLE.size else 0)
+    return _PREAMBLE_SIZE + (_unpack_preamble(value)[2] if len(value) >= _PREAMBLE_SIZE else 0)
 
 
 def decode_record(value: bytes) -> tuple[Record, int]:
     """The record at the start of a value, and where it ends."""
-    if len(value) < _PREAMBLE.size:
+    if len(value) < _PREAMBLE_SIZE:
         raise Corrupt("the record is cut short")
-    version, expected, length = _PREAMBLE.unpack_from(value)
-    end = _PREAMBLE.size + length
-    packed = value[_PREAMBLE.size : end]
+    version, expected, length = _unpack_preamble(value)
+    end: Int = _PREAMBLE_SIZE + length
+    packed = value[_PREAMBLE_SIZE:end]
     if version != FORMAT or checksum(packed) != expected:
         raise Corrupt("the record fails its checksum")
     return unpack(packed), end
 
 
 def decode(value: bytes) -> tuple[Record, bytes]:
+    end: Int
     record, end = decode_record(value)
     body = value[end:]
     if not record.chunks and checksum(body) != record.digest:

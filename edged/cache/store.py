@@ -12,9 +12,10 @@ from edged.cache.index import IndexEntry
 from edged.cache.record import Corrupt, decode
 from edged.cache.redis.layout import KeyLayout
 from edged.cache.redis.link import RedisLink, Unavailable
-from edged.cache.redis.reader import Chunks, RedisReader
+from edged.cache.redis.reader import Chunks, ReadBatch, RedisReader
 from edged.cache.redis.writer import RedisWriter, StoreWatcher
 from edged.cache.stored import BodyError, StoredResponse
+from edged.compiled import Int
 from edged.fibers import in_task
 from edged.stats import Stats
 
@@ -71,7 +72,10 @@ class Store:
         response: StoredResponse | None = self.at_hand(entry)
         if response is not None or entry.writer or not self.link.up:
             return response
-        response = self._decode(entry, await self.reader.get(entry.key))
+        batch: ReadBatch = self.reader.ask(entry.key)
+        place: Int = len(batch.names) - 1
+        await batch.answered
+        response = self._decode(entry, batch.value(place))
         if response is not None and entry.chunks and not await in_task(self._open_chunks(entry, response)):
             return None
         if response is None or entry.removed:

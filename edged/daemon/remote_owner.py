@@ -34,13 +34,11 @@ from edged.settings import Settings
 from edged.stats import Stats
 from policies import Item, Source
 
+_GATHER_SECONDS: Final = 0.004
+"""Short, since other workers may be waiting to read what this one writes."""
 _MOST_HITS_HELD: Final = 4096
 _MOST_BACKLOG: Final = 32 << 20
 """While the owner reads nothing, hits and broadcasts past this are not reported."""
-
-
-class Replica(IndexEntry, gc=True, eq=False, weakref=True):
-    """A worker's copy of an entry. Its item is not the policy's."""
 
 
 class _Question:
@@ -88,10 +86,11 @@ class RemoteOwner(Owner):
         Owner.__init__(self, tables, PurgeWatches())
         self._writes: _Writes = _Writes(channel)
         self.store: Store = Store(link, node, settings.hot_tier, stats, self._writes)
+        self.store.writer.gather_seconds = _GATHER_SECONDS
         self._channel = channel
         self._pid = os.getpid()
         self._largest_broadcast = settings.mesh_max_object_size
-        self._replicas: dict[int, weakref.ref[Replica]] = {}
+        self._replicas: dict[int, weakref.ref[IndexEntry]] = {}
         self._most_replicas: Int = 1024
         self._questions: dict[int, _Question] = {}
         self._asked: Int = 0
@@ -231,18 +230,17 @@ class RemoteOwner(Owner):
             self.store.keep(entry, question.response)
         question.answered.notify_now()
 
-    def _held(self, key: int) -> Replica | None:
+    def _held(self, key: int) -> IndexEntry | None:
         reference = self._replicas.get(key)
         return None if reference is None else reference()
 
     def _replica(self, state: EntryState) -> IndexEntry:
-        """There is at most one for a key."""
+        """There is at most one for a key. Its item is not the policy's."""
         entry = self._held(state.key)
         if entry is None or entry.generation != state.generation:
-            entry = Replica(
-                Item(state.key, state.size), state.key, state.url, b"", 0, state.variant, (), state.piece,
-                state.size, state.generation, state.chunks, 0.0, _ANY_SOURCE,
-            )  # fmt: skip
+            item = Item(state.key, state.size)
+            entry = IndexEntry(item, state.url, state.size, state.generation, state.chunks)
+            entry.variant, entry.piece = state.variant, state.piece
             self._replicas[state.key] = weakref.ref(entry)
             if len(self._replicas) > self._most_replicas:
                 self._forget_unused()
@@ -285,9 +283,6 @@ class RemoteOwner(Owner):
             return
         if self._channel.backlog() < _MOST_BACKLOG:
             self._channel.send(messages.Announce(response.record, body, stamp))
-
-
-_ANY_SOURCE = Source.FETCHED
 
 
 def _headless(record: Record) -> Record:

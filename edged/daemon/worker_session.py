@@ -13,6 +13,7 @@ from edged import clock
 from edged.cache.engine import Engine
 from edged.cache.index import IndexEntry
 from edged.cache.purge.purger import Purger
+from edged.cache.record import key_of
 from edged.cache.stored import StoredResponse
 from edged.compiled import Int
 from edged.daemon import worker_messages as messages
@@ -119,6 +120,7 @@ class WorkerSession:
         written: list[int] = progress.written
         now: float = clock.now()
         place: Int
+        entry: IndexEntry | None
         for place in range(0, len(hits), 2):
             entry = engine.objects.entry(hits[place])
             if entry is None:
@@ -147,13 +149,14 @@ class WorkerSession:
         """A purge that the worker had not heard of when it sent this is checked here."""
         engine: Engine = self._engine
         record = commit.record
-        misses = engine.requested(record.key, record, commit.charge) if commit.requested else 0
+        misses = engine.requested(key_of(record), record, commit.charge) if commit.requested else 0
         self._confirm(commit.purges_seen)
         if commit.purged or [purge for purge in self._unseen if purge.matches(record.url, record.tags)]:
             return Answer(commit.number, [], Reason.PURGED, misses)
-        entry = engine.admit(record, commit.charge, commit.source, False, commit.in_memory, commit.holdable)
-        if not isinstance(entry, IndexEntry):
-            return Answer(commit.number, [], entry, misses)
+        result = engine.admit(record, commit.charge, commit.source, False, commit.in_memory, commit.holdable)
+        if not isinstance(result, IndexEntry):
+            return Answer(commit.number, [], result, misses)
+        entry: IndexEntry = result
         entry.writer = self.pid
         self.writing.add(entry.key)
         engine.store.writer.cancel(entry.key)

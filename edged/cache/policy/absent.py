@@ -9,8 +9,8 @@ from edged.http.outcomes import Reason
 from policies import Removal
 
 _VARIANTS_NOTED = 50_000
-_OUTDATED = (Removal.PURGED, Removal.REPLACED)
-_REASONS = {
+_PURGED, _REPLACED = Removal.PURGED, Removal.REPLACED
+_REASONS: dict[Removal | None, Reason] = {
     Removal.CAPACITY: Reason.EVICTED,
     Removal.TIMER: Reason.EVICTED,
     Removal.PURGED: Reason.PURGED,
@@ -26,19 +26,22 @@ class AbsentObjects:
         self.recipes = Recipes()
         self._variants: Recent[int] = Recent(_VARIANTS_NOTED)
         """By resource: the key of the variant that was last refused or removed."""
+        self._any_variant = False
         self._index = index
         self._tables = tables
 
     def add(self, entry: IndexEntry, why: Removal | None, prefetchable: bool, now: float) -> None:
         """The object was removed; or, with None, the policy refused it."""
         key = entry.key
-        if why in _REASONS:
-            self._tables.note(entry.resource, _REASONS[why], now)
-        if entry.variant is None:
-            self._variants.discard(entry.resource)
-        else:
+        reason = _REASONS.get(why)
+        if reason is not None:
+            self._tables.note(entry.resource, reason, now)
+        if entry.variant is not None:
             self._variants.set(entry.resource, key)
-        if why in _OUTDATED:
+            self._any_variant = True
+        elif self._any_variant:
+            self._variants.discard(entry.resource)
+        if why is _PURGED or why is _REPLACED:
             self.recipes.drop(key)
         elif prefetchable and entry.piece is None:
             self.recipes.learn(key, Recipe(entry.url, entry.variant, entry.tags, proven=entry.hits > 0))

@@ -35,15 +35,19 @@ class PolicyGuard(Policy):
         for hook in (*sorted(_BOOKKEEPING), *_OTHERS):
             failures.declare(f"policy.{hook}")
 
+    # The hooks that every hit or miss pays for are spelled out.
+
     def on_hit(self, item: Item, now: float) -> None:
-        # Spelled out, since every hit pays for it.
         try:
             self.policy.on_hit(item, now)
         except Exception as error:
-            self._failed("on_hit", error)
+            self.failed("on_hit", error)
 
     def on_miss(self, key: int, now: float) -> None:
-        self._call("on_miss", None, key, now)
+        try:
+            self.policy.on_miss(key, now)
+        except Exception as error:
+            self.failed("on_miss", error)
 
     def on_overheard(self, item: Item, now: float) -> None:
         self._call("on_overheard", None, item, now)
@@ -52,13 +56,19 @@ class PolicyGuard(Policy):
         self._call("on_version", None, key, changed, elapsed, now)
 
     def on_insert(self, item: Item, now: float) -> None:
-        self._call("on_insert", None, item, now)
+        try:
+            self.policy.on_insert(item, now)
+        except Exception as error:
+            self.failed("on_insert", error)
 
     def on_renew(self, item: Item, now: float) -> None:
         self._call("on_renew", None, item, now)
 
     def on_remove(self, item: Item, reason: Removal, now: float) -> None:
-        self._call("on_remove", None, item, reason, now)
+        try:
+            self.policy.on_remove(item, reason, now)
+        except Exception as error:
+            self.failed("on_remove", error)
 
     def on_peers(self, now: float) -> None:
         self._call("on_peers", None, now)
@@ -67,13 +77,18 @@ class PolicyGuard(Policy):
         self._call("on_message", None, peer, message, now)
 
     def admit(self, item: Item, now: float) -> bool:
-        return self._call("admit", True, item, now)
+        try:
+            return self.policy.admit(item, now)
+        except Exception as error:
+            self.failed("admit", error)
+            return True
 
     def victims(self, newcomer: Item, now: float) -> Iterator[Item]:
         try:
-            yield from self.policy.victims(newcomer, now)
+            return _Victims(self, iter(self.policy.victims(newcomer, now)))
         except Exception as error:
-            self._failed("victims", error)
+            self.failed("victims", error)
+            return iter(())
 
     def on_timer(self, key: int, now: float) -> Action | None:
         return self._call("on_timer", None, key, now)
@@ -103,17 +118,37 @@ class PolicyGuard(Policy):
         try:
             answer: _T = getattr(self.policy, hook)(*arguments)
         except Exception as error:
-            self._failed(hook, error)
+            self.failed(hook, error)
             return default
         return answer
 
-    def _failed(self, hook: str, error: Exception) -> None:
+    def failed(self, hook: str, error: Exception) -> None:
         if self.replaced:
             return
         failures.report(f"policy.{hook}", error, "the cache goes on without that call")
         if hook in _BOOKKEEPING:
             self.damaged = True
             self._on_damage()
+
+
+class _Victims:
+    """A policy's victims, which end where it raises."""
+
+    def __init__(self, guard: PolicyGuard, victims: Iterator[Item]) -> None:
+        self._guard = guard
+        self._victims = victims
+
+    def __iter__(self) -> Iterator[Item]:
+        return self
+
+    def __next__(self) -> Item:
+        try:
+            return next(self._victims)
+        except StopIteration:
+            raise
+        except Exception as error:
+            self._guard.failed("victims", error)
+            raise StopIteration from None
 
 
 def unguarded(policy: Policy) -> Policy:

@@ -8,41 +8,53 @@ Each step does a bounded amount of work. A ghost keeps its weight until it is vi
 sample stands for is right while the mask changes.
 """
 
+from __future__ import annotations
+
 import math
-from collections import OrderedDict
 from typing import Final
 
-import msgspec
-
 from edged.cache.purge.candidates import PurgeIndex
-from edged.compiled import Int
+from edged.compiled import Int, untracked
 
 MOST_SLOTS: Final = 16384
 """A slot is about a kilobyte of memory. An object takes one, or more if its URL and tags are long."""
 _FEWEST_SLOTS: Final = MOST_SLOTS // 8
 _PARTS: Final = MOST_SLOTS // 4
 """A weight is lowered until a slot stands for one such part of the capacity. Those fill half the slots."""
-_SLOT_BYTES, _TAG_BYTES = 1024, 100
-_THINNED_IN_A_STEP, _EVICTED_IN_A_STEP = 16, 128
+_SLOT_BYTES: Final = 1024
+_TAG_BYTES: Final = 100
+_THINNED_IN_A_STEP: Final = 16
+_EVICTED_IN_A_STEP: Final = 128
 
 
-class Ghost(msgspec.Struct, gc=False, eq=False):
+@untracked
+class Ghost:
     """What is known of an object in the sample."""
 
-    url: bytes
-    tags: tuple[bytes, ...]
-    size: int
-    expires: float = -math.inf
-    grace: int = 0
-    """Its stale-while-revalidate."""
-    stored_at: float = -math.inf
-    awaited: bool = False
-    """The next response that the node gets for it is LRU's too."""
-    slots: int = 1
-    weight: int = 0
-    """0 while it is outside the sample."""
-    mask: int = 0
-    """The one under which it was weighed."""
+    def __init__(self, url: bytes, tags: tuple[bytes, ...], size: Int) -> None:
+        self.older: Ghost | None = None
+        self.newer: Ghost | None = None
+        self.expires: float = -math.inf
+        self.weight: Int = 0
+        """0 while it is outside the sample."""
+        self.mask: Int = 0
+        """The one under which it was weighed."""
+        self.key: int = 0
+        self.url = url
+        self.tags = tags
+        self.size = size
+        self.grace = 0.0
+        """Its stale-while-revalidate."""
+        self.stored_at: float = -math.inf
+        self.awaited = False
+        """The next response that the node gets for it is LRU's too."""
+        self.slots: Int = 1
+
+
+def _unlink(ghost: Ghost) -> None:
+    older, newer = ghost.older, ghost.newer
+    if older is not None and newer is not None:
+        older.newer, newer.older = newer, older
 
 
 def _same_object(one: Ghost, other: Ghost) -> bool:
@@ -56,15 +68,25 @@ class SampledLru:
         self.capacity = capacity
         self.mask: Int = 0
         self.slots: Int = 0
-        self.ghosts: OrderedDict[int, Ghost] = OrderedDict()
-        """Least recently used first."""
+        self.ghosts: dict[int, Ghost] = {}
+        self._ends: Ghost = Ghost(b"", (), 0)
+        """Closes the ring of ghosts: it is newer than the newest, and older than the oldest."""
+        self._ends.older = self._ends.newer = self._ends
         self.index = PurgeIndex()
         self._whole_slots: Int = 0
         self._used: Int = 0
         """The bytes and slots of all the objects that the sample stands for."""
         self._thinning: list[int] = []
-        self._unseen = 0
+        self._unseen: Int = 0
         """How many misses to expect of objects that LRU held when they joined the sample."""
+
+    def __del__(self) -> None:
+        """The garbage collector does not see the ring."""
+        ghost: Ghost | None = self._ends
+        while ghost is not None:
+            following = ghost.newer
+            ghost.older = ghost.newer = None
+            ghost = following
 
     def may_follow(self, key: Int, size: Int) -> bool:
         if self._thinning:
@@ -76,84 +98,112 @@ class SampledLru:
         return self.capacity // (_PARTS * (self.mask + 1))
 
     def touch(self, key: int) -> Ghost | None:
-        ghost = self.ghosts.get(key)
-        if ghost is None:
-            return None
-        self.ghosts.move_to_end(key)
-        if ghost.mask != self.mask:
-            before = ghost.weight
-            if not self._weigh(key, ghost):
-                return None
-            self._unseen += max(0, before - ghost.weight)
-        return ghost
+        ghost: Ghost | None = self.ghosts.get(key)
+        return ghost if ghost is not None and self.use(ghost) else None
 
-    def put(self, key: int, ghost: Ghost) -> int:
+    def use(self, ghost: Ghost) -> bool:
+        """Make a ghost of the sample its newest. False if the present mask leaves it out."""
+        self._make_newest(ghost)
+        if ghost.mask != self.mask:
+            before: Int = ghost.weight
+            if not self._weigh(ghost):
+                return False
+            self._unseen += max(0, before - ghost.weight)
+        return True
+
+    def put(self, key: int, ghost: Ghost) -> Int:
         """Returns its weight."""
-        old = self.ghosts.get(key)
-        if old is not None and old.mask == self.mask and _same_object(old, ghost):
-            ghost.slots, ghost.weight, ghost.mask = old.slots, old.weight, old.mask
-            self.ghosts[key] = ghost
-            self.ghosts.move_to_end(key)
-            return ghost.weight
-        self.remove(key)
-        names = len(ghost.url) + sum(map(len, ghost.tags)) + _TAG_BYTES * len(ghost.tags)
-        ghost.slots = 1 + names // _SLOT_BYTES
-        weight = self._weight(key, ghost)
+        old: Ghost | None = self.ghosts.get(key)
+        if old is not None:
+            if old.mask == self.mask and _same_object(old, ghost):
+                old.expires, old.grace = ghost.expires, ghost.grace
+                old.stored_at, old.awaited = ghost.stored_at, ghost.awaited
+                self._make_newest(old)
+                return old.weight
+            self._drop(old)
+        names: Int = len(ghost.url)
+        for tag in ghost.tags:
+            names += len(tag) + _TAG_BYTES
+        ghost.key, ghost.slots = key, 1 + names // _SLOT_BYTES
+        weight: Int = self._weight(ghost)
         if weight and ghost.size <= self.capacity:
             self.ghosts[key] = ghost
+            self._make_newest(ghost)
             self.index.add(key, ghost.url, ghost.tags)
             self.slots += ghost.slots
             self._charge(ghost, weight)
             self.tidy()
         return weight
 
-    def admit(self, key: int, ghost: Ghost) -> int:
+    def admit(self, key: int, ghost: Ghost) -> Int:
         """Put an object that `touch` did not find. Returns the number of misses that this stands for."""
-        weight = self.put(key, ghost)
-        excused = min(weight, self._unseen) if ghost.size <= self.small() else 0
+        weight: Int = self.put(key, ghost)
+        excused: Int = min(weight, self._unseen) if ghost.size <= self.small() else 0
         self._unseen -= excused
         return weight - excused
 
     def remove(self, key: int) -> None:
-        if (ghost := self.ghosts.pop(key, None)) is not None:
-            self.index.remove(key, ghost.url, ghost.tags)
-            self.slots -= ghost.slots
-            self._charge(ghost, 0)
+        ghost: Ghost | None = self.ghosts.get(key)
+        if ghost is not None:
+            self._drop(ghost)
 
     def tidy(self) -> None:
         """One step towards fitting the capacity and the slots."""
-        work = _THINNED_IN_A_STEP
+        ghost: Ghost | None
+        work: Int = _THINNED_IN_A_STEP
         while self._thinning and work > 0:
-            key = self._thinning.pop()
+            ghost = self.ghosts.get(self._thinning.pop())
             work -= 1
-            if (ghost := self.ghosts.get(key)) is not None:
-                self._weigh(key, ghost)
+            if ghost is not None:
+                self._weigh(ghost)
         work = _EVICTED_IN_A_STEP
         while self._used > self.capacity and work > 0:
-            key, ghost = next(iter(self.ghosts.items()))
+            ghost = self._ends.newer
+            assert ghost is not None
             work -= ghost.slots
-            self.remove(key)
+            self._drop(ghost)
         if self._thinning:
             return
         if self.slots > MOST_SLOTS and self._used <= self.capacity:
             self.mask, self._unseen = 2 * self.mask + 1, 0
-            self._thinning = list(dict.keys(self.ghosts))  # Many times faster than in their order.
+            self._thinning = list(self.ghosts)
         while self.mask and self._whole_slots < _FEWEST_SLOTS * (self.mask + 1):
             self.mask >>= 1
 
-    def _weight(self, key: int, ghost: Ghost) -> int:
-        most = self.capacity * ghost.slots // (_PARTS * max(ghost.size, 1))
-        weight = min(self.mask + 1, 1 << max(0, most.bit_length() - 1))
+    def _make_newest(self, ghost: Ghost) -> None:
+        _unlink(ghost)
+        ends = self._ends
+        newest = ends.older
+        assert newest is not None
+        ghost.older, ghost.newer = newest, ends
+        newest.newer = ends.older = ghost
+
+    def _drop(self, ghost: Ghost) -> None:
+        del self.ghosts[ghost.key]
+        _unlink(ghost)
+        ghost.older = ghost.newer = None
+        self.index.remove(ghost.key, ghost.url, ghost.tags)
+        self.slots -= ghost.slots
+        self._charge(ghost, 0)
+
+    def _weight(self, ghost: Ghost) -> Int:
+        key: Int = ghost.key
+        most: Int = self.capacity * ghost.slots // _PARTS // max(ghost.size, 1)
+        weight: Int = self.mask + 1
+        while weight > most and weight > 1:
+            weight >>= 1
         return 0 if key & (weight - 1) else weight
 
-    def _weigh(self, key: int, ghost: Ghost) -> int:
-        if weight := self._weight(key, ghost):
+    def _weigh(self, ghost: Ghost) -> Int:
+        weight: Int = self._weight(ghost)
+        if weight:
             self._charge(ghost, weight)
         else:
-            self.remove(key)
+            self._drop(ghost)
         return weight
 
-    def _charge(self, ghost: Ghost, weight: int) -> None:
-        change, ghost.weight, ghost.mask = weight - ghost.weight, weight, self.mask
+    def _charge(self, ghost: Ghost, weight: Int) -> None:
+        change: Int = weight - ghost.weight
+        ghost.weight, ghost.mask = weight, self.mask
         self._used += change * ghost.size
         self._whole_slots += change * ghost.slots

@@ -10,13 +10,16 @@ from collections.abc import Iterator
 
 import msgspec
 
-from edged.cache.index import IndexEntry, grace_of
+from edged.cache.index import IndexEntry
 from edged.cache.policy.sample import Ghost, SampledLru
 from edged.cache.record import Record
 from edged.compiled import Int
 from edged.http import cache_control, freshness
 from edged.http.freshness import Reuse
 from edged.http.purges import Purge
+
+_VALIDATE = Reuse.VALIDATE
+_HITS = (Reuse.FRESH, Reuse.STALE)
 
 
 class Visit(msgspec.Struct, frozen=True, array_like=True, gc=False):
@@ -36,28 +39,30 @@ class ShadowLru:
     def __init__(self, capacity: int) -> None:
         self.sample = SampledLru(capacity)
 
-    def request(self, key: int, record: Record, size: int, now: float, visit: Visit) -> int:
+    def request(self, key: int, record: Record, size: Int, now: float, visit: Visit) -> Int:
         """The number of misses that this request stands for."""
         sample, terms = self.sample, record.freshness
         sample.tidy()
-        ghost = sample.touch(key)
+        ghost: Ghost | None = sample.touch(key)
         if ghost is None and not sample.may_follow(key, size):
             return 0
-        verdict = Reuse.VALIDATE
+        verdict = _VALIDATE
         # What arrived while the request waited is no hit.
         if ghost is not None and -math.inf < ghost.stored_at <= visit.began:
             staleness = now - ghost.expires
             directives = cache_control.parse_cache_control(visit.cache_control)
             verdict = freshness.reuse(terms, directives, staleness + terms.lifetime, staleness, staleness < 0)
-        if verdict in (Reuse.FRESH, Reuse.STALE):
-            return 0
+            if verdict in _HITS:
+                return 0
+        new: Ghost
         if visit.fetching:
-            new = Ghost(record.url, record.tags, size, awaited=True)
+            new = Ghost(record.url, record.tags, size)
+            new.awaited = True
         else:
             new = _ghost(record, size, now + record.expires - record.fetched_at, now)
         if ghost is None:
             return sample.admit(key, new)
-        misses = ghost.weight if verdict is Reuse.VALIDATE else 0
+        misses = ghost.weight if verdict is _VALIDATE else 0
         if not visit.fetching:
             sample.put(key, new)
         elif ghost.stored_at <= visit.began:
@@ -66,12 +71,17 @@ class ShadowLru:
 
     def hit(self, entry: IndexEntry, now: float) -> Int:
         """As `request`, for a request that the node has answered with a fresh response."""
-        sample, item = self.sample, entry.item
-        if not sample.may_follow(entry.key, item.size):
+        sample = self.sample
+        if not sample.may_follow(entry.key_bits, entry.charge):
             return 0
-        ghost = sample.touch(entry.key)
+        ghost: Ghost | None = entry.ghost
+        if ghost is None or not ghost.weight:
+            ghost = entry.ghost = sample.touch(entry.key)
+        elif not sample.use(ghost):
+            ghost = None
         if ghost is not None and now < ghost.expires:
             return 0
+        item = entry.item
         new = _ghost_of(entry, now + item.expires - item.fetched_at, now)
         if ghost is None:
             return sample.admit(entry.key, new)
@@ -82,10 +92,11 @@ class ShadowLru:
     def remove(self, key: int) -> None:
         self.sample.remove(key)
 
-    def fetched(self, key: int, record: Record, size: int, now: float) -> None:
-        ghost = self.sample.ghosts.get(key)
+    def fetched(self, key: int, record: Record, size: Int, now: float) -> None:
+        ghost: Ghost | None = self.sample.ghosts.get(key)
         if ghost is not None and ghost.awaited:
-            self.sample.put(key, _ghost(record, size, min(record.born, now) + record.freshness.lifetime, now))
+            born: float = record.born
+            self.sample.put(key, _ghost(record, size, min(born, now) + record.freshness.lifetime, now))
 
     def restored(self, entry: IndexEntry, now: float) -> None:
         if self.sample.may_follow(entry.key, entry.item.size):
@@ -113,9 +124,13 @@ class ShadowLru:
         sample.tidy()
 
 
-def _ghost(record: Record, size: int, expires: float, now: float) -> Ghost:
-    return Ghost(record.url, record.tags, size, expires, grace_of(record), now)
+def _ghost(record: Record, size: Int, expires: float, now: float) -> Ghost:
+    ghost: Ghost = Ghost(record.url, record.tags, size)
+    ghost.expires, ghost.grace, ghost.stored_at = expires, record.freshness.stale_while_revalidate, now
+    return ghost
 
 
 def _ghost_of(entry: IndexEntry, expires: float, now: float) -> Ghost:
-    return Ghost(entry.url, entry.tags, entry.item.size, expires, entry.grace, now)
+    ghost: Ghost = Ghost(entry.url, entry.tags, entry.charge)
+    ghost.expires, ghost.grace, ghost.stored_at = expires, entry.grace, now
+    return ghost

@@ -1,27 +1,39 @@
 """Finds what a purge may cover among objects that the cache need not hold."""
 
 from collections.abc import Iterable, Iterator
+from typing import Final
 
 from edged.cache.groups import Groups
+from edged.compiled import Int
 from edged.http.purges import Purge, normal
+
+PERCENT: Final = 0x25
+"""To search bytes for a number is several times faster than for other bytes."""
+_SLASH: Final = 0x2F
 
 
 class PurgeIndex:
     """Finds keys by the hash of their path or of a tag."""
 
     def __init__(self) -> None:
-        self._rows: Groups[int] = Groups()
+        self._rows: Groups = Groups()
 
     def __len__(self) -> int:
         return len(self._rows)
 
     def add(self, key: int, url: bytes, tags: tuple[bytes, ...]) -> None:
-        for name in _names(url, tags):
-            self._rows.add(name, key)
+        if tags:
+            for name in _names(url, tags):
+                self._rows.add(name, key)
+        else:
+            self._rows.add(hash(_path(url)), key)
 
     def remove(self, key: int, url: bytes, tags: tuple[bytes, ...]) -> None:
-        for name in _names(url, tags):
-            self._rows.remove(name, key)
+        if tags:
+            for name in _names(url, tags):
+                self._rows.remove(name, key)
+        else:
+            self._rows.remove(hash(_path(url)), key)
 
     def on_path(self, url: bytes) -> list[int]:
         """The keys that may have this URL's path, on any host."""
@@ -39,12 +51,20 @@ class PurgeIndex:
 
 
 def _names(url: bytes, tags: tuple[bytes, ...]) -> Iterable[int]:
-    return set(map(hash, (_path(url), *tags))) if tags else (hash(_path(url)),)
+    return set(map(hash, (_path(url), *tags)))
 
 
 def _path(url: bytes) -> bytes:
     """Of an absolute URL, or of either form in which a purge names one."""
-    url = normal(url)
-    if url[:1] == b"/" and url[:2] != b"//":
+    if PERCENT in url:
+        url = normal(url)
+    if url.startswith(b"/") and not url.startswith(b"//"):
         return url
-    return url[url.find(b"/", url.find(b"//") + 2) :]
+    slashes: Int = 0
+    place: Int
+    for place in range(len(url)):
+        if url[place] == _SLASH:
+            slashes += 1
+            if slashes == 3:
+                return url[place:]
+    return url[-1:]

@@ -2,11 +2,15 @@
 
 import itertools
 import zlib
+from typing import Final
 
 from xxhash import xxh3_64_intdigest
 
-_SIZE = 1 << 22
-_MASKS = [sum(1 << bit for bit in bits) for bits in itertools.combinations(range(8), 3)]
+from edged.compiled import Int
+
+_PLACE_BITS: Final = 22
+_SIZE: Final = 1 << _PLACE_BITS
+_MASKS: bytes = bytes([sum([1 << bit for bit in bits]) for bits in itertools.combinations(range(8), 3)])
 
 
 class UrlFilter:
@@ -24,7 +28,9 @@ class UrlFilter:
             raise ValueError("a filter of URLs is cut short")
 
     def add(self, url: bytes) -> None:
-        mask, place = divmod(xxh3_64_intdigest(url), _SIZE)
+        digest = xxh3_64_intdigest(url)
+        place: Int = digest & (_SIZE - 1)
+        mask: Int = digest >> _PLACE_BITS
         self._bytes[place] |= _MASKS[mask % len(_MASKS)]
 
     def __contains__(self, url: bytes) -> bool:

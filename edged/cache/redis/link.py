@@ -12,6 +12,7 @@ from typing import Any, TypeVar
 
 from redis.asyncio import RedisCluster
 
+from edged.cache.redis.pipeline import Pipeline
 from edged.cache.redis.topology import (
     FAILURES,
     MOST_CONNECTIONS,
@@ -53,13 +54,15 @@ class RedisLink:
         self._topology = topology
         self._stats = stats
         self._client: Client = None
+        self._pipeline: Pipeline | None = None
+        """A cluster has none, since its commands go to many servers."""
         self._calls: set[asyncio.Timeout] = set()
         self._turns = asyncio.Semaphore(_MOST_CALLS)
         self._tasks = Tasks()
 
     @property
     def clustered(self) -> bool:
-        return isinstance(self._client, RedisCluster)
+        return self._client is not None and self._pipeline is None
 
     async def start(self, *, required: bool = True) -> None:
         """If Redis is not `required`, the link may start down."""
@@ -105,7 +108,7 @@ class RedisLink:
     async def get_many(self, names: list[bytes]) -> list[bytes | None]:
         if self.clustered:
             return [value for (value,) in await self._read([("MGET", name) for name in names])]
-        values: list[bytes | None] = await self.call(lambda redis: redis.execute_command("MGET", *names))
+        values: list[bytes | None] = (await self._read([(b"MGET", *names)]))[0]
         return values
 
     async def count(self, names: list[bytes]) -> int:
@@ -136,6 +139,8 @@ class RedisLink:
         """One result for each command; an error that Redis answered with comes as an exception object."""
 
         async def send(redis: Client) -> list[object]:
+            if self._pipeline is not None:
+                return await self._pipeline.execute(commands)
             pipeline = redis.pipeline(transaction=False)
             for command in commands:
                 pipeline.execute_command(*command)
@@ -175,11 +180,12 @@ class RedisLink:
             notify()
 
     async def _connect(self) -> None:
-        self._client = await self._topology.connect()
+        self._client = client = await self._topology.connect()
+        self._pipeline = None if isinstance(client, RedisCluster) else Pipeline(client.connection_pool)
         self.up, self.cause = True, ""
 
     async def _disconnect(self) -> None:
-        client, self._client = self._client, None
+        client, self._client, self._pipeline = self._client, None, None
         if client is not None:
             await close(client)
 

@@ -19,11 +19,17 @@ _MOST_IN_A_CALL: Final = 128
 _CHUNKS_AHEAD: Final = 2
 
 
-class _Batch:
+class ReadBatch:
+    """Reads that go in one call."""
+
     def __init__(self) -> None:
         self.names: list[bytes] = []
         self.values: list[bytes | None] | None = None
         self.answered = Signal()
+
+    def value(self, place: Int) -> bytes | None:
+        """None if it is missing, or Redis is down."""
+        return None if self.values is None else self.values[place]
 
 
 class RedisReader:
@@ -32,21 +38,19 @@ class RedisReader:
     def __init__(self, link: RedisLink, layout: KeyLayout) -> None:
         self._link = link
         self._layout = layout
-        self._gathering: _Batch | None = None
+        self._gathering: ReadBatch | None = None
         self._tasks = Tasks()
 
-    async def get(self, key: int) -> bytes | None:
-        """None if it is missing, or Redis is down."""
-        batch: _Batch | None = self._gathering
+    def ask(self, key: int) -> ReadBatch:
+        """The batch in which this key's record now has the last place."""
+        batch: ReadBatch | None = self._gathering
         if batch is None or len(batch.names) >= _MOST_IN_A_CALL:
-            batch = self._gathering = _Batch()
+            batch = self._gathering = ReadBatch()
             self._tasks.spawn(self._read(batch))
-        place: Int = len(batch.names)
         batch.names.append(self._layout.record(key))
-        await batch.answered
-        return None if batch.values is None else batch.values[place]
+        return batch
 
-    async def _read(self, batch: _Batch) -> None:
+    async def _read(self, batch: ReadBatch) -> None:
         if batch is self._gathering:
             self._gathering = None
         try:

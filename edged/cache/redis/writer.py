@@ -7,6 +7,7 @@ its record. While Redis is down nothing is queued: the engine reconciles when it
 import asyncio
 import itertools
 import time
+from typing import Final
 
 from redis.exceptions import OutOfMemoryError
 
@@ -15,22 +16,23 @@ from edged.cache.record import CHUNK_SIZE, chunk_count, encode, encode_chunk
 from edged.cache.redis.layout import KeyLayout
 from edged.cache.redis.link import RedisLink, Unavailable
 from edged.cache.stored import BodyError, StoredResponse
+from edged.compiled import Int
 from edged.stats import Stats
 from edged.tasks import Tasks
 
-_MOST_IN_A_BATCH = 128
-_BATCH_BYTES = 1024 * 1024
-_MOST_BACKLOG = 64 * 1024 * 1024
-_GATHER_SECONDS = 0.002
+_MOST_IN_A_BATCH: Final = 128
+_BATCH_BYTES: Final = 1024 * 1024
+_MOST_BACKLOG: Final = 64 * 1024 * 1024
+_GATHER_SECONDS: Final = 0.02
 # Keys outlive their index entry a little, so that a download which began in time can end.
-_EXPIRY_MARGIN = 3600
+_EXPIRY_MARGIN: Final = 3600
 
 
 def _time_to_live(keep_until: float) -> int:
     return max(0, int(keep_until - clock.now())) + _EXPIRY_MARGIN
 
 
-def _weight(response: StoredResponse) -> int:
+def _weight(response: StoredResponse) -> Int:
     """The memory that a waiting write holds."""
     return len(response.record.head) + (response.length if response.in_memory() else CHUNK_SIZE)
 
@@ -55,13 +57,17 @@ class RedisWriter:
         self.unwritten: dict[int, StoredResponse] = {}
         self.uploading: set[int] = set()
         """The `chunks` of the bodies being written."""
+        self.gather_seconds: float = _GATHER_SECONDS
+        """How long a batch waits to fill, unless something waits for it."""
+        self._gathering: asyncio.Future[None] | None = None
+        self._waiters: Int = 0
         self._watcher = watcher
         self._link = link
         self._layout = layout
         self._stats = stats
         self._dirty: dict[int, None] = {}
         self._commands: list[tuple[object, ...]] = []
-        self._backlog = 0
+        self._backlog: Int = 0
         self._flusher: asyncio.Task[None] | None = None
         self._upload_turns = asyncio.Semaphore(2)
         self._tasks = Tasks()
@@ -114,7 +120,12 @@ class RedisWriter:
     async def flushed(self, timeout: float) -> None:
         """Wait until the queue is empty, large bodies aside. Under steady writing that takes the timeout."""
         if self._flusher is not None:
-            await asyncio.wait([self._flusher], timeout=timeout)
+            self._waiters += 1
+            self._stop_gathering()
+            try:
+                await asyncio.wait([self._flusher], timeout=timeout)
+            finally:
+                self._waiters -= 1
 
     async def close(self, timeout: float) -> None:
         deadline = time.monotonic() + timeout
@@ -130,6 +141,25 @@ class RedisWriter:
     def _wake(self) -> None:
         if self._flusher is None:
             self._flusher = self._tasks.spawn(self._flush())
+        elif self._batch_is_full():
+            self._stop_gathering()
+
+    def _batch_is_full(self) -> bool:
+        return len(self._dirty) + len(self._commands) >= _MOST_IN_A_BATCH
+
+    def _stop_gathering(self) -> None:
+        gathering, self._gathering = self._gathering, None
+        if gathering is not None and not gathering.done():
+            gathering.set_result(None)
+
+    async def _gather(self) -> None:
+        loop = asyncio.get_running_loop()
+        self._gathering = gathering = loop.create_future()
+        timer = loop.call_later(self.gather_seconds, self._stop_gathering)
+        try:
+            await gathering
+        finally:
+            timer.cancel()
 
     def _settle(self, key: int) -> None:
         if (response := self.unwritten.pop(key, None)) is not None:
@@ -144,8 +174,8 @@ class RedisWriter:
     async def _flush(self) -> None:
         try:
             while self._dirty or self._commands:
-                if len(self._dirty) + len(self._commands) < _MOST_IN_A_BATCH:
-                    await asyncio.sleep(_GATHER_SECONDS)
+                if not (self._waiters or self._batch_is_full()):
+                    await self._gather()
                 await self._send_batch()
         except Unavailable:
             pass
@@ -154,11 +184,12 @@ class RedisWriter:
 
     async def _send_batch(self) -> None:
         layout = self._layout
-        commands = self._commands[:_MOST_IN_A_BATCH]
+        commands: list[tuple[object, ...]] = self._commands[:_MOST_IN_A_BATCH]
         del self._commands[:_MOST_IN_A_BATCH]
         written: list[tuple[int, int, StoredResponse]] = []
         deleted: list[bytes] = []
-        size = 0
+        size: Int = 0
+        response: StoredResponse | None
         for key in list(itertools.islice(self._dirty, _MOST_IN_A_BATCH)):
             del self._dirty[key]
             response = self.unwritten.get(key)
@@ -170,12 +201,13 @@ class RedisWriter:
                 commands += [
                     ("EXPIRE", name, seconds) for name in layout.all_chunks(key, record.chunks, record.size)
                 ]
-            value = encode(
+            value: bytes = encode(
                 record, response.body if isinstance(response.body, bytes) and not record.chunks else b""
             )
             written.append((len(commands), key, response))
             commands.append(("SET", layout.record(key), value, "EX", seconds))
-            if (size := size + len(value)) > _BATCH_BYTES:
+            size += len(value)
+            if size > _BATCH_BYTES:
                 break
         if deleted:
             commands += [("UNLINK", *group) for group in self._link.groups(deleted)]
