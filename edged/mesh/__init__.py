@@ -1,7 +1,7 @@
 """Nodes overhear each other's fetches, fetch from each other, and share purges."""
 
-from edged.mesh.api import Announcement, Counters, MeshHost, PeerStatus
+from edged.mesh.api import Announcement, MeshCounters, MeshHost, PeerStatus
 from edged.mesh.mesh import Mesh
 from edged.mesh.settings import MeshSettings
 
-__all__ = ["Announcement", "Counters", "Mesh", "MeshHost", "MeshSettings", "PeerStatus"]
+__all__ = ["Announcement", "Mesh", "MeshCounters", "MeshHost", "MeshSettings", "PeerStatus"]

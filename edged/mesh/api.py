@@ -67,7 +67,7 @@ class PeerStatus:
 
 
 @dataclass(slots=True)
-class Counters:
+class MeshCounters:
     """What the mesh has done so far. The admin port publishes these as metrics."""
 
     datagrams_sent: int = 0

@@ -17,7 +17,7 @@ from cryptography.hazmat.primitives.ciphers.aead import AESGCM
 from cryptography.hazmat.primitives.kdf.scrypt import Scrypt
 
 from edged.mesh import wire
-from edged.mesh.api import Counters
+from edged.mesh.api import MeshCounters
 from edged.mesh.settings import MeshSettings
 
 MAGIC = b"ed"
@@ -52,7 +52,7 @@ class Link:
         self.settings = settings
         self.clock = clock
         self.random = random
-        self.counters = Counters()
+        self.counters = MeshCounters()
         self.session = random.randbytes(16)
         self.id = node_id(self.session)
         self.max_payload = settings.datagram_size - OVERHEAD

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 from edged.lab.replay import belady
 from edged.lab.replay.comparison import Comparison, Run
-from edged.lab.replay.simulator import Result
+from edged.lab.replay.simulator import ReplayResult
 from edged.units import format_size
 from policies.policy import Objective
 
@@ -17,7 +17,7 @@ _ENOUGH = 0.95
 _LEAST_GAIN = 0.0005
 
 
-class Answer(NamedTuple):
+class Finding(NamedTuple):
     question: str
     headline: str
     text: str
@@ -60,7 +60,7 @@ class Advice:
         return max(policies, key=lambda policy: sum(self.score(policy, size) for size in self.capacities))
 
     @cached_property
-    def unlimited(self) -> Result:
+    def unlimited(self) -> ReplayResult:
         """The hits of caches that never evict: all but the first request for each object at each node."""
         trace, fleet = self.comparison.trace, self.comparison.fleet
         nodes = 1 if fleet.overhear and fleet.loss < 1 else fleet.nodes
@@ -72,7 +72,7 @@ class Advice:
             }
             misses, missed_bytes = len(firsts), sum(trace.sizes[first // nodes] for first in firsts)
         total = next(iter(self.results.values())).bytes
-        return Result(len(trace), len(trace) - misses, total, total - missed_bytes)
+        return ReplayResult(len(trace), len(trace) - misses, total, total - missed_bytes)
 
     @property
     def ceiling(self) -> float:
@@ -89,13 +89,13 @@ class Advice:
         """The capacity to look at most closely."""
         return self.enough or self.capacities[-1]
 
-    def answers(self) -> list[Answer]:
+    def answers(self) -> list[Finding]:
         if not self.ceiling:
             text = "No node sees an object twice, so there is nothing to keep. Try a longer log."
-            return [Answer("Gain", "none", text)]
+            return [Finding("Gain", "none", text)]
         return [answer for answer in (self._freshness(), self._gain(), self._memory()) if answer]
 
-    def _gain(self) -> Answer | None:
+    def _gain(self) -> Finding | None:
         if BASELINE not in self._usable or len(self._usable) < 2:
             return None
         best = self.best
@@ -104,12 +104,12 @@ class Advice:
             if self.comparison.trace.versions:
                 # LRU's hits there come from never refreshing, so cost is the measure that matters.
                 return None
-            return Answer("Gain", "none over lru", f"No policy tried has a better mean {self._measure}.")
+            return Finding("Gain", "none over lru", f"No policy tried has a better mean {self._measure}.")
         text = f"{best} does best overall. {self._against_lru(widest)}"
         if widest != self.focus:
             text += f" {self._against_lru(self.focus)}"
         bound = "up to " if len(self.capacities) > 1 else ""
-        return Answer("Gain", f"{bound}{100 * self.gain(best, widest):+.1f} points with {best}", text)
+        return Finding("Gain", f"{bound}{100 * self.gain(best, widest):+.1f} points with {best}", text)
 
     def _against_lru(self, capacity: int) -> str:
         ours, theirs = self.results[self.best, capacity], self.results[BASELINE, capacity]
@@ -121,7 +121,7 @@ class Advice:
             f"and the origin serves {requests} requests{volume}."
         )
 
-    def _memory(self) -> Answer:
+    def _memory(self) -> Finding:
         size, score = self.amount(self.focus), self.score(self.best, self.focus)
         each = " per node" if self.comparison.fleet.nodes > 1 else ""
         text = (
@@ -131,7 +131,7 @@ class Advice:
         if self.comparison.fleet.loss:
             text += " at most"
         if self.enough is None:
-            return Answer("Memory", f"more than {size}{each} still helps", f"{text}.")
+            return Finding("Memory", f"more than {size}{each} still helps", f"{text}.")
         text += ", so more memory adds little."
         if needed := self._lru_needs(score):
             text += f" lru needs about {self.amount(needed)} to match it."
@@ -139,7 +139,7 @@ class Advice:
         if by_bytes < _ENOUGH * most:
             text += f" The byte hit ratio would still rise, from {by_bytes:.1%} to {most:.1%}."
         verdict = " is enough" if self.enough == self.capacities[0] else ""
-        return Answer("Memory", f"{size}{each}{verdict}", text)
+        return Finding("Memory", f"{size}{each}{verdict}", text)
 
     def _lru_needs(self, score: float) -> float | None:
         """Read off LRU's curve, straight between its points on a logarithmic axis of capacity."""
@@ -151,7 +151,7 @@ class Advice:
                 return small * math.pow(large / small, (score - low) / (high - low))
         return None
 
-    def _freshness(self) -> Answer | None:
+    def _freshness(self) -> Finding | None:
         comparison = self.comparison
         costs = {
             run: comparison.cost(result) for run, result in self.results.items() if run[0] in self._usable
@@ -168,7 +168,7 @@ class Advice:
         )
         if policy != BASELINE and (BASELINE, capacity) in known:
             text += f" lru costs {known[BASELINE, capacity]:.4g} a second."
-        return Answer("Lowest cost", f"{known[cheapest]:.4g} a second with {policy}", text)
+        return Finding("Lowest cost", f"{known[cheapest]:.4g} a second with {policy}", text)
 
 
 def _change(new: int, old: int) -> str:

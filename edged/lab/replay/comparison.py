@@ -14,7 +14,7 @@ from functools import cached_property
 from typing import Any, NamedTuple
 
 from edged.lab.replay import belady
-from edged.lab.replay.simulator import Fleet, Result, Simulation
+from edged.lab.replay.simulator import Fleet, ReplayResult, Simulation
 from edged.lab.replay.trace import Trace
 from policies.cache import PolicyFactory
 from policies.classic.lru import Lru
@@ -30,7 +30,7 @@ Progress = Callable[[int], None]
 class Run(NamedTuple):
     policy: str
     capacity: int
-    result: Result
+    result: ReplayResult
 
 
 @dataclass(frozen=True)
@@ -111,11 +111,11 @@ class Comparison:
             stop.value = 1
             pool.shutdown(cancel_futures=True)
 
-    def mean_age(self, result: Result) -> float:
+    def mean_age(self, result: ReplayResult) -> float:
         """How many versions a response was behind the origin."""
         return result.versions_behind / result.requests
 
-    def cost(self, result: Result) -> float | None:
+    def cost(self, result: ReplayResult) -> float | None:
         """Per second: c_f/α for each fetch, where α is 1 − loss, and c_a for each version behind."""
         if not self.duration or self.fleet.loss == 1:
             return None

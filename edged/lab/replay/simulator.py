@@ -60,7 +60,7 @@ class Served:
 
 
 @dataclass
-class Result(Served):
+class ReplayResult(Served):
     """Totals over all nodes, from a cold start."""
 
     origin_requests: int = 0
@@ -87,7 +87,7 @@ class Simulation:
         self._trace = trace
         self._fleet = fleet
         self._random = Random(seed)
-        self._result = Result()
+        self._result = ReplayResult()
         self._versions = [0] * len(trace.sizes)
         self._shares: list[float] | None = None
         factories = [policy] * fleet.nodes if callable(policy) else policy
@@ -105,7 +105,7 @@ class Simulation:
                 cache.reliability = 1 - fleet.loss
                 cache.set_peers(tuple(peer.node for peer in self.caches if peer is not cache), start)
 
-    def run(self, progress: Callable[[int], None] | None = None) -> Result:
+    def run(self, progress: Callable[[int], None] | None = None) -> ReplayResult:
         """`progress` is told how many more requests are done."""
         trace, result, caches = self._trace, self._result, self.caches
         sizes, current, nodes = trace.sizes, self._versions, len(caches)

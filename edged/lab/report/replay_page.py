@@ -13,7 +13,7 @@ from edged.lab.logs import Log
 from edged.lab.replay import belady
 from edged.lab.replay.advice import Advice
 from edged.lab.replay.findings import Plot, Series
-from edged.lab.replay.simulator import Result, RunningTotals
+from edged.lab.replay.simulator import ReplayResult, RunningTotals
 from edged.lab.replay.trace import Trace
 from edged.lab.report import replays
 from edged.lab.report.charts import Chart, Scale, draw, render
@@ -57,7 +57,7 @@ def _by_capacity(advice: Advice) -> list[Chart]:
     ticks = _spaced(sizes, math.log if log_x else float)
     x = Scale(lambda size: advice.amount(size).replace(" ", "\n"), ticks)
 
-    def chart(name: str, figure: Callable[[Result], float], ratio: bool) -> Chart:
+    def chart(name: str, figure: Callable[[ReplayResult], float], ratio: bool) -> Chart:
         series = [
             _series(advice, policy, sizes, [figure(advice.results[policy, size]) for size in sizes])
             for policy in comparison.policies
@@ -110,7 +110,7 @@ def _over_time(advice: Advice) -> list[Chart]:
     ]
 
 
-def _windows(result: Result) -> list[tuple[RunningTotals, RunningTotals]]:
+def _windows(result: ReplayResult) -> list[tuple[RunningTotals, RunningTotals]]:
     """The run in stretches of about equal numbers of requests, long enough to smooth out chance."""
     samples = [RunningTotals(0.0, 0, 0, 0, 0), *result.timeline]
     count = min(max(result.requests // _LEAST_WINDOW, 5), _MOST_WINDOWS, len(result.timeline))
