@@ -69,7 +69,11 @@ class _Builder:
         self._translations = {name: translate(declarations, m) for name, m in program.listed.items()}
         self._sanitized = sanitized
         self._cache, self._sources = work / "cache", work / "cython"
-        self._cython = [version("Cython"), _TO_C.read_text("utf-8")]
+        self._cython = [
+            version("Cython"),
+            _TO_C.read_text("utf-8"),
+            _TO_C.with_name("shortcuts.h").read_text("utf-8"),
+        ]
         self._cc = toolchain.command()
         shutil.rmtree(self._sources, ignore_errors=True)
         for name, translation in self._translations.items():

@@ -33,27 +33,11 @@ static CYTHON_UNUSED PyTypeObject *edged_load_type(const char *module_name, cons
 }
 #define EDGED_LATE_TYPE(slot, module, name) (likely(slot) ? slot : (slot = edged_load_type(module, name)))
 """
-# Each place that reads an attribute remembers where the last class kept it, as the interpreter does.
-_SLOT_READ = """
-#include <structmember.h>
-typedef struct { unsigned int version; int offset; } edged_slot;
-static edged_slot edged_slots[%d];
-static CYTHON_UNUSED __attribute__((noinline))
-PyObject *edged_read(edged_slot *slot, PyObject *owner, PyObject *name) {
-    PyTypeObject *type = Py_TYPE(owner);
-    if (unlikely(slot->version != type->tp_version_tag || !slot->version)) {
-        PyObject *found = type->tp_getattro == PyObject_GenericGetAttr ? _PyType_Lookup(type, name) : NULL;
-        slot->version = type->tp_version_tag;
-        slot->offset = 0;
-        if (found && Py_IS_TYPE(found, &PyMemberDescr_Type) && PyType_IsSubtype(type, PyDescr_TYPE(found))) {
-            PyMemberDef *member = ((PyMemberDescrObject *)found)->d_member;
-            if (member->type == T_OBJECT_EX && !(member->flags & ~READONLY)) slot->offset = member->offset;
-        }
-    }
-    PyObject *value = slot->offset ? *(PyObject **)((char *)owner + slot->offset) : NULL;
-    return value ? Py_NewRef(value) : __Pyx_PyObject_GetAttrStr(owner, name);
+_SHORTCUTS = {
+    "PySequence_GetSlice": "edged_slice",
+    "__Pyx_PyBytes_Join": "edged_join",
+    "PyObject_IsInstance": "edged_isinstance",
 }
-"""
 _BEFORE_FUNCTIONS = "/* #### Code section: module_code ### */"
 
 
@@ -134,9 +118,12 @@ def main(output: str, module: str, classes: dict[str, list[str]], imported: list
         lambda _: f"edged_read(&edged_slots[{next(places)}], ",
         body,
     )
+    body = re.sub(rf"(?<= = )({'|'.join(_SHORTCUTS)})(?=\()", lambda found: _SHORTCUTS[found[0]], body)
+    shortcuts = Path(__file__).with_name("shortcuts.h").read_text("utf-8")
+    shortcuts += f"static edged_slot edged_slots[{next(places) + 1}];\n"
     # Tracebacks name the real source.
     head = head.replace(f'"{source}"', f'"{source.removesuffix("x")}"')
-    Path(output).write_text(head + _LATE_TYPE + _SLOT_READ % (next(places) + 1) + body, "utf-8")
+    Path(output).write_text(head + _LATE_TYPE + shortcuts + body, "utf-8")
     return 0
 
 

@@ -1,17 +1,18 @@
-"""Coroutines that socket callbacks drive directly, with no task, future or turn of the loop in between.
+"""Coroutines that socket callbacks drive, with no task or future in between.
 
-A short exchange is written as a coroutine and runs as a state machine: the callback that brings the origin's
-bytes resumes it at once. A fiber may also await any asyncio future. It is not a task, so whatever needs one,
-such as `asyncio.timeout`, goes through `in_task`.
+A short exchange is written as a coroutine and runs as a state machine: it is resumed as soon as the loop has
+read the sockets that are ready, together with every other that they woke. A fiber may also await any asyncio
+future. It is not a task, so whatever needs one, such as `asyncio.timeout`, goes through `in_task`.
 
-One fiber runs at a time. Those that it wakes or starts run after it has paused.
+One fiber runs at a time, and those that it wakes or starts run after it has paused. Work is done in batches,
+with the socket's writes after all else: a system call between two requests would push their code out of the
+processor's caches.
 """
 
 from __future__ import annotations
 
 import asyncio
-from collections import deque
-from collections.abc import Coroutine, Generator
+from collections.abc import Callable, Coroutine, Generator
 from typing import Any, TypeVar
 
 from edged import failures
@@ -29,11 +30,10 @@ class Fiber:
         self._awaited: Any = None
         self._cancelled = False
         self._started = False
-        self._done = False
 
     def start(self) -> None:
         _scheduler.ready.append(self)
-        _scheduler.run()
+        _scheduler.run_soon()
 
     def cancel(self) -> None:
         """Raise `CancelledError` where it waits, or at its next wait."""
@@ -102,11 +102,6 @@ class Signal:
         if self._wake_all():
             _scheduler.run_soon()
 
-    def notify_now(self) -> None:
-        """For the end of a socket's callback: the waiting fibers run before this returns."""
-        if self._wake_all():
-            _scheduler.run()
-
     def _wake_all(self) -> bool:
         waiters = self._waiters
         if waiters is None:
@@ -122,26 +117,55 @@ class Signal:
 
 
 class _Scheduler:
-    def __init__(self) -> None:
-        self.ready: deque[Fiber] = deque()
-        self.current: Fiber | None = None
+    """Runs a batch: its first steps, then every fiber that is ready, then its last steps."""
 
-    def run(self) -> None:
-        if self.current is not None:
-            return
-        try:
-            while self.ready:
-                self.current = self.ready.popleft()
-                self.current.step()
-        finally:
-            self.current = None
+    def __init__(self) -> None:
+        self.first: list[Callable[[], None]] = []
+        self.ready: list[Fiber] = []
+        self.last: list[Callable[[], None]] = []
+        self.current: Fiber | None = None
+        self.running = False
+        self._due_on: object = None
 
     def run_soon(self) -> None:
-        if self.current is None and self.ready:
-            asyncio.get_running_loop().call_soon(self.run)
+        if not self.running and self._due_on is not (loop := asyncio.get_running_loop()):
+            self._due_on = loop
+            loop.call_soon(self.run)
+
+    def run(self) -> None:
+        self._due_on, self.running = None, True
+        try:
+            while self.first or self.ready or self.last:
+                while self.first:
+                    self.first.pop()()
+                while self.ready:
+                    ready: list[Fiber] = self.ready
+                    self.ready = []
+                    fiber: Fiber
+                    for fiber in ready:
+                        self.current = fiber
+                        fiber.step()
+                    self.current = None
+                while self.last:
+                    self.last.pop()()
+        finally:
+            self.current, self.running = None, False
 
 
 _scheduler: _Scheduler = _Scheduler()
+
+
+def before_next_batch(step: Callable[[], None]) -> None:
+    _scheduler.first.append(step)
+    _scheduler.run_soon()
+
+
+def in_batch() -> bool:
+    return _scheduler.running
+
+
+def after_this_batch(step: Callable[[], None]) -> None:
+    _scheduler.last.append(step)
 
 
 async def in_task(work: Coroutine[Any, Any, T]) -> T:

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from bisect import bisect_left
 from collections import defaultdict
 from typing import Any
 
@@ -14,7 +13,7 @@ HIT_OUTCOMES = (Outcome.HIT, Outcome.STALE)
 
 Counts = defaultdict[Any, float]
 
-_FIRST_BOUND: float = LATENCY_BOUNDS[0]
+_BOUNDS: list[float] = list(LATENCY_BOUNDS)
 _TABLES = [
     "requests",
     "bytes",
@@ -40,7 +39,10 @@ class _Tally:
         self.count: Int = 0
         self.size: Int = 0
         self.successes: Int = 0
-        self.quick: Int = 0
+        self.buckets: list[int] = [0] * (len(_BOUNDS) + 1)
+        self.bucket: Int = 0
+        self.in_bucket: Int = 0
+        """The latest run of latencies that fell in one bucket."""
         self.seconds = 0.0
 
 
@@ -75,10 +77,13 @@ class Stats:
     def observe(self, series: str, seconds: float) -> _Tally:
         tally: _Tally = self._tallies[series]
         tally.seconds += seconds
-        if seconds <= _FIRST_BOUND:
-            tally.quick += 1
-        else:
-            self.latency[series, bisect_left(LATENCY_BOUNDS, seconds)] += 1
+        bucket: Int = 0
+        while bucket < len(_BOUNDS) and seconds > float(_BOUNDS[bucket]):
+            bucket += 1
+        if bucket != tally.bucket:
+            tally.buckets[tally.bucket] += tally.in_bucket
+            tally.bucket, tally.in_bucket = bucket, 0
+        tally.in_bucket += 1
         return tally
 
     def served(self, outcome: Outcome, status: Int, size: Int, seconds: float) -> None:
@@ -105,10 +110,14 @@ class Stats:
                 self.requests[series] += tally.count
                 self.bytes[series] += tally.size
                 self.statuses[2] += tally.successes
-            if tally.quick or tally.seconds:
-                self.latency[series, 0] += tally.quick
+            if tally.in_bucket:
+                tally.buckets[tally.bucket] += tally.in_bucket
+                for bucket, count in enumerate(tally.buckets):
+                    if count:
+                        self.latency[series, bucket] += count
                 self.latency_sum[series] += tally.seconds
-            tally.count = tally.size = tally.successes = tally.quick = 0
+                tally.buckets = [0] * len(tally.buckets)
+            tally.count = tally.size = tally.successes = tally.in_bucket = 0
             tally.seconds = 0.0
         if self._shadowed.count:
             self.shadow["requests"] += self._shadowed.count

@@ -52,9 +52,8 @@ class HotTier:
         """The response that the request selects. No newer one that it selects is stored anywhere."""
         response: StoredResponse | None = self._by_url.get(url)
         while response is not None:
-            record = response.record
-            variant = record.variant
-            if record.origin == origin and (
+            variant = response.variant
+            if response.origin == origin and (
                 variant is None or vary.matches(variant, request.selecting(variant.names))
             ):
                 return response
@@ -73,6 +72,7 @@ class HotTier:
         entry, record = response.entry, response.record
         assert entry is not None
         self.drop(entry.key)
+        response.item = entry.item
         cost: Int = _cost(record)
         if response.length > self.largest() or cost > self.capacity or entry.outranked or entry.removed:
             return

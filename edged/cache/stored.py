@@ -12,6 +12,7 @@ from edged.cache.record import CHUNK_SIZE, Record
 from edged.compiled import Int, untracked
 from edged.http.headers import Headers
 from edged.http.messages import ResponseHead, unpack_head
+from policies import Item
 
 Piece = bytes | memoryview
 
@@ -67,7 +68,11 @@ class StoredResponse:
         """Negative while a body of unstated length is arriving."""
         self.head: ResponseHead = unpack_head(record.status, record.head)
         self.entry: IndexEntry | None = None
-        """Set once it is in the index."""
+        self.item: Item | None = None
+        """Set once it is in the index; and its item, once it is in the hot tier."""
+        # A hit reads these, and need not reach into the record for them.
+        self.origin: bytes = record.origin
+        self.variant = record.variant
 
         # Derived when they are first sent, and then kept.
         self.head_of_304: ResponseHead | None = None

@@ -228,7 +228,7 @@ class RemoteOwner(Owner):
         if question.response is not None and question.entries:
             entry = self._writes.owed[question.entries[0].key] = question.entries[0]
             self.store.keep(entry, question.response)
-        question.answered.notify_now()
+        question.answered.notify()
 
     def _held(self, key: int) -> IndexEntry | None:
         reference = self._replicas.get(key)

@@ -8,6 +8,7 @@ import http_sf
 from edged.http.headers import Headers, split_list
 
 MOST_SECONDS = 2**31
+_MOST_KEPT = 256
 _RESTRICTION = re.compile(rb"(?:^|[;\s])(private|no-store|no-cache|must-revalidate|max-age)(?![\w-])")
 _TAKES_SECONDS = ("max-age", "s-maxage", "stale-while-revalidate", "stale-if-error")
 
@@ -54,8 +55,20 @@ class Directives:
 NONE: Directives = Directives({}, b"")
 
 
-@functools.lru_cache(maxsize=256)
+_parsed: dict[bytes | None, Directives] = {}
+"""A site has few different values."""
+
+
 def parse_cache_control(value: bytes | None) -> Directives:
+    directives: Directives | None = _parsed.get(value)
+    if directives is None:
+        if len(_parsed) >= _MOST_KEPT:
+            _parsed.clear()
+        directives = _parsed[value] = _parse(value)
+    return directives
+
+
+def _parse(value: bytes | None) -> Directives:
     """The first of a repeated directive counts (§4.2.1)."""
     arguments: dict[str, bytes | None] = {}
     for member in split_list(value or b""):

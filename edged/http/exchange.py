@@ -24,13 +24,21 @@ class Readable(Protocol):
         """The next piece, or nothing at the end. A body that is cut off raises."""
 
 
+class MappedFile(Protocol):
+    """A file that never changes."""
+
+    descriptor: int
+    view: memoryview
+
+
 class Exchange:
     """A response is `start`, any number of `write`s, and `finish`. One that is not finished is cut off.
 
     Each version of HTTP has a subclass. Writing to a client that has left raises `ConnectionError`.
     """
 
-    def __init__(self, request: Request, body: Readable | None, began: float) -> None:
+    def open(self, request: Request, body: Readable | None, began: float) -> None:
+        """A subclass's constructor calls this."""
         self.request = request
         self.body = body
         self.began = began
@@ -76,9 +84,10 @@ class Exchange:
         """Whether so many bytes can wait for a slow client without a copy being made of them."""
         raise NotImplementedError
 
-    def write_file(self, descriptor: Int, view: memoryview, start: Int, stop: Int) -> None:
-        """Part of a file that never changes, and that `view` maps."""
-        self.write(view[start:stop])
+    def send_file(self, file: MappedFile, start: Int, stop: Int) -> Coroutine[Any, Any, None] | None:
+        """Write the whole body. Any work that is returned also finishes the response."""
+        self.write(file.view[start:stop])
+        return None
 
     async def drain(self) -> None:
         """Returns once the client is ready for more."""

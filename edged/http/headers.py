@@ -36,6 +36,7 @@ TOKEN = rb"[!#$%&'*+.^_`|~0-9A-Za-z-]+"
 _TOKEN_RUN = re.compile(TOKEN[:-1] + b"*")
 _VALUE_RUN = re.compile(rb"[\t\x20-\x7e\x80-\xff]*")
 _IN_TOKEN: bytes = bytes(bool(re.fullmatch(TOKEN, bytes([byte]))) for byte in range(256))
+_IN_VALUE: bytes = bytes(bool(_VALUE_RUN.fullmatch(bytes([byte]))) for byte in range(256))
 _MEMBER = re.compile(rb'(?:[^,"]|"(?:[^"\\]|\\.)*+"?)++', re.DOTALL)
 
 
@@ -79,21 +80,29 @@ def split_list(value: bytes) -> list[bytes]:
 def token_end(data: bytes, position: Int) -> Int:
     if not COMPILED:
         return _TOKEN_RUN.match(data, position).end()  # type: ignore[union-attr]
-    text: Pointer = data
-    in_token: Pointer = _IN_TOKEN
-    stop: Int = len(data)
-    while position < stop and in_token[text[position]]:
-        position += 1
-    return position
+    return _run_end(data, position, _IN_TOKEN)
 
 
 def value_end(data: bytes, position: Int) -> Int:
     """Where the first control character other than a tab is."""
     if not COMPILED:
         return _VALUE_RUN.match(data, position).end()  # type: ignore[union-attr]
+    return _run_end(data, position, _IN_VALUE)
+
+
+def _run_end(data: bytes, position: Int, table: bytes) -> Int:
+    """Four bytes at a time, while that many are left."""
     text: Pointer = data
+    takes: Pointer = table
     stop: Int = len(data)
-    while position < stop and ((text[position] >= 32 and text[position] != 127) or text[position] == 9):
+    while position + 4 <= stop and (
+        takes[text[position]]
+        & takes[text[position + 1]]
+        & takes[text[position + 2]]
+        & takes[text[position + 3]]
+    ):
+        position += 4
+    while position < stop and takes[text[position]]:
         position += 1
     return position
 
@@ -139,7 +148,8 @@ class Headers:
         """A bit for each header that was picked out; see `mask`."""
         self.repeated: Int = 0
         self.count: Int = 0
-        self._picked: dict[bytes, bytes] = {}
+        self._picked: dict[bytes, bytes] | None = None
+        """May also hold values that were dropped, which `present` rules out."""
         self._lines: list[Line] | None = None
         self._values: dict[bytes, bytes] | None = None
         if lines:
@@ -168,8 +178,10 @@ class Headers:
         return self._values
 
     def get(self, name: bytes) -> bytes | None:
-        value: bytes | None = self._picked.get(name)
-        return value if value is not None or name in _NAMES else self.values.get(name)
+        known: _Name | None = _NAMES.get(name)
+        if known is None:
+            return self.values.get(name)
+        return self._picked[name] if self._picked is not None and self.present & known.bit else None
 
     def all(self, name: bytes) -> list[bytes]:
         value: bytes | None = self.get(name)
@@ -195,10 +207,7 @@ class Headers:
         kept: Headers = Headers()
         kept.block = self.block_without(bits)
         kept.present, kept.repeated, kept.count = self.present & ~bits, self.repeated & ~bits, self.count
-        for text, value in self._picked.items():
-            name: _Name = _NAMES[text]
-            if not name.bit & bits:
-                kept._picked[text] = value
+        kept._picked = self._picked
         return kept
 
     def block_without(self, bits: Int) -> bytes:
@@ -208,13 +217,15 @@ class Headers:
         pieces: list[bytes] = []
         kept_from: Int = 0
         start: Int = 0
-        while start < len(block):
+        left: Int = self.present & bits
+        while left and start < len(block):
             colon: Int = token_end(block, start)
             name: _Name | None = _identify(block, start, colon)
             end: Int = value_end(block, colon) + 2
             if name is not None and name.bit & bits:
                 pieces.append(block[kept_from:start])
                 kept_from = end
+                left &= ~name.bit | self.repeated
             start = end
         pieces.append(block[kept_from:])
         return b"".join(pieces)
@@ -229,7 +240,7 @@ class Headers:
 
     def names_own_hop(self) -> bool:
         """Whether Connection may name headers beyond the usual ones."""
-        options: bytes | None = self._picked.get(b"connection")
+        options: bytes | None = self.get(b"connection") if self.present & HOP_BY_HOP else None
         return options is not None and options != b"keep-alive" and options != b"close"
 
     def end_to_end(self) -> Headers:
@@ -257,6 +268,8 @@ def parse(block: bytes) -> Headers:
 
 def _scan(headers: Headers, data: bytes, start: Int, stop: Int) -> bool:
     text: Pointer = data
+    picked: dict[bytes, bytes] = {}
+    headers._picked = picked
     repeats: dict[bytes, list[bytes]] | None = None
     while start < stop:
         colon: Int = token_end(data, start)
@@ -280,13 +293,13 @@ def _scan(headers: Headers, data: bytes, start: Int, stop: Int) -> bool:
         elif headers.present & name.bit:
             headers.repeated |= name.bit
             repeats = repeats or {}
-            repeats.setdefault(name.text, [headers._picked[name.text]]).append(data[first:last])
+            repeats.setdefault(name.text, [picked[name.text]]).append(data[first:last])
         else:
             headers.present |= name.bit
-            headers._picked[name.text] = data[first:last]
+            picked[name.text] = data[first:last]
         headers.count += 1
         start = end + 2
     if repeats is not None:
         for repeated, values in repeats.items():
-            headers._picked[repeated] = b", ".join(values)
+            picked[repeated] = b", ".join(values)
     return True

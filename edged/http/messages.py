@@ -68,6 +68,8 @@ class ResponseHead:
         self._reason = reason
         self._headers = headers
         self._packed: bytes | None = None
+        self.stated_length: Int = -1
+        """Its Content-Length, if it has one that frames its body."""
         self._length: Int = -1
         self._length_line = b""
 
@@ -79,7 +81,11 @@ class ResponseHead:
         return self._headers
 
     def with_headers(self, headers: Headers) -> ResponseHead:
-        return self if headers is self.headers() else ResponseHead(self.status, self._reason, headers)
+        if headers is self.headers():
+            return self
+        head: ResponseHead = ResponseHead(self.status, self._reason, headers)
+        head.stated_length = self.stated_length
+        return head
 
     def without(self, names: Int) -> ResponseHead:
         """`names` is a `mask`."""
@@ -100,7 +106,7 @@ class ResponseHead:
     def length_line(self, length: Int) -> bytes:
         """Kept, since a stored response is sent many times with one length."""
         if length != self._length:
-            self._length, self._length_line = length, b"Content-Length: %d\r\n" % length
+            self._length, self._length_line = length, f"Content-Length: {length}\r\n".encode()
         return self._length_line
 
 

@@ -2,7 +2,7 @@
 
 import re
 
-from edged.compiled import Int
+from edged.compiled import Int, Pointer
 from edged.http.headers import split_list
 
 _CONTENT_RANGE = re.compile(rb"bytes (\d{1,18})-(\d{1,18})/(\d{1,18})", re.IGNORECASE)
@@ -27,6 +27,8 @@ def parse_range(value: bytes | None) -> list[RangeSpec]:
     """Empty if the header is absent or is to be ignored (§14.2)."""
     if value is None or not (value.startswith(b"bytes=") or value[:6].lower() == b"bytes="):
         return []
+    if (simple := _simple(value)) is not None:
+        return [simple]
     members: list[bytes] = split_list(value[6:])
     specs: list[RangeSpec] = []
     for member in members if len(members) <= _MOST_RANGES else []:
@@ -38,6 +40,27 @@ def parse_range(value: bytes | None) -> list[RangeSpec]:
             return []
         specs.append(spec)
     return specs
+
+
+def _simple(value: bytes) -> RangeSpec | None:
+    """`bytes=FIRST-` or `bytes=FIRST-LAST`, which is all that players and downloaders send."""
+    text: Pointer = value
+    dash: Int = 0
+    first: Int = 0
+    number: Int = 0
+    position: Int
+    if len(value) > 40:
+        return None
+    for position in range(6, len(value)):
+        if 48 <= text[position] <= 57 and number < 10**17:
+            number = number * 10 + text[position] - 48
+        elif text[position] == 45 and dash == 0 and position > 6:
+            dash, first, number = position, number, 0
+        else:
+            return None
+    if dash == len(value) - 1 and dash:
+        return RangeSpec(first, None)
+    return RangeSpec(first, number) if dash and number >= first else None
 
 
 def spans(specs: list[RangeSpec], total: Int) -> list[range] | None:

@@ -12,6 +12,7 @@ class Route:
     def __init__(self, settings: RouteSettings) -> None:
         self.settings = settings
         self.bypass: bool = settings.bypass
+        self.preserve_host: bool = settings.preserve_host
         self.own_sites = {server.site for server in settings.origin}
         """The names that the origin may give itself."""
         self.own_sites |= {server.site_named(settings.origin_tls_name) for server in settings.origin}

@@ -27,9 +27,9 @@ from collections.abc import Coroutine
 from time import monotonic
 from typing import Any, Final
 
-from edged import clock
+from edged import clock, failures
 from edged.compiled import Int
-from edged.fibers import Fiber
+from edged.fibers import Fiber, before_next_batch
 from edged.http.credentials import signs_connection_in
 from edged.http.exchange import Handler
 from edged.http.headers import Headers, mask
@@ -69,10 +69,30 @@ class Clients:
         self.relayed = relayed
         self.draining = False
         self.connections: dict[ClientConnection, None] = {}
+        self._readable: list[ClientConnection] = []
+        self._read_at = 0.0
 
     def admit(self, connection: ClientConnection) -> bool:
         self.connections[connection] = None
         return True
+
+    def serve_soon(self, connection: ClientConnection) -> None:
+        """Once every socket that is ready has been read."""
+        if not self._readable:
+            self._read_at = monotonic()
+            before_next_batch(self._serve_readable)
+        self._readable.append(connection)
+
+    def _serve_readable(self) -> None:
+        readable: list[ClientConnection] = self._readable
+        self._readable = []
+        connection: ClientConnection
+        for connection in readable:
+            try:
+                connection.serve(self._read_at)
+            except Exception as error:
+                failures.report("background", error, "that connection is reset")
+                connection.reset()
 
     def trusts(self, peer: bytes) -> bool:
         networks = self.settings.trusted_proxies
@@ -94,6 +114,7 @@ class ClientConnection(Stream):
         self._discarded_at = 0.0
         self._unsent: Int = 0
         self._left = False
+        self._new_head = False
         self._peer = b"-"
         self._parser: RequestParser | None = None
         self._fiber: Fiber | None = None
@@ -132,11 +153,14 @@ class ClientConnection(Stream):
         elif self._state == _BUSY:
             Stream.data_received(self, data)
         else:
-            now: float = monotonic()
-            if not self.buffer:
-                self._since = now
+            self._new_head |= not self.buffer
             self._hold(data)
-            self._advance(now)
+            self._clients.serve_soon(self)
+
+    def serve(self, now: float) -> None:
+        if self._new_head:
+            self._new_head, self._since = False, now
+        self._advance(now)
 
     def eof_received(self) -> bool:
         self._left = self.exchange is not None and self.exchange.endless
@@ -184,7 +208,7 @@ class ClientConnection(Stream):
         idle: bool = self._state == _READING and not self.buffer and now - self._since >= grace
         if idle:
             self._state = _CLOSING
-            self.transport.close()
+            self.close()
         return idle
 
     def wind_down(self, now: float, grace: float) -> None:
@@ -201,6 +225,7 @@ class ClientConnection(Stream):
             with contextlib.suppress(OSError):
                 raw.setsockopt(socket.SOL_SOCKET, socket.SO_LINGER, struct.pack("ii", 1, 0))
         self._state = _CLOSING
+        self.flush()
         self.transport.abort()
 
     def _unacknowledged(self) -> int:
@@ -215,7 +240,7 @@ class ClientConnection(Stream):
     def _advance(self, now: float) -> None:
         """Take the buffered requests, until one needs time."""
         while self._state == _READING and not self.congested:
-            if self.buffer.startswith(b"\r\n"):  # RFC 9112 §2.2
+            if self.buffer and self.buffer[0] == 13:  # RFC 9112 §2.2
                 self.take(len(self.buffer) - len(_after_empty_lines(self.buffer)))
             assert self._parser is not None
             try:
@@ -299,7 +324,7 @@ class ClientConnection(Stream):
         self._state, self._since = _CLOSING, monotonic()
         self.take(len(self.buffer))
         if self.ended:
-            self.transport.close()
+            self.close()
         else:
             self.send_eof()
 

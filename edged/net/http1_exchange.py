@@ -2,14 +2,12 @@
 
 from __future__ import annotations
 
-import contextlib
-import os
-import socket
+from collections.abc import Coroutine
 from time import monotonic
-from typing import Final
+from typing import Any, Final
 
 from edged.compiled import Int
-from edged.http.exchange import Exchange, Readable
+from edged.http.exchange import Exchange, MappedFile, Readable
 from edged.http.messages import Request, ResponseHead
 from edged.net.chunked import LAST_CHUNK
 from edged.net.stream import Stream
@@ -22,7 +20,7 @@ class Http1Exchange(Exchange):
     """Frames the response, and decides whether its connection can carry another."""
 
     def __init__(self, request: Request, body: Readable | None, began: float, stream: Stream) -> None:
-        Exchange.__init__(self, request, body, began)
+        self.open(request, body, began)
         self.stream = stream
         self.keep_alive = False
         self.delimited = True
@@ -48,11 +46,11 @@ class Http1Exchange(Exchange):
             raise ConnectionResetError("the client has left")
         status: Int = head.status
         modern: bool = self.request.version != b"1.0"
-        now: float = monotonic()
-        self.status, self.latency = status, now - self.began
+        self.status, self.latency = status, monotonic() - self.began
         pending: list[bytes | memoryview] = [head.pack(), added]
         if length >= 0 and status != 204 and status != 304:
-            pending.append(head.length_line(length))
+            if head.stated_length != length:
+                pending.append(head.length_line(length))
             self.length = length if self.wants_body() else 0
         elif status == 101:
             self.keep_alive = False
@@ -97,25 +95,30 @@ class Http1Exchange(Exchange):
         """TLS would encrypt a whole copy for each client, however slowly it reads."""
         return size <= _MOST_ENCRYPTED or not self.stream.tls
 
-    def write_file(self, descriptor: Int, view: memoryview, start: Int, stop: Int) -> None:
-        """What the socket takes at once goes by sendfile. The transport sends the rest from the mapping."""
-        transport = self.stream.transport
-        if not (
-            self.stream.tls or self._chunked or transport.is_closing() or transport.get_write_buffer_size()
-        ):
-            raw = socket.socket(
-                socket.AF_INET, socket.SOCK_STREAM, 0, transport.get_extra_info("socket").fileno()
-            )
+    def send_file(self, file: MappedFile, start: Int, stop: Int) -> Coroutine[Any, Any, None] | None:
+        """By sendfile, unless the transport has something to send first."""
+        stream: Stream = self.stream
+        stream.flush()
+        if not (stream.tls or stream.transport.is_closing() or stream.transport.get_write_buffer_size()):
             head: bytes = b"".join(self._pending or [])
-            with contextlib.suppress(OSError):
-                head = head[raw.send(head, socket.MSG_MORE) :]
-                if not head:
-                    done: Int = os.sendfile(raw.fileno(), descriptor, start, stop - start)
-                    start += done
-                    self.sent += done
-            raw.detach()
+            head = head[stream.send_more(head) :]
             self._pending = [head] if head else None
-        self.write(view[start:stop])
+            if not head:
+                start += self._count(stream.send_file(file.descriptor, start, stop))
+                return self._send_rest(file, start, stop) if start < stop else None
+        self.write(file.view[start:stop])
+        return None
+
+    async def _send_rest(self, file: MappedFile, start: Int, stop: Int) -> None:
+        with self.stream.watching_for_room():
+            while start < stop:
+                await self.stream.room()
+                start += self._count(self.stream.send_file(file.descriptor, start, stop))
+        self.finish()
+
+    def _count(self, sent: Int) -> Int:
+        self.sent += sent
+        return sent
 
     async def drain(self) -> None:
         await self.stream.drain()

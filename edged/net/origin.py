@@ -151,10 +151,12 @@ class OriginResponse:
         self._upload: Fiber | None = None
         self._sent = True
 
-    async def begin(self, request: OriginRequest, host: bytes, timeout: float, max_head_size: Int) -> None:
+    async def begin(
+        self, request: OriginRequest, host_line: bytes, timeout: float, max_head_size: Int
+    ) -> None:
         """Send the request, and read up to the end of the final response's head."""
         connection: OriginConnection = self.connection
-        self._send_head(request, host)
+        self._send_head(request, host_line)
         interim: Int = 0
         searched: Int = 0
         room: Int = max_head_size
@@ -233,11 +235,9 @@ class OriginResponse:
         self._stats.origin_errors[failure.cause] += 1
         return failure
 
-    def _send_head(self, request: OriginRequest, host: bytes) -> None:
-        parts: list[bytes] = [request.method, b" ", request.target, b" HTTP/1.1\r\n"]
-        if not request.has_host:
-            parts += (b"Host: ", host, b"\r\n")
-        parts.append(request.lines)
+    def _send_head(self, request: OriginRequest, host_line: bytes) -> None:
+        own_host: bytes = b"" if request.has_host else host_line
+        parts: list[bytes] = [request.method, b" ", request.target, b" HTTP/1.1\r\n", own_host, request.lines]
         if request.body is not None:
             chunked: bool = request.framing == CHUNKED
             parts.append(

@@ -8,6 +8,7 @@ import logging
 from collections import deque
 from collections.abc import Awaitable, Callable
 from time import monotonic
+from typing import Final
 
 from edged.compiled import Int
 from edged.fibers import in_task
@@ -30,10 +31,10 @@ log = logging.getLogger("edged")
 
 Dial = Callable[[], Awaitable[OriginConnection]]
 
-_MOST_IDLE = 512
-_IDLE_SECONDS = 30.0
+_MOST_IDLE: Final = 512
+_IDLE_SECONDS: Final = 30.0
 # A server may close an idle connection just as we use it, and common ones do so after two seconds.
-_IDLE_SECONDS_WITHOUT_RETRY = 1.0
+_IDLE_SECONDS_WITHOUT_RETRY: Final = 1.0
 _GATHER_SECONDS = 0.25
 _DISTRUST_SECONDS = 60.0
 
@@ -62,6 +63,7 @@ class OriginPool(Lender):
     ) -> None:
         self._dial = dial
         self._host = host
+        self._host_line: bytes = b"Host: " + host + b"\r\n"
         self._connect_timeout = connect_timeout
         self._timeout = timeout
         self._stats = stats
@@ -79,24 +81,31 @@ class OriginPool(Lender):
         if request.framing == CHUNKED:
             await in_task(self._find_length(request))
         retry: bool = repeatable(request)
-        connection: OriginConnection | None
-        if request.sign_in is not None:
-            connection = request.sign_in.connections.pop(self, None)
-        else:
-            connection = self._reuse(_IDLE_SECONDS if retry else _IDLE_SECONDS_WITHOUT_RETRY)
-        if connection is not None and connection.usable():
+        connection: OriginConnection | None = self._reuse(request, retry)
+        while True:
+            if connection is None:
+                connection, retry = await in_task(self.connect()), False
+            response: OriginResponse = OriginResponse(connection, self, self._stats)
             try:
-                return await self._begin(connection, request)
-            except OriginError as error:
+                await response.begin(request, self._host_line, self._timeout, self._max_head_size)
+                self._modern = response.modern
+                if request.framing == CHUNKED and not response.modern and response.status < 400:
+                    raise UploadError(411, "the origin speaks HTTP/1.0, and cannot have read a chunked body")
+                return response
+            except (OSError, FramingError) as error:
+                response.close()
                 # It closed as we sent, or what came was left over from the exchange before.
-                unanswered = connection.stray or (error.cause == "reset" and not connection.buffer)
-                if connection.stray:
+                unanswered = connection.stray or (
+                    OriginError.of(error).cause == "reset" and not connection.buffer
+                )
+                if connection.stray and connection.idle_since:
                     self._distrust()
                 if not (retry and unanswered):
-                    raise
-        elif connection is not None:
-            connection.transport.abort()
-        return await self._begin(await in_task(self.connect()), request)
+                    raise OriginError.of(error) from error
+                connection = None
+            except BaseException:
+                response.close()
+                raise
 
     async def connect(self) -> OriginConnection:
         try:
@@ -165,21 +174,14 @@ class OriginPool(Lender):
         if held.whole:
             request.framing = held.size
 
-    async def _begin(self, connection: OriginConnection, request: OriginRequest) -> OriginResponse:
-        response: OriginResponse = OriginResponse(connection, self, self._stats)
-        try:
-            await response.begin(request, self._host, self._timeout, self._max_head_size)
-            self._modern = response.modern
-            if request.framing == CHUNKED and not response.modern and response.status < 400:
-                raise UploadError(411, "the origin speaks HTTP/1.0, and cannot have read a chunked body")
-        except BaseException as error:
-            response.close()
-            if isinstance(error, OSError | FramingError):
-                raise OriginError.of(error) from error
-            raise
-        return response
-
-    def _reuse(self, longest_idle: float) -> OriginConnection | None:
+    def _reuse(self, request: OriginRequest, retry: bool) -> OriginConnection | None:
+        if request.sign_in is not None:
+            own = request.sign_in.connections.pop(self, None)
+            if own is not None and not own.usable():
+                own.transport.abort()
+                return None
+            return own
+        longest_idle: float = _IDLE_SECONDS if retry else _IDLE_SECONDS_WITHOUT_RETRY
         while self._idle:
             connection: OriginConnection = self._idle[-1]
             if monotonic() - connection.idle_since >= longest_idle:
@@ -195,8 +197,13 @@ class OriginPool(Lender):
         if sign_in is not None:
             sign_in.keep(self, connection)
             return
-        unwanted = self._closed or self._waiting or len(self._idle) >= _MOST_IDLE
-        if unwanted or not connection.usable() or connection.idle_since < self._distrusted_until:
+        unwanted: bool = self._closed or len(self._waiting) > 0 or len(self._idle) >= _MOST_IDLE
+        if (
+            unwanted
+            or connection.buffer
+            or connection.ended
+            or connection.idle_since < self._distrusted_until
+        ):
             self._discard(connection)
         else:
             self._idle.append(connection)

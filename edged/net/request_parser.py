@@ -9,7 +9,7 @@ from edged.http import forwarding, urls
 from edged.http.headers import EXTENSION, Headers, mask, scan, token_end
 from edged.http.messages import CHUNKED, Request
 
-_END = b"\r\n\r\n"
+_END: bytes = b"\r\n\r\n"
 _TARGET_RUN = re.compile(rb"[\x21-\x7e\x80-\xff]*")
 _VERSION = re.compile(rb" HTTP/(\d\.\d)\r\n")
 _FRAMING: Int = mask([b"content-length", b"transfer-encoding"])
@@ -40,15 +40,25 @@ class RequestParser:
         self._default_host = default_host
         self._peer = peer
         self._searched: Int = 0
+        self._pipelines = False
         self._host: bytes | None = None
         self._site: bytes | None = None
 
     def parse(self, data: bytes) -> Request | None:
         """The request at the start of `data`, or None if more is needed. Raises `BadRequest`."""
+        # Most reads are exactly one head. If this is not, it breaks the grammar at its first empty line.
+        if len(data) <= self.max_head_size and data.endswith(_END) and not self._pipelines:
+            try:
+                return self._parse(data, len(data) - 4)
+            except BadRequest:
+                self._pipelines = True
         end: Int = data.find(_END, self._searched, self.max_head_size)
         if end < 0:
             self._check_beginning(data)
             return None
+        return self._parse(data, end)
+
+    def _parse(self, data: bytes, end: Int) -> Request:
         self._searched, self.used = 0, end + 4
         text: Pointer = data
         space: Int = token_end(data, 0)

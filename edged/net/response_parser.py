@@ -22,6 +22,7 @@ _SPACES = bytes(32 if (byte < 32 and byte != 9) or byte == 127 else byte for byt
 _NO_NUMBER = bytes(63 if _SPACES[byte] != byte else byte for byte in range(256))
 _COMPRESSIONS = frozenset({b"gzip", b"x-gzip", b"deflate", b"compress", b"x-compress", b"br", b"zstd"})
 _CONTENT_LENGTH: Int = mask([b"content-length"])
+_CODING: Int = mask([b"transfer-encoding"])
 
 
 def head_end(data: bytes, start: Int, stop: Int) -> Int:
@@ -70,6 +71,8 @@ class ParsedResponse:
         self.head: ResponseHead = ResponseHead(
             self.status, self.reason, self._frame(headers, method).end_to_end()
         )
+        if self.framing >= 0 and method != b"HEAD" and self.head.headers().present & _CONTENT_LENGTH:
+            self.head.stated_length = self.framing
         if not self.modern or not (
             options is None or options == b"keep-alive" or b"close" not in headers.tokens(b"connection")
         ):
@@ -106,6 +109,15 @@ class ParsedResponse:
         stated: bytes | None = headers.get(b"content-length")
         plain: bool = stated is not None and len(stated) < 19 and stated.isdigit() and stated[0] != 48
         length: Int = -1 if stated is None else int(stated) if plain else _agreed_length(stated)
+        if (
+            plain
+            and 200 <= status != 204
+            and status != 304
+            and method != b"HEAD"
+            and not headers.present & _CODING
+        ):
+            self.framing, self.reusable = length, True
+            return headers
         codings = [name.partition(b";")[0].strip() for name in headers.tokens(b"transfer-encoding")]
         chunked: bool = len(codings) > 0 and codings[-1] == b"chunked"
         if stated is not None and (length < 0 or chunked or status < 200 or status == 204):

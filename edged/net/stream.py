@@ -5,13 +5,17 @@ from __future__ import annotations
 import asyncio
 import contextlib
 import os
+import socket
+from collections.abc import Iterator
 from time import monotonic
 from typing import Any, Final
 
 from edged.compiled import Int
-from edged.fibers import Signal
+from edged.fibers import Signal, after_this_batch, in_batch
 
 _MOST_BUFFERED: Final = 256 * 1024
+_MOST_HELD: Final = 32 * 1024
+_holding: list[Stream] = []
 
 
 class FramingError(Exception):
@@ -36,7 +40,10 @@ class Stream(asyncio.Protocol):
         self.congested = False
         self.sent_at = 0.0
         self._full = False
+        self._held: bytes | memoryview | None = None
         self._changed: Signal | None = None
+        self._socket: Any = None
+        """Borrows the transport's descriptor."""
         self._timer: Any = None
         self._timer_due = 0.0
 
@@ -62,6 +69,9 @@ class Stream(asyncio.Protocol):
         if self._timer is not None:
             self._timer.cancel()
             self._timer = None
+        if self._socket is not None:
+            self._socket.detach()
+            self._socket = None
         self._wake()
 
     def pause_writing(self) -> None:
@@ -115,9 +125,66 @@ class Stream(asyncio.Protocol):
         if self.transport.is_closing():
             raise ConnectionResetError("the connection was closed")
         self.sent_at = now
-        self.transport.write(data)
+        self.flush()
+        if len(data) > _MOST_HELD or not in_batch():
+            self.transport.write(data)
+            return
+        if not _holding:
+            after_this_batch(_flush_all)
+        self._held = data
+        _holding.append(self)
+
+    def flush(self) -> None:
+        """Give the transport what `send` is holding until the end of the batch."""
+        if self._held is not None:
+            data, self._held = self._held, None
+            if not self.transport.is_closing():
+                self.transport.write(data)
+
+    def close(self) -> None:
+        self.flush()
+        self.transport.close()
+
+    def send_more(self, data: bytes) -> Int:
+        """Past the transport, which must be idle. The kernel holds it for what follows. Returns the count."""
+        if self._socket is None:
+            descriptor = self.transport.get_extra_info("socket").fileno()
+            self._socket = socket.socket(
+                socket.AF_INET, socket.SOCK_STREAM | socket.SOCK_NONBLOCK, 0, descriptor
+            )
+        try:
+            return int(self._socket.send(data, socket.MSG_MORE))
+        except BlockingIOError:
+            return 0
+
+    def send_file(self, descriptor: Int, start: Int, stop: Int) -> Int:
+        """Follows `send_more`. Returns how much the kernel took."""
+        if self._socket is None or self.transport.is_closing():
+            raise ConnectionResetError("the connection was closed")
+        self.sent_at = monotonic()
+        try:
+            return os.sendfile(self._socket.fileno(), descriptor, start, stop - start)
+        except BlockingIOError:
+            return 0
+
+    @contextlib.contextmanager
+    def watching_for_room(self) -> Iterator[None]:
+        """For `room`. The loop watches a socket only for its transport, so this takes a second descriptor."""
+        loop, twin = asyncio.get_running_loop(), os.dup(self._socket.fileno())
+        self.congested = True
+        loop.add_writer(twin, self._wake)
+        try:
+            yield
+        finally:
+            self.congested = False
+            loop.remove_writer(twin)
+            os.close(twin)
+
+    async def room(self) -> None:
+        await self._signal()
 
     def send_eof(self) -> None:
+        self.flush()
         if not self.transport.is_closing():
             self.transport.write_eof()
 
@@ -138,7 +205,7 @@ class Stream(asyncio.Protocol):
 
     def _wake(self) -> None:
         if self._changed is not None:
-            self._changed.notify_now()
+            self._changed.notify()
 
     def _wake_by(self, due: float, now: float) -> None:
         """One timer serves many waits: it is set again only when it has fired, or would fire too late."""
@@ -157,6 +224,13 @@ class Stream(asyncio.Protocol):
         if not self.transport.is_closing():
             self._full = False
             self.transport.resume_reading()
+
+
+def _flush_all() -> None:
+    stream: Stream
+    for stream in _holding:
+        stream.flush()
+    _holding.clear()
 
 
 def unread(transport: Any) -> bytes:

@@ -5,8 +5,8 @@ import contextlib
 import functools
 import logging
 import ssl
-import time
 from pathlib import Path
+from time import monotonic
 from typing import NamedTuple
 
 from edged.http import urls
@@ -77,7 +77,7 @@ class Upstream:
             members = healthy[start:] + healthy[:start] + [member for member in members if not member.up]
         member: UpstreamServer
         for member in members:
-            started: float = time.monotonic()
+            started: float = monotonic()
             self._stats.origin["requests"] += 1
             try:
                 reply = await member.pool.call(request)
@@ -88,14 +88,14 @@ class Upstream:
                 if unsent and error.cause != "busy":
                     member.up = False
                 elif error.cause == "timeout" and len(members) > 1:
-                    member.up, member.resting_until = False, time.monotonic() + _REST_SECONDS
+                    member.up, member.resting_until = False, monotonic() + _REST_SECONDS
                 # A request that timed out may be what stalls a server: do not stall the next one too.
                 if member is members[-1] or not (
                     unsent or (repeatable(request) and error.cause != "timeout")
                 ):
                     raise
             else:
-                self._stats.observe("origin", time.monotonic() - started)
+                self._stats.observe("origin", monotonic() - started)
                 if not member.up and self._spec.health_path is None:
                     member.up = True
                 return reply
@@ -125,7 +125,7 @@ class Upstream:
     async def _check(self, member: UpstreamServer) -> None:
         member.pool.trim()
         path, up = self._spec.health_path, False
-        if path is None and (member.up or time.monotonic() < member.resting_until):
+        if path is None and (member.up or monotonic() < member.resting_until):
             return
         with contextlib.suppress(OriginError):
             if path is None:
@@ -142,8 +142,8 @@ class Upstream:
         member.up = up
 
     def _complain(self, member: UpstreamServer, error: OriginError) -> None:
-        if time.monotonic() - member.complained_at >= _COMPLAINT_INTERVAL:
-            member.complained_at = time.monotonic()
+        if monotonic() - member.complained_at >= _COMPLAINT_INTERVAL:
+            member.complained_at = monotonic()
             log.warning("origin %s: %s: %s", member.server, error.cause, error)
 
 

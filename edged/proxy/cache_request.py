@@ -77,15 +77,23 @@ class CacheRequest:
 
     def to_origin(self, method: bytes, left_out: Int = 0, added: bytes = b"") -> OriginRequest:
         request: Request = self.request
-        scheme, _, authority = request.site.partition(b"://")
-        preserve_host: bool = self.route.settings.preserve_host
-        parts: list[bytes] = [b"Host: ", authority, b"\r\n"] if preserve_host else []
-        parts += (request.forwarded().block_without(self.left_out | left_out), self._via)
-        parts += (b"X-Forwarded-Host: ", authority, b"\r\nX-Forwarded-Proto: ", scheme, b"\r\n")
-        if request.peer:
-            before: bytes | None = request.forwarded_for()
-            parts += (b"X-Forwarded-For: ", before + b", " if before else b"", request.peer, b"\r\n")
-        parts.append(added)
+        secure: bool = request.site.startswith(b"https")
+        authority: bytes = request.site[8:] if secure else request.site[7:]
+        preserve_host: bool = self.route.preserve_host
+        before: bytes | None = request.forwarded_for()
+        parts: list[bytes] = [
+            b"Host: " + authority + b"\r\n" if preserve_host else b"",
+            request.forwarded().block_without(self.left_out | left_out),
+            self._via,
+            b"X-Forwarded-Host: ",
+            authority,
+            b"\r\nX-Forwarded-Proto: https" if secure else b"\r\nX-Forwarded-Proto: http",
+            b"\r\nX-Forwarded-For: " if request.peer else b"",
+            before + b", " if before else b"",
+            request.peer,
+            b"\r\n",
+            added,
+        ]
         return OriginRequest(method, self.target, b"".join(parts), preserve_host)
 
     async def send(self, outgoing: OriginRequest) -> OriginResponse:

@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import sys
-from typing import Final, Protocol
+from collections.abc import Coroutine
+from typing import Any, Final, Protocol
 
 from xxhash import xxh3_64_intdigest as checksum
 
@@ -62,10 +63,10 @@ class Fetcher:
             Fiber(self._run(fetch, None)).start()
         return fetch.shared
 
-    async def lead(self, fetch: Fetch, response: OriginResponse | None = None) -> None:
-        """Returns once the fetch has left WAITING. Given a `response`, it only stores that."""
+    def lead(self, fetch: Fetch, response: OriginResponse | None = None) -> Coroutine[Any, Any, None]:
+        """Ends once the fetch has left WAITING. Given a `response`, it only stores that."""
         self._open(fetch)
-        await self._run(fetch, response)
+        return self._run(fetch, response)
 
     def _open(self, fetch: Fetch) -> None:
         self._owner.watches.open.add(fetch.watch)
@@ -197,7 +198,7 @@ class Fetcher:
         self._stats.not_stored[reason] += 1
         if reason not in _INCONCLUSIVE:
             self._discard_stale(fetch)
-        if (asked.part is not None and asked.part.aligned) or reason != "partial":
+        if (asked.part is not None and asked.part.aligned) or reason is not Reason.PARTIAL:
             self._owner.tables.note(asked.note_key(), reason, clock.now())
         fetch.keep_private(response, reason)
 

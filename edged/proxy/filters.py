@@ -11,6 +11,7 @@ from edged.http.outcomes import cache_status
 from edged.http.routes import Route
 
 VIA: bytes = b"Via: 1.1 edged\r\n"
+_FORWARDED: dict[tuple[str, int, bool, str | None], bytes] = {}
 
 
 def from_origin(head: ResponseHead, route: Route, site: bytes) -> ResponseHead:
@@ -26,3 +27,14 @@ def from_origin(head: ResponseHead, route: Route, site: bytes) -> ResponseHead:
 def to_client(parameters: str) -> bytes:
     """The header lines that every response gains as it leaves. `parameters` are for Cache-Status."""
     return VIA + cache_status(parameters)
+
+
+def forwarded(why: str, origin_status: int, stored: bool, detail: str | None) -> bytes:
+    """`to_client` for a request that went on. The parameters come from small sets, so the lines are kept."""
+    key = (why, origin_status, stored, detail)
+    lines: bytes | None = _FORWARDED.get(key)
+    if lines is None:
+        status = f"; fwd-status={origin_status}" if origin_status else ""
+        last = "" if detail is None else "; collapsed" if detail == "collapsed" else f"; detail={detail}"
+        lines = _FORWARDED[key] = to_client(f"fwd={why}{status}{'; stored' * stored}{last}")
+    return lines

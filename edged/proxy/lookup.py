@@ -258,7 +258,7 @@ class Lookup:
             self._names = response.record.variant.names if response.record.variant else ()
             return None, True
         await self._count(response, True, False)
-        added = age_line(response, clock.now()) + self._status(fetch.origin_status, "; collapsed")
+        added = age_line(response, clock.now()) + self._status(fetch.origin_status, False, "collapsed")
         return Result(response, Outcome.COLLAPSED, added), False
 
     async def _from_sibling(self) -> Result | None:
@@ -296,10 +296,7 @@ class Lookup:
     def _as_leader(self, fetch: Fetch) -> Result:
         private, response = fetch.private, fetch.response
         detail = "peer" if fetch.outcome is _PEER else fetch.reason
-        status: bytes = self._status(
-            fetch.origin_status,
-            ("; stored" if fetch.stored else "") + ("; detail=" + detail if detail else ""),
-        )
+        status: bytes = self._status(fetch.origin_status, fetch.stored, detail)
         if response is not None:
             own: bytes = age_line(response, clock.now()) if fetch.outcome is _PEER else fetch.own_lines
             return Result(response, fetch.outcome, own + status)
@@ -315,11 +312,10 @@ class Lookup:
 
     async def _head(self) -> Result:
         response: OriginResponse = await self._asked.send(self._asked.to_origin(b"HEAD"))
-        return Result(response, _PASS, self._status(response.status, ""))
+        return Result(response, _PASS, self._status(response.status, False, None))
 
-    def _status(self, origin_status: Int, more: str) -> bytes:
-        status = f"; fwd-status={origin_status}" if origin_status else ""
-        return filters.to_client("fwd=" + self._forward + status + more)
+    def _status(self, origin_status: Int, stored: bool, detail: str | None) -> bytes:
+        return filters.forwarded(self._forward, origin_status, stored, detail)
 
     def _after_failure(self, error: OriginError) -> Result:
         result: Result | None = self._stale_on_error(0)
@@ -341,5 +337,5 @@ class Lookup:
             return None
         if self._lru_has_copy:
             self._exchange.lru_misses = 0
-        added = age_line(stale, now) + self._status(origin_status, "; detail=stale-if-error")
+        added = age_line(stale, now) + self._status(origin_status, False, "stale-if-error")
         return Result(stale, Outcome.STALE, added)

@@ -50,9 +50,7 @@ class Passing:
                 await self._invalidate(asked, router, response.head.headers())
         finally:
             exchange.shielded = False
-        added = filters.to_client(
-            f"fwd={_FORWARDS.get(reason, Forward.PARTIAL)}; fwd-status={response.status}"
-        )
+        added = filters.forwarded(_FORWARDS.get(reason, Forward.PARTIAL), response.status, False, None)
         if writes and response.status == 403:
             self._suggest_preserve_host(asked)
         unpurged: bool = purges == self._sources.owner.watches.asked

@@ -8,7 +8,7 @@ from __future__ import annotations
 import contextlib
 import secrets
 from collections.abc import Coroutine
-from typing import Any
+from typing import Any, Final
 
 from edged import clock
 from edged.cache.stored import MemoryFile, StoredResponse
@@ -24,10 +24,10 @@ from edged.proxy import filters
 
 Work = Coroutine[Any, Any, None] | None
 
+_COPIED_BELOW: Final = 16 * 1024
 _CONDITIONALS: Int = validators.CONDITIONALS
 _RANGE: Int = mask([b"range"])
 _IF_RANGE: Int = mask([b"if-range"])
-_LENGTH: Int = mask([b"content-length"])
 _DIGEST: Int = mask([b"content-digest"])
 _TYPE: Int = mask([b"content-type"])
 _NO_DIRECTIVES: Directives = cache_control.NONE
@@ -50,8 +50,10 @@ class Result:
 
 def is_fresh(response: StoredResponse, directives: Directives, now: float) -> bool:
     """Whether a response that is in the index answers a request with these directives as it stands."""
-    assert response.entry is not None
-    item = response.entry.item
+    item = response.item
+    if item is None:
+        assert response.entry is not None
+        item = response.entry.item
     if now >= item.fresh_until:
         return False
     if directives is _NO_DIRECTIVES:
@@ -135,10 +137,8 @@ def relay(exchange: Exchange, response: OriginResponse, added: bytes) -> Work:
     streaming: bool = False
     try:
         # With no body to frame, the origin's Content-Length describes the one that a GET would have.
-        if exchange.request.method == b"HEAD" or response.status == 304:
-            exchange.start(head, added, -1)
-        else:
-            exchange.start(head.without(_LENGTH), added, response.length)
+        described: bool = exchange.request.method == b"HEAD" or response.status == 304
+        exchange.start(head, added, -1 if described else response.length)
         if exchange.wants_body():
             exchange.write(response.take())
             streaming = not response.body.done
@@ -175,9 +175,15 @@ def _send_body(exchange: Exchange, response: StoredResponse, start: Int, stop: I
     elif not (response.in_memory() and exchange.takes_at_once(stop - start)):
         return _stream(exchange, response, start, stop)
     elif isinstance(body, MemoryFile):
-        exchange.write_file(body.descriptor, body.view, start, stop)
+        if (work := exchange.send_file(body, start, stop)) is not None:
+            return work
     elif isinstance(body, bytes):
-        exchange.write(body if stop - start == len(body) else memoryview(body)[start:stop])
+        data: bytes = body
+        exchange.write(
+            data[start:stop]
+            if stop - start < _COPIED_BELOW or stop - start == len(data)
+            else memoryview(data)[start:stop]
+        )
     exchange.finish()
     return None
 

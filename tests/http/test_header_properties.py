@@ -3,13 +3,13 @@
 from datetime import UTC, datetime
 
 import pytest
-from edged.net.request_parser import BadRequest, RequestParser
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from edged.http import cache_control, cacheability, freshness, ranges, urls, validators, vary
 from edged.http.dates import parse_date
 from edged.http.headers import Headers, split_list
+from edged.net.request_parser import BadRequest, RequestParser
 
 NOW = 1_800_000_000.0
 WORDS = """

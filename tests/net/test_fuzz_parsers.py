@@ -1,4 +1,4 @@
-"""edged's parsers against llhttp and h11, on seeded mutations. `make test-sanitized` adds AddressSanitizer."""
+"""edged's parsers against llhttp and h11, on seeded mutations. See also `make test-sanitized`."""
 
 import contextlib
 from random import Random

@@ -1,0 +1,76 @@
+/* Quicker forms of calls that Cython's C makes often. Each falls back to the call that it replaces.
+   to_c.py puts this before a module's functions, and redirects the calls. */
+
+#include <structmember.h>
+
+/* Each place that reads an attribute remembers where the last class kept it, as the interpreter does.
+   An Enum's member never changes, so there it remembers the member itself. */
+typedef struct { unsigned int version; int offset; PyObject *enumeration, *member; } edged_slot;
+
+static CYTHON_UNUSED void edged_note_member(edged_slot *slot, PyObject *owner, PyObject *name) {
+    PyObject *members = PyDict_GetItemString(((PyTypeObject *)owner)->tp_dict, "_member_map_");
+    PyObject *member = members && PyDict_Check(members) ? PyDict_GetItem(members, name) : NULL;
+    if (member) {
+        Py_XSETREF(slot->enumeration, Py_NewRef(owner));
+        Py_XSETREF(slot->member, Py_NewRef(member));
+    }
+}
+
+static CYTHON_UNUSED __attribute__((noinline))
+PyObject *edged_read(edged_slot *slot, PyObject *owner, PyObject *name) {
+    if (owner == slot->enumeration) return Py_NewRef(slot->member);
+    PyTypeObject *type = Py_TYPE(owner);
+    if (unlikely(slot->version != type->tp_version_tag || !slot->version)) {
+        PyObject *found = type->tp_getattro == PyObject_GenericGetAttr ? _PyType_Lookup(type, name) : NULL;
+        slot->version = type->tp_version_tag;
+        slot->offset = 0;
+        if (found && Py_IS_TYPE(found, &PyMemberDescr_Type) && PyType_IsSubtype(type, PyDescr_TYPE(found))) {
+            PyMemberDef *member = ((PyMemberDescrObject *)found)->d_member;
+            if (member->type == T_OBJECT_EX && !(member->flags & ~READONLY)) slot->offset = member->offset;
+        }
+        if (PyType_Check(owner) && PyType_HasFeature((PyTypeObject *)owner, Py_TPFLAGS_HEAPTYPE))
+            edged_note_member(slot, owner, name);
+    }
+    PyObject *value = slot->offset ? *(PyObject **)((char *)owner + slot->offset) : NULL;
+    return value ? Py_NewRef(value) : __Pyx_PyObject_GetAttrStr(owner, name);
+}
+
+/* data[start:stop], without making a slice and two integers. */
+static CYTHON_UNUSED PyObject *edged_slice(PyObject *data, Py_ssize_t start, Py_ssize_t stop) {
+    if (!PyBytes_CheckExact(data) || start < 0 || stop < 0) return PySequence_GetSlice(data, start, stop);
+    Py_ssize_t size = PyBytes_GET_SIZE(data);
+    if (stop > size) stop = size;
+    if (start > stop) start = stop;
+    if (stop - start == size) return Py_NewRef(data);
+    return PyBytes_FromStringAndSize(PyBytes_AS_STRING(data) + start, stop - start);
+}
+
+/* b"".join(pieces), without taking a buffer from each. NULL with no error set means: not this way. */
+static CYTHON_UNUSED PyObject *edged_concatenate(PyObject *separator, PyObject *pieces) {
+    if (!PyBytes_CheckExact(separator) || PyBytes_GET_SIZE(separator) || !PyList_CheckExact(pieces)) return NULL;
+    Py_ssize_t count = PyList_GET_SIZE(pieces), size = 0;
+    for (Py_ssize_t i = 0; i < count; i++) {
+        if (!PyBytes_CheckExact(PyList_GET_ITEM(pieces, i))) return NULL;
+        size += PyBytes_GET_SIZE(PyList_GET_ITEM(pieces, i));
+    }
+    if (count == 1) return Py_NewRef(PyList_GET_ITEM(pieces, 0));
+    PyObject *joined = PyBytes_FromStringAndSize(NULL, size);
+    char *next = joined ? PyBytes_AS_STRING(joined) : NULL;
+    for (Py_ssize_t i = 0; next && i < count; i++) {
+        PyObject *piece = PyList_GET_ITEM(pieces, i);
+        next = (char *)memcpy(next, PyBytes_AS_STRING(piece), PyBytes_GET_SIZE(piece)) + PyBytes_GET_SIZE(piece);
+    }
+    return joined;
+}
+#define edged_join(separator, pieces) \
+    (edged_concatenate(separator, pieces) ?: (PyErr_Occurred() ? NULL : __Pyx_PyBytes_Join(separator, pieces)))
+
+/* isinstance with a msgspec Struct, whose metaclass has no check of its own. */
+static CYTHON_UNUSED int edged_isinstance(PyObject *value, PyObject *kind) {
+    static PyObject *check;
+    if ((PyObject *)Py_TYPE(value) == kind) return 1;
+    if (!check && !(check = PyUnicode_InternFromString("__instancecheck__"))) return -1;
+    if (PyType_Check(kind) && _PyType_Lookup(Py_TYPE(kind), check) == _PyType_Lookup(&PyType_Type, check))
+        return PyType_IsSubtype(Py_TYPE(value), (PyTypeObject *)kind);
+    return PyObject_IsInstance(value, kind);
+}
