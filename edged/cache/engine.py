@@ -431,7 +431,8 @@ class Engine(StoreWatcher):
             self.remove(entry.resource, Removal.REPLACED)
         place: Int
         other: IndexEntry
-        for place, key in enumerate(variants):
+        for place in range(len(variants)):
+            key = variants[place]
             other = self._entry(key)
             if len(variants) - place > MOST_VARIANTS or _vary(other.variant) != _vary(entry.variant):
                 self.remove(key, Removal.REPLACED)

@@ -135,7 +135,7 @@ def decode_record(value: bytes) -> tuple[Record, int]:
         raise Corrupt("the record is cut short")
     version, expected, length = _unpack_preamble(value)
     end: Int = _PREAMBLE_SIZE + length
-    packed = value[_PREAMBLE_SIZE:end]
+    packed: bytes = value[_PREAMBLE_SIZE:end]
     if version != FORMAT or checksum(packed) != expected:
         raise Corrupt("the record fails its checksum")
     return unpack(packed), end
@@ -144,7 +144,7 @@ def decode_record(value: bytes) -> tuple[Record, int]:
 def decode(value: bytes) -> tuple[Record, bytes]:
     end: Int
     record, end = decode_record(value)
-    body = value[end:]
+    body: bytes = value[end:]
     if not record.chunks and checksum(body) != record.digest:
         raise Corrupt("the body fails its checksum")
     return record, body

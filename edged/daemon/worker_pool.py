@@ -40,6 +40,7 @@ _SILENT_CHECKS = 15
 """A worker that reports nothing through so many checks, a second apart, is replaced."""
 _FLUSH_SECONDS = 10.0
 _CAPACITY = Removal.CAPACITY
+_Drop = messages.Drop
 
 
 class WorkerSetup(NamedTuple):
@@ -139,9 +140,9 @@ class WorkerPool(CacheWatcher):
                 session.writing.discard(entry.key)
                 # What is evicted is still right to serve, so that need not wake the worker.
                 if why is _CAPACITY:
-                    session.channel.send_later(messages.Drop(entry.key, False))
+                    session.channel.send_later(_Drop(entry.key, False))
                 else:
-                    session.channel.send(messages.Drop(entry.key, why is None))
+                    session.channel.send(_Drop(entry.key, why is None))
 
     def changed(self, entry: IndexEntry) -> None:
         for session in self._knowing(entry):

@@ -32,6 +32,8 @@ _URL = re.compile(
 _ENCODE = "in a password or an option, write / ? # @ as %2F %3F %23 %40"
 _OPEN_SECONDS = 3.0
 _MOST_CAUSES = 3
+_READ_SIZE = 1 << 20
+"""So that one read takes all of a batch's replies that have arrived."""
 
 
 class Place(NamedTuple):
@@ -177,6 +179,7 @@ class Topology:
 
     def _single(self, place: Place, options: dict[str, Any]) -> Redis:
         where = {} if "path" in options else place._asdict()
+        options = {"socket_read_size": _READ_SIZE, **options}
         return Redis.from_pool(ConnectionPool(**options | where | _no_retries()))
 
     async def _open(self, place: Place) -> Client:

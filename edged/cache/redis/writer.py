@@ -28,8 +28,8 @@ _GATHER_SECONDS: Final = 0.02
 _EXPIRY_MARGIN: Final = 3600
 
 
-def _time_to_live(keep_until: float) -> int:
-    return max(0, int(keep_until - clock.now())) + _EXPIRY_MARGIN
+def _time_to_live(keep_until: float, now: float) -> int:
+    return max(0, int(keep_until - now)) + _EXPIRY_MARGIN
 
 
 def _weight(response: StoredResponse) -> Int:
@@ -103,7 +103,13 @@ class RedisWriter:
             self._queue("UNLINK", *group)
 
     def mark_soft(self, key: int, generation: int, when: float, keep_until: float) -> None:
-        self._queue("SET", self._layout.soft(key), f"{generation} {when}", "EX", _time_to_live(keep_until))
+        self._queue(
+            "SET",
+            self._layout.soft(key),
+            f"{generation} {when}",
+            "EX",
+            _time_to_live(keep_until, clock.now()),
+        )
 
     @property
     def idle(self) -> bool:
@@ -189,14 +195,15 @@ class RedisWriter:
         written: list[tuple[int, int, StoredResponse]] = []
         deleted: list[bytes] = []
         size: Int = 0
+        now: float = clock.now()
         response: StoredResponse | None
         for key in list(itertools.islice(self._dirty, _MOST_IN_A_BATCH)):
             del self._dirty[key]
             response = self.unwritten.get(key)
-            if response is None or response.record.chunks in self.uploading:
+            if response is None or (self.uploading and response.record.chunks in self.uploading):
                 deleted.append(layout.record(key))
                 continue
-            record, seconds = response.record, _time_to_live(response.record.keep_until)
+            record, seconds = response.record, _time_to_live(response.record.keep_until, now)
             if record.chunks:
                 commands += [
                     ("EXPIRE", name, seconds) for name in layout.all_chunks(key, record.chunks, record.size)
@@ -236,7 +243,7 @@ class RedisWriter:
                     value = encode_chunk(record.chunks, index, await _chunk_of(response, index))
                     name = self._layout.chunk(key, record.chunks, index)
                     results = await self._link.batch(
-                        [("SET", name, value, "EX", _time_to_live(record.keep_until))]
+                        [("SET", name, value, "EX", _time_to_live(record.keep_until, clock.now()))]
                     )
                     if not self._check(results):
                         return
