@@ -17,7 +17,7 @@ _ENOUGH = 0.95
 _LEAST_GAIN = 0.0005
 
 
-class Finding(NamedTuple):
+class Recommendation(NamedTuple):
     question: str
     headline: str
     text: str
@@ -89,13 +89,13 @@ class Advice:
         """The capacity to look at most closely."""
         return self.enough or self.capacities[-1]
 
-    def answers(self) -> list[Finding]:
+    def answers(self) -> list[Recommendation]:
         if not self.ceiling:
             text = "No node sees an object twice, so there is nothing to keep. Try a longer log."
-            return [Finding("Gain", "none", text)]
+            return [Recommendation("Gain", "none", text)]
         return [answer for answer in (self._freshness(), self._gain(), self._memory()) if answer]
 
-    def _gain(self) -> Finding | None:
+    def _gain(self) -> Recommendation | None:
         if BASELINE not in self._usable or len(self._usable) < 2:
             return None
         best = self.best
@@ -104,12 +104,14 @@ class Advice:
             if self.comparison.trace.versions:
                 # LRU's hits there come from never refreshing, so cost is the measure that matters.
                 return None
-            return Finding("Gain", "none over lru", f"No policy tried has a better mean {self._measure}.")
+            return Recommendation(
+                "Gain", "none over lru", f"No policy tried has a better mean {self._measure}."
+            )
         text = f"{best} does best overall. {self._against_lru(widest)}"
         if widest != self.focus:
             text += f" {self._against_lru(self.focus)}"
         bound = "up to " if len(self.capacities) > 1 else ""
-        return Finding("Gain", f"{bound}{100 * self.gain(best, widest):+.1f} points with {best}", text)
+        return Recommendation("Gain", f"{bound}{100 * self.gain(best, widest):+.1f} points with {best}", text)
 
     def _against_lru(self, capacity: int) -> str:
         ours, theirs = self.results[self.best, capacity], self.results[BASELINE, capacity]
@@ -121,7 +123,7 @@ class Advice:
             f"and the origin serves {requests} requests{volume}."
         )
 
-    def _memory(self) -> Finding:
+    def _memory(self) -> Recommendation:
         size, score = self.amount(self.focus), self.score(self.best, self.focus)
         each = " per node" if self.comparison.fleet.nodes > 1 else ""
         text = (
@@ -131,7 +133,7 @@ class Advice:
         if self.comparison.fleet.loss:
             text += " at most"
         if self.enough is None:
-            return Finding("Memory", f"more than {size}{each} still helps", f"{text}.")
+            return Recommendation("Memory", f"more than {size}{each} still helps", f"{text}.")
         text += ", so more memory adds little."
         if needed := self._lru_needs(score):
             text += f" lru needs about {self.amount(needed)} to match it."
@@ -139,7 +141,7 @@ class Advice:
         if by_bytes < _ENOUGH * most:
             text += f" The byte hit ratio would still rise, from {by_bytes:.1%} to {most:.1%}."
         verdict = " is enough" if self.enough == self.capacities[0] else ""
-        return Finding("Memory", f"{size}{each}{verdict}", text)
+        return Recommendation("Memory", f"{size}{each}{verdict}", text)
 
     def _lru_needs(self, score: float) -> float | None:
         """Read off LRU's curve, straight between its points on a logarithmic axis of capacity."""
@@ -151,7 +153,7 @@ class Advice:
                 return small * math.pow(large / small, (score - low) / (high - low))
         return None
 
-    def _freshness(self) -> Finding | None:
+    def _freshness(self) -> Recommendation | None:
         comparison = self.comparison
         costs = {
             run: comparison.cost(result) for run, result in self.results.items() if run[0] in self._usable
@@ -168,7 +170,7 @@ class Advice:
         )
         if policy != BASELINE and (BASELINE, capacity) in known:
             text += f" lru costs {known[BASELINE, capacity]:.4g} a second."
-        return Finding("Lowest cost", f"{known[cheapest]:.4g} a second with {policy}", text)
+        return Recommendation("Lowest cost", f"{known[cheapest]:.4g} a second with {policy}", text)
 
 
 def _change(new: int, old: int) -> str:
