@@ -64,6 +64,17 @@ def _cimports(names: set[str]) -> list[str]:
     return [f"from {_owner(n)} cimport {n.rpartition('.')[2]} as {_alias(n)}" for n in sorted(names)]
 
 
+def _would_hold_itself(inner: Function, outer: ast.AST) -> bool:
+    """A nested function holds its closure, which has its own name if that is used, or all a generator's."""
+    if not isinstance(outer, Function):
+        return False
+    return (
+        isinstance(outer, ast.AsyncFunctionDef)
+        or any(isinstance(each, ast.Yield | ast.YieldFrom) for each in ast.walk(outer))
+        or any(isinstance(each, ast.Name) and each.id == inner.name for each in ast.walk(inner))
+    )
+
+
 class _Translator(ast.NodeVisitor):
     def __init__(self, declarations: Declarations, module: Module) -> None:
         self._declared = declarations
@@ -184,6 +195,10 @@ class _Translator(ast.NodeVisitor):
         self._enter(node, node.body)
 
     def visit_FunctionDef(self, node: Function) -> None:
+        if self._scopes and _would_hold_itself(node, self._scopes[-1]):
+            raise self._module.error(
+                node, f"{node.name} would never be freed; define it outside the function"
+            )
         text, extension = self._text, self._extension_at(1)
         signature = extension.methods.get(node.name) if extension else None
         if not self._scopes and self._module.definitions.get(node.name) is node:

@@ -1,6 +1,7 @@
 """A listening socket: accepting, the limit on connections, their timeouts, and draining."""
 
 import asyncio
+import functools
 import itertools
 import logging
 import ssl
@@ -48,11 +49,12 @@ class Listener(Clients):
             connection.reconfigure()
 
     async def start(self, listening: socket, tls: ssl.SSLContext | None = None) -> None:
-        def accept() -> asyncio.Protocol:
-            return ClientConnection(self) if tls is None else Tls(ClientConnection(self), tls)
-
+        accept = functools.partial(self._accept, tls)
         self._server = await asyncio.get_running_loop().create_server(accept, sock=listening, backlog=4096)
         self._tasks.supervise("timeouts", self._watch)
+
+    def _accept(self, tls: ssl.SSLContext | None) -> asyncio.Protocol:
+        return ClientConnection(self) if tls is None else Tls(ClientConnection(self), tls)
 
     def admit(self, connection: ClientConnection) -> bool:
         """At `max_connections`, an idle one makes way. If none is found, the new one is refused."""

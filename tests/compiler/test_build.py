@@ -101,7 +101,12 @@ def test_an_edit_shows_at_once_and_rebuilds_only_what_it_touches(project):
 @pytest.mark.slow
 @pytest.mark.parametrize(
     ("new", "message"),
-    [("self.size = missing", r"canvas\.pyx:\d+:\d+: .*missing"), ("self.grow = 1", r"canvas\.py:\d+: grow")],
+    [
+        ("self.size = missing", r"canvas\.pyx:\d+:\d+: .*missing"),
+        ("self.grow = 1", r"canvas\.py:\d+: grow"),
+        ("def again(): return again", r"canvas\.py:\d+: again would never be freed"),
+        ("def later(): return by\n        yield later", r"canvas\.py:\d+: later would never be freed"),
+    ],
 )
 def test_a_fault_in_the_source_fails_the_build(project, new, message):
     edit(project / "sample/canvas.py", "self.size += by", new)

@@ -230,15 +230,10 @@ class RedisWriter:
 
     async def _upload(self, key: int, response: StoredResponse) -> None:
         record, whole = response.record, False
-
-        def wanted() -> StoredResponse | None:
-            latest = self.unwritten.get(key)
-            return latest if latest is not None and latest.record.chunks == record.chunks else None
-
         try:
             async with self._upload_turns:
                 for index in range(chunk_count(record.size)):
-                    if wanted() is None:
+                    if self._still_wanted(key, record.chunks) is None:
                         return
                     value = encode_chunk(record.chunks, index, await _chunk_of(response, index))
                     name = self._layout.chunk(key, record.chunks, index)
@@ -252,7 +247,7 @@ class RedisWriter:
             pass
         finally:
             self.uploading.discard(record.chunks)
-            latest = wanted()
+            latest = self._still_wanted(key, record.chunks)
             if whole and latest is not None:
                 self._dirty[key] = None
                 self._wake()
@@ -260,6 +255,10 @@ class RedisWriter:
                 self.unlink(self._layout.all_chunks(key, record.chunks, record.size))
                 if latest is not None:
                     self._refuse(key, latest)
+
+    def _still_wanted(self, key: int, chunks: int) -> StoredResponse | None:
+        latest: StoredResponse | None = self.unwritten.get(key)
+        return latest if latest is not None and latest.record.chunks == chunks else None
 
     def _refuse(self, key: int, response: StoredResponse) -> None:
         self.delete(key)
