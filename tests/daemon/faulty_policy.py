@@ -6,10 +6,12 @@ from pathlib import Path
 from policies.classic.lru import Lru
 
 
-def trip(hook):
+def trip(hook, once=True):
     faults = Path(os.environ["FAULTS"])
     if (faults / f"{hook}.always").exists():
         raise RuntimeError(f"a lasting fault in {hook}")
+    if not once:
+        return
     try:
         (faults / hook).unlink()
     except FileNotFoundError:
@@ -22,6 +24,7 @@ class Faulty(Lru):
 
     def __init__(self, host):
         super().__init__(host)
+        Faulty.newest = self
         self._ticks = 0
         host.set_timer(-1, 0)
         host.plan_at(0)
@@ -46,7 +49,8 @@ def _make_faulty(hook):
     sound = getattr(Faulty, hook)
 
     def faulty(self, *arguments):
-        trip(hook)
+        # A policy that is being replaced fails unheard, and must not use up a single fault.
+        trip(hook, once=self is Faulty.newest)
         return sound(self, *arguments)
 
     setattr(Faulty, hook, faulty)
