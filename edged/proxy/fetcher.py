@@ -53,7 +53,7 @@ class Fetcher:
         self.space = space
         self._owner = owner
         self._peers = peers
-        self._stats = stats
+        self.stats = stats
 
     def launch(self, fetch: Fetch) -> bool:
         """Start a fetch that no client waits for, unless another process has one for its resource."""
@@ -195,7 +195,7 @@ class Fetcher:
         asked: CacheRequest = fetch.asked
         if fetch.origin_status >= 500:
             reason = Reason.ORIGIN_ERROR
-        self._stats.not_stored[reason] += 1
+        self.stats.not_stored[reason] += 1
         if reason not in _INCONCLUSIVE:
             self._discard_stale(fetch)
         if (asked.part is not None and asked.part.aligned) or reason is not Reason.PARTIAL:
@@ -278,7 +278,7 @@ class Fetcher:
 
     def _give_up(self, fetch: Fetch, reason: Reason) -> None:
         fetch.reason = reason
-        self._stats.not_stored[reason] += 1
+        self.stats.not_stored[reason] += 1
         self._owner.tables.note(fetch.resource, reason, clock.now())
 
 

@@ -57,6 +57,7 @@ class Passing:
         if not (
             writes and reason is Reason.METHOD and unpurged and _answers_later_gets(exchange, asked, response)
         ):
+            self._sources.fetcher.stats.not_stored[reason] += 1
             return Result(response, _PASS, added)
         fetch: Fetch = Fetch(asked, None, exchange)
         fetch.sent_at, fetch.count_request = sent_at, True

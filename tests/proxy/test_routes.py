@@ -62,8 +62,10 @@ def test_the_most_specific_host_and_prefix_choose_the_origin(routed, host, targe
 )
 def test_a_bypass_holds_however_the_path_is_spelled(routed, origin, target, cached):
     origin.on(target, reply())
+    before = routed.metric("edged_not_stored_total", reason="bypass")
     routed.get(target)
     assert routed.get(target).hit == cached
+    assert routed.metric("edged_not_stored_total", reason="bypass") - before == (0 if cached else 2)
     assert routed.explain(target)["reason"] == (None if cached else "bypass")
 
 
