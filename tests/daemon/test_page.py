@@ -265,7 +265,8 @@ def test_history_covers_its_span_in_bounded_memory(span):
     for uptime in range(step // 2, 3 * span + 1, step // 2):
         for outcome in (Outcome.HIT, Outcome.STALE, Outcome.MISS, Outcome.REJECTED):
             stats.served(outcome, 200, 10, 0.0)
-        stats.shadowed(3, 30, 2, 20)
+        for misses in (1, 1, 0):
+            stats.shadowed(10, misses)
         history.record(uptime)
     view, steps = history.view(span, uptime), span // step
     assert view["uptimes"] == [*range(2 * span, uptime + 1, step), uptime]
