@@ -170,8 +170,9 @@ def test_an_upgrade_to_http2_is_not_tunnelled(proxy, origin, path):
 
 def test_a_post_is_never_sent_twice_but_a_get_survives_a_closed_connection(proxy, origin, path):
     origin.on(path, reply(cache="no-store"), Origin.CLOSE, reply(cache="no-store"), Origin.CLOSE)
-    assert [proxy.get(path).status for _ in range(2)] == [200, 200]
-    assert proxy.get(path, method="POST", body=b"").status == 502
+    with proxy.connect() as client:  # One worker, and so one pool of connections to the origin.
+        assert [client.request(path).status for _ in range(2)] == [200, 200]
+        assert client.request(path, method="POST", body=b"").status == 502
     assert origin.count(path) == 4
 
 
