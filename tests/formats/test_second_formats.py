@@ -10,7 +10,6 @@ import time
 from pathlib import Path
 
 import msgspec
-import pytest
 
 from edged import clock
 from edged.cache.policy import estimates
@@ -31,15 +30,6 @@ def open_recipes(directory, recipes):
     file = RecipeFile(directory, recipes, PurgeJournal(directory / "purges"), lambda url: None)
     asyncio.run(file.restore())
     return file
-
-
-@pytest.fixture
-def stored(tmp_path, monkeypatch):
-    fixture = msgspec.msgpack.decode(lzma.decompress(FIXTURE.read_bytes()))
-    monkeypatch.setattr(clock, "now", lambda: fixture["made_at"] + 600)
-    for name, data in fixture["files"].items():
-        (tmp_path / name).write_bytes(data)
-    return tmp_path
 
 
 def test_recipes(stored, caplog):

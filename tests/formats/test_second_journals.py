@@ -9,9 +9,7 @@ import time
 from pathlib import Path
 
 import msgspec
-import pytest
 
-from edged import clock
 from edged.cache.purge.journal import PurgeJournal
 from edged.cache.purge.reserve import Reserve
 from edged.cache.purge.url_filter import UrlFilter
@@ -24,15 +22,6 @@ from tests.formats.contents import MESH_AUTHOR, MESH_PURGES
 
 FIXTURE = Path(__file__).with_name("journals2.msgpack.xz")
 SHORT, LONG, IN_RESERVE, KEPT = b"//a/short", b"//a/" + b"long" * 100, b"//a/reserve", b"//a/kept"
-
-
-@pytest.fixture
-def stored(tmp_path, monkeypatch):
-    fixture = msgspec.msgpack.decode(lzma.decompress(FIXTURE.read_bytes()))
-    monkeypatch.setattr(clock, "now", lambda: fixture["made_at"] + 600)
-    for name, data in fixture["files"].items():
-        (tmp_path / name).write_bytes(data)
-    return tmp_path
 
 
 def old_record(url):
