@@ -11,11 +11,11 @@ import msgspec
 
 from edged.cache.groups import Groups
 from edged.cache.policy.sample import Ghost
-from edged.cache.purge.candidates import PERCENT
 from edged.cache.purge.url_filter import UrlFilter
+from edged.cache.purge.url_order import PERCENT, UrlOrder
 from edged.cache.record import WHOLE, Record, resource_key, shared
 from edged.compiled import Int, untracked
-from edged.http.purges import normal
+from edged.http.purges import Purge, normal
 from edged.http.vary import Variant
 from policies import Item, Source
 
@@ -111,8 +111,7 @@ class Index:
         self._variants: Groups = Groups()
         self._pieces: Groups = Groups()
         self._tagged: Groups = Groups()
-        self._encoded: Groups = Groups()
-        """Entries whose URL has percent-encoding, by the hash of its normal form."""
+        self._urls: UrlOrder = UrlOrder()
         self._sites: dict[bytes, dict[tuple[bytes, bytes], _Site]] = {}
         """For each `//host`: its (origin, `scheme://host`) pairs."""
         self._last_site: _Site = _Site(b"", b"", b"")
@@ -123,11 +122,7 @@ class Index:
     def __len__(self) -> int:
         """Rows in all tables."""
         return (
-            len(self._variants)
-            + len(self._pieces)
-            + len(self._tagged)
-            + len(self._encoded)
-            + len(self._sites)
+            len(self._variants) + len(self._pieces) + len(self._tagged) + len(self._urls) + len(self._sites)
         )
 
     def entry(self, item: Item, record: Record, resource: int) -> IndexEntry:
@@ -156,8 +151,8 @@ class Index:
             self._tagged.add(tag, key)
         site = entry.site = self._site_of(entry)
         site.entries += 1
+        self._urls.add(key, entry.url)
         if PERCENT in entry.url:
-            self._encoded.add(hash(normal(entry.url)), key)
             self.remember(entry.url)
         else:
             self.ever_held.add(entry.url[len(site.name) - len(site.host) :])
@@ -174,8 +169,7 @@ class Index:
             self._pieces.remove(resource_key(entry.origin, entry.url), key)
         for tag in entry.tags:
             self._tagged.remove(tag, key)
-        if PERCENT in entry.url:
-            self._encoded.remove(hash(normal(entry.url)), key)
+        self._urls.remove(key, entry.url)
         site = entry.site
         assert site is not None
         site.entries -= 1
@@ -200,14 +194,11 @@ class Index:
     def tagged(self, tag: bytes) -> Iterator[int]:
         return self._tagged.keys(tag)
 
-    def candidates(self, url: bytes) -> Iterator[int]:
-        """Keys that may belong to the value of a URL purge. Not all of them are cached."""
-        host, slash, path = normal(url).removeprefix(b"//").partition(b"/")
-        for each in [b"//" + host] if host else list(self._sites):
-            for origin, site in list(self._sites.get(each, ())):
-                whole = resource_key(origin, site + slash + path)
-                encoded = self._encoded.keys(hash(site + slash + path))
-                yield from dict.fromkeys((whole, *self.variants(whole), *self.pieces(whole), *encoded))
+    def covered(self, purge: Purge) -> Iterator[int]:
+        """The keys that a purge of a URL, prefix or tag covers. The index may change between steps."""
+        if purge.kind == "tag":
+            return self.tagged(purge.value)
+        return self._urls.covered(purge.normal_value, purge.kind == "prefix")
 
     def _site_of(self, entry: IndexEntry) -> _Site:
         site, url = self._last_site, entry.url

@@ -16,6 +16,7 @@ from edged.cache.stored import StoredResponse
 from edged.compiled import Int
 from edged.fibers import in_task
 from edged.http.outcomes import Reason
+from edged.http.purges import Purge
 from policies import Removal, Source
 
 
@@ -65,6 +66,10 @@ class Owner:
         """Returns once no process serves the URL from before (RFC 9111 §4.4)."""
         raise NotImplementedError
 
+    async def purge(self, purges: list[Purge], flushes_magento: bool) -> int:
+        """See `Purger.purge_for_application`."""
+        raise NotImplementedError
+
     def saw_site(self, site: bytes) -> None:
         """A response for this site is being fetched."""
         raise NotImplementedError
@@ -109,6 +114,9 @@ class LocalOwner(Owner):
 
     async def invalidate(self, url: bytes) -> None:
         await in_task(self._purger.invalidate(url))
+
+    async def purge(self, purges: list[Purge], flushes_magento: bool) -> int:
+        return await in_task(self._purger.purge_for_application(purges, flushes_magento))
 
     def saw_site(self, site: bytes) -> None:
         self._engine.saw_site(site)

@@ -36,7 +36,7 @@ def _post(admin: Address, asked: dict[str, object]) -> tuple[int, dict[str, obje
 @click.command("purge")
 @click.argument("url", required=False)
 @click.option("--prefix", metavar="P", help="Every URL, or path on any host, that starts with P.")
-@click.option("--tag", metavar="T", help="Every response with T in Surrogate-Key or Cache-Tag.")
+@click.option("--tag", metavar="T", help="Every response with T in Surrogate-Key, or another tag header.")
 @click.option("--all", "everything", is_flag=True, help="Everything.")
 @click.option("--soft", is_flag=True, help="Mark stale, and keep for revalidation.")
 @click.option(

@@ -30,6 +30,7 @@ from edged.daemon.worker_messages import Answer, EntryState, WorkerChannel
 from edged.fibers import Fiber, Signal
 from edged.http.headers import Headers
 from edged.http.outcomes import Reason
+from edged.http.purges import Purge
 from edged.settings import Settings
 from edged.stats import Stats
 from policies import Item, Source
@@ -153,6 +154,13 @@ class RemoteOwner(Owner):
 
     async def invalidate(self, url: bytes) -> None:
         await self._ask(messages.Invalidate(self._asked, url), None).answered
+
+    async def purge(self, purges: list[Purge], flushes_magento: bool) -> int:
+        question: _Question = self._ask(messages.AskPurge(self._asked, purges, flushes_magento), None)
+        await question.answered
+        if question.answer.failure is not None:
+            raise OSError(question.answer.failure)
+        return int(question.answer.count)
 
     def saw_site(self, site: bytes) -> None:
         if site not in self._sites:

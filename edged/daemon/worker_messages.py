@@ -92,6 +92,12 @@ class Invalidate(WorkerMessage):
     url: bytes
 
 
+class AskPurge(WorkerMessage):
+    number: int
+    purges: list[Purge]
+    flushes_magento: bool
+
+
 class AskPeers(WorkerMessage):
     number: int
     url: bytes
@@ -154,9 +160,10 @@ class Answer(WorkerMessage):
     entries: list[EntryState] = []
     reason: Reason | None = None
     count: int = 0
-    """The shadow LRU's misses, or the mesh's stamp."""
+    """The shadow LRU's misses, the mesh's stamp, or the objects purged."""
     lru_has_copy: bool = False
     from_peer: tuple[Record, bytes] | None = None
+    failure: str | None = None
 
 
 class Drop(WorkerMessage):
@@ -200,6 +207,7 @@ _ToOwner = (
     | Visited
     | Commit
     | Invalidate
+    | AskPurge
     | AskPeers
     | Announce
     | Gone

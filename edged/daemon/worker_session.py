@@ -107,6 +107,8 @@ class WorkerSession:
             engine.saw_site(message.site)
         elif isinstance(message, messages.Invalidate):
             self._tasks.spawn(self._invalidate(message))
+        elif isinstance(message, messages.AskPurge):
+            self._tasks.spawn(self._purge(message))
         elif isinstance(message, messages.AskPeers):
             self._tasks.spawn(self._ask_peers(message))
         elif self._peers is not None:
@@ -175,6 +177,16 @@ class WorkerSession:
             await self._purger.invalidate(message.url)
         finally:
             self.channel.send(Answer(message.number))
+
+    async def _purge(self, message: messages.AskPurge) -> None:
+        answer = Answer(message.number, failure="edged failed; its log has the cause")
+        try:
+            count = await self._purger.purge_for_application(message.purges, message.flushes_magento)
+            answer = Answer(message.number, count=count)
+        except OSError as error:
+            answer.failure = str(error)
+        finally:
+            self.channel.send(answer)
 
     async def _ask_peers(self, message: messages.AskPeers) -> None:
         answer = Answer(message.number)

@@ -10,9 +10,14 @@ from edged.http.outcomes import Reason
 SAFE_METHODS = frozenset({b"GET", b"HEAD", b"OPTIONS", b"TRACE"})
 IDEMPOTENT_METHODS = SAFE_METHODS | {b"PUT", b"DELETE"}
 SET_COOKIE: Int = mask([b"set-cookie", b"set-cookie2"])
+_VARNISH_TAG_NAMES = (b"cache-tags", b"x-cache-tags", b"x-magento-tags", b"xkey")
+VARNISH_TAGS: Int = mask(_VARNISH_TAG_NAMES)
+"""Applications send these for their cache alone, and expect it to keep them from clients."""
+MAGENTO_TAG = b"X-Magento-Tags"
+"""Every response with that header has this tag too, which stands for all of Magento's pages."""
 
 _VARY: Int = mask([b"vary"])
-_TAGS: Int = mask([b"surrogate-key", b"cache-tag"])
+_TAGS: Int = mask([b"surrogate-key", b"cache-tag"]) | VARNISH_TAGS
 _UNDERSTOOD = frozenset(status.value for status in HTTPStatus)
 # These answer one request's own fields, which are not in the key; RFC 6585 forbids storing the last four.
 _NEVER = frozenset({101, 412, 416, 417, 428, 429, 431, 511})
@@ -50,9 +55,14 @@ def is_stream(response: Headers) -> bool:
 
 
 def tags(response: Headers) -> tuple[bytes, ...]:
-    """Surrogate-Key is divided by spaces, and Cache-Tag by commas."""
+    """Surrogate-Key is divided by spaces, Cache-Tag by commas, and the others by either."""
     if not response.present & _TAGS:
         return ()
     found = [tag for line in response.all(b"surrogate-key") for tag in line.split()]
     found += [tag.strip() for tag in (response.get(b"cache-tag") or b"").split(b",")]
+    if response.present & VARNISH_TAGS:
+        for name in _VARNISH_TAG_NAMES:
+            found += (response.get(name) or b"").replace(b",", b" ").split()
+        if b"x-magento-tags" in response:
+            found.append(MAGENTO_TAG)
     return tuple(dict.fromkeys(filter(None, found)))

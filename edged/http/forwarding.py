@@ -60,3 +60,10 @@ def addresses_passed(headers: Headers) -> bytes | None:
     """By a trusted proxy's word, in the form of X-Forwarded-For."""
     listed = headers.get(b"x-forwarded-for")
     return listed or b", ".join(each[b"for"] for each in _elements(headers) if each.get(b"for")) or None
+
+
+def address_chains(headers: Headers) -> list[list[bytes]]:
+    """The addresses passed, nearest last, by each kind of header that states any."""
+    stated = [each.get(b"for", b"") for each in _elements(headers)]
+    chains = (headers.tokens(b"x-forwarded-for"), stated, headers.tokens(b"x-real-ip"))
+    return [chain for chain in chains if any(chain)]

@@ -24,6 +24,7 @@ _END_TO_END = b"""
     etag expect expires forwarded front-end-https host if-match if-modified-since if-none-match if-range
     if-unmodified-since last-modified location max-forwards range refresh set-cookie set-cookie2
     surrogate-key true-client-ip vary via x-http-method x-http-method-override x-method-override
+    cache-tags x-cache-tags x-magento-tags xkey
 """.split()
 """With those above, the headers that are picked out. Each has a bit, so there is room for 60."""
 

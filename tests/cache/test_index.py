@@ -5,6 +5,7 @@ from random import Random
 from edged.cache.index import Index
 from edged.cache.record import Record
 from edged.http.freshness import Freshness
+from edged.http.purges import Purge
 from edged.http.vary import Variant
 from policies import Item
 
@@ -21,7 +22,7 @@ def test_no_row_outlives_its_entries():
         else:
             held[record.key] = index.entry(Item(record.key, 0), record, record.resource)
             index.add(held[record.key])
-            assert record.key in index.candidates(url[5:])
+            assert record.key in index.covered(Purge("url", url[5:]))
         assert set(index.tagged(b"x")) == {key for key, entry in held.items() if b"x" in entry.tags}
     for entry in held.values():
         index.remove(entry)

@@ -87,7 +87,7 @@ class Recipes:
         return None if recipe is None or (self.purges and self._being_purged(recipe)) else recipe
 
     def keys_of(self, url: bytes) -> list[int]:
-        return [key for key in self._index.on_path(url) if (found := self.get(key)) and found.url == url]
+        return [key for key in self._index.with_url(url) if (found := self.get(key)) and found.url == url]
 
     def learn(self, key: int, recipe: Recipe) -> None:
         known, size = self.drop(key), recipe.size

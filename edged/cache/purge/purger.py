@@ -7,6 +7,8 @@ from edged import clock
 from edged.cache.engine import Engine
 from edged.cache.index import IndexEntry
 from edged.cache.purge.watch import PurgeWatches
+from edged.http import urls
+from edged.http.cacheability import MAGENTO_TAG
 from edged.http.purges import Purge
 from edged.tasks import Pacer, paced
 from policies import Removal
@@ -20,7 +22,7 @@ _COMPLAINT_SECONDS = 60.0
 
 
 class Purger:
-    """Applies purges from the admin API, from peers, and from writes that pass through."""
+    """Applies purges from the admin API, from applications, from peers, and from writes that pass through."""
 
     def __init__(self, engine: Engine) -> None:
         self.watches = PurgeWatches()
@@ -32,39 +34,75 @@ class Purger:
         self._started = engine.journal.next_generation()
         self._complain_at = 0.0
 
-    async def purge(self, purge: Purge) -> int:
+    async def purge(self, *purges: Purge) -> int:
         """Returns the number of objects covered. Raises OSError, after purging, if the journal failed."""
         try:
-            return await self._carry_out(purge, from_peer=False, asked=True)
+            return await self._carry_out(purges, from_peer=False, asked=True)
         finally:
             await self._engine.store.writer.flushed(_FLUSH_SECONDS)
             await self._engine.journal.sync()
 
+    async def purge_for_application(self, purges: list[Purge], flushes_magento: bool) -> int:
+        """As `purge`, for senders that are careless of the host.
+
+        WP Rocket and Drupal leave out its port. Magento names the cache server, if it has been given one.
+        """
+        engine, first = self._engine, purges[0]
+        if first.kind != "tag":
+            host, _, path = first.value[2:].partition(b"/")
+            sites = {
+                site for site in (*engine.index.sites(), *engine.recent_sites) if urls.host(site) == host
+            }
+            others = {urls.authority(site) for site in sites} - {host}
+            purges = purges + [Purge(first.kind, b"//%b/%b" % (each, path)) for each in others]
+        if flushes_magento and not await self._covers_a_shop(purges):
+            purges = [*purges, Purge("tag", MAGENTO_TAG)]
+        return await self.purge(*purges)
+
+    async def _covers_a_shop(self, purges: list[Purge]) -> bool:
+        pacer = Pacer()
+        for entry in (entry for purge in purges for entry in self._candidates(purge)):
+            if entry and MAGENTO_TAG in entry.tags:
+                return True
+            if pacer.due():
+                await pacer.rest()
+        return False
+
     async def follow(self, purge: Purge) -> None:
         """As `purge`, for a peer's. These are too many to wait for the disk: the caller syncs the journal."""
-        await self._carry_out(purge, from_peer=True, asked=True)
+        await self._carry_out([purge], from_peer=True, asked=True)
 
     async def invalidate(self, url: bytes) -> None:
         """RFC 9111 §4.4."""
         try:
-            await self._carry_out(Purge("url", url[url.find(b"//") :]), from_peer=False, asked=False)
+            await self._carry_out([Purge("url", url[url.find(b"//") :])], from_peer=False, asked=False)
         except OSError as error:
             if clock.now() >= self._complain_at:
                 self._complain_at = clock.now() + _COMPLAINT_SECONDS
                 log.error("cannot record a purge: %s", error)
 
-    async def _carry_out(self, purge: Purge, from_peer: bool, asked: bool) -> int:
+    async def _carry_out(self, purges: Iterable[Purge], from_peer: bool, asked: bool) -> int:
+        count, failure, pacer = 0, None, Pacer()
+        for purge in purges:
+            try:
+                self._begin(purge, from_peer, asked)
+            except OSError as error:
+                failure = error
+            count += await self._sweep(purge, pacer)
+        for watcher in self._engine.watchers:
+            await watcher.purge_ended()
+        if failure is not None:
+            raise failure
+        return count
+
+    def _begin(self, purge: Purge, from_peer: bool, asked: bool) -> None:
         self._engine.stats.purges[purge.kind] += asked
         self.watches.notice(purge, asked)
         for watcher in self._engine.watchers:
             watcher.purge_began(purge, from_peer, asked)
         routine = purge.kind == "url" and (from_peer or not asked)
-        try:
-            if not (routine and self._never_stored(purge.normal_value)):
-                self._engine.journal.add(purge)
-        finally:
-            count = await self._sweep(purge)
-        return count
+        if not (routine and self._never_stored(purge.normal_value)):
+            self._engine.journal.add(purge)
 
     def _never_stored(self, url: bytes) -> bool:
         """Most writes to a site name such a URL, and would only fill the journal.
@@ -83,9 +121,9 @@ class Purger:
             self._unsure_until = 0.0
         return True
 
-    async def _sweep(self, purge: Purge) -> int:
+    async def _sweep(self, purge: Purge, pacer: Pacer) -> int:
         """A large cache takes many turns of the loop. What is stored meanwhile is newer than the purge."""
-        engine, pacer, count = self._engine, Pacer(), 0
+        engine, count = self._engine, 0
         generation, now = engine.journal.next_generation(), clock.now()
         recipes = engine.absent.recipes
         self.sweeps += 1
@@ -106,15 +144,12 @@ class Purger:
             self.sweeps -= 1
             if not purge.soft:
                 recipes.purges.remove(purge)
-        for watcher in engine.watchers:
-            await watcher.purge_ended()
+        if pacer.due():
+            await pacer.rest()
         return count
 
     def _candidates(self, purge: Purge) -> Iterable[IndexEntry | None]:
         engine = self._engine
-        if purge.kind in ("prefix", "all"):
-            return engine.objects
-        keys = (
-            engine.index.tagged(purge.value) if purge.kind == "tag" else engine.index.candidates(purge.value)
+        return (
+            engine.objects if purge.kind == "all" else map(engine.objects.entry, engine.index.covered(purge))
         )
-        return (engine.objects.entry(key) for key in keys)

@@ -67,15 +67,10 @@ class _Api:
             purges = purge_request.parse(await request.read(), self._node.engine.router)
         except ValueError as error:
             return problem(400, str(error))
-        count, failure = 0, None
-        for purge in purges:
-            try:
-                count += await self._node.purger.purge(purge)
-            except OSError as error:
-                failure = error
-        if failure is not None:
-            return problem(507, f"the purge may not outlast a restart, as it could not be saved: {failure}")
-        return _json({"purged": count})
+        try:
+            return _json({"purged": await self._node.purger.purge(*purges)})
+        except OSError as error:
+            return problem(507, f"the purge may not outlast a restart, as it could not be saved: {error}")
 
 
 async def serve(node: Node, listening: socket.socket) -> web.AppRunner:

@@ -1,0 +1,46 @@
+"""The order of URLs, against a plain search."""
+
+from random import Random
+
+from edged.cache.purge.url_order import UrlOrder
+from edged.http.purges import Purge
+
+SITES = [b"http://a", b"https://a", b"http://a:81", b"http://ab", b"http://b"]
+SEGMENTS = [b"/", b"/a", b"/ab", b"/%61", b"/%2f", b"/%2F", b"/\xff", b"/%FF", b"?q", b"0", b"1", b"2"]
+
+
+def test_a_purge_finds_exactly_what_it_matches():
+    chance, order, held = Random(1), UrlOrder(), {}
+
+    def path(most):
+        return b"/" + b"".join(chance.choices(SEGMENTS, k=chance.randrange(most)))
+
+    for step in range(9000):
+        if held and chance.random() < (0.2 if step < 4000 else 0.8):
+            key = chance.choice(list(held))
+            order.remove(key, held.pop(key))
+        else:
+            key = step << chance.choice([0, 16, 32])
+            held[key] = chance.choice(SITES) + path(5) if step % 7 else b"http://a/many-slices"
+            order.add(key, held[key])
+        if step % 60 == 0:
+            host = chance.choice([b"//", b"//a", b"//a:81"])
+            purge = Purge(chance.choice(["url", "prefix"]), host + path(3))
+            found = list(order.covered(purge.normal_value, purge.kind == "prefix"))
+            value = purge.value if host != b"//" or purge.value.startswith(b"////") else purge.value[2:]
+            assert sorted(found) == sorted(
+                k for k, url in held.items() if Purge(purge.kind, value).matches(url, ())
+            )
+    assert len(order) == len(held)
+
+
+def test_keys_may_leave_and_come_between_steps():
+    order = UrlOrder()
+    for key in range(3000):
+        order.add(key, b"http://a/%d/%d" % (key % 3, key))
+    found = []
+    for key in order.covered(b"/1/", True):
+        found.append(key)
+        order.remove(key, b"http://a/1/%d" % key)
+        order.add(key + 3000, b"http://a/0/%d" % key)
+    assert sorted(found) == list(range(1, 3000, 3))
