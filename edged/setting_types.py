@@ -15,6 +15,8 @@ from pydantic import AfterValidator, BeforeValidator, Field, PlainValidator
 from edged.http import urls
 from edged.units import parse_duration, parse_size
 
+MIB = 1024 * 1024
+
 _ADDRESS = re.compile(r"(?:\[([0-9a-fA-F:.]+)\]|([A-Za-z0-9._-]*)):([0-9]{1,5})")
 
 
@@ -57,22 +59,33 @@ class Server:
     host: str
     port: int
     tls: bool
+    path: bytes = b""
+    """What goes before each target, with no slash at its end."""
+    socket: str | None = None
+    """A Unix socket's path, which replaces the host and port."""
 
     @classmethod
     def parse(cls, value: object) -> "Server":
         if isinstance(value, Server):
             return value
+        if isinstance(value, str) and value.startswith("unix:"):
+            name = "/" + value[5:].lstrip("/")
+            if not value.startswith("unix:/") or name == "/" or not name.isprintable():
+                raise ValueError(f"{value!r} is not a socket like unix:/run/app.sock")
+            if len(os.fsencode(name)) > 107:
+                raise ValueError(f"{value!r} is longer than the 107 bytes that a socket's path may have")
+            return cls(b"http://localhost", "localhost", 80, False, socket=name)
         if isinstance(value, str) and "@" in value:
             raise ValueError("an origin's URL cannot hold credentials")
         found = urls.split(value.strip().encode()) if isinstance(value, str) else None
         if found is None:
-            raise ValueError(f"{value!r} is not a URL like http://host:port or https://host")
+            raise ValueError(f"{value!r} is not a URL like http://host:port, https://host or unix:/path")
         site, target = found
-        if target != b"/":
-            raise ValueError(f"{value!r} has a path, but targets pass unchanged; write {site.decode()}")
+        if not re.fullmatch(rb"[!-~]+", target) or re.search(rb"[?#]", target) or urls.climbs(target):
+            raise ValueError(f"{value!r} may have a percent-encoded path, but no query, fragment or ..")
         parts = urlsplit(site.decode())
         tls = parts.scheme == "https"
-        return cls(site, parts.hostname or "", parts.port or (443 if tls else 80), tls)
+        return cls(site, parts.hostname or "", parts.port or (443 if tls else 80), tls, target.rstrip(b"/"))
 
     def site_named(self, name: str | None) -> bytes:
         """The site that requests to it name, under an `origin_tls_name`."""
@@ -80,7 +93,7 @@ class Server:
         return named or self.site
 
     def __str__(self) -> str:
-        return self.site.decode()
+        return f"unix:{self.socket}" if self.socket else (self.site + self.path).decode()
 
 
 def _quantity(parse: Callable[[str], float]) -> BeforeValidator:

@@ -1,23 +1,21 @@
-"""Every setting. docs/settings.md describes them for operators."""
+"""The node's settings. docs/settings.md describes them for operators."""
 
 import contextlib
 import math
 import os
-import re
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self
 
 from pydantic import (
-    BaseModel,
     BeforeValidator,
-    ConfigDict,
     Field,
     SecretStr,
-    field_validator,
     model_validator,
 )
 
+from edged.route_settings import FullRoute, InheritedSettings, RouteSettings, resolve
 from edged.setting_types import (
+    MIB,
     Address,
     Chance,
     Duration,
@@ -25,14 +23,11 @@ from edged.setting_types import (
     Listed,
     Listen,
     Network,
-    Servers,
     Size,
     Timeout,
     is_loopback,
 )
 from policies import Objective, registry
-
-MIB = 1024 * 1024
 
 
 def _count_cpus(workers: object) -> object:
@@ -46,59 +41,7 @@ def _count_cpus(workers: object) -> object:
     return min(cpus, 256)
 
 
-class _Inherited(BaseModel):
-    """What a route may set, and otherwise takes from the top level."""
-
-    model_config = ConfigDict(extra="forbid", frozen=True)
-
-    origin: Servers = ()
-    origin_ca: File | None = None
-    origin_tls_name: Annotated[str, Field(pattern=r"^[A-Za-z0-9_][A-Za-z0-9._-]{0,252}$")] | None = None
-    preserve_host: bool = False
-    rewrite_location: bool = True
-    max_response_head_size: Annotated[Size, Field(ge=1024, le=16 * MIB)] = 512 * 1024
-    max_origin_connections: int = Field(4096, ge=1)
-    connect_timeout: Timeout = 5
-    origin_timeout: Timeout = 60
-    health_path: Annotated[str, Field(pattern=r"^/[!-~]*$")] | None = None
-    health_interval: Timeout = 2
-
-    bypass: bool = False
-    default_ttl: Duration | None = None
-    guess_with_cookies: bool = False
-    strict_s_maxage: bool = False
-    max_tags: int = Field(20_000, ge=0)
-    max_stale: Duration = 0
-    stale_if_unreachable: Duration = 3600
-    set_cookie: Literal["pass", "strip", "store"] = "pass"
-    sort_query: bool = False
-    drop_query: Annotated[tuple[str, ...], Listed] = ()
-    normalize_accept_encoding: bool = True
-    client_cache_control: bool = True
-
-
-class RouteSettings(_Inherited):
-    host: str | None = None
-    prefix: str = "/"
-
-    @field_validator("host")
-    @classmethod
-    def _check_host(cls, host: str | None) -> str | None:
-        if host is not None and not re.fullmatch(r"(\*\.)?[a-z0-9._-]+|\[[0-9a-f:.]+\]", host.lower()):
-            raise ValueError(f"{host!r} is not a name like example.com or *.example.com, without a port")
-        return host and host.lower()
-
-    @field_validator("prefix")
-    @classmethod
-    def _check_prefix(cls, prefix: str) -> str:
-        if not prefix.startswith("/") or "?" in prefix:
-            raise ValueError(f"{prefix!r} is not a path that starts with /")
-        if "*" in prefix:
-            raise ValueError(f"{prefix!r} has a *, but a prefix is not a pattern; write what precedes it")
-        return prefix
-
-
-class Settings(_Inherited):
+class Settings(InheritedSettings):
     routes: tuple[RouteSettings, ...] = ()
 
     listen: Listen = Address("127.0.0.1", 8080)
@@ -116,7 +59,7 @@ class Settings(_Inherited):
     hot_tier: Size = 64 * MIB
     max_object_size: Size = 1024 * MIB
     policy: str = registry.DEFAULT
-    options: dict[str, Any] = {}
+    options: dict[str, Any] = Field(default={})
     objective: Objective = Objective.REQUESTS
 
     redis: SecretStr | None = None
@@ -150,9 +93,10 @@ class Settings(_Inherited):
         for number, route in enumerate(self.routes, start=1):
             if not route.origin and not self.origin:
                 raise ValueError(f"route {number} has no origin, and there is no top-level one")
-            if (route.host, route.prefix) in seen:
-                raise ValueError(f"route {number} repeats the host and prefix of an earlier route")
-            seen.add((route.host, route.prefix))
+            if (place := (route.host, route.prefix, frozenset(route.path))) in seen:
+                same = "host, prefix and path" if route.path else "host and prefix"
+                raise ValueError(f"route {number} repeats the {same} of an earlier route")
+            seen.add(place)
         places = [place for place in (self.listen, self.admin, self.agent) if place and place.port]
         if len(set(places)) < len(places):
             raise ValueError("listen, admin and agent each need an address of their own")
@@ -162,14 +106,18 @@ class Settings(_Inherited):
             raise ValueError(f"admin is on {self.admin}, which is not loopback: set EDGED_ADMIN_TOKEN")
         return self
 
-    def full_routes(self) -> list[RouteSettings]:
+    def full_routes(self) -> list[FullRoute]:
         """The routes with what they inherit, and then the top level as a route, if it has an origin."""
-        top = {name: getattr(self, name) for name in _Inherited.model_fields}
-        routes = [
-            route.model_copy(update={k: v for k, v in top.items() if k not in route.model_fields_set})
-            for route in self.routes
-        ]
-        return [*routes, RouteSettings(**top)] if self.origin else routes
+        listed = [*self.routes, RouteSettings()] if self.origin else self.routes
+        return [resolve(route, self) for route in listed]
+
+    def warnings(self) -> list[str]:
+        """Of settings that are valid, and are unlikely to do what was meant."""
+        routes = self.full_routes()
+        found = [f"{route.name()}: {warning}" for route in routes for warning in route.overridden]
+        if not self.trusted_proxies and any(route.forward_headers for route in routes):
+            found.append("forward_headers are taken only from trusted_proxies, and there are none")
+        return found
 
     def largest_object(self) -> int:
         return min(self.max_object_size, self.capacity)

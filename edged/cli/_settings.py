@@ -8,12 +8,14 @@ import click
 
 from edged.cli._options import policy_options
 from edged.daemon import configuration
+from edged.route_settings import PRESETS
 from edged.settings import Settings
 from policies import registry
 
 F = TypeVar("F", bound=Callable[..., Any])
 
 _FLAGS = [
+    ("--preset", "NAME", f"Rules for a kind of site: {', '.join(PRESETS)}."),
     ("--listen", "HOST:PORT", "Where clients connect.  [default: 127.0.0.1:8080]"),
     ("--admin", "HOST:PORT", "Metrics, API and status page.  [default: 127.0.0.1:9180]"),
     ("--capacity", "SIZE", "The cache's size.  [default: 256MiB]"),

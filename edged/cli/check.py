@@ -1,6 +1,7 @@
 """`edged check`."""
 
 import os
+import textwrap
 from pathlib import Path
 from typing import Any
 
@@ -8,6 +9,7 @@ import click
 
 from edged.cli._settings import load, settings_flags
 from edged.errors import UserError
+from edged.route_settings import preset_text
 from edged.units import format_size
 
 
@@ -39,6 +41,12 @@ def command(named_file: Path | None, **flags: Any) -> None:
     click.echo(
         f"The settings are valid: {format_size(settings.capacity)} in {store}, under {settings.policy}."
     )
-    for route in (route.settings for route in parts.upstreams.router.routes):
+    routes = [route.settings for route in parts.upstreams.router.routes]
+    for route in routes:
+        notes = [
+            note for note in ("bypass" * route.bypass, route.preset and f"preset {route.preset}") if note
+        ]
         servers = ", ".join(map(str, route.origin))
-        click.echo(f"  {route.host or '*'}{route.prefix} -> {servers}{' (bypass)' if route.bypass else ''}")
+        click.echo(f"  {route.name()} -> {servers}" + (f" ({', '.join(notes)})" if notes else ""))
+    for preset in dict.fromkeys(route.preset for route in routes if route.preset):
+        click.echo(f"\nThe {preset} preset:\n\n{textwrap.indent(preset_text(preset), '    ')}", nl=False)

@@ -2,6 +2,7 @@
 
 import codecs
 import difflib
+import logging
 import os
 import tomllib
 from collections.abc import Mapping
@@ -13,10 +14,13 @@ from pydantic_core import ErrorDetails
 from pydantic_settings import BaseSettings, EnvSettingsSource, SettingsConfigDict
 
 from edged.errors import UserError
-from edged.settings import RouteSettings, Settings
+from edged.route_settings import RouteSettings
+from edged.settings import Settings
 from policies import registry
 
-_PATHS = ("origin_ca", "tls_cert", "tls_key", "data_dir", "access_log")
+log = logging.getLogger("edged")
+
+_PATHS = ("plugin", "origin_ca", "tls_cert", "tls_key", "data_dir", "access_log")
 
 
 class _Environment(Settings, BaseSettings):
@@ -52,6 +56,8 @@ def load(file: Path | None, flags: Mapping[str, Any]) -> Settings:
         registry.factory(settings.policy, settings.options)
     except registry.PolicyError as error:
         raise UserError(str(error)) from None
+    for warning in settings.warnings():
+        log.warning("%s", warning)
     return settings
 
 
@@ -70,7 +76,7 @@ def _read(file: Path) -> dict[str, Any]:
     routes = values.get("routes")
     for table in [values, *(routes if isinstance(routes, list) else ())]:
         for name in _PATHS:
-            if isinstance(table, dict) and isinstance(path := table.get(name), str) and path != "-":
+            if isinstance(table, dict) and isinstance(path := table.get(name), str) and path not in ("-", ""):
                 table[name] = file.absolute().parent / os.path.expanduser(path)
     return values
 
@@ -86,6 +92,8 @@ def _describe(error: ErrorDetails, sources: Mapping[str, str]) -> str:
         known = RouteSettings.model_fields if in_route else Settings.model_fields
         if in_route and name in Settings.model_fields:
             message = "belongs at the top of the file, before any [[routes]]"
+        elif name in RouteSettings.model_fields:
+            message = "belongs in a [[routes]] table"
         else:
             close = difflib.get_close_matches(name.lower(), known, n=1)
             message = "no such setting" + (f"; did you mean {close[0]}?" if close else "")

@@ -8,6 +8,7 @@ from typing import Any, Protocol
 
 from edged.compiled import Int
 from edged.http.dates import format_date
+from edged.http.edits import HeaderEdits, ResponseEdits, lines_without
 from edged.http.headers import Headers
 from edged.http.messages import Request, ResponseHead, usual_head
 from edged.http.outcomes import Outcome, cache_status
@@ -32,7 +33,7 @@ class MappedFile(Protocol):
 
 
 class Exchange:
-    """A response is `start`, any number of `write`s, and `finish`. One that is not finished is cut off.
+    """A response is `begin`, any number of `write`s, and `finish`. One that is not finished is cut off.
 
     Each version of HTTP has a subclass. Writing to a client that has left raises `ConnectionError`.
     """
@@ -61,6 +62,15 @@ class Exchange:
         """It came from another worker, and so goes to no further one."""
         self.sign_in: Any = None
         """The origin connections that are this client's alone, if it has signed any in."""
+        self.edits: ResponseEdits | None = None
+
+    def begin(self, head: ResponseHead, added: bytes, length: Int) -> None:
+        """`start`, under the route's `response_headers`."""
+        edits: HeaderEdits | None = None if self.edits is None else self.edits.for_status(head.status)
+        if edits is None:
+            self.start(head, added, length)
+        else:
+            self.start(head.edited(edits), lines_without(added, edits.names), length)
 
     def wants_body(self) -> bool:
         return self.status != 204 and self.status != 304 and self.request.method != b"HEAD"
@@ -97,7 +107,7 @@ class Exchange:
         raise NotImplementedError
 
     def respond(self, head: ResponseHead, added: bytes, body: bytes) -> None:
-        self.start(head, added, len(body))
+        self.begin(head, added, len(body))
         if self.wants_body():
             self.write(body)
         self.finish()

@@ -24,16 +24,23 @@ METHOD_OVERRIDES = frozenset({b"x-http-method-override", b"x-http-method", b"x-m
 _CLIENT_ADDRESS = frozenset({b"x-real-ip", b"x-client-ip", b"true-client-ip"})
 
 
-def untrusted_names(headers: Headers, trusted: bool) -> list[bytes]:
-    """The names to drop. CGI-style servers read an underscore as a hyphen, so that spelling goes too."""
-    return [
-        name
-        for name in headers.values
-        if (plain := name.replace(b"_", b"-")).startswith(b"x-forwarded-")
+def untrusted_names(headers: Headers, trusted: bool, vouched: frozenset[bytes]) -> list[bytes]:
+    """The names to drop. CGI-style servers read an underscore as a hyphen, so that spelling goes too.
+
+    `vouched` are the route's `forward_headers`.
+    """
+    return [name for name in headers.values if _is_untrusted(name, trusted, vouched)]
+
+
+def _is_untrusted(name: bytes, trusted: bool, vouched: frozenset[bytes]) -> bool:
+    plain = name.replace(b"_", b"-")
+    if name in vouched or name in _CLIENT_ADDRESS:
+        return not trusted
+    return (
+        plain.startswith(b"x-forwarded-")
         or plain in _OTHERS
-        or (plain in METHOD_OVERRIDES and plain != name)
-        or (plain in _CLIENT_ADDRESS and not (trusted and plain == name))
-    ]
+        or (plain != name and (plain in METHOD_OVERRIDES or plain in _CLIENT_ADDRESS or plain in vouched))
+    )
 
 
 def _last(headers: Headers, name: bytes) -> bytes | None:

@@ -1,5 +1,6 @@
 """How old a response is, how long it is fresh, and when it may be reused (RFC 9111 §4.2, RFC 5861)."""
 
+import math
 from enum import Enum, auto
 
 import msgspec
@@ -8,6 +9,7 @@ from edged.http import cache_control
 from edged.http.cache_control import Directives, parse_seconds
 from edged.http.dates import parse_date
 from edged.http.headers import Headers
+from edged.route_settings import RouteSettings
 
 # RFC 9110 §15.1
 HEURISTIC_STATUSES = frozenset({200, 203, 204, 206, 300, 301, 308, 404, 405, 410, 414, 501})
@@ -75,25 +77,47 @@ def _heuristic_lifetime(headers: Headers, arrived: float) -> float | None:
 
 def is_guess(stored: Freshness, headers: Headers, arrived: float) -> bool:
     """Whether it could be reused unasked, though the origin stated no lifetime."""
-    return not (stored.never_stale and stored.lifetime == 0) and (
-        explicit_lifetime(headers, cache_control.of_response(headers), arrived) is None
-    )
+    return not (stored.never_stale and stored.lifetime == 0) and not _states_one(headers, arrived)
+
+
+def replacement(ttl: dict[str, float], status: int, headers: Headers, arrived: float) -> float | None:
+    """The lifetime that a `ttl` setting gives. One for any status never pins an error but "not there"."""
+    lifetime = ttl.get(str(status), ttl.get(f"{status // 100}xx"))
+    if lifetime is None and (
+        status in _DEFAULT_TTL_STATUSES or (status < 400 and _states_one(headers, arrived))
+    ):
+        return ttl.get("any")
+    return lifetime
+
+
+def _states_one(headers: Headers, arrived: float) -> bool:
+    return explicit_lifetime(headers, cache_control.of_response(headers), arrived) is not None
+
+
+def is_shared(headers: Headers, arrived: float) -> bool:
+    """Whether the origin itself lets other users have the response for a while."""
+    directives: Directives = cache_control.of_response(headers)
+    return not directives.no_cache and bool(explicit_lifetime(headers, directives, arrived))
 
 
 def of_response(
-    status: int, headers: Headers, arrived: float, default_ttl: float | None, strict_s_maxage: bool = False
+    status: int, headers: Headers, arrived: float, settings: RouteSettings, ttl: float | None = None
 ) -> Freshness | None:
-    """None if the status may be stored only with an explicit lifetime, and has none (§3)."""
+    """None if the status may be stored only with an explicit lifetime, and has none (§3).
+
+    A `ttl` replaces the origin's lifetime, and its no-cache.
+    """
     directives: Directives = cache_control.of_response(headers)
-    lifetime = explicit_lifetime(headers, directives, arrived)
+    lifetime = explicit_lifetime(headers, directives, arrived) if ttl is None else ttl
     if lifetime is None:
         if status not in HEURISTIC_STATUSES and not directives.public:
             return None
-        if default_ttl is not None and status in _DEFAULT_TTL_STATUSES:
-            lifetime = default_ttl
+        if settings.default_ttl is not None and status in _DEFAULT_TTL_STATUSES:
+            lifetime = settings.default_ttl
         else:
             lifetime = _heuristic_lifetime(headers, arrived)
-    revalidates: bool = directives.no_cache or directives.must_revalidate or directives.proxy_revalidate
+    no_cache: bool = directives.no_cache and not ttl
+    revalidates: bool = no_cache or directives.must_revalidate or directives.proxy_revalidate
     # §4.2.4. With no word on its lifetime at all, a response may be one user's page: always ask.
     never_stale: bool = (
         revalidates
@@ -105,11 +129,16 @@ def of_response(
         )
     )
     # s-maxage implies proxy-revalidate (§5.2.2.10), but an origin that also allows staleness means that.
-    no_allowance: bool = revalidates or (strict_s_maxage and never_stale)
+    no_allowance: bool = revalidates or (never_stale and settings.strict_s_maxage)
+    refreshing, on_error = directives.stale_while_revalidate, directives.stale_if_error
+    if lifetime and refreshing is None and settings.stale_while_revalidate is not None:
+        refreshing = math.ceil(settings.stale_while_revalidate)
+    if lifetime and on_error is None and settings.stale_if_error is not None:
+        on_error = math.ceil(settings.stale_if_error)
     return Freshness(
-        0.0 if directives.no_cache else float(lifetime or 0),
-        0 if no_allowance else directives.stale_while_revalidate or 0,
-        None if no_allowance else directives.stale_if_error,
+        0.0 if no_cache else float(lifetime or 0),
+        0 if no_allowance else refreshing or 0,
+        None if no_allowance else on_error,
         never_stale,
         headers.get(b"etag") is not None or headers.get(b"last-modified") is not None,
     )

@@ -14,12 +14,12 @@ from edged.compiled import COMPILED, Int, Pointer, untracked
 Line = tuple[bytes, bytes]
 
 # RFC 9110 §7.6.1, and RFC 9111 §3.1 for the proxy authentication headers. Trailers are not relayed.
-_HOP_BY_HOP = b"""
+OF_ONE_HOP = b"""
     connection keep-alive proxy-authenticate proxy-authentication-info proxy-authorization proxy-connection te
     trailer transfer-encoding upgrade
 """.split()
 _END_TO_END = b"""
-    accept-encoding age authorization cache-control cache-tag cdn-cache-control content-digest
+    accept-encoding age authorization cache-control cache-tag cdn-cache-control cdn-loop content-digest
     content-encoding content-language content-length content-location content-range content-type cookie date
     etag expect expires forwarded front-end-https host if-match if-modified-since if-none-match if-range
     if-unmodified-since last-modified location max-forwards range refresh set-cookie set-cookie2
@@ -52,7 +52,7 @@ class _Name:
 
 _NAMES: dict[bytes, _Name] = {}
 _BY_SHAPE: list[_Name | None] = [None] * 1024
-for _number, _text in enumerate(_HOP_BY_HOP + _END_TO_END):
+for _number, _text in enumerate(OF_ONE_HOP + _END_TO_END):
     _shape = len(_text) << 5 | _text[0] & 31
     _NAMES[_text] = _BY_SHAPE[_shape] = _Name(_text, 4 << _number, _BY_SHAPE[_shape])
 
@@ -66,7 +66,7 @@ def mask(names: Iterable[bytes]) -> Int:
     return bits
 
 
-HOP_BY_HOP: Int = mask(_HOP_BY_HOP)
+HOP_BY_HOP: Int = mask(OF_ONE_HOP)
 
 
 def split_list(value: bytes) -> list[bytes]:

@@ -7,6 +7,7 @@ from typing import Final
 
 from edged.compiled import Int, untracked
 from edged.http import forwarding
+from edged.http.edits import HeaderEdits, RequestEdits
 from edged.http.headers import EXTENSION, HOP_BY_HOP, Headers, mask, parse
 
 CHUNKED: Final = -1
@@ -14,6 +15,8 @@ UNTIL_CLOSE: Final = -2
 """With a length, the ways in which a body's end may be marked."""
 
 _OF_THE_HOP: Int = HOP_BY_HOP | mask([b"host", b"content-length"])
+_PHRASES: dict[int, bytes] = {status.value: status.phrase.encode() for status in HTTPStatus}
+_NO_NAMES: frozenset[bytes] = frozenset()
 _MAY_FORWARD: Int = EXTENSION | mask([b"forwarded", b"front-end-https", b"true-client-ip"])
 
 
@@ -36,23 +39,42 @@ class Request:
         self.peer = b"-"
         self.trusted = False
         """The peer is one of `trusted_proxies`."""
+        self.edits: RequestEdits | None = None
+        """Its route's."""
+        self.changed: Headers | None = None
+        """What a plugin has made of `received`."""
+        self.plugin_key = b""
+        self._received: Headers | None = None
         self._forwarded: Headers | None = None
 
-    def forwarded(self) -> Headers:
-        """The headers that go to the origin, and so those that Vary may select by."""
-        if self._forwarded is None:
+    def for_rules(self) -> Headers:
+        return self.headers if self.changed is None else self.changed
+
+    def received(self) -> Headers:
+        """The headers that are end-to-end, and that this peer may send."""
+        if self._received is None:
             headers: Headers = self.headers
+            vouched = _NO_NAMES if self.edits is None else self.edits.vouched
             if headers.names_own_hop():
                 headers = headers.end_to_end()
-            if headers.present & _MAY_FORWARD:
-                headers = headers.without(forwarding.untrusted_names(headers, self.trusted))
-            self._forwarded = headers.drop(_OF_THE_HOP)
+            if headers.present & _MAY_FORWARD or vouched:
+                headers = headers.without(forwarding.untrusted_names(headers, self.trusted, vouched))
+            self._received = headers.drop(_OF_THE_HOP)
+        return self._received
+
+    def forwarded(self) -> Headers:
+        """The client's headers that go to the origin, and so those that Vary may select by."""
+        if self._forwarded is None:
+            headers: Headers = self.received() if self.changed is None else self.changed
+            self._forwarded = headers if self.edits is None else self.edits.apply(headers)
         return self._forwarded
 
     def selecting(self, names: tuple[bytes, ...]) -> Headers:
         """As `forwarded`, for a look at these names only."""
         usual: bool = len(names) == 1 and names[0] == b"accept-encoding" and not self.headers.names_own_hop()
-        return self.headers if usual else self.forwarded()
+        if usual and (self.edits is None or not self.edits.removes_codings):
+            return self.for_rules()
+        return self.forwarded()
 
     def forwarded_for(self) -> bytes | None:
         """The addresses before the peer's, by a trusted proxy's word."""
@@ -72,6 +94,8 @@ class ResponseHead:
         """Its Content-Length, if it has one that frames its body."""
         self._length: Int = -1
         self._length_line = b""
+        self._edits: HeaderEdits | None = None
+        self._edited: ResponseHead | None = None
 
     def headers(self) -> Headers:
         if self._headers is None:
@@ -90,6 +114,16 @@ class ResponseHead:
     def without(self, names: Int) -> ResponseHead:
         """`names` is a `mask`."""
         return unpack_head(self.status, self.pack_without(names)) if self.headers().present & names else self
+
+    def edited(self, edits: HeaderEdits) -> ResponseHead:
+        """Kept, since a stored response is sent many times on one route."""
+        if self._edited is None or self._edits is not edits:
+            packed: bytes = self.pack()
+            lines: Int = packed.index(b"\r\n") + 2
+            head: ResponseHead = unpack_head(self.status, packed[:lines] + edits.applied(packed[lines:]))
+            head.stated_length = self.stated_length
+            self._edits, self._edited = edits, head
+        return self._edited
 
     def pack(self) -> bytes:
         """The stored form, which is also HTTP/1.1's without the empty line."""
@@ -118,4 +152,4 @@ def unpack_head(status: Int, packed: bytes) -> ResponseHead:
 
 
 def usual_head(status: Int, headers: Headers) -> ResponseHead:
-    return ResponseHead(status, HTTPStatus(status).phrase.encode(), headers)
+    return ResponseHead(status, _PHRASES.get(status, b""), headers)

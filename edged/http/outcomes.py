@@ -41,6 +41,12 @@ class Reason(StrEnum):
         return member
 
     BYPASS = "bypass", "The route bypasses the cache."
+    BYPASS_COOKIES = "bypass-cookies", "The request had a cookie that bypass_cookies names."
+    BYPASS_HEADERS = "bypass-headers", "The request had a header that bypass_headers names."
+    BYPASS_QUERY = "bypass-query", "The request had a parameter that bypass_query names."
+    PLUGIN = "plugin", "The plugin passed the request, or answered it."
+    PLUGIN_ERROR = "plugin-error", "The plugin raised an exception; see the log."
+    IGNORED_QUERY = "ignored-query", "A redirect or an error may depend on a parameter in ignore_query."
     METHOD = "method", "Responses to this method are not stored."
     REQUEST = "request", "The request had a body, an upgrade, a precondition or no-store."
     AUTHORIZATION = "authorization", "The request had Authorization, and the response was not marked public."

@@ -6,13 +6,18 @@ from typing import Literal
 
 import msgspec
 
+from edged.http.urls import KEYED
+
 _ESCAPE = re.compile(rb"%[0-9A-Fa-f]{0,2}")
 _RESERVED = b":/?#[]@!$&'()*+,;=%"
 
 
 def normal(url: bytes) -> bytes:
-    """One form for all the ways to percent-encode a URL (RFC 3986 §6.2.2), raw bytes among them."""
-    return _ESCAPE.sub(_unescape, url) if b"%" in url else url
+    """One form for all the ways to percent-encode a URL (RFC 3986 §6.2.2), raw bytes among them.
+
+    A stored URL loses the rest of its key, so that a purge covers it for every cookie and header.
+    """
+    return _ESCAPE.sub(_unescape, url.partition(KEYED)[0]) if b"%" in url else url
 
 
 def _unescape(escape: re.Match[bytes]) -> bytes:

@@ -31,6 +31,8 @@ def trust(authorities: Path | None) -> ssl.SSLContext:
 async def dial(server: Server, context: ssl.SSLContext | None, name: str, stats: Stats) -> OriginConnection:
     """Races the server's addresses. `name` is for SNI, and the certificate must have it."""
     loop, resolver = asyncio.get_running_loop(), resolver_of(server.host)
+    if server.socket is not None:
+        return (await loop.create_unix_connection(OriginConnection, server.socket))[1]
     addresses = await resolver.addresses(server.port, stats)
     connection, ready = OriginConnection(), asyncio.Queue[Exception | None]()
 

@@ -14,8 +14,9 @@ from edged.http.routes import Route, Router
 from edged.net.dial import dial, trust
 from edged.net.origin import OriginError, OriginRequest, OriginResponse
 from edged.net.pool import NotSent, OriginPool, repeatable
+from edged.route_settings import RouteSettings
 from edged.setting_types import Server
-from edged.settings import RouteSettings, Settings
+from edged.settings import Settings
 from edged.stats import Stats
 from edged.tasks import Tasks
 
@@ -152,11 +153,10 @@ class Upstreams:
 
     def __init__(self, settings: Settings, stats: Stats) -> None:
         self.router = Router(settings)
-        specs = {route: UpstreamSettings.of(route.settings) for route in self.router.routes}
+        self.router.load_plugins()
+        specs = {route: UpstreamSettings.of(route.settings) for route in self.router.every_route()}
         self._all = {spec: Upstream(spec, stats) for spec in dict.fromkeys(specs.values())}
-        self._by_route = {
-            each: self._all[specs[route]] for route in specs for each in (route, route.bypassing())
-        }
+        self._by_route = {route: self._all[spec] for route, spec in specs.items()}
         self._tasks = Tasks()
 
     def of(self, route: Route) -> Upstream:

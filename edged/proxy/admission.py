@@ -10,12 +10,14 @@ from edged import clock
 from edged.cache.index import StoredSlice
 from edged.cache.record import Record
 from edged.compiled import Int
-from edged.http import cacheability, freshness, ranges, validators, vary
+from edged.http import cacheability, cookies, freshness, ranges, validators, vary
 from edged.http.cacheability import SET_COOKIE
 from edged.http.credentials import identifies_a_user
-from edged.http.headers import Headers, mask
+from edged.http.edits import lines_without
+from edged.http.headers import Headers, mask, parse
 from edged.http.messages import ResponseHead, usual_head
 from edged.http.outcomes import Reason
+from edged.http.routes import Route
 from edged.proxy.cache_request import SLICE_SIZE, CacheRequest
 
 _AGE: Int = mask([b"age"])
@@ -41,21 +43,31 @@ def assess(asked: CacheRequest, head: ResponseHead, sent_at: float) -> Record | 
     refusal = cacheability.refusal(head.status, request, headers, settings.set_cookie != "pass")
     if refusal is not None:
         return refusal
+    if asked.refusal is not None:
+        return asked.refusal
+    if head.status >= 300 and asked.ignores_query():
+        return Reason.IGNORED_QUERY
     now: float = clock.now()
     wall: float = clock.wall()
-    terms = freshness.of_response(head.status, headers, wall, settings.default_ttl, settings.strict_s_maxage)
+    age: float = freshness.initial_age(headers, now - sent_at, wall)
+    ttl: float | None = asked.ttl
+    if ttl is None and settings.ttl:
+        ttl = freshness.replacement(settings.ttl, head.status, headers, wall)
+    if ttl is not None and request.get(b"authorization") is not None:
+        ttl = None
+    # A ttl counts from now, whatever the origin's Age or its clock says.
+    terms = freshness.of_response(head.status, headers, wall, settings, ttl + age if ttl else ttl)
     if terms is None:
         return Reason.STATUS
-    if (
-        not settings.guess_with_cookies
-        and freshness.is_guess(terms, headers, wall)
-        and identifies_a_user(request)
-    ):
+    guessed: bool = (
+        not freshness.is_shared(headers, wall) if ttl else freshness.is_guess(terms, headers, wall)
+    )
+    if guessed and not settings.guess_with_cookies and identifies_a_user(_unkeyed(asked, headers)):
         return Reason.COOKIE
     tags = cacheability.tags(headers)
     if len(tags) > settings.max_tags:
         return Reason.TOO_MANY_TAGS
-    born: float = now - freshness.initial_age(headers, now - sent_at, wall)
+    born: float = now - age
     expires: float = born + terms.lifetime
     grace: float = max(
         terms.stale_while_revalidate,
@@ -81,6 +93,22 @@ def assess(asked: CacheRequest, head: ResponseHead, sent_at: float) -> Record | 
         vary.variant_of(request, headers, settings.normalize_accept_encoding),
         tags,
     )
+
+
+def _unkeyed(asked: CacheRequest, response: Headers) -> Headers:
+    """What the origin saw of the request, less what the operator has made part of the key."""
+    route: Route = asked.route
+    request: Headers = asked.request.forwarded()
+    if route.key_headers is not None:
+        request = parse(lines_without(request.block, route.key_headers))
+    if route.settings.keep_cookies and b"cookie" in response.tokens(b"vary"):
+        return request.drop(cookies.COOKIE)
+    if route.key_cookies is not None:
+        others = [
+            pair for pair in cookies.pairs(request) if not route.key_cookies.matches(cookies.name_of(pair))
+        ]
+        return request.drop(cookies.COOKIE).plus([(b"Cookie", b"; ".join(others))])
+    return request
 
 
 def assess_partial(asked: CacheRequest, headers: Headers, length: Int, sent_at: float) -> Record | Reason:

@@ -31,6 +31,7 @@ _CLIENTS_OWN: Int = validators.CONDITIONALS | validators.RANGES
 # These say nothing of what the next client would get.
 _INCONCLUSIVE = frozenset(
     {Reason.AUTHORIZATION, Reason.COOKIE, Reason.PARTIAL, Reason.NOT_MODIFIED, Reason.ORIGIN_ERROR}
+    | {Reason.IGNORED_QUERY, Reason.PLUGIN_ERROR}
 )
 _LARGEST_FOR_HEAD: Final = 8 * 1024 * 1024
 
@@ -210,7 +211,9 @@ class Fetcher:
             self._owner.discard(entry)
 
     def _renew(self, fetch: Fetch, stale: StoredResponse, update: Headers) -> None:
-        head = stale.head.with_headers(validators.freshened(stale.headers(), update))
+        head = fetch.asked.through_plugin(
+            stale.head.with_headers(validators.freshened(stale.headers(), update))
+        )
         fetch.outcome = Outcome.REVALIDATED
         record = admission.renewed(fetch.asked, stale.record, head, fetch.sent_at)
         if isinstance(record, Record):

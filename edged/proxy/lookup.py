@@ -27,13 +27,14 @@ from edged.proxy.fetch import SHARING, WAITING, Fetch
 from edged.proxy.fetcher import Fetcher
 from edged.proxy.respond import Result, age_line, hit_lines, is_fresh
 from edged.proxy.siblings import Siblings
+from edged.stats import Stats
 
 # While one of these is the latest word on a URL, its requests do not wait for each other: a hit-for-miss.
 _UNSHARED = frozenset(
     {Reason.NO_STORE, Reason.PRIVATE, Reason.SET_COOKIE, Reason.VARY, Reason.STATUS, Reason.NO_LIFETIME}
-    | {Reason.STREAM, Reason.PARTIAL, Reason.TOO_LARGE, Reason.TOO_MANY_TAGS}
+    | {Reason.STREAM, Reason.PARTIAL, Reason.TOO_LARGE, Reason.TOO_MANY_TAGS, Reason.PLUGIN}
 )
-_ONE_CLIENTS = (Reason.NOT_MODIFIED, Reason.AUTHORIZATION, Reason.COOKIE)
+_ONE_CLIENTS = (Reason.NOT_MODIFIED, Reason.AUTHORIZATION, Reason.COOKIE, Reason.IGNORED_QUERY)
 HIT_FOR_MISS_SECONDS: Final = 120.0
 _MOST_WAITS: Final = 3
 _FETCHES_CONSIDERED: Final = 16
@@ -56,6 +57,7 @@ class Sources:
         self.owner = owner
         self.fetcher = fetcher
         self.siblings = siblings
+        self.stats: Stats = fetcher.stats
 
 
 class Lookup:
@@ -202,6 +204,7 @@ class Lookup:
             reason in _UNSHARED
             or (reason is Reason.AUTHORIZATION and b"authorization" in request.headers)
             or (reason is Reason.COOKIE and identifies_a_user(request.forwarded()))
+            or (reason is Reason.IGNORED_QUERY and self._asked.ignores_query())
             or (reason is Reason.HEAD and request.method == b"HEAD")
         )
 

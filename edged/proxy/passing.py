@@ -28,7 +28,7 @@ log = logging.getLogger("edged")
 # An origin that knows nothing of Expect never sends the 100 that its client is waiting for.
 _CONTINUE_SECONDS = 1.0
 _CONTINUE = usual_head(100, Headers())
-_FORWARDS = {Reason.BYPASS: Forward.BYPASS, Reason.METHOD: Forward.METHOD, Reason.REQUEST: Forward.REQUEST}
+_FORWARDS = {Reason.METHOD: Forward.METHOD, Reason.REQUEST: Forward.REQUEST, Reason.PARTIAL: Forward.PARTIAL}
 _PASS = Outcome.PASS
 
 
@@ -50,14 +50,16 @@ class Passing:
                 await self._invalidate(asked, router, response.head.headers())
         finally:
             exchange.shielded = False
-        added = filters.forwarded(_FORWARDS.get(reason, Forward.PARTIAL), response.status, False, None)
+        forward = _FORWARDS.get(reason)
+        rule = reason if forward is None and reason is not Reason.BYPASS else None
+        added = filters.forwarded(forward or Forward.BYPASS, response.status, False, rule)
         if writes and response.status == 403:
             self._suggest_preserve_host(asked)
         unpurged: bool = purges == self._sources.owner.watches.asked
         if not (
             writes and reason is Reason.METHOD and unpurged and _answers_later_gets(exchange, asked, response)
         ):
-            self._sources.fetcher.stats.not_stored[reason] += 1
+            self._sources.stats.not_stored[reason] += 1
             return Result(response, _PASS, added)
         fetch: Fetch = Fetch(asked, None, exchange)
         fetch.sent_at, fetch.count_request = sent_at, True
@@ -129,6 +131,7 @@ def _answers_later_gets(exchange: Exchange, asked: CacheRequest, response: Origi
         request.method == b"POST"
         and response.status == 200
         and exchange.sign_in is None
+        and not asked.route.has_rules
         and asked.own_target(headers.first(b"content-location"))
         == asked.target
         == asked.route.rewrite(asked.target)
@@ -144,7 +147,7 @@ async def tunnel(exchange: Exchange, response: OriginResponse, added: bytes, tim
     upward = asyncio.create_task(_copy_up(exchange.stream, response.connection, timeout))
     try:
         added += b"Connection: upgrade\r\nUpgrade: %b\r\n" % (response.upgrade or b"")
-        exchange.start(response.head, added, -1)
+        exchange.begin(response.head, added, -1)
         exchange.flush()
         response.body.timeout = timeout
         with contextlib.suppress(OriginError):

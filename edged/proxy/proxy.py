@@ -7,31 +7,30 @@
 
 from __future__ import annotations
 
-from collections.abc import Coroutine
-from typing import Any
-
 from edged import clock
 from edged.cache.hot import HotTier
 from edged.cache.redis.reader import Chunks
 from edged.cache.stored import BodyError, StoredResponse
 from edged.compiled import Int
 from edged.http import cacheability, request_rules
+from edged.http.dates import format_date
 from edged.http.exchange import Exchange, Handler
 from edged.http.headers import Headers, mask
 from edged.http.messages import Request, usual_head
 from edged.http.outcomes import Outcome, Reason, cache_status
+from edged.http.plugin import PluginAnswer
 from edged.http.routes import Route, Router
 from edged.net.origin import OriginError, OriginResponse, UploadError
 from edged.net.upstream import Upstreams
 from edged.proxy import slices
-from edged.proxy.cache_request import CacheRequest, via_line
+from edged.proxy.cache_request import CacheRequest, NodeLines
 from edged.proxy.lookup import Lookup, NotCached, Sources
 from edged.proxy.passing import Passing, tunnel
-from edged.proxy.respond import Result, hit_lines, is_fresh, relay, send_stored
+from edged.proxy.respond import Result, Work, hit_lines, is_fresh, relay, send_stored
 from edged.proxy.resume import Resuming
 from edged.settings import Settings
 
-_FOR_PROXIES: Int = mask([b"via", b"max-forwards"])
+_FOR_PROXIES: Int = mask([b"via", b"cdn-loop", b"max-forwards"])
 _HIT = Outcome.HIT
 _ADVICE = {
     "connect": "the origin cannot be reached",
@@ -47,7 +46,7 @@ class Proxy(Handler):
     """Answers one process's requests."""
 
     def __init__(self, settings: Settings, upstreams: Upstreams, node: str, sources: Sources) -> None:
-        self._via: bytes = via_line(node)
+        self._node: NodeLines = NodeLines(node)
         self._sources = sources
         self._hot: HotTier = sources.store.hot
         self._passing = Passing(sources)
@@ -60,44 +59,54 @@ class Proxy(Handler):
         self._router: Router = upstreams.router
         self._tunnel_timeout: float = settings.tunnel_timeout
 
-    def handle(self, exchange: Exchange) -> Coroutine[Any, Any, None] | None:
+    def handle(self, exchange: Exchange) -> Work:
         request: Request = exchange.request
         route: Route | None = self._router.find(request.site, request.target)
         if route is None:
             exchange.fail(421, "no route takes this host and path", "detail=no-route", clock.wall())
             return None
-        if request.headers.present & _FOR_PROXIES and self._ends_here(exchange):
+        exchange.edits = route.response_edits
+        if (request.headers.present & _FOR_PROXIES or route.maps_paths) and self._ends_here(exchange, route):
             return None
-
-        reason = request_rules.reason_to_pass(request, route)
-        if reason is None and exchange.sign_in is not None:
-            reason = Reason.REQUEST
+        try:
+            reason = request_rules.apply(request, route, exchange.sign_in is not None)
+        except PluginAnswer as answer:
+            exchange.outcome = Outcome.PASS
+            dated: bytes = b"Date: %b\r\n" % format_date(int(clock.wall()))
+            exchange.respond(answer.head, dated + cache_status("detail=plugin"), answer.body)
+            return None
         if reason is not None:
-            return self._serve(exchange, self._routed(request, route, request.target), reason)
+            return self._serve(exchange, self._routed(request, route, None), reason)
 
-        target: bytes = route.rewrite(request.target)
-        response: StoredResponse | None = self._hot.find(request.site + target, route.origin, request)
+        url: bytes = request_rules.stored_url(request, route)
+        response: StoredResponse | None = self._hot.find(url, route.origin, request)
         now: float = exchange.began + self._clock_offset
-        if response is None or not is_fresh(response, request_rules.directives(request, route), now):
-            return self._serve(exchange, self._routed(request, route, target), None)
+        if (
+            response is None
+            or not is_fresh(response, request_rules.directives(request, route), now)
+            or (route.has_rules and _loses_parameters(response, request, route))
+        ):
+            return self._serve(exchange, self._routed(request, route, url), None)
         self._hot.touch(response)
         exchange.outcome = _HIT
         work = send_stored(exchange, response, hit_lines(response, now))
         self._count_hit(exchange, response, now)
         return work
 
-    def _ends_here(self, exchange: Exchange) -> bool:
+    def _ends_here(self, exchange: Exchange, route: Route) -> bool:
         request: Request = exchange.request
-        if self._via[8:-2] in (request.headers.get(b"via") or b""):
+        if self._node.mark(request.headers):
             exchange.fail(508, "the request has passed this node already", "detail=loop", clock.wall())
+        elif route.at_origin(request.target) is None:
+            exchange.fail(400, "the path leads out of this route", "detail=rejected", clock.wall())
         elif request.method in (b"OPTIONS", b"TRACE") and request.headers.get(b"max-forwards") == b"0":
             exchange.outcome = Outcome.PASS  # RFC 9110 §7.6.2
             head = usual_head(200 if request.method == b"OPTIONS" else 405, Headers())
             exchange.respond(head, cache_status("detail=max-forwards"), b"")
         return exchange.finished
 
-    def _routed(self, request: Request, route: Route, target: bytes) -> CacheRequest:
-        return CacheRequest(request, route, self._upstreams.of(route), self._via, target)
+    def _routed(self, request: Request, route: Route, url: bytes | None) -> CacheRequest:
+        return CacheRequest(request, route, self._upstreams.of(route), self._node, url)
 
     def _count_hit(self, exchange: Exchange, response: StoredResponse, now: float) -> None:
         assert response.entry is not None
@@ -111,6 +120,8 @@ class Proxy(Handler):
                 result = await slices.find(self._sources, exchange, asked)
             elif reason_to_pass is None:
                 result = await Lookup(self._sources, exchange, asked).run()
+            if result is not None and _loses_parameters(result.response, exchange.request, asked.route):
+                result, reason_to_pass = None, Reason.IGNORED_QUERY
             if result is None:
                 result = await self._passing.run(
                     exchange, asked, self._router, reason_to_pass or Reason.PARTIAL
@@ -122,9 +133,7 @@ class Proxy(Handler):
         except (OriginError, BodyError, UploadError) as error:
             _report(exchange, error)
 
-    def _send(
-        self, exchange: Exchange, asked: CacheRequest, result: Result
-    ) -> Coroutine[Any, Any, None] | None:
+    def _send(self, exchange: Exchange, asked: CacheRequest, result: Result) -> Work:
         exchange.outcome = result.outcome
         if isinstance(result.response, OriginResponse):
             passed: OriginResponse = result.response
@@ -141,6 +150,13 @@ class Proxy(Handler):
         if result.is_hit:
             self._count_hit(exchange, found, clock.now())
         return work
+
+
+def _loses_parameters(response: StoredResponse | OriginResponse, request: Request, route: Route) -> bool:
+    """A stored redirect was made without the parameters in `ignore_query`, which the origin would keep."""
+    if not isinstance(response, StoredResponse) or not 300 <= response.head.status < 400:
+        return False
+    return len(route.rewrite(request.target)) != len(route.fetched(request.target))
 
 
 def _report(exchange: Exchange, error: Exception) -> None:

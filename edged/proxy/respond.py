@@ -21,6 +21,7 @@ from edged.http.messages import ResponseHead, usual_head
 from edged.http.outcomes import Outcome
 from edged.net.origin import OriginResponse
 from edged.proxy import filters
+from edged.stats import HIT_OUTCOMES
 
 Work = Coroutine[Any, Any, None] | None
 
@@ -93,11 +94,11 @@ def send_stored(exchange: Exchange, response: StoredResponse, added: bytes) -> W
     if spans is None:
         if exchange.request.method == b"HEAD":
             head = head.without(_DIGEST)
-        exchange.start(head, added, total)
+        exchange.begin(head, added, total)
         return _send_body(exchange, response, 0, total)
     if not spans:
-        detail = "hit" if b"; hit" in added else "detail=range"
         outcome = exchange.outcome
+        detail = "hit" if outcome in HIT_OUTCOMES else "detail=range"
         exchange.fail(
             416,
             "the range is outside the body",
@@ -113,7 +114,7 @@ def send_stored(exchange: Exchange, response: StoredResponse, added: bytes) -> W
         return _send_parts(exchange, response, response.head_of_206, spans, added)
     start: Int = spans[0].start
     stop: Int = spans[0].stop
-    exchange.start(response.head_of_206, ranges.content_range(start, stop, total) + added, stop - start)
+    exchange.begin(response.head_of_206, ranges.content_range(start, stop, total) + added, stop - start)
     return _send_body(exchange, response, start, stop)
 
 
@@ -138,7 +139,7 @@ def relay(exchange: Exchange, response: OriginResponse, added: bytes) -> Work:
     try:
         # With no body to frame, the origin's Content-Length describes the one that a GET would have.
         described: bool = exchange.request.method == b"HEAD" or response.status == 304
-        exchange.start(head, added, -1 if described else response.length)
+        exchange.begin(head, added, -1 if described else response.length)
         if exchange.wants_body():
             exchange.write(response.take())
             streaming = not response.body.done
@@ -214,7 +215,7 @@ async def _send_parts(
     ]
     closing = b"\r\n--%b--\r\n" % boundary
     added = b"Content-Type: multipart/byteranges; boundary=%b\r\n%b" % (boundary, added)
-    exchange.start(head.without(_TYPE), added, sum(map(len, openings)) + sum(map(len, spans)) + len(closing))
+    exchange.begin(head.without(_TYPE), added, sum(map(len, openings)) + sum(map(len, spans)) + len(closing))
     for opening, span in zip(openings, spans, strict=True):
         exchange.write(opening)
         await _write(exchange, response, span.start, span.stop)

@@ -52,7 +52,7 @@ class Siblings:
         )
         if before := request.forwarded_for():
             lines += b"X-Forwarded-For: %b\r\n" % before
-        outgoing = OriginRequest(request.method, request.target, lines + request.forwarded().block, True)
+        outgoing = OriginRequest(request.method, request.target, lines + request.received().block, True)
         outgoing.client = exchange
         try:
             return await self._pools[pid].call(outgoing)

@@ -8,6 +8,7 @@ import pytest
 
 from edged.daemon import configuration
 from edged.http.outcomes import Outcome, Reason
+from edged.route_settings import PRESETS
 from edged.settings import Settings
 from scripts import generate_docs
 from tests.support import reply
@@ -38,7 +39,7 @@ def test_every_link_leads_somewhere(path):
 
 
 def test_every_setting_reason_and_outcome_is_described():
-    settings = page("settings.md") + page("mesh.md")
+    settings = page("settings.md") + page("mesh.md") + page("rules.md")
     assert [name for name in Settings.model_fields.keys() - {"routes"} if f"`{name}`" not in settings] == []
     assert [name for name in Reason if f"`{name}`" not in page("not-cached.md")] == []
     assert [name for name in Outcome if f"`{name}`" not in page("http.md")] == []
@@ -74,7 +75,10 @@ def test_the_example_settings_are_valid(tmp_path):
     assert len(configuration.load(tmp_path / "edged.toml", {}).full_routes()) == 3
 
 
-@pytest.mark.parametrize("name", ["getting-started.md", "operations.md", "monitoring.md", "fleet.md"])
+@pytest.mark.parametrize(
+    "name",
+    [f"{name}.md" for name in ("getting-started", "operations", "monitoring", "fleet", "rules", *PRESETS)],
+)
 def test_the_settings_in_a_guide_are_valid(name):
     assert toml_blocks(name)
     for block in toml_blocks(name):

@@ -58,7 +58,7 @@ def test_a_file_saved_on_windows_is_read(load, encoding):
         ("", "no origin"),
         ("origin = ", "not valid TOML.*line 1|not valid TOML.*end of document"),
         ('origin = "example.com"', "origin .*not a URL like"),
-        ('origin = "http://a/base"', "has a path"),
+        ('origin = "http://a/base?b"', "no query"),
         ('origin = "http://a:99999"', "origin .*[Pp]ort"),
         (ORIGIN + "capcity = 1", "capcity .*did you mean capacity"),
         (ORIGIN + 'capacity = "10%"', "capacity .*not a size"),

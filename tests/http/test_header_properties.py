@@ -10,6 +10,7 @@ from edged.http import cache_control, cacheability, freshness, ranges, urls, val
 from edged.http.dates import parse_date
 from edged.http.headers import Headers, split_list
 from edged.net.request_parser import BadRequest, RequestParser
+from edged.route_settings import RouteSettings
 
 NOW = 1_800_000_000.0
 WORDS = """
@@ -38,7 +39,7 @@ fields = lines.map(lambda pairs: Headers([(name, value.translate(None, CONTROLS)
 def test_no_field_value_breaks_a_rule(request, response):
     cacheability.refusal(200, request, response, cookies_allowed=False)
     assert b"" not in cacheability.tags(response)
-    terms = freshness.of_response(200, response, NOW, None)
+    terms = freshness.of_response(200, response, NOW, RouteSettings())
     age = freshness.initial_age(response, 0.5, NOW)
     assert terms.lifetime >= 0 and age >= 0.5
     verdict = freshness.reuse(
@@ -102,7 +103,12 @@ def test_all_three_date_formats_are_read_in_any_case(moment, case):
     ],
 )
 def test_a_malformed_expires_means_expired(value):
-    assert freshness.of_response(200, Headers([(b"Expires", value)]), NOW, 600).lifetime == 0
+    assert (
+        freshness.of_response(
+            200, Headers([(b"Expires", value)]), NOW, RouteSettings(default_ttl=600)
+        ).lifetime
+        == 0
+    )
 
 
 @given(st.integers(0, 10**30), st.integers(0, 5), noise)
@@ -127,4 +133,4 @@ def test_no_target_or_location_breaks_routing(text):
     assert b"/../" not in urls.routing_paths(b"/" + text)[1]
     resolved = urls.resolve(b"http://a/b", text)
     assert resolved is None or resolved[1].startswith(b"/")
-    assert urls.rewrite_query(b"/?" + text, sort=False, drop=[]) == b"/?" + text
+    assert urls.rewrite_query(b"/?" + text, False, None) == b"/?" + text

@@ -58,7 +58,12 @@ class _Api:
         if "url" not in request.query:
             return problem(400, "name a URL or path, as in /api/explain?url=/index.html")
         try:
-            return _json(explain(self._node.engine, request.query["url"], own_site or b"http://localhost"))
+            router, lines = self._node.serving.prepared.upstreams.router, request.query.getall("header", [])
+            return _json(
+                explain(
+                    self._node.engine, router, request.query["url"], lines, own_site or b"http://localhost"
+                )
+            )
         except ValueError as error:
             return problem(400, str(error))
 
