@@ -13,6 +13,7 @@ from pydantic import (
     model_validator,
 )
 
+from edged.http.cacheability import VARNISH_TAGS
 from edged.route_settings import FullRoute, InheritedSettings, RouteSettings, resolve
 from edged.setting_types import (
     MIB,
@@ -48,6 +49,7 @@ class Settings(InheritedSettings):
     tls_cert: File | None = None
     tls_key: File | None = None
     trusted_proxies: Annotated[tuple[Network, ...], Listed] = ()
+    purge_from: Annotated[tuple[Network, ...], Listed] = ()
     workers: Annotated[int, BeforeValidator(_count_cpus), Field(ge=1, le=256)] = 1
     admin: Listen = Address("127.0.0.1", 9180)
     admin_token: SecretStr | None = None
@@ -109,7 +111,9 @@ class Settings(InheritedSettings):
     def full_routes(self) -> list[FullRoute]:
         """The routes with what they inherit, and then the top level as a route, if it has an origin."""
         listed = [*self.routes, RouteSettings()] if self.origin else self.routes
-        return [resolve(route, self) for route in listed]
+        hidden = dict.fromkeys(map(bytes.decode, VARNISH_TAGS), "") if self.purge_from else {}
+        top = self.model_copy(update={"response_headers": hidden | self.response_headers}) if hidden else self
+        return [resolve(route, top) for route in listed]
 
     def warnings(self) -> list[str]:
         """Of settings that are valid, and are unlikely to do what was meant."""

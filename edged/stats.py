@@ -6,6 +6,7 @@ from collections import defaultdict
 from typing import Any
 
 from edged.compiled import Int
+from edged.http.observations import Observations
 from edged.http.outcomes import Outcome
 
 LATENCY_BOUNDS = (0.00025, 0.001, 0.0025, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1.0, 2.5, 5.0, 10.0)
@@ -71,6 +72,7 @@ class Stats:
         """The "requests" and "bytes" that were storable, and LRU's "misses" and "miss_bytes" of them."""
         self.events: Counts = defaultdict(int)
         """Unlabelled counters, by name."""
+        self.observations: Observations = Observations()
         self._tallies: dict[str, _Tally] = {series: _Tally() for series in (*Outcome, "origin")}
         self._shadowed = _Tally()
 

@@ -13,6 +13,8 @@ from edged.cache.purge.journal import CLOCK_SLACK, LAST_GENERATION
 from edged.cache.record import Corrupt, Record, decode_record, record_length
 from edged.cache.redis.layout import KeyName
 from edged.cache.redis.link import Unavailable
+from edged.http import cacheability
+from edged.http.messages import unpack_head
 from edged.tasks import Pacer
 from policies import Removal
 
@@ -25,6 +27,7 @@ _SETTLED_SECONDS = 3600.0
 _WITNESS_SECONDS = 366 * 86400
 _FLUSH_SECONDS = 10.0
 _CROWDED_SECONDS = 0.01
+_VARNISH_TAGS = re.compile(rb"\n(?i:%b):" % b"|".join(cacheability.VARNISH_TAGS))
 
 
 class Recovery:
@@ -206,7 +209,13 @@ def _record_in(value: object) -> Record | None:
         and math.isfinite(record.expires + record.fetched_at + record.keep_until)
         and len(set(record.tags)) == len(record.tags)
     )
-    return record if sound else None
+    if record is None or not sound:
+        return None
+    # Earlier releases stored these headers without taking their tags.
+    if _VARNISH_TAGS.search(record.head):
+        with contextlib.suppress(ValueError):
+            record.tags = cacheability.tags(unpack_head(record.status, record.head).headers())
+    return record
 
 
 def _soft_purged_at(mark: bytes | None, record: Record, now: float) -> float:

@@ -16,6 +16,11 @@ F = TypeVar("F", bound=Callable[..., Any])
 
 _FLAGS = [
     ("--preset", "NAME", f"Rules for a kind of site: {', '.join(PRESETS)}."),
+    (
+        "--purge-from",
+        "NETWORKS",
+        "Who may send PURGE and BAN to the site's port, as in 127.0.0.1,10.0.0.0/8.",
+    ),
     ("--listen", "HOST:PORT", "Where clients connect.  [default: 127.0.0.1:8080]"),
     ("--admin", "HOST:PORT", "Metrics, API and status page.  [default: 127.0.0.1:9180]"),
     ("--capacity", "SIZE", "The cache's size.  [default: 256MiB]"),

@@ -44,6 +44,7 @@ class Worker:
         self._channel = channel
         self._setup = setup
         self._stats = stats = Stats()
+        stats.observations.key = setup.observation_key
         failures.count_in(stats.events)
         # The owner counts outages.
         self._link = RedisLink(Topology(setup.redis_url), settings.redis_timeout, Stats())
@@ -112,7 +113,10 @@ class Worker:
 
     def _send_counters(self) -> None:
         hot, counts = self._owner.store.hot, pickle.dumps(self._stats.take())
-        self._channel.send(messages.Counters(counts, self._serving.connections(), hot.used, len(hot)))
+        observed = self._stats.observations.take()
+        self._channel.send(
+            messages.Counters(counts, self._serving.connections(), hot.used, len(hot), observed)
+        )
 
 
 async def _main(control: int) -> None:

@@ -144,6 +144,7 @@ class Counters(WorkerMessage):
     connections: int
     hot_bytes: int
     hot_objects: int
+    observations: list[bytes]
 
 
 # From the owner.

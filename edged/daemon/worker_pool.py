@@ -53,6 +53,7 @@ class WorkerSetup(NamedTuple):
     socket_directory: str
     listening: int
     tables: int
+    observation_key: bytes = b""
 
 
 class Load(NamedTuple):
@@ -214,7 +215,9 @@ class WorkerPool(CacheWatcher):
     async def _run(self, number: int, setup: WorkerSetup) -> None:
         if self._stopping:
             return
-        setup = setup._replace(settings=self._engine.settings)
+        setup = setup._replace(
+            settings=self._engine.settings, observation_key=self._engine.stats.observations.key
+        )
         session = WorkerSession(number, self._engine, self._purger, self._peers, self._tasks)
         session.channel.send(messages.Configure(pickle.dumps(setup)))
         with children.running("edged.daemon.worker", pass_fds=[setup.listening, setup.tables]) as (

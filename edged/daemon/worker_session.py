@@ -97,6 +97,7 @@ class WorkerSession:
         elif isinstance(message, messages.Counters):
             self.counters, self.silent_checks = message, 0
             engine.stats.add(pickle.loads(message.counts))
+            engine.stats.observations.extend(message.observations)
         elif isinstance(message, messages.Barrier):
             self.barriers.pop(message.number).set_result(None)
         elif isinstance(message, messages.Gone):

@@ -10,14 +10,14 @@ from edged.http.outcomes import Reason
 SAFE_METHODS = frozenset({b"GET", b"HEAD", b"OPTIONS", b"TRACE"})
 IDEMPOTENT_METHODS = SAFE_METHODS | {b"PUT", b"DELETE"}
 SET_COOKIE: Int = mask([b"set-cookie", b"set-cookie2"])
-_VARNISH_TAG_NAMES = (b"cache-tags", b"x-cache-tags", b"x-magento-tags", b"xkey")
-VARNISH_TAGS: Int = mask(_VARNISH_TAG_NAMES)
+VARNISH_TAGS = (b"cache-tags", b"x-cache-tags", b"x-magento-tags", b"xkey")
 """Applications send these for their cache alone, and expect it to keep them from clients."""
 MAGENTO_TAG = b"X-Magento-Tags"
 """Every response with that header has this tag too, which stands for all of Magento's pages."""
 
 _VARY: Int = mask([b"vary"])
-_TAGS: Int = mask([b"surrogate-key", b"cache-tag"]) | VARNISH_TAGS
+_VARNISH_TAGS: Int = mask(VARNISH_TAGS)
+_TAGS: Int = mask([b"surrogate-key", b"cache-tag"]) | _VARNISH_TAGS
 _UNDERSTOOD = frozenset(status.value for status in HTTPStatus)
 # These answer one request's own fields, which are not in the key; RFC 6585 forbids storing the last four.
 _NEVER = frozenset({101, 412, 416, 417, 428, 429, 431, 511})
@@ -60,8 +60,8 @@ def tags(response: Headers) -> tuple[bytes, ...]:
         return ()
     found = [tag for line in response.all(b"surrogate-key") for tag in line.split()]
     found += [tag.strip() for tag in (response.get(b"cache-tag") or b"").split(b",")]
-    if response.present & VARNISH_TAGS:
-        for name in _VARNISH_TAG_NAMES:
+    if response.present & _VARNISH_TAGS:
+        for name in VARNISH_TAGS:
             found += (response.get(name) or b"").replace(b",", b" ").split()
         if b"x-magento-tags" in response:
             found.append(MAGENTO_TAG)

@@ -15,7 +15,7 @@ from edged.http.routes import Router
 
 Networks = Sequence[ipaddress.IPv4Network | ipaddress.IPv6Network]
 
-METHODS = frozenset({b"PURGE", b"BAN", b"PURGEKEYS"})
+PURGE_METHODS = frozenset({b"PURGE", b"BAN", b"PURGEKEYS"})
 
 _TAG = re.compile(rb"[^\s,|]+")
 _LITERAL = re.compile(rb"(?:\\[^A-Za-z0-9]|\.(?![+?])|[^\\.*^$|()\[\]{}])*+")

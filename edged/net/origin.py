@@ -130,6 +130,16 @@ class Lender:
         raise NotImplementedError
 
 
+class BodyTap:
+    """Sees a response's body go by."""
+
+    def add(self, data: bytes) -> None:
+        raise NotImplementedError
+
+    def end(self, whole: bool) -> None:
+        raise NotImplementedError
+
+
 class OriginResponse:
     """A response whose body is still to be read. Whoever holds it must `close` it."""
 
@@ -143,6 +153,7 @@ class OriginResponse:
         """Negative if the body has no stated length."""
         self.modern = True
         self.upgrade: bytes | None = None
+        self.tap: BodyTap | None = None
         self._lender: Lender | None = lender
         self._stats = stats
         self._sign_in: SignIn | None = None
@@ -201,8 +212,7 @@ class OriginResponse:
             data: bytes = self.body.take()
         except FramingError as error:
             raise self._failure(error) from error
-        self._stats.origin["bytes"] += len(data)
-        return data
+        return self._count(data)
 
     async def read(self) -> bytes:
         """The next piece of the body, or nothing at its end."""
@@ -214,14 +224,15 @@ class OriginResponse:
                 self.body.done = self.connection.may_be_cut_off = True
                 return b""
             raise self._failure(error) from error
-        self._stats.origin["bytes"] += len(data)
-        return data
+        return self._count(data)
 
     def close(self) -> None:
         lender: Lender | None = self._lender
         if lender is None:
             return
         self._lender = None
+        if self.tap is not None:
+            self.tap.end(self.body.done)
         if self._upload is not None:
             self._upload.cancel()
             self._upload = None
@@ -229,6 +240,12 @@ class OriginResponse:
             lender.release(self.connection, self._sign_in)
         else:
             self.connection.transport.abort()
+
+    def _count(self, data: bytes) -> bytes:
+        self._stats.origin["bytes"] += len(data)
+        if self.tap is not None:
+            self.tap.add(data)
+        return data
 
     def _failure(self, error: Any) -> OriginError:
         failure = OriginError.of(error)

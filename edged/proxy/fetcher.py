@@ -22,6 +22,7 @@ from edged.net.origin import OriginError, OriginRequest, OriginResponse, UploadE
 from edged.proxy import admission
 from edged.proxy.cache_request import SLICE_SIZE, CacheRequest
 from edged.proxy.fetch import Fetch
+from edged.proxy.sampling import Sampler
 from edged.stats import Stats
 from policies import Source
 
@@ -55,6 +56,7 @@ class Fetcher:
         self._owner = owner
         self._peers = peers
         self.stats = stats
+        self.sampler: Sampler = Sampler(stats.observations)
 
     def launch(self, fetch: Fetch) -> bool:
         """Start a fetch that no client waits for, unless another process has one for its resource."""
@@ -131,6 +133,7 @@ class Fetcher:
                 fetch.fail(error)
                 return None
             fetch.origin_status = response.status
+            self.sampler.answered(fetch.asked, response, fetch.stale, False, fetch.sent_at)
             if response.status == 101:
                 response.close()
                 fetch.fail(OriginError("protocol", "the origin switched protocols unasked"))

@@ -46,6 +46,7 @@ class Passing:
         exchange.shielded = writes
         try:
             response: OriginResponse = await _forward(exchange, asked)
+            self._sources.fetcher.sampler.answered(asked, response, None, True, sent_at)
             if writes and 200 <= response.status < 400:
                 await self._invalidate(asked, router, response.head.headers())
         finally:

@@ -19,6 +19,7 @@ from edged.http.headers import Headers, mask
 from edged.http.messages import Request, usual_head
 from edged.http.outcomes import Outcome, Reason, cache_status
 from edged.http.plugin import PluginAnswer
+from edged.http.purge_protocols import PURGE_METHODS
 from edged.http.routes import Route, Router
 from edged.net.origin import OriginError, OriginResponse, UploadError
 from edged.net.upstream import Upstreams
@@ -26,6 +27,7 @@ from edged.proxy import slices
 from edged.proxy.cache_request import CacheRequest, NodeLines
 from edged.proxy.lookup import Lookup, NotCached, Sources
 from edged.proxy.passing import Passing, tunnel
+from edged.proxy.purging import Purging
 from edged.proxy.respond import Result, Work, hit_lines, is_fresh, relay, send_stored
 from edged.proxy.resume import Resuming
 from edged.settings import Settings
@@ -58,9 +60,16 @@ class Proxy(Handler):
         self._upstreams = upstreams
         self._router: Router = upstreams.router
         self._tunnel_timeout: float = settings.tunnel_timeout
+        sources: Sources = self._sources
+        self._purging: Purging | None = (
+            Purging(settings, self._router, sources.owner, sources.stats) if settings.purge_from else None
+        )
+        sources.fetcher.sampler.configure(settings)
 
     def handle(self, exchange: Exchange) -> Work:
         request: Request = exchange.request
+        if self._purging is not None and request.method != b"GET" and request.method in PURGE_METHODS:
+            return self._purging.handle(exchange)
         route: Route | None = self._router.find(request.site, request.target)
         if route is None:
             exchange.fail(421, "no route takes this host and path", "detail=no-route", clock.wall())

@@ -1,7 +1,7 @@
 """Cache keys in the order of their URLs, so that a prefix is a range.
 
-It is one level of a B-tree whose leaves are not sorted inside. Adding a key is a search among the leaves and an
-append, and a key costs about 20 bytes, since the URL is the one that its owner holds already.
+It is one level of a B-tree whose leaves are not sorted inside. Adding a key is a search among the leaves and
+an append, and a key costs about 20 bytes, since the URL is the one that its owner holds already.
 """
 
 from __future__ import annotations
@@ -70,7 +70,7 @@ class UrlOrder:
         return self._between(url, url + b"\0")
 
     def covered(self, value: bytes, as_prefix: bool) -> Iterator[int]:
-        """By a purge's `normal_value`. Every key that is here throughout is yielded, whatever else changes."""
+        """By a purge's `normal_value`. Keys may come and go between steps; none that stays is missed."""
         host, slash, path = value.removeprefix(b"//").partition(b"/")
         for site in (b"http://" + host, b"https://" + host) if host else self._sites():
             low = site + slash + path

@@ -7,6 +7,7 @@ from aiohttp import web
 from prometheus_client import generate_latest
 
 from edged.daemon.admin import page, purge_request
+from edged.daemon.admin.advice import Adviser
 from edged.daemon.admin.explain import explain
 from edged.daemon.admin.guard import guard, problem
 from edged.daemon.admin.metrics import registry_of
@@ -15,6 +16,7 @@ from edged.daemon.node import Node
 from edged.http import urls
 
 _METRICS_TYPE = "text/plain; version=0.0.4; charset=utf-8"
+_RECENT_SECONDS = 50.0
 
 
 def _json(value: object) -> web.Response:
@@ -26,6 +28,7 @@ class _Api:
     def __init__(self, node: Node) -> None:
         self._node = node
         self._registry = registry_of(node)
+        self._adviser = Adviser(node)
 
     async def healthz(self, request: web.Request) -> web.Response:
         return web.Response(text="ok\n")
@@ -67,6 +70,15 @@ class _Api:
         except ValueError as error:
             return problem(400, str(error))
 
+    async def advice(self, request: web.Request) -> web.Response:
+        """The status page makes do with a recent report, since many pages may be open."""
+        report = await self._adviser.report(_RECENT_SECONDS if "recent" in request.query else 0.0)
+        return (
+            problem(503, "no advice could be made; the log has the cause")
+            if report is None
+            else _json(report)
+        )
+
     async def purge(self, request: web.Request) -> web.Response:
         try:
             purges = purge_request.parse(await request.read(), self._node.engine.router)
@@ -86,6 +98,7 @@ async def serve(node: Node, listening: socket.socket) -> web.AppRunner:
     app.router.add_get("/metrics", api.metrics)
     app.router.add_get("/api/status", api.status)
     app.router.add_get("/api/explain", api.explain)
+    app.router.add_get("/api/advice", api.advice)
     app.router.add_post("/api/purge", api.purge)
     page.add_routes(app, node)
     runner = web.AppRunner(app, access_log=None, shutdown_timeout=1)

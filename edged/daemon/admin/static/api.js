@@ -21,6 +21,8 @@ export const feed = (span) => ask(`page/feed?span=${span}`, 5);
 
 export const explain = (url) => ask(`api/explain?${new URLSearchParams({ url })}`, 10);
 
+export const advice = (recent) => ask(`api/advice${recent ? "?recent" : ""}`, 90);
+
 export const purge = (url, soft) =>
   ask("api/purge", 60, {
     method: "POST",

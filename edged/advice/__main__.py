@@ -1,0 +1,17 @@
+"""Makes one report for the node on the other end of its socket."""
+
+import os
+import socket
+import sys
+
+from edged.advice.report import Report, WhatIfRow
+from edged.channel import encode, read_blocking
+from edged.http.observations import unpack
+
+if __name__ == "__main__":
+    os.nice(5)
+    with socket.socket(fileno=int(sys.argv[1])) as end, end.makefile("rb") as incoming:
+        packed, since, settings, what_if = read_blocking(incoming)
+        observations = [seen for seen in map(unpack, packed) if seen.at >= since]
+        report = Report(observations, settings, [WhatIfRow(*row) for row in what_if])
+        end.sendall(encode(report.as_json()))

@@ -1,0 +1,162 @@
+"""Groups the pages that have the same causes, and works out what to set for each group."""
+
+import dataclasses
+from collections import Counter, defaultdict
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import NamedTuple
+
+from edged.advice.causes import Cause
+from edged.advice.evidence import AGENT, Page, Part, harmless_parts, is_analytics, may_be_a_session, nameable
+
+_LIFETIMES = (1, 2, 5, 10, 30, 60, 120, 300, 600, 1800, 3600)
+_FOR_UNCHANGED = 60
+"""The least lifetime that is advised for what was never seen to change."""
+_FAR = 4
+"""How much longer than a lifetime the content must last, for that lifetime to be far too short."""
+_LONGEST_SHORT = 300
+_WATCH_NO_CACHE = 600
+"""An origin that asks to be asked every time is doubted only after this long."""
+_FEWEST_REPEATS = 2
+
+
+class Traits(NamedTuple):
+    """What the origin's headers say of a page."""
+
+    lifetime: float | None
+    """None if it has none; infinite unless it is short, or the clock spoils it."""
+    shared: bool
+    clock_behind: bool
+    sets_cookies: bool
+    varies_on_cookie: bool
+    varies_on_agent: bool
+
+
+@dataclass
+class Remedy:
+    """The settings for some pages of one route."""
+
+    traits: Traits
+    causes: frozenset[Cause]
+    pages: list[Page]
+    harmless: frozenset[Part]
+    lifetime: float
+    """To set, if a cause calls for one."""
+    sessions: frozenset[Part]
+    """Cookies that may make these pages personal."""
+    patterns: list[str] = dataclasses.field(default_factory=list)
+
+    def harmless_names(self, kind: str) -> list[bytes]:
+        seen = {part for page in self.pages for part in page.parts}
+        return sorted(part.name for part in self.harmless & seen if part.kind == kind)
+
+    def hides_cookies(self, causes: frozenset[Cause]) -> bool:
+        """Whether it shares what was not shared. No cookie may then make the page personal."""
+        newly_timed = not self.traits.shared and not causes.isdisjoint(
+            {Cause.NO_LIFETIME, Cause.SHORT_LIFETIME}
+        )
+        return (newly_timed or Cause.SET_COOKIE in causes) and not self.traits.varies_on_cookie
+
+    def accepts(self, page: Page) -> bool:
+        """Whether a page that is not in the group, and was too rare to judge, may fall under its patterns."""
+        if not page.usable:
+            return all(each.seen.status != 200 for each in page.sightings)
+        unproven = {part for part in page.parts if part.kind == "cookie"} - self.harmless - self.sessions
+        return (
+            page.shareable
+            and page.matter.isdisjoint(self.harmless)
+            and _traits(page) == self.traits
+            and (self.causes == {Cause.QUERY} or (page.repeats < _FEWEST_REPEATS * _FAR and not page.changes))
+            and not (self.hides_cookies(self.causes) and any(not is_analytics(part) for part in unproven))
+        )
+
+
+def remedies(pages: list[Page]) -> Iterator[Remedy]:
+    """For the pages of one route."""
+    harmless = harmless_parts(pages)
+    for page in pages:
+        page.weigh(harmless)
+    contested = {part for page in pages for part in page.matter}
+    set_names = {name for page in pages for seen in page.usable for name in seen.sets_cookies}
+    sessions = {part for page in pages for part in page.parts} | {Part("cookie", name) for name in set_names}
+    sessions = set(filter(may_be_a_session, sessions))
+
+    groups: defaultdict[tuple[Traits, frozenset[Part], bool, int], list[Page]] = defaultdict(list)
+    for page in pages:
+        if page.usable and page.shareable and page.repeats:
+            # Elsewhere's evidence serves for a parameter that mattered nowhere, but not for a site's cookie.
+            cookies = {part for part in page.parts if part.kind == "cookie" and not is_analytics(part)}
+            doubted = (harmless & (contested | sessions | cookies)) - page.values.keys() | page.matter
+            traits = _traits(page)
+            groups[traits, frozenset(doubted), bool(page.changes), _lifetime_for(page, traits)].append(page)
+
+    for (traits, doubts, changed, lifetime), members in groups.items():
+        ignored = frozenset(harmless - doubts)
+        if lifetime and not changed:
+            lifetime = max(lifetime, _round_down(max(page.watched for page in members) / 2))
+        counts = sum((page.parts for page in members), Counter())
+        cookies = {part for part in counts if part.kind == "cookie" and not is_analytics(part)}
+        personal = frozenset((cookies | sessions) - ignored)
+        causes = _causes(traits, ignored & counts.keys(), lifetime)
+        remedy = Remedy(traits, causes, members, ignored, lifetime, personal)
+        if Cause.CLOCK in causes:
+            remedy.lifetime = traits.lifetime or 0
+        if causes and not (
+            remedy.hides_cookies(causes) and not all(map(nameable, personal & _common(counts)))
+        ):
+            yield remedy
+
+
+def _common(counts: Counter[Part]) -> set[Part]:
+    """Any client can send an odd cookie, and one request must not silence the advice."""
+    return {part for part, count in counts.items() if count > counts[AGENT] / 20}
+
+
+def _traits(page: Page) -> Traits:
+    last = page.usable[-1]
+    behind = last.shared and last.clock_behind > last.lifetime / 10
+    lifetime: float | None = last.lifetime if behind or last.lifetime <= _LONGEST_SHORT else float("inf")
+    if not last.stated:
+        lifetime = None if last.lifetime < 1 else float("inf")
+    return Traits(
+        lifetime,
+        last.shared,
+        behind,
+        any(seen.sets_cookies for seen in page.usable),
+        any(seen.varies_on_cookie for seen in page.usable),
+        any(seen.varies_on_agent for seen in page.usable),
+    )
+
+
+def _round_down(seconds: float) -> int:
+    return max((each for each in _LIFETIMES if each <= seconds), default=0)
+
+
+def _lifetime_for(page: Page, traits: Traits) -> int:
+    """0 if it should keep the one that it has."""
+    now = traits.lifetime
+    if traits.clock_behind or now == float("inf") or page.repeats < _FEWEST_REPEATS:
+        return 0
+    if now is not None and page.watched < (_FAR * now or _WATCH_NO_CACHE):
+        return 0
+    if not page.changes:
+        return min(each for each in _LIFETIMES if each >= max(_FOR_UNCHANGED, _FAR * (now or 0)))
+    lifetime = _round_down(page.watched / (page.changes + 1) / _FAR)
+    return lifetime if lifetime >= 2 * (now or 0) else 0
+
+
+def _causes(traits: Traits, harmless: frozenset[Part], lifetime: int) -> frozenset[Cause]:
+    """Those that may apply. The replay drops any that costs too little."""
+    kinds = {part.kind for part in harmless}
+    guessed = not traits.shared and bool(traits.lifetime) and not traits.varies_on_cookie
+    found = {
+        Cause.NO_LIFETIME: traits.lifetime is None and lifetime,
+        Cause.SHORT_LIFETIME: traits.lifetime is not None and lifetime,
+        Cause.CLOCK: traits.clock_behind,
+        Cause.SET_COOKIE: traits.sets_cookies,
+        Cause.VARY_COOKIE: traits.varies_on_cookie and "cookie" in kinds,
+        Cause.VARY_AGENT: traits.varies_on_agent and "agent" in kinds,
+        Cause.COOKIES: guessed and "cookie" in kinds,
+        Cause.QUERY: "query" in kinds,
+    }
+    return frozenset(cause for cause, applies in found.items() if applies)
