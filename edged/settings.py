@@ -28,7 +28,8 @@ from edged.setting_types import (
     Timeout,
     is_loopback,
 )
-from policies import Objective, registry
+from policies import registry
+from policies.worth import DEFAULT_OBJECTIVE, ObjectiveName
 
 
 def _count_cpus(workers: object) -> object:
@@ -62,7 +63,9 @@ class Settings(InheritedSettings):
     max_object_size: Size = 1024 * MIB
     policy: str = registry.DEFAULT
     options: dict[str, Any] = Field(default={})
-    objective: Objective = Objective.REQUESTS
+    objective: ObjectiveName = DEFAULT_OBJECTIVE
+    what_if: bool = True
+    shadow_policies: Annotated[tuple[str, ...], Listed] = ()
 
     redis: SecretStr | None = None
     redis_timeout: Timeout = 0.25

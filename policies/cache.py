@@ -13,6 +13,7 @@ from typing import Any, NamedTuple
 from edged_compiled import Int
 from policies.policy import Action, Host, Item, Objective, Policy, Removal
 from policies.shards import MASK, Sharded
+from policies.worth import DEFAULT_OBJECTIVE, Worth
 
 PolicyFactory = Callable[[Host], Policy]
 
@@ -32,13 +33,16 @@ class Cache:
         capacity: int,
         policy: PolicyFactory,
         *,
-        objective: Objective = Objective.REQUESTS,
+        objective: str = DEFAULT_OBJECTIVE,
         random: Random | None = None,
         node: str = "node",
     ) -> None:
-        self.capacity = capacity
-        self.used = 0
-        self.objective = objective
+        self.capacity: Int = min(capacity, 2**62)
+        self.used: Int = 0
+        self.objective = Objective.BYTES if objective == "bytes" else Objective.REQUESTS
+        self.prices: Worth = Worth(objective)
+        self.client: Int = 0
+        """The caller sets it before each request."""
         self.random = random or Random(0)
         self.node = node
         self.peers: tuple[str, ...] = ()
@@ -87,12 +91,19 @@ class Cache:
             return True
         return item.size <= self.capacity and self.policy.admit(item, now)
 
+    def requested(self, size: Int) -> None:
+        """The size of a requested object, cached or not, which `worth` may depend on."""
+        if size <= self.capacity:
+            self.prices.requested(size, 1.0)
+
     def offer(self, item: Item, now: float, admitted: bool = False) -> list[Item] | None:
         """Store an object if the policy agrees. Returns the other items evicted, or None if refused.
 
         A cached copy of the same size is renewed in place; one of another size is removed first.
         """
         policy = self.policy
+        if self.prices.by_time:
+            self.prices.fetched(item.fetch_seconds)
         shard = self._shard(item.key)
         held = shard.get(item.key)
         if held is not None:
@@ -151,6 +162,9 @@ class Cache:
 
     # The rest of `Host`.
 
+    def worth(self, item: Item) -> float:
+        return self.prices.of(item)
+
     def set_timer(self, key: int, when: float) -> None:
         self._timers[key] = when
         if len(self._heap) > 2 * len(self._timers) + 64:
@@ -206,6 +220,7 @@ class Cache:
         held.revalidatable = copy.revalidatable
         held.version = copy.version
         held.value = copy.value
+        held.fetch_seconds = max(held.fetch_seconds, copy.fetch_seconds)
         self.policy.on_renew(held, now)
 
     def _drop(self, item: Item, reason: Removal, now: float) -> None:

@@ -17,7 +17,7 @@ import msgspec
 
 
 class Objective(StrEnum):
-    """What a hit is worth: one request, or its bytes."""
+    """Whether a policy that does not ask `Host.worth` should count requests, or bytes."""
 
     REQUESTS = "requests"
     BYTES = "bytes"
@@ -77,6 +77,10 @@ class Item(msgspec.Struct, gc=False, eq=False):
     """The policy's own note on this item."""
     value: Any = None
     """The caller's own handle on the content."""
+    content_type: str = ""
+    """The media type in lower case, without parameters. Empty if it is not known."""
+    fetch_seconds: float = 0.0
+    """How long the origin took to send it, or 0 if that is not known."""
 
 
 class Host(Protocol):
@@ -91,6 +95,8 @@ class Host(Protocol):
     """The other live nodes of the mesh, sorted."""
     reliability: float
     """The estimated chance that a peer's broadcast arrives here."""
+    client: int
+    """A keyed hash of who made the latest request, or 0 if that is not known. It changes at a restart."""
 
     def __len__(self) -> int: ...
 
@@ -98,6 +104,9 @@ class Host(Protocol):
         """The cached items. The cache may change between steps."""
 
     def get(self, key: int) -> Item | None: ...
+
+    def worth(self, item: Item) -> float:
+        """What one hit on the item is worth under the operator's objective. Only ratios have meaning."""
 
     def set_timer(self, key: int, when: float) -> None:
         """Call `on_timer` at `when`. A key has one timer, cancelled when the key leaves the cache.

@@ -31,7 +31,7 @@ _EXPLAINED_AT: dict[frozenset[str], str] = {
     frozenset(Reason): "not-cached.md#reasons",
 }
 _SECTIONS = {
-    "Requests": "request|response|hit|byte_hit|connections|shadow",
+    "Requests": "request|response|hit|byte_hit|connections|shadow|what_if",
     "Origins": "origin",
     "The cache": "admissions|evictions|not_stored|purge|capacity|usable|occupancy|objects|hot_tier|redis",
     "Planning and prefetching": "plan|prefetch",

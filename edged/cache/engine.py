@@ -12,7 +12,6 @@ import itertools
 import math
 from collections import deque
 from collections.abc import Iterator
-from random import Random
 from typing import Final
 
 from edged import clock
@@ -21,6 +20,8 @@ from edged.cache.objects import Objects, entry_of
 from edged.cache.policy.absent import AbsentObjects
 from edged.cache.policy.guard import PolicyGuard, unguarded
 from edged.cache.policy.shadow import ShadowLru, Visit
+from edged.cache.policy.signals import content_type
+from edged.cache.policy.what_if import WhatIf
 from edged.cache.purge.journal import PurgeJournal
 from edged.cache.record import CHUNK_SIZE, Record, resource_key, variant_key
 from edged.cache.redis.link import RedisLink
@@ -30,14 +31,13 @@ from edged.cache.store import Store
 from edged.cache.stored import StoredResponse
 from edged.cache.watcher import CacheWatcher
 from edged.compiled import Int
-from edged.errors import UserError
 from edged.http.outcomes import Reason
 from edged.http.purges import Purge
 from edged.http.routes import Router
 from edged.http.vary import Variant, overlap
 from edged.settings import Settings
 from edged.stats import Stats
-from policies import Item, Policy, Removal, Source, registry
+from policies import Item, Policy, Removal, Source
 from policies.cache import Cache
 
 MOST_VARIANTS: Final = 64
@@ -48,6 +48,7 @@ _TAG_BYTES: Final = 200
 _FETCHING = Visit()
 _CAPACITY = Removal.CAPACITY
 _REPLACED, _LOST = Removal.REPLACED, Removal.LOST
+_FETCHED, _PREFETCHED = Source.FETCHED, Source.PREFETCHED
 _REFUSED = Reason.POLICY
 
 
@@ -65,21 +66,13 @@ def _newest_first(entry: IndexEntry) -> int:
     return -entry.generation
 
 
-def new_cache(settings: Settings, node: str) -> Cache:
-    policy = registry.factory(settings.policy, settings.options)
-    try:
-        return Cache(settings.capacity, policy, objective=settings.objective, random=Random(), node=node)
-    except ValueError as error:
-        raise UserError(f"policy {settings.policy}: {error}") from None
-
-
 class Engine(StoreWatcher):
     """Decides what the node stores, by asking the policy, and carries that out."""
 
     def __init__(
         self,
         settings: Settings,
-        node: str,
+        cache: Cache,
         link: RedisLink,
         journal: PurgeJournal,
         tables: SharedTables,
@@ -91,8 +84,8 @@ class Engine(StoreWatcher):
         self.tables = tables
         self.stats = stats
         # With workers, the owner serves no client, and only passes bodies on to Redis.
-        self.store = Store(link, node, settings.hot_tier if settings.workers == 1 else 0, stats, self)
-        self.cache: Cache = new_cache(settings, node)
+        self.store = Store(link, cache.node, settings.hot_tier if settings.workers == 1 else 0, stats, self)
+        self.cache: Cache = cache
         self.objects = Objects(self.cache)
         self.index = Index()
         self.absent = AbsentObjects(self.index, tables)
@@ -105,7 +98,8 @@ class Engine(StoreWatcher):
         """The index has been rebuilt from Redis."""
         self.redis_refused = asyncio.Event()
         """Redis has refused a write for lack of memory."""
-        self._shadow = ShadowLru(settings.capacity)
+        self.shadow = ShadowLru(settings.capacity)
+        self.what_if = WhatIf(settings, stats)
         self._policy: Policy | None = None
         self._unguarded: Policy = self.cache.policy
 
@@ -126,29 +120,32 @@ class Engine(StoreWatcher):
 
     # Requests.
 
-    def hit(self, entry: IndexEntry, sent: Int, now: float) -> None:
+    def hit(self, entry: IndexEntry, sent: Int, now: float, client: Int = 0) -> None:
         """A request was answered with a fresh response."""
         if entry.removed:
             self.stats.shadowed(sent, 0)
         else:
+            self.cache.client = client
+            self.cache.requested(entry.charge)
             if not (self.objects.former and self.objects.is_waiting(entry.key)):
                 self._tell_hit(entry.item, now)
             entry.hits += 1
-            self.stats.shadowed(sent, self._shadow.hit(entry, now))
+            self.stats.shadowed(sent, self.shadow.hit(entry, now))
+            self.what_if.hit(entry, now, client)
             self.policy_ran()
         self.stats.hit_sources[entry.source] += 1
 
     def visit(self, key: int, record: Record, size: Int, visit: Visit) -> tuple[int, bool]:
         """Any other request. Returns the shadow LRU's misses for it, and whether that has any copy."""
-        entry: IndexEntry | None = self._tell_policy(key)
+        entry: IndexEntry | None = self._tell_policy(key, record, size, visit.client)
         if entry is not None and visit.served:
             self.stats.hit_sources[entry.source] += 1
-        return self._shadow.request(key, record, size, clock.now(), visit), self._shadow.has_copy(key)
+        return self.shadow.request(key, record, size, clock.now(), visit), self.shadow.has_copy(key)
 
-    def requested(self, key: int, record: Record, size: Int) -> int:
+    def requested(self, key: int, record: Record, size: Int, client: Int = 0) -> int:
         """A request whose response has just been fetched. Returns the shadow LRU's misses for it."""
-        self._tell_policy(key)
-        return self._shadow.request(key, record, size, clock.now(), _FETCHING)
+        self._tell_policy(key, record, size, client)
+        return self.shadow.request(key, record, size, clock.now(), _FETCHING)
 
     def saw_site(self, site: bytes) -> None:
         if site not in self.recent_sites:
@@ -182,7 +179,7 @@ class Engine(StoreWatcher):
         now: float = clock.now()
         resource = resource_key(record.origin, record.url, record.part)
         key = variant_key(resource, record.variant)
-        self._shadow.fetched(key, record, size, now)
+        self.shadow.fetched(key, record, size, now)
         old: IndexEntry | None = self.objects.entry(key)
         renewal: bool = old is not None and old.chunks == record.chunks != 0
         rival: IndexEntry | None = (
@@ -221,11 +218,13 @@ class Engine(StoreWatcher):
         born: float = record.born
         now: float = clock.now()
         expires = min(born, now) + freshness.lifetime
-        max_stale: float = 0.0 if freshness.never_stale else self._max_stale(record.url)
+        max_stale: float = 0.0 if freshness.never_stale else self.max_stale(record.url)
         limit = expires + max_stale if max_stale else expires  # One float less for each object.
+        took: float = now - record.fetched_at if source is _FETCHED or source is _PREFETCHED else 0.0
         return Item(
-            key, size, source, record.fetched_at, expires, limit, freshness.revalidatable, record.digest
-        )
+            key, size, source, record.fetched_at, expires, limit, freshness.revalidatable, record.digest,
+            expires, None, None, content_type(record.head), took,
+        )  # fmt: skip
 
     def restore(self, record: Record, key: int) -> IndexEntry | None:
         """Take an object that is in Redis already into the cache."""
@@ -241,7 +240,8 @@ class Engine(StoreWatcher):
             for other in self.find(entry.resource):
                 if other is not entry and overlap(other.variant, entry.variant):
                     self._outrank(other if other.generation < entry.generation else entry)
-        self._shadow.restored(entry, now)
+        self.shadow.restored(entry, now)
+        self.what_if.restored(entry, now)
         self.policy_ran()
         return entry
 
@@ -259,7 +259,7 @@ class Engine(StoreWatcher):
         self.stats.evictions[why] += 1
         self.absent.add(entry, why, self.cache.policy.prefetches, clock.now())
         if why is _REPLACED or why is _LOST:
-            self._shadow.remove(entry.key)
+            self.shadow.remove(entry.key)
 
     def expire(self, entry: IndexEntry, when: float) -> None:
         """A soft purge: the entry is stale from `when`, and no policy may extend it."""
@@ -268,13 +268,15 @@ class Engine(StoreWatcher):
         item.fresh_until = min(item.fresh_until, when)
         entry.soft_purged = True
         self.store.writer.mark_soft(entry.key, entry.generation, item.expires, entry.keep_until)
-        self._shadow.expire(entry.key, when)
+        self.shadow.expire(entry.key, when)
         self.changed(entry)
 
     def purge_absent(self, purge: Purge, now: float) -> Iterator[None]:
         """Apply a purge to what is remembered of objects that are not stored. Yields after each."""
         return itertools.chain(
-            self._shadow.purge(purge, now), () if purge.soft else self.absent.recipes.purge(purge)
+            self.shadow.purge(purge, now),
+            self.what_if.purge(purge),
+            () if purge.soft else self.absent.recipes.purge(purge),
         )
 
     def lost(self, key: int, generation: int) -> None:
@@ -284,54 +286,6 @@ class Engine(StoreWatcher):
 
     def out_of_memory(self) -> None:
         self.redis_refused.set()
-
-    # Reloading.
-
-    def cache_for(self, settings: Settings) -> Cache | None:
-        """An empty cache, if these settings need a new policy object."""
-        for name in ("policy", "options", "objective", "capacity"):
-            if getattr(self.settings, name) != getattr(settings, name):
-                return new_cache(settings, self.cache.node)
-        return None
-
-    def reconfigure(self, settings: Settings, cache: Cache | None) -> None:
-        """`cache` is from `cache_for`. The objects stored now wait for `hand_over`."""
-        self.settings, self.router = settings, Router(settings)
-        if settings.workers == 1:
-            self.store.hot.capacity = settings.hot_tier
-            self.store.hot.make_room(0)
-        self._shadow.sample.capacity = settings.capacity
-        if cache is not None:
-            cache.reliability = self.cache.reliability
-            cache.set_peers(self.cache.peers, clock.now())
-            self.cache = cache
-            self._policy, self._unguarded = None, cache.policy
-            self.objects.replace_cache(cache)
-
-    def hand_over(self) -> bool:
-        """Give the new policy one of the objects that wait for it. False if none is left."""
-        if (item := self.objects.take_next()) is None:
-            return False
-        self.offer_again(item)
-        return True
-
-    def offer_again(self, item: Item) -> bool:
-        """Whether the policy takes a stored object that is with no policy. If not, it is deleted."""
-        item.source = Source.RESTORED
-        evicted = None
-        try:
-            evicted = self.cache.offer(item, clock.now(), admitted=True)
-        finally:
-            for victim in [item] if evicted is None else evicted:
-                self.forget(victim, _CAPACITY)
-        return evicted is not None
-
-    def recheck(self, entry: IndexEntry) -> None:
-        """Apply the present route's limit on staleness to an entry stored under earlier settings."""
-        item = entry.item
-        item.limit = min(item.limit, item.expires + self._max_stale(entry.url))
-        item.fresh_until = min(item.fresh_until, item.limit)
-        self.changed(entry)
 
     def _tell_hit(self, item: Item, now: float) -> None:
         """Does the guard's work in its place, which saves every hit a call."""
@@ -345,10 +299,14 @@ class Engine(StoreWatcher):
                 raise
             policy.failed("on_hit", error)
 
-    def _tell_policy(self, key: int) -> IndexEntry | None:
+    def _tell_policy(self, key: int, record: Record, size: Int, client: Int) -> IndexEntry | None:
         """Of one request."""
+        now: float = clock.now()
+        self.cache.client = client
+        self.cache.requested(size)
         waiting = self.objects.former and self.objects.is_waiting(key)
-        item = self.objects.get(key) if waiting else self.cache.request(key, clock.now())
+        item = self.objects.get(key) if waiting else self.cache.request(key, now)
+        self.what_if.request(key, record, size, item, now, client)
         self.policy_ran()
         if item is None:
             return None
@@ -367,7 +325,7 @@ class Engine(StoreWatcher):
             evicted.append(victim)
         return evicted
 
-    def _max_stale(self, url: bytes) -> float:
+    def max_stale(self, url: bytes) -> float:
         route = self.router.of_url(url) if self.router.extend_lifetimes else None
         return 0.0 if route is None else route.settings.max_stale
 

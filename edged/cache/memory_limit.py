@@ -12,6 +12,7 @@ from typing import Any
 
 from edged import clock
 from edged.cache.engine import Engine
+from edged.cache.policy.handover import offer_again
 from edged.cache.redis.link import Unavailable
 from edged.tasks import paced
 from policies import Removal
@@ -91,7 +92,7 @@ class MemoryLimit:
             item = entry.item
             cache.remove(item.key, Removal.REPLACED, clock.now())
             item.state = None
-            kept = engine.offer_again(item)
+            kept = offer_again(engine, item)
             victims = min(_MOST_VICTIMS, 2 * victims) if kept else max(1, victims // 2)
             cache.capacity = max(limit, cache.used, 1)
             yield

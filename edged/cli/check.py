@@ -18,7 +18,7 @@ from edged.units import format_size
 @settings_flags
 def command(named_file: Path | None, **flags: Any) -> None:
     """Validate settings, without opening a port or a connection."""
-    from edged.cache.engine import new_cache
+    from edged.cache.policy.handover import new_cache
     from edged.cache.redis.topology import Topology
     from edged.daemon.node import mesh_settings
     from edged.daemon.serving import PreparedSettings

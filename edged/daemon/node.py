@@ -11,9 +11,9 @@ from collections.abc import Awaitable, Callable
 from edged import clock, failures
 from edged.cache import shared_tables
 from edged.cache.directory import DataDirectory
-from edged.cache.engine import Engine, new_cache
+from edged.cache.engine import Engine
 from edged.cache.owner import LocalOwner
-from edged.cache.policy import estimates
+from edged.cache.policy import estimates, handover
 from edged.cache.policy.guard import PolicyGuard
 from edged.cache.policy.scheduler import Scheduler
 from edged.cache.purge.journal import PurgeJournal
@@ -84,8 +84,9 @@ class Node:
         self._tasks = Tasks()
 
         tables = shared_tables.SharedTables(shared_tables.create(settings.capacity), settings.workers == 1)
+        cache = handover.new_cache(settings, self.name)
         self.engine = engine = Engine(
-            settings, self.name, link, PurgeJournal(directory.path / "purges"), tables, stats
+            settings, cache, link, PurgeJournal(directory.path / "purges"), tables, stats
         )
         self._guard = self._guarded(engine.cache)
         self.purger = Purger(engine)
@@ -180,7 +181,7 @@ class Node:
                 return
             try:
                 settings = self._reloadable(load())
-                cache = self.engine.cache_for(settings)
+                cache = handover.cache_for(self.engine, settings)
                 prepared = PreparedSettings(settings, self.name, self.stats)
             except Exception as error:
                 self.stats.events["reload_failures"] += 1
@@ -189,7 +190,7 @@ class Node:
             if cache is not None:
                 await self._prepare_policy(prepared.settings.policy, cache)
             self.engine.store.link.timeout = settings.redis_timeout
-            self.engine.reconfigure(settings, cache)
+            handover.reconfigure(self.engine, settings, cache)
             self._space.configure(settings.largest_object(), settings.hot_tier)
             if self.worker_pool is not None:
                 self.worker_pool.configure()
@@ -240,16 +241,16 @@ class Node:
         async with self._reloading:
             self._policy_damaged.clear()
             if self._guard.damaged and not self.draining:
-                cache = new_cache(self.settings, self.name)
+                cache = handover.new_cache(self.settings, self.name)
                 await self._prepare_policy(self.settings.policy, cache)
-                self.engine.reconfigure(self.settings, cache)
-                await paced(iter(self.engine.hand_over, False))
+                handover.reconfigure(self.engine, self.settings, cache)
+                await paced(iter(lambda: handover.hand_over(self.engine), False))
                 self.scheduler.start()
         await self._policy_damaged.wait()
         raise failures.Failure("the policy may have lost track of what is cached")
 
     async def _hand_over(self) -> None:
-        await paced(iter(lambda: not self._guard.damaged and self.engine.hand_over(), False))
+        await paced(iter(lambda: not self._guard.damaged and handover.hand_over(self.engine), False))
         if self._guard.damaged:
             self.stats.events["reload_failures"] += 1
             log.error("the new policy failed; the objects that it did not take are still served")
@@ -258,6 +259,6 @@ class Node:
         pacer = Pacer()
         for entry in self.engine.objects:
             if entry.item.limit > entry.item.expires:
-                self.engine.recheck(entry)
+                handover.recheck(self.engine, entry)
             if pacer.due():
                 await pacer.rest()

@@ -8,6 +8,7 @@ from random import Random
 import pytest
 
 from edged import clock
+from edged.cache.policy.handover import cache_for, hand_over, reconfigure
 from edged.cache.stored import StoredResponse
 from edged.daemon import runtime
 from edged.daemon.node import Node
@@ -49,7 +50,7 @@ def changed(node, **change):
 
 def begin(node, **change):
     engine, settings = node.engine, changed(node, **change)
-    engine.reconfigure(settings, engine.cache_for(settings))
+    reconfigure(engine, settings, cache_for(engine, settings))
     return engine
 
 
@@ -68,7 +69,7 @@ async def test_traffic_goes_on_while_the_objects_change_hands(node, policy):
     capacity = SIZE * OBJECTS * 2 // 3
     engine, random, used = begin(node, policy=policy, capacity=capacity), Random(1), SIZE * OBJECTS
     earlier = list(engine.objects)
-    while engine.hand_over():
+    while hand_over(engine):
         engine.hit(random.choice(earlier), SIZE, clock.now())
         if random.random() < 0.3:
             fetch(engine, random.randrange(2 * OBJECTS), random.choice([SIZE, 2 * SIZE]))
@@ -81,14 +82,14 @@ async def test_traffic_goes_on_while_the_objects_change_hands(node, policy):
 async def test_a_waiting_object_is_served_renewed_and_purged(node):
     engine = begin(node, policy="lru")
     for _ in range(OBJECTS // 2):
-        engine.hand_over()
+        hand_over(engine)
     item = next(entry.item for entry in engine.objects if engine.objects.is_waiting(entry.key))
     assert engine.find(item.key) == [item.value]
     assert await (await engine.store.load(item.value)).whole() == bytes(SIZE)
     assert fetch(engine, int(item.value.url.rpartition(b"/")[2])) == item.key
     assert engine.cache.get(item.key).fetched_at > item.fetched_at
     assert await node.purger.purge(Purge("tag", b"t3")) == OBJECTS // 10
-    while engine.hand_over():
+    while hand_over(engine):
         pass
     assert len(engine.cache) == OBJECTS - OBJECTS // 10
     assert_in_step(engine)
@@ -100,7 +101,7 @@ async def test_a_sweep_that_began_before_misses_nothing(node):
     for policy in ("lru", "gdsf"):
         engine = begin(node, policy=policy)
         for _ in range(OBJECTS // 3):
-            engine.hand_over(), engine.hand_over()
+            hand_over(engine), hand_over(engine)
             seen.append(next(sweep).key)
     seen += [item.key for item in sweep]
     assert len(seen) == len(set(seen)) == OBJECTS

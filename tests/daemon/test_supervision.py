@@ -28,7 +28,7 @@ def faulty(tmp_path, origin):
 
     def start(workers):
         flags = "--policy", "faulty", "--workers", workers, "--capacity", SIZE * ROOM
-        nodes.append(Edged(tmp_path / "node", origin.url, *flags, env=env))
+        nodes.append(Edged(tmp_path / "node", origin.url, *flags, settings="what_if = false", env=env))
         return nodes[-1]
 
     yield start

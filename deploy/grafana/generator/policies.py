@@ -60,6 +60,15 @@ BOARD = board(
                 {NODE: rate("plan_seconds")},
             ),
         ],
+        "What if": [
+            graph(
+                title,
+                "Estimated for other capacities, and for the policies in shadow_policies. A mean over nodes.",
+                "percentunit",
+                {"{{policy}} at {{scale}}×": f"avg by (policy, scale) ({series(f'what_if_{name}')})"},
+            )
+            for title, name in (("Hit ratio if", "hit_ratio"), ("Byte hit ratio if", "byte_hit_ratio"))
+        ],
         **_only_for(
             "hazard",
             _estimate("History", "Keys that are remembered but not cached.", "short", "history_keys"),

@@ -22,13 +22,22 @@ _ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM
 class Planner:
     """Sends the policy's snapshots to a child process, and gives the policy the plans that come back."""
 
-    def __init__(self, policy: Policy, name: str, stats: Stats, on_activity: Callable[[], None]) -> None:
-        self.wanted = asyncio.Event()
+    def __init__(
+        self, name: str, stats: Stats, on_activity: Callable[[], None], now: Callable[[], float] = clock.now
+    ) -> None:
         self.pid: int | None = None
-        self._policy = policy
+        self._wanted = asyncio.Event()
+        self._waiting: list[Policy] = []
         self._name = name
         self._stats = stats
         self._on_activity = on_activity
+        self._now = now
+
+    def plan_for(self, policy: Policy) -> None:
+        """Any number of policy objects of this name can share the child. They take turns."""
+        if policy not in self._waiting:
+            self._waiting.append(policy)
+        self._wanted.set()
 
     async def run(self) -> None:
         """Runs one child, and raises when it ends or a plan fails. The next run makes that plan again."""
@@ -48,26 +57,28 @@ class Planner:
             try:
                 # Not `wait_for`, which on Python 3.11 loses a cancellation that comes with the result.
                 async with asyncio.timeout(_POLL_SECONDS):
-                    await self.wanted.wait()
+                    await self._wanted.wait()
             except TimeoutError:
                 continue
-            self.wanted.clear()
+            policy = self._waiting.pop(0)
+            if not self._waiting:
+                self._wanted.clear()
             started = time.monotonic()
             try:
                 async with asyncio.timeout(_LONGEST_PLAN_SECONDS):
-                    await self._plan(channel)
+                    await self._plan(policy, channel)
             except Exception as error:
                 # A policy may ask for its next plan only once it has adopted this one.
-                self.wanted.set()
+                self.plan_for(policy)
                 if isinstance(error, EOFError | ConnectionError):
                     return
                 self._stats.events["plan_failures"] += 1
                 raise
             self._stats.events["plan_seconds"] += time.monotonic() - started
 
-    async def _plan(self, channel: Channel) -> None:
+    async def _plan(self, policy: Policy, channel: Channel) -> None:
         pacer = Pacer()
-        for part in self._policy.snapshot(clock.now()):
+        for part in policy.snapshot(self._now()):
             channel.send(("part", part))
             await channel.drain()
             if pacer.due():
@@ -83,7 +94,7 @@ class Planner:
             raise Failure(f"the policy failed while planning\n{message[1].rstrip()}")
         plan.reverse()
         while plan:
-            self._policy.adopt(plan.pop(), clock.now())
+            policy.adopt(plan.pop(), self._now())
             if pacer.due():
                 await pacer.rest()
         self._stats.events["plans"] += 1

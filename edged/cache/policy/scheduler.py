@@ -58,8 +58,10 @@ class Scheduler(CacheWatcher):
         self._name, self._policy = engine.settings.policy, unguarded(engine.cache.policy)
         self.planner = None
         if type(self._policy).solve is not Policy.solve:
-            self.planner = Planner(self._policy, self._name, engine.stats, self.policy_is_due)
+            self.planner = Planner(self._name, engine.stats, self.policy_is_due)
             self._tasks.supervise("planner", self.planner.run, counter="planner_restarts")
+        for planner in engine.what_if.planners.values():
+            self._tasks.supervise("what_if", planner.run)
         self._tasks.supervise("save_estimates", self._keep_saving)
         if self._policy.prefetches:
             self._tasks.supervise("save_recipes", self._keep_recipes)
@@ -100,7 +102,7 @@ class Scheduler(CacheWatcher):
         cache = engine.cache
         try:
             if cache.take_plan(now) and self.planner is not None:
-                self.planner.wanted.set()
+                self.planner.plan_for(self._policy)
             self._fire_timers(now)
             messages, cache.outbox = cache.outbox, []
             for message in messages:

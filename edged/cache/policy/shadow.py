@@ -31,6 +31,7 @@ class Visit(msgspec.Struct, frozen=True, array_like=True, gc=False):
     """The node asks the origin or a peer, or waits for a request that does."""
     served: bool = False
     """The node answers from its cache."""
+    client: int = 0
 
 
 class ShadowLru:

@@ -162,6 +162,15 @@ def _state(node: Node) -> Iterator[Metric]:
     for server, up in node.serving.prepared.upstreams.health().items():
         servers.add_metric([server], up)
     yield servers
+    estimates = engine.what_if.estimates()
+    for name in ("hit_ratio", "byte_hit_ratio"):
+        help_text = (
+            f"The recent {name.replace('_', ' ')} under a policy at a multiple of the capacity, estimated."
+        )
+        family = GaugeMetricFamily(f"edged_what_if_{name}", help_text, labels=["policy", "scale"])
+        for each in estimates:
+            family.add_metric([each.policy, f"{each.scale:g}"], getattr(each, name))
+        yield family
     policy = engine.cache.policy
     for name, value in policy.summary().items():
         kind = _counter if name.endswith("_total") else _gauge

@@ -56,6 +56,7 @@ def report(node: Node, top: list[IndexEntry]) -> dict[str, Any]:
         "policy": engine.settings.policy,
         "objective": engine.settings.objective,
         **stats.ratios(),
+        "what_if": [estimate._asdict() for estimate in engine.what_if.estimates()],
         "requests": {outcome.value: stats.requests.get(outcome, 0) for outcome in Outcome},
         "bytes": {outcome.value: stats.bytes.get(outcome, 0) for outcome in Outcome},
         "hits": {source.value: stats.hit_sources.get(source, 0) for source in Source},

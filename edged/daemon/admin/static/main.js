@@ -5,7 +5,7 @@ import { drawChart } from "./chart.js";
 import { byId, html, show } from "./dom.js";
 import { clock, duration, percent } from "./format.js";
 import { sum } from "./history.js";
-import { drawLinks, drawSources, drawTiles, drawTop } from "./panels.js";
+import { drawLinks, drawSources, drawTiles, drawTop, drawWhatIf } from "./panels.js";
 import "./lookup.js";
 
 const POLL_MILLISECONDS = 2000;
@@ -45,12 +45,13 @@ function announce(found) {
 
 function draw() {
   if (!feed) return;
-  if (!choice("unit")) byId("unit").querySelector(`[value=${feed.objective}]`).checked = true;
+  if (!choice("unit")) byId("unit").querySelector(`[value=${feed.objective === "bytes" ? "bytes" : "requests"}]`).checked = true;
   show(byId("node"), feed.node);
   show(byId("about"), `policy ${feed.policy} · objective ${feed.objective} · up ${duration(feed.uptime)} · version ${feed.version} (${feed.build})`);
   drawTiles(feed);
   drawSources(feed, choice("unit"));
   drawLinks(feed);
+  drawWhatIf(feed);
   drawTop(feed);
   drawChart(feed, choice("unit"), receivedAt);
 }

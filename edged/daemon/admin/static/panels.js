@@ -114,6 +114,31 @@ export function drawLinks(feed) {
   show(byId("mesh"), note);
 }
 
+export function drawWhatIf(feed) {
+  const now = feed.what_if.find((row) => row.policy === feed.policy && row.scale === 1);
+  show(byId("what-if-note"), now ? "estimated from a sample of recent requests" : "No estimates: what_if is off, or the log says why.");
+  const ratio = (row, name) => {
+    const lead = Math.round(1000 * (row[name] - now[name])) / 10;
+    const change = lead ? `${lead > 0 ? "+" : "−"}${Math.abs(lead).toFixed(1)}` : "";
+    return [figure(percent(row[name])), figure(change, lead > 0 ? "good" : "warn")];
+  };
+  const rows = feed.what_if.map((row) =>
+    html(
+      "tr",
+      {},
+      html("th", { scope: "row" }, row === now ? html("b", {}, `${row.policy}, as now`) : row.policy),
+      figure(`${row.scale}×`, "quiet"),
+      figure(bytes(row.capacity_bytes)),
+      html("td", { class: "bar" }, meter(row.hit_ratio, row === now ? "cache" : "peer")),
+      ratio(row, "hit_ratio"),
+      ratio(row, "byte_hit_ratio"),
+    ),
+  );
+  const heading = (name, colspan) => html("th", { scope: "colgroup", colspan, class: "figure" }, name);
+  const head = html("tr", {}, html("th", { scope: "col" }, "policy"), heading("capacity", 2), heading("hit ratio", 3), heading("byte hit ratio", 2));
+  show(byId("what-if"), now && [html("thead", {}, head), html("tbody", {}, rows)]);
+}
+
 export function drawTop(feed) {
   const summary = Object.entries(feed.estimates);
   show(byId("estimates"), summary.map(([name, value]) => fact(words(name), estimate(value), { title: feed.estimate_help[name] ?? "" })));
