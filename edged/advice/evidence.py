@@ -31,6 +31,11 @@ def is_analytics(part: Part) -> bool:
     return part.kind == "cookie" and ANALYTICS_COOKIE.fullmatch(part.name) is not None
 
 
+def own_cookies(parts: Iterable[Part]) -> set[Part]:
+    """Those that the site may have set."""
+    return {part for part in parts if part.kind == "cookie" and not is_analytics(part)}
+
+
 def may_be_a_session(part: Part) -> bool:
     return part.kind == "cookie" and not is_analytics(part) and _SESSION.search(part.name) is not None
 
@@ -117,23 +122,25 @@ class Page:
         return found
 
     def _timelines(self, left_out: set[Part]) -> Iterable[list[list[Sighting]]]:
-        """For each key, its runs of one body."""
+        """For each key, its runs of one body. Members' pages, full of nonces, say nothing of strangers'."""
+        personal = own_cookies(self.parts) - left_out
+        strangers = [each for each in self.sightings if personal.isdisjoint(each.parts)]
         keyed: defaultdict[Hashable, list[Sighting]] = defaultdict(list)
-        for each in self.sightings:
+        for each in strangers or self.sightings:
             keyed[each.key(left_out)].append(each)
         for line in keyed.values():
             yield [list(run) for _, run in itertools.groupby(line, lambda each: each.version)]
 
     def _doubts(self, left_out: set[Part]) -> tuple[int, int]:
-        """The changes of body that time does not explain, and the number of keys."""
-        doubts = keys = 0
+        """The changes of body that time does not explain, and the fetches that these keys would take."""
+        doubts, fetches = 0, len(self.sightings)
         for runs in self._timelines(left_out):
-            keys += 1
+            fetches -= sum(map(len, runs)) - 1
             past = {runs[0][0].version}
             for before, after in itertools.pairwise(runs):
                 doubts += after[0].version in past or not _changed_for_all(before, after, left_out)
                 past.add(after[0].version)
-        return doubts, keys
+        return doubts, fetches
 
     def _time(self, left_out: set[Part]) -> None:
         """Of the key that was seen most."""

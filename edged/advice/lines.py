@@ -6,7 +6,7 @@ from collections import defaultdict
 from typing import Any
 
 from edged.advice.causes import Cause
-from edged.advice.evidence import Page, nameable
+from edged.advice.evidence import Page
 from edged.advice.remedies import Remedy
 from edged.route_settings import FullRoute, PluginFile, RouteSettings
 from edged.settings import Settings
@@ -120,9 +120,7 @@ def _changes(remedy: Remedy, route: FullRoute) -> dict[str, Any]:
         returned = {name for page in remedy.pages for seen in page.usable for name in seen.sets_cookies}
         kept = [name for name in remedy.harmless_names("cookie") if name in returned and remedy.traits.shared]
         changes["keep_cookies"] = [name.decode() for name in kept]
-        extend(
-            "bypass_cookies", sorted(part.name for part in remedy.sessions if nameable(part))[:_MOST_PATTERNS]
-        )
+        extend("bypass_cookies", sorted(part.name for part in remedy.sessions))
     elif Cause.VARY_COOKIE in causes or Cause.COOKIES in causes:
         extend("drop_cookies", remedy.harmless_names("cookie"))
     if Cause.VARY_AGENT in causes:

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 from edged.advice.causes import Cause
-from edged.advice.evidence import AGENT, Page, Part, harmless_parts, is_analytics, may_be_a_session, nameable
+from edged.advice.evidence import Page, Part, harmless_parts, may_be_a_session, nameable, own_cookies
 
 _LIFETIMES = (1, 2, 5, 10, 30, 60, 120, 300, 600, 1800, 3600)
 _FOR_UNCHANGED = 60
@@ -18,6 +18,8 @@ _LONGEST_SHORT = 300
 _WATCH_NO_CACHE = 600
 """An origin that asks to be asked every time is doubted only after this long."""
 _FEWEST_REPEATS = 2
+_RARE = 8
+_MOST_BYPASSED = 32
 
 
 class Traits(NamedTuple):
@@ -42,7 +44,7 @@ class Remedy:
     harmless: frozenset[Part]
     lifetime: float
     """To set, if a cause calls for one."""
-    sessions: frozenset[Part]
+    sessions: frozenset[Part] = frozenset()
     """Cookies that may make these pages personal."""
     patterns: list[str] = dataclasses.field(default_factory=list)
 
@@ -61,14 +63,15 @@ class Remedy:
         """Whether a page that is not in the group, and was too rare to judge, may fall under its patterns."""
         if not page.usable:
             return all(each.seen.status != 200 for each in page.sightings)
-        unproven = {part for part in page.parts if part.kind == "cookie"} - self.harmless - self.sessions
-        return (
-            page.shareable
-            and page.matter.isdisjoint(self.harmless)
-            and _traits(page) == self.traits
-            and (self.causes == {Cause.QUERY} or (page.repeats < _FEWEST_REPEATS * _FAR and not page.changes))
-            and not (self.hides_cookies(self.causes) and any(not is_analytics(part) for part in unproven))
-        )
+        if not page.shareable or page.matter & self.harmless or _traits(page) != self.traits:
+            return False
+        if self.causes == {Cause.QUERY}:
+            return True
+        if self.hides_cookies(self.causes):
+            unknown = own_cookies(page.parts) - self.harmless - self.sessions
+            if unknown or any(seen.credentials for seen in page.usable):
+                return False
+        return len(page.sightings) <= _RARE and not page.changes
 
 
 def remedies(pages: list[Page]) -> Iterator[Remedy]:
@@ -85,8 +88,9 @@ def remedies(pages: list[Page]) -> Iterator[Remedy]:
     for page in pages:
         if page.usable and page.shareable and page.repeats:
             # Elsewhere's evidence serves for a parameter that mattered nowhere, but not for a site's cookie.
-            cookies = {part for part in page.parts if part.kind == "cookie" and not is_analytics(part)}
-            doubted = (harmless & (contested | sessions | cookies)) - page.values.keys() | page.matter
+            doubted = (
+                harmless & (contested | sessions | own_cookies(page.parts))
+            ) - page.values.keys() | page.matter
             traits = _traits(page)
             groups[traits, frozenset(doubted), bool(page.changes), _lifetime_for(page, traits)].append(page)
 
@@ -94,22 +98,34 @@ def remedies(pages: list[Page]) -> Iterator[Remedy]:
         ignored = frozenset(harmless - doubts)
         if lifetime and not changed:
             lifetime = max(lifetime, _round_down(max(page.watched for page in members) / 2))
-        counts = sum((page.parts for page in members), Counter())
-        cookies = {part for part in counts if part.kind == "cookie" and not is_analytics(part)}
-        personal = frozenset((cookies | sessions) - ignored)
-        causes = _causes(traits, ignored & counts.keys(), lifetime)
-        remedy = Remedy(traits, causes, members, ignored, lifetime, personal)
-        if Cause.CLOCK in causes:
+        present = {part for page in members for part in page.parts}
+        remedy = Remedy(traits, _causes(traits, ignored & present, lifetime), members, ignored, lifetime)
+        if Cause.CLOCK in remedy.causes:
             remedy.lifetime = traits.lifetime or 0
-        if causes and not (
-            remedy.hides_cookies(causes) and not all(map(nameable, personal & _common(counts)))
-        ):
+        if remedy.hides_cookies(remedy.causes):
+            _keep_to_anonymous(remedy, sessions)
+        if remedy.causes and remedy.pages:
             yield remedy
 
 
-def _common(counts: Counter[Part]) -> set[Part]:
-    """Any client can send an odd cookie, and one request must not silence the advice."""
-    return {part for part, count in counts.items() if count > counts[AGENT] / 20}
+def _keep_to_anonymous(remedy: Remedy, sessions: set[Part]) -> None:
+    """Keeps the pages that strangers got alike, and finds the cookies whose owners must get their own."""
+    pages, suspects, others = [], Counter[Part](), Counter[Part]()
+    for page in remedy.pages:
+        unproven = {each: own_cookies(each.parts) - remedy.harmless for each in page.sightings}
+        strangers = [each for each in page.sightings if not (unproven[each] or each.seen.credentials)]
+        shared = {each.version for each in strangers}
+        different = [unproven[each] for each in page.sightings if each.version not in shared]
+        usable = [each.version for each in strangers if each.usable]
+        if len(usable) > len(set(usable)) and all(any(map(nameable, cookies)) for cookies in different):
+            pages.append(page)
+            suspects.update(part for cookies in different for part in cookies)
+            others.update(part for cookies in unproven.values() for part in cookies)
+    ranked = sorted(
+        filter(nameable, others.keys() | (sessions - remedy.harmless)),
+        key=lambda part: (-suspects[part], -others[part], part),
+    )
+    remedy.pages, remedy.sessions = pages, frozenset(ranked[:_MOST_BYPASSED])
 
 
 def _traits(page: Page) -> Traits:
