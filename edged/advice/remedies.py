@@ -74,15 +74,18 @@ class Remedy:
         return len(page.sightings) <= _RARE and not page.changes
 
 
-def remedies(pages: list[Page]) -> Iterator[Remedy]:
-    """For the pages of one route."""
+def remedies(pages: list[Page], hides_cookies: bool) -> Iterator[Remedy]:
+    """For the pages of one route. If it `hides_cookies` already, those that are set never come back."""
     harmless = harmless_parts(pages)
     for page in pages:
         page.weigh(harmless)
     contested = {part for page in pages for part in page.matter}
-    set_names = {name for page in pages for seen in page.usable for name in seen.sets_cookies}
-    sessions = {part for page in pages for part in page.parts} | {Part("cookie", name) for name in set_names}
-    sessions = set(filter(may_be_a_session, sessions))
+    known = {part for page in pages for part in page.parts}
+    if not hides_cookies:
+        known |= {
+            Part("cookie", name) for page in pages for seen in page.usable for name in seen.sets_cookies
+        }
+    sessions = set(filter(may_be_a_session, known))
 
     groups: defaultdict[tuple[Traits, frozenset[Part], bool, int], list[Page]] = defaultdict(list)
     for page in pages:

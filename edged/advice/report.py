@@ -117,7 +117,8 @@ class Report:
 
     def _routes(self, route: Route, pages: list[Page]) -> Iterator[_Route]:
         parent = _configured(route, self._settings)
-        found = sorted(remedies(pages), key=lambda each: -sum(page.repeats for page in each.pages))
+        found = list(remedies(pages, route.settings.keep_cookies is not None))
+        found.sort(key=lambda each: -sum(page.repeats for page in each.pages))
         taken: set[Page] = set()
         for remedy in found[:_MOST_REMEDIES]:
             remedy.pages = [page for page in remedy.pages if page not in taken]

@@ -179,3 +179,11 @@ def test_members_and_their_nonces_do_not_hide_what_strangers_share():
     ]
     causes, route = advise(seen + fetches("/blog/rare", 1))
     assert causes == ["no-lifetime"] and route(b"/blog/new").settings.bypass_cookies == ("logged_in",)
+
+
+def test_a_session_that_a_preset_hides_is_stripped_and_not_bypassed():
+    causes, route = advise(
+        fetches("/", lifetime=600.0, sets_cookies=(b"PHPSESSID",)), 'preset = "wordpress"\n'
+    )
+    bypassed = route(b"/").settings.bypass_cookies
+    assert causes == ["set-cookie"] and "PHPSESSID" not in bypassed and "wordpress_logged_in_*" in bypassed

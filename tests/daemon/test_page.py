@@ -273,3 +273,21 @@ def test_history_covers_its_span_in_bounded_memory(span):
     assert view["totals"]["requests"][0] == (12 * steps, 8 * steps, 4 * steps)
     assert view["added"]["bytes"]["miss"] == 20 * steps
     assert all(len(samples) <= 181 for samples in history._samples.values())
+
+
+@in_chromium
+def test_advice_appears_when_asked_again_and_its_examples_stay_text(page, start, origin, path):
+    node = start()
+    page.open(node)
+    page.shows("#advice", "No advice")
+    origin.on(path, reply(cache=None))
+    for _ in range(20):
+        node.get(f"{path}?{MARKUP}")
+    page.find("#advise").click()
+    page.shows("#advice", "Pages that stay the same have no lifetime 95.0% of origin requests")
+    page.find("#advice summary").send_keys(Keys.ENTER)
+    assert f"http://site.test{path}?{MARKUP}" in page.text("#advice")
+    assert page.run("return document.querySelectorAll('main :is(img, script)').length") == 0
+    assert node.reload(page.find("#advice pre").text)
+    assert [node.get(path).hit for _ in range(2)] == [False, True]
+    assert page.console() == []

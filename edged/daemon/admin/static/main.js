@@ -6,6 +6,7 @@ import { byId, html, show } from "./dom.js";
 import { clock, duration, percent } from "./format.js";
 import { sum } from "./history.js";
 import { drawLinks, drawSources, drawTiles, drawTop, drawWhatIf } from "./panels.js";
+import "./advice.js";
 import "./lookup.js";
 
 const POLL_MILLISECONDS = 2000;
