@@ -22,24 +22,24 @@ class Cause(StrEnum):
     NO_LIFETIME = (
         "no-lifetime",
         "Pages that stay the same have no lifetime",
-        "Send Cache-Control: public, max-age={lifetime}",
+        "Send Cache-Control: max-age={lifetime} to strangers, and private to anyone who is logged in",
         _FROZEN,
     )
     SET_COOKIE = (
         "set-cookie",
         "Shared pages set a cookie",
-        "Send no Set-Cookie with these pages",
+        "Send no Set-Cookie to strangers, and Cache-Control: private to anyone who is logged in",
         "A visitor who gets a stored copy gets no cookie. Forms and sessions that count on it would fail.",
     )
     VARY_COOKIE = (
         "vary-cookie",
-        "Vary: Cookie keeps a copy for each visitor, but the body is the same",
-        "Leave Cookie out of Vary on pages that no cookie changes",
+        "Vary: Cookie keeps the same body for each visitor",
+        "Leave Cookie out of Vary, if no cookie at all changes these pages",
         f"The origin no longer sees these cookies on these paths. {_UNSEEN}",
     )
     VARY_AGENT = (
         "vary-agent",
-        "Vary: User-Agent keeps a copy for each browser, but the body is the same",
+        "Vary: User-Agent keeps the same body for each browser",
         "Leave User-Agent out of Vary",
         f"The origin and its logs see one agent on these paths, so phones get the same page too. {_UNSEEN}",
     )
@@ -52,13 +52,13 @@ class Cause(StrEnum):
     COOKIES = (
         "cookies",
         "Cookies that never changed the body keep responses from being stored",
-        "Send Cache-Control with max-age",
+        "Send Cache-Control with max-age, if no cookie at all changes these pages",
         f"The origin no longer sees these cookies on these paths. {_UNSEEN}",
     )
     SHORT_LIFETIME = (
         "short-lifetime",
         "Lifetimes are far shorter than the content lasts",
-        "Send Cache-Control: s-maxage={lifetime}",
+        "Send Cache-Control: s-maxage={lifetime} with what is the same for everyone",
         _FROZEN,
     )
     CLOCK = (

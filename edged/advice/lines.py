@@ -140,9 +140,13 @@ def assignments(values: dict[str, Any]) -> str:
     return "".join(f"{name} = {_toml(value)}\n" for name, value in values.items() if value is not None)
 
 
+def _key(name: str) -> str:
+    return name if re.fullmatch(r"[A-Za-z0-9_-]+", name) else _toml(name)
+
+
 def _toml(value: Any) -> str:
     if isinstance(value, dict):
-        return "{ " + ", ".join(f"{_toml(name)} = {_toml(each)}" for name, each in value.items()) + " }"
+        return "{ " + ", ".join(f"{_key(name)} = {_toml(each)}" for name, each in value.items()) + " }"
     if isinstance(value, list | tuple):
         rows = [""]
         for each in map(_toml, value):

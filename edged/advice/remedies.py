@@ -33,6 +33,12 @@ class Traits(NamedTuple):
     varies_on_cookie: bool
     varies_on_agent: bool
 
+    def keyed_by(self, part: Part) -> bool:
+        """Whether the part can keep such a page from being a hit."""
+        if part.kind == "cookie":
+            return self.varies_on_cookie or self.sets_cookies or not self.shared
+        return part.kind == "query" or self.varies_on_agent
+
 
 @dataclass
 class Remedy:
@@ -95,6 +101,7 @@ def remedies(pages: list[Page], hides_cookies: bool) -> Iterator[Remedy]:
                 harmless & (contested | sessions | own_cookies(page.parts))
             ) - page.values.keys() | page.matter
             traits = _traits(page)
+            doubted |= {part for part in harmless if not traits.keyed_by(part)}
             groups[traits, frozenset(doubted), bool(page.changes), _lifetime_for(page, traits)].append(page)
 
     for (traits, doubts, changed, lifetime), members in groups.items():

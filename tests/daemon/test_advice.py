@@ -8,7 +8,7 @@ from random import Random
 import pytest
 
 from edged.http.dates import format_date
-from tests.support import Origin, reply
+from tests.support import Origin, reply, wait_until
 from tests.support.daemon import run
 
 PAGES = 6
@@ -124,6 +124,30 @@ def test_a_well_behaved_site_gets_no_advice_until_it_sends_text_uncompressed(sta
     (found,) = advice(node)["advice"]
     assert found["cause"] == "uncompressed" and 0.5 < found["share"]["bytes"] < 0.95
     assert node.reload(found["lines"])
+
+
+@pytest.mark.slow
+def test_a_short_lifetime_is_seen_through_revalidations(start, origin, path):
+    node = start()
+
+    def answer(request):
+        return reply(
+            headers={"ETag": '"1"'}, status=304 if request["if-none-match"] else 200, cache="max-age=1"
+        )
+
+    def pass_over_all():
+        for number in range(4):
+            node.get(f"{path}/{number}")
+        return origin.count(f"{path}/3")
+
+    for number in range(4):
+        origin.on(f"{path}/{number}", answer)
+    wait_until(lambda: pass_over_all() >= 6, "five revalidations")
+    (found,) = advice(node)["advice"]
+    assert found["cause"] == "short-lifetime" and found["gain"]["requests"] == pytest.approx(5 / 6, rel=0.1)
+    assert node.reload(found["lines"])
+    pass_over_all()
+    assert int(node.get(f"{path}/0").cache_status["ttl"]) > 50
 
 
 @pytest.mark.slow

@@ -11,7 +11,9 @@ pytestmark = pytest.mark.slow
 @pytest.fixture(scope="module")
 def nodes(tmp_path_factory, origin):
     with Fleet(tmp_path_factory.mktemp("purges"), origin.url) as fleet:
-        yield fleet.start("", "mesh_datagram_loss = 0.3", "mesh_datagram_loss = 0.3")
+        yield fleet.start(
+            'purge_from = ["127.0.0.1"]', "mesh_datagram_loss = 0.3", "mesh_datagram_loss = 0.3"
+        )
 
 
 def fill(nodes, origin, path, headers=None):
@@ -24,7 +26,7 @@ def fill(nodes, origin, path, headers=None):
     assert all(holds(node, path) for node in nodes)
 
 
-@pytest.mark.parametrize("kind", ["url", "prefix", "tag", "post"])
+@pytest.mark.parametrize("kind", ["url", "prefix", "tag", "post", "ban"])
 def test_a_purge_reaches_every_node_and_spares_the_rest(nodes, origin, path, kind):
     a, *others = nodes
     doomed, spared = [f"{path}/doomed/{number}" for number in range(4)], f"{path}/spared"
@@ -34,10 +36,13 @@ def test_a_purge_reaches_every_node_and_spares_the_rest(nodes, origin, path, kin
     for target in doomed:
         if kind == "post":
             a.get(target, method="POST", body=b"edit")
+        elif kind == "ban":
+            with a.connect() as impatient:
+                impatient.ask("/", {"Cache-Tags": f"other {target}"}, "BAN")
         else:
             a.purge(**{kind: target})
     for target in doomed:
-        wait_until_held(target, *others, held=False)
+        wait_until_held(target, *nodes, held=False)
         assert [node.get(target).body for node in nodes] == [b"new"] * 3
     assert [node.get(spared, ONLY_CACHED).body for node in nodes] == [b"old"] * 3
     assert all(node.metric("edged_mesh_datagrams_dropped_total", reason="simulated") for node in others)
