@@ -27,8 +27,8 @@ def main() -> None:
         print(f"{count:,} objects")
         for digits in (6, 4):
             started = time.thread_time()
-            found = len(list(order.covered(b"/item/" + b"0" * digits, True)))
-            print(f"  finding {found:,} on any host: {(time.thread_time() - started) * 1e6:,.0f} µs")
+            found = len(list(order.covered(b"//example.com/item/" + b"0" * digits, True)))
+            print(f"  finding {found:,}: {(time.thread_time() - started) * 1e6:,.0f} µs")
         started = time.thread_time()
         for key, url in objects:
             order.remove(key, url)

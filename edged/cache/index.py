@@ -191,11 +191,14 @@ class Index:
     def sites(self) -> Iterator[bytes]:
         return (site for pairs in self._sites.values() for _, site in pairs)
 
+    def sites_with_port(self, host: bytes) -> list[bytes]:
+        return [*self._urls.sites(b"http://%b:" % host), *self._urls.sites(b"https://%b:" % host)]
+
     def tagged(self, tag: bytes) -> Iterator[int]:
         return self._tagged.keys(tag)
 
     def covered(self, purge: Purge) -> Iterator[int]:
-        """The keys that a purge of a URL, prefix or tag covers. The index may change between steps."""
+        """The keys that a purge of a URL, prefix or tag covers, and perhaps some that are not stored."""
         if purge.kind == "tag":
             return self.tagged(purge.value)
         return self._urls.covered(purge.normal_value, purge.kind == "prefix")

@@ -2,7 +2,7 @@
 
 from random import Random
 
-from edged.cache.purge.url_order import UrlOrder
+from edged.cache.purge.url_order import NO_KEY, UrlOrder
 from edged.http.purges import Purge
 
 SITES = [b"http://a", b"https://a", b"http://a:81", b"http://ab", b"http://b"]
@@ -23,10 +23,14 @@ def test_a_purge_finds_exactly_what_it_matches():
             key = step << chance.choice([0, 16, 32])
             held[key] = chance.choice(SITES) + path(5) if step % 7 else b"http://a/many-slices"
             order.add(key, held[key])
+        if step == 4000:
+            assert list(order.sites(b"http://a:")) == [b"http://a:81"]
         if step % 60 == 0:
             host = chance.choice([b"//", b"//a", b"//a:81"])
             purge = Purge(chance.choice(["url", "prefix"]), host + path(3))
-            found = list(order.covered(purge.normal_value, purge.kind == "prefix"))
+            found = [
+                key for key in order.covered(purge.normal_value, purge.kind == "prefix") if key != NO_KEY
+            ]
             value = purge.value if host != b"//" or purge.value.startswith(b"////") else purge.value[2:]
             assert sorted(found) == sorted(
                 k for k, url in held.items() if Purge(purge.kind, value).matches(url, ())
@@ -39,7 +43,7 @@ def test_keys_may_leave_and_come_between_steps():
     for key in range(3000):
         order.add(key, b"http://a/%d/%d" % (key % 3, key))
     found = []
-    for key in order.covered(b"/1/", True):
+    for key in order.covered(b"//a/1/", True):
         found.append(key)
         order.remove(key, b"http://a/1/%d" % key)
         order.add(key + 3000, b"http://a/0/%d" % key)

@@ -50,10 +50,8 @@ class Purger:
         engine, first = self._engine, purges[0]
         if first.kind != "tag":
             host, _, path = first.value[2:].partition(b"/")
-            sites = {
-                site for site in (*engine.index.sites(), *engine.recent_sites) if urls.host(site) == host
-            }
-            others = {urls.authority(site) for site in sites} - {host}
+            sites = (*engine.index.sites_with_port(host), *engine.recent_sites)
+            others = {urls.authority(site) for site in sites if urls.host(site) == host} - {host}
             purges = purges + [Purge(first.kind, b"//%b/%b" % (each, path)) for each in others]
         if flushes_magento and not await self._covers_a_shop(purges):
             purges = [*purges, Purge("tag", MAGENTO_TAG)]

@@ -16,6 +16,8 @@ from edged.http.purges import normal
 
 PERCENT: Final = 0x25
 """To search bytes for a number is several times faster than for other bytes."""
+NO_KEY: Final = -1
+"""Yielded after each site of a search through all of them, so that the caller can pause."""
 _LEAF: Final = 128
 _KEY = struct.Struct("q")
 _pack, _unpack = _KEY.pack, _KEY.unpack_from
@@ -72,9 +74,11 @@ class UrlOrder:
     def covered(self, value: bytes, as_prefix: bool) -> Iterator[int]:
         """By a purge's `normal_value`. Keys may come and go between steps; none that stays is missed."""
         host, slash, path = value.removeprefix(b"//").partition(b"/")
-        for site in (b"http://" + host, b"https://" + host) if host else self._sites():
+        for site in (b"http://" + host, b"https://" + host) if host else self.sites(b""):
             low = site + slash + path
             yield from self._between(low, _after(low) if as_prefix else low + b"\0")
+            if not host:
+                yield NO_KEY
 
     def _between(self, low: bytes, high: bytes) -> Iterator[int]:
         while low < high:
@@ -88,15 +92,17 @@ class UrlOrder:
             low = self._starts[place] if place < len(self._starts) else high
             yield from found
 
-    def _sites(self) -> Iterator[bytes]:
-        """Each `scheme://host`, skipping from one to the next."""
-        low = b""
+    def sites(self, start: bytes) -> Iterator[bytes]:
+        """Each `scheme://host` that starts so, skipping from one to the next."""
+        low = start
         while True:
             place: Int = bisect_right(self._starts, low)
             leaf: _Leaf = self._leaves[place - 1]
             later = [url for url in leaf.urls if url >= low]
             if later:
                 first = min(later)
+                if not first.startswith(start):
+                    return
                 end = first.find(b"/", first.find(b"//") + 2)
                 low = first + b"\0" if end < 0 else _after(first[: end + 1])
                 yield first if end < 0 else first[:end]
