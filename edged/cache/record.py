@@ -14,6 +14,8 @@ from edged.http.freshness import Freshness
 from edged.http.vary import Variant
 
 FORMAT: Final = 1
+CODED_FORMAT: Final = 2
+"""Of a record with `codings`, whose body a reader of the first format would misread."""
 WHOLE: Final = -1
 CHUNK_SIZE: Final = 256 * 1024
 
@@ -54,6 +56,12 @@ class Record(msgspec.Struct, array_like=True, gc=False):
     offset: int = 0
     total: int = 0
     validator: bytes | None = None
+    codings: tuple[tuple[bytes, int], ...] = ()
+    """If the body is several codings in a row, their names and lengths. The first is the origin's."""
+
+    @property
+    def format(self) -> int:
+        return CODED_FORMAT if self.codings else FORMAT
 
     @property
     def expires(self) -> float:
@@ -121,7 +129,13 @@ def unpack(packed: bytes) -> Record:
 
 def encode(record: Record, inline_body: bytes) -> bytes:
     packed: bytes = pack(record)
-    return b"".join((_pack_preamble(FORMAT, checksum(packed), len(packed)), packed, inline_body))
+    return b"".join(
+        (
+            _pack_preamble(CODED_FORMAT if record.codings else FORMAT, checksum(packed), len(packed)),
+            packed,
+            inline_body,
+        )
+    )
 
 
 def record_length(value: bytes) -> int:
@@ -136,9 +150,12 @@ def decode_record(value: bytes) -> tuple[Record, int]:
     version, expected, length = _unpack_preamble(value)
     end: Int = _PREAMBLE_SIZE + length
     packed: bytes = value[_PREAMBLE_SIZE:end]
-    if version != FORMAT or checksum(packed) != expected:
+    if checksum(packed) != expected:
         raise Corrupt("the record fails its checksum")
-    return unpack(packed), end
+    record = unpack(packed)
+    if version != (CODED_FORMAT if record.codings else FORMAT):
+        raise Corrupt("the record is in an unknown format")
+    return record, end
 
 
 def decode(value: bytes) -> tuple[Record, bytes]:

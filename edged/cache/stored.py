@@ -80,6 +80,11 @@ class StoredResponse:
         self.hit_lines = b""
         self.hit_lines_until = 0.0
         """Age is among them, so they hold for a second at most."""
+        self.views: list[StoredResponse] | None = None
+        """One for each of its record's `codings`."""
+        self.coding = b""
+        self.offset: Int = 0
+        """A view's coding, and where that starts in `body`."""
 
         # The hot tier's own.
         self.hits: Int = 0
@@ -95,6 +100,8 @@ class StoredResponse:
 
     def read(self, start: int, stop: int | None) -> AsyncGenerator[Piece, None]:
         body = self.body
+        if self.coding:
+            start, stop = self.offset + start, self.offset + (self.length if stop is None else stop)
         return _pieces(memoryview(body), start, stop) if isinstance(body, bytes) else body.read(start, stop)
 
     async def whole(self) -> bytes:

@@ -50,6 +50,7 @@ def settings_flags(command: F) -> F:
             default=None,
             help="Send the origin the client's Host, as applications with forms need.",
         ),
+        click.option("--compress", is_flag=True, default=None, help="Send text in zstd, br or gzip."),
         *(click.option(name, metavar=metavar, help=text) for name, metavar, text in _FLAGS),
         click.option(
             "--option", "options", metavar="KEY=VALUE", multiple=True, help="An option of the policy."

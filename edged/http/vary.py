@@ -28,7 +28,7 @@ class Variant(msgspec.Struct, frozen=True, array_like=True, gc=False):
     language: bytes | None = None
 
 
-def _weights(value: bytes) -> dict[bytes, float] | None:
+def weights_of(value: bytes) -> dict[bytes, float] | None:
     """A weighted list (RFC 9110 §12.4.2), or None if it is malformed."""
     weights = {}
     for member in split_list(value.lower()):
@@ -44,7 +44,7 @@ def _normal(name: bytes, value: bytes | None) -> bytes | None:
         return None
     if name in _CREDENTIALS or len(value) > _LONGEST_VALUE:
         return _DIGEST + hashlib.sha256(value).digest()
-    if name in (ACCEPT_ENCODING, _ACCEPT_LANGUAGE) and (weights := _weights(value)) is not None:
+    if name in (ACCEPT_ENCODING, _ACCEPT_LANGUAGE) and (weights := weights_of(value)) is not None:
         ranked = sorted(weights.items(), key=lambda pair: (-pair[1], pair[0]))
         return b",".join(token if weight == 1 else b"%b;q=%g" % (token, weight) for token, weight in ranked)
     return b",".join(split_list(value))
@@ -53,7 +53,7 @@ def _normal(name: bytes, value: bytes | None) -> bytes | None:
 @functools.lru_cache(maxsize=256)
 def _family(accept_encoding: bytes | None) -> bytes | None:
     """Which common codings a client takes, as a variant's value. Browsers differ only in the rest."""
-    weights = _weights(accept_encoding or b"")
+    weights = weights_of(accept_encoding or b"")
     if weights is None or b"*" in weights or weights.get(b"identity") == 0:
         return None
     return _FAMILY + b",".join([coding for coding in _COMMON_CODINGS if weights.get(coding)])
@@ -71,8 +71,13 @@ def select(
     return Variant(names, tuple(values))
 
 
-def variant_of(request: Headers, response: Headers, share_codings: bool) -> Variant | None:
+def variant_of(
+    request: Headers, response: Headers, share_codings: bool, recoded: bool = False
+) -> Variant | None:
+    """If the response is `recoded` for each client, one copy serves every Accept-Encoding."""
     listed: list[bytes] = response.tokens(b"vary")
+    if recoded:
+        listed = [name for name in listed if name != ACCEPT_ENCODING]
     if not listed:
         return None
     names = tuple(sorted(set(listed)))
@@ -122,7 +127,7 @@ def _is_family(value: bytes | None) -> bool:
 
 
 def _first_choices(value: bytes | None) -> list[bytes]:
-    weights = _weights(value or b"") or {}
+    weights = weights_of(value or b"") or {}
     best = max(weights.values(), default=0)
     return [token for token, weight in weights.items() if weight == best > 0]
 

@@ -14,7 +14,7 @@ from edged.cache.engine import Engine, charge
 from edged.cache.index import IndexEntry
 from edged.cache.purge.purger import Purger
 from edged.cache.recent import Recent
-from edged.cache.record import FORMAT, WHOLE, Record, resource_key, variant_key
+from edged.cache.record import WHOLE, Record, resource_key, variant_key
 from edged.cache.stored import BodyError, StoredResponse
 from edged.cache.watcher import CacheWatcher
 from edged.fibers import in_task
@@ -47,7 +47,7 @@ class SharedRecord(msgspec.Struct, array_like=True):
 def announcement_of(record: Record) -> Announcement:
     now = clock.now()
     relative = _shifted(record, -now)
-    packed = msgspec.msgpack.encode(SharedRecord(FORMAT, clock.wall(), relative))
+    packed = msgspec.msgpack.encode(SharedRecord(record.format, clock.wall(), relative))
     return Announcement(record.key, record.url, record.tags, record.size, packed)
 
 
@@ -239,7 +239,7 @@ class MeshBridge(CacheWatcher):
         delay = max(announcement.delay, clock.wall() - shared.sent)
         record = _shifted(shared.record, clock.now() - delay)
         route = self._engine.router.of_url(record.url)
-        if shared.format != FORMAT or route is None or route.settings.bypass:
+        if shared.format != record.format or route is None or route.settings.bypass:
             return None
         if route.origin != record.origin:
             if not self._warned_of_origin:

@@ -10,7 +10,7 @@ from edged import clock
 from edged.cache.index import StoredSlice
 from edged.cache.record import Record
 from edged.compiled import Int
-from edged.http import cacheability, cookies, freshness, ranges, validators, vary
+from edged.http import cacheability, codings, cookies, freshness, ranges, validators, vary
 from edged.http.cacheability import SET_COOKIE
 from edged.http.credentials import identifies_a_user
 from edged.http.edits import lines_without
@@ -80,6 +80,12 @@ def assess(asked: CacheRequest, head: ResponseHead, sent_at: float) -> Record | 
         grace = max(grace, _KEEP_REVALIDATABLE)
     if not terms.never_stale:
         grace = max(grace, settings.stale_if_unreachable)
+    # A slice of gzip cannot be decoded by itself.
+    recoded: bool = (
+        asked.route.compress
+        and codings.may_recode(head.status, headers)
+        and (asked.part is None or codings.coding_of(headers) == codings.IDENTITY)
+    )
     left_out: Int = _NOT_STORED | _SET_COOKIE if settings.set_cookie == "strip" else _NOT_STORED
     return Record(
         asked.url,
@@ -90,7 +96,7 @@ def assess(asked: CacheRequest, head: ResponseHead, sent_at: float) -> Record | 
         born,
         sent_at,
         min(max(expires, now) + grace, now + _KEEP_AT_MOST),
-        vary.variant_of(request, headers, settings.normalize_accept_encoding),
+        vary.variant_of(request, headers, settings.normalize_accept_encoding, recoded),
         tags,
     )
 
@@ -138,6 +144,7 @@ def renewed(asked: CacheRequest, old: Record, head: ResponseHead, sent_at: float
     record = assess(asked, head, sent_at)
     if isinstance(record, Record):
         record.size, record.digest, record.chunks = old.size, old.digest, old.chunks
+        record.codings = old.codings
         record.part, record.offset, record.total, record.validator = (
             old.part,
             old.offset,

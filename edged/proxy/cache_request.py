@@ -7,10 +7,10 @@ from typing import Final
 from edged.cache.index import StoredSlice
 from edged.cache.record import WHOLE, resource_key
 from edged.compiled import Int
-from edged.http import request_rules, urls, vary
+from edged.http import codings, request_rules, urls, vary
 from edged.http.cache_control import Directives
 from edged.http.globs import Globs
-from edged.http.headers import Headers, Line
+from edged.http.headers import Headers, Line, mask
 from edged.http.messages import Request, ResponseHead
 from edged.http.outcomes import Reason
 from edged.http.plugin import PluginAnswer
@@ -21,6 +21,8 @@ from edged.net.upstream import Upstream, Upstreams
 from edged.proxy import filters
 
 SLICE_SIZE: Final = 1024 * 1024
+_RANGE: Int = mask([b"range"])
+_ACCEPT_ENCODING: Int = mask([b"accept-encoding"])
 
 
 class WantedSlice:
@@ -71,6 +73,7 @@ class CacheRequest:
         self.part: WantedSlice | None = None
         self.left_out: Int = 0
         """A `mask` of the client's headers that this request does without."""
+        self._cacheable: bool = url is not None
         self._node = node
         self._whole: int | None = None
 
@@ -105,6 +108,12 @@ class CacheRequest:
         secure: bool = request.site.startswith(b"https")
         authority: bytes = request.site[8:] if secure else request.site[7:]
         route: Route = self.route
+        if route.compress and self._cacheable:
+            # Only what edged can decode, and this client too if the response proves to be its own.
+            whole: bool = self.part is None and not self.has(_RANGE)
+            gzip: bool = whole and codings.takes_gzip(request.forwarded())
+            added += b"Accept-Encoding: gzip\r\n" if gzip else b"Accept-Encoding: identity\r\n"
+            left_out |= _ACCEPT_ENCODING
         before: bytes | None = request.forwarded_for()
         parts: list[bytes] = [
             b"Host: " + authority + b"\r\n" if route.preserve_host else b"",

@@ -64,6 +64,10 @@ class Fetch:
         self.own_lines = b""
         self.response: StoredResponse | None = None
         self.private: OriginResponse | StoredResponse | None = None
+        self.compresses = False
+        """Once its body is whole, `response` is replaced by one in every coding."""
+        self.gathers = False
+        """That is soon, and is worth waiting for."""
         self.stored = False
         self.reason: Reason | None = None
         self.error: OriginError | None = None

@@ -19,7 +19,7 @@ from edged.http import freshness, validators
 from edged.http.headers import Headers
 from edged.http.outcomes import Outcome, Reason
 from edged.net.origin import OriginError, OriginRequest, OriginResponse, UploadError
-from edged.proxy import admission
+from edged.proxy import admission, compression
 from edged.proxy.cache_request import SLICE_SIZE, CacheRequest
 from edged.proxy.fetch import Fetch
 from edged.proxy.sampling import Sampler
@@ -35,6 +35,8 @@ _INCONCLUSIVE = frozenset(
     | {Reason.IGNORED_QUERY, Reason.PLUGIN_ERROR}
 )
 _LARGEST_FOR_HEAD: Final = 8 * 1024 * 1024
+_LARGEST_GATHERED: Final = 1024 * 1024
+"""An origin that states a length has the body ready, so this much takes little time."""
 
 
 class Peers(Protocol):
@@ -163,14 +165,19 @@ class Fetcher:
             response.body.done and (length < 0 or length == len(data)) and len(data) <= self.space.largest
         )
         fetch.own_lines = admission.first_client_only(fetch.asked, response.head.headers())
+        stored: StoredResponse = StoredResponse(record, data, len(data) if whole else length)
+        if fetch.asked.route.compress and compression.is_wanted(
+            fetch.asked.request, fetch.asked.route, stored
+        ):
+            fetch.compresses, fetch.gathers, whole = True, 0 <= stored.length <= _LARGEST_GATHERED, False
         if whole:
             response.close()
             record.size, record.digest = len(data), checksum(data)
-            fetch.share(StoredResponse(record, data, len(data)))
         else:
             spool: Spool = Spool(self.space)
             _append(spool, data, length)
-            fetch.share(StoredResponse(record, spool, length))
+            stored.body = spool
+        fetch.share(stored)
         if fetch.asked.part is not None or not fetch.shared:
             self._unlist(fetch)
             fetch.resource = record.resource
@@ -237,7 +244,12 @@ class Fetcher:
             else:
                 response.length = response.record.size = spool.size
                 response.record.digest = spool.digest()
-                if spool.size <= self.space.largest_in_memory:
+                if fetch.compresses:
+                    response = fetch.response = await compression.in_every_coding(
+                        response, self.space.largest
+                    )
+                    self.stats.events["compressions"] += bool(response.record.codings)
+                if response.length <= self.space.largest_in_memory:
                     response.body = await response.whole()
                 await self._commit(fetch, response)
             # Only now are readers woken, so that none sees the last byte before the response is stored.

@@ -23,7 +23,7 @@ from edged.http.outcomes import Forward, Outcome, Reason
 from edged.net.origin import OriginError, OriginResponse
 from edged.proxy import filters
 from edged.proxy.cache_request import CacheRequest
-from edged.proxy.fetch import SHARING, WAITING, Fetch
+from edged.proxy.fetch import ENDED, SHARING, WAITING, Fetch
 from edged.proxy.fetcher import Fetcher
 from edged.proxy.respond import Result, age_line, hit_lines, is_fresh
 from edged.proxy.siblings import Siblings
@@ -248,6 +248,8 @@ class Lookup:
         waited: bool = fetch.state == WAITING
         fetch.for_head &= self._exchange.request.method == b"HEAD"
         await fetch.reached(SHARING)
+        if fetch.gathers:
+            await fetch.reached(ENDED)
         if fetch.error is not None:
             return self._after_failure(fetch.error), False
         response = fetch.response
@@ -294,6 +296,8 @@ class Lookup:
             self._exchange.shielded = False
         if fetch.error is not None:
             return self._after_failure(fetch.error)
+        if fetch.gathers:
+            await fetch.reached(ENDED)
         return self._as_leader(fetch)
 
     def _as_leader(self, fetch: Fetch) -> Result:

@@ -7,6 +7,9 @@
 
 from __future__ import annotations
 
+from collections.abc import Coroutine
+from typing import Any
+
 from edged import clock
 from edged.cache.hot import HotTier
 from edged.cache.redis.reader import Chunks
@@ -23,7 +26,7 @@ from edged.http.purge_protocols import PURGE_METHODS
 from edged.http.routes import Route, Router
 from edged.net.origin import OriginError, OriginResponse, UploadError
 from edged.net.upstream import Upstreams
-from edged.proxy import slices
+from edged.proxy import compression, slices
 from edged.proxy.cache_request import CacheRequest, NodeLines
 from edged.proxy.lookup import Lookup, NotCached, Sources
 from edged.proxy.passing import Passing, tunnel
@@ -98,9 +101,9 @@ class Proxy(Handler):
             return self._serve(exchange, self._routed(request, route, url), None)
         self._hot.touch(response)
         exchange.outcome = _HIT
-        work = send_stored(exchange, response, hit_lines(response, now))
+        work = _send_stored(exchange, route, response, hit_lines(response, now))
         self._count_hit(exchange, response, now)
-        return work
+        return None if work is None else _finish(exchange, work)
 
     def _ends_here(self, exchange: Exchange, route: Route) -> bool:
         request: Request = exchange.request
@@ -150,15 +153,23 @@ class Proxy(Handler):
                 return tunnel(exchange, passed, result.added, self._tunnel_timeout)
             if not passed.body.done and cacheability.is_stream(passed.head.headers()):
                 exchange.endless, passed.body.timeout = True, self._tunnel_timeout
+            if asked.route.compress and result.outcome is not None:
+                return compression.pass_on(exchange, asked.route, passed, result.added)
             return relay(exchange, passed, result.added)
         found: StoredResponse = result.response
         response: StoredResponse = found
-        if isinstance(found.body, Chunks):
+        if isinstance(found.body, Chunks) and not found.record.codings:
             response = StoredResponse(found.record, Resuming(found, asked), found.length)
-        work = send_stored(exchange, response, result.added)
+        work = _send_stored(exchange, asked.route, response, result.added)
         if result.is_hit:
             self._count_hit(exchange, found, clock.now())
         return work
+
+
+def _send_stored(exchange: Exchange, route: Route, response: StoredResponse, added: bytes) -> Work:
+    if route.compress:
+        return compression.send(exchange, route, response, added)
+    return send_stored(exchange, response, added)
 
 
 def _loses_parameters(response: StoredResponse | OriginResponse, request: Request, route: Route) -> bool:
@@ -166,6 +177,13 @@ def _loses_parameters(response: StoredResponse | OriginResponse, request: Reques
     if not isinstance(response, StoredResponse) or not 300 <= response.head.status < 400:
         return False
     return len(route.rewrite(request.target)) != len(route.fetched(request.target))
+
+
+async def _finish(exchange: Exchange, work: Coroutine[Any, Any, None]) -> None:
+    try:
+        await work
+    except BodyError as error:
+        _report(exchange, error)
 
 
 def _report(exchange: Exchange, error: Exception) -> None:

@@ -82,6 +82,15 @@ def hit_lines(response: StoredResponse, now: float) -> bytes:
 
 
 def send_stored(exchange: Exchange, response: StoredResponse, added: bytes) -> Work:
+    return _send(exchange, response, added, exchange.request.headers.present & _RANGE != 0)
+
+
+def send_whole(exchange: Exchange, response: StoredResponse, added: bytes) -> Work:
+    """Whatever Range says."""
+    return _send(exchange, response, added, False)
+
+
+def _send(exchange: Exchange, response: StoredResponse, added: bytes, ranged: bool) -> Work:
     request: Headers = exchange.request.headers
     head: ResponseHead = response.head
     total: Int = response.length
@@ -90,7 +99,7 @@ def send_stored(exchange: Exchange, response: StoredResponse, added: bytes) -> W
             response.head_of_304 = usual_head(304, response.headers().without(validators.NOT_IN_304))
         exchange.respond(response.head_of_304, added, b"")
         return None
-    spans: list[range] | None = wanted_spans(exchange, response) if request.present & _RANGE else None
+    spans: list[range] | None = wanted_spans(exchange, response) if ranged else None
     if spans is None:
         if exchange.request.method == b"HEAD":
             head = head.without(_DIGEST)
@@ -176,10 +185,11 @@ def _send_body(exchange: Exchange, response: StoredResponse, start: Int, stop: I
     elif not (response.in_memory() and exchange.takes_at_once(stop - start)):
         return _stream(exchange, response, start, stop)
     elif isinstance(body, MemoryFile):
-        if (work := exchange.send_file(body, start, stop)) is not None:
+        if (work := exchange.send_file(body, response.offset + start, response.offset + stop)) is not None:
             return work
     elif isinstance(body, bytes):
         data: bytes = body
+        start, stop = response.offset + start, response.offset + stop
         exchange.write(
             data[start:stop]
             if stop - start < _COPIED_BELOW or stop - start == len(data)

@@ -23,9 +23,14 @@ def publish(home):
         os.utime(home / "public" / name, (1_600_000_000, 1_600_000_000))
 
 
-def gunicorn(home):
-    port = free_port()
-    command = ["gunicorn", "--bind", f"127.0.0.1:{port}", "django_site:wsgi"]
+def gunicorn(home, unix_socket=None):
+    port = unix_socket or free_port()
+    command = [
+        "gunicorn",
+        "--bind",
+        f"unix:{port}" if unix_socket else f"127.0.0.1:{port}",
+        "django_site:wsgi",
+    ]
     # Its control socket goes in one of these directories.
     own = {"HOME": str(home), "XDG_RUNTIME_DIR": str(home)}
     return Server(port, command, home / "gunicorn.log", _PYTHON_SITES | own)

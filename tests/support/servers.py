@@ -63,10 +63,11 @@ def alive(pid):
 
 
 class Server:
-    """A program that listens on `port` of the loopback address. It and its children end with the block."""
+    """A program that listens on a loopback port or a Unix socket. It ends with the block, children too."""
 
     def __init__(self, port, command, log, env=None):
-        self.port, self.url, self._log = port, f"http://127.0.0.1:{port}", log
+        self.port, self._log = port, log
+        self.url = f"http://127.0.0.1:{port}" if isinstance(port, int) else f"unix:{port}"
         with log.open("ab") as output:
             self.process = subprocess.Popen(
                 [find_program(command[0]), *map(str, command[1:])],
@@ -96,8 +97,9 @@ class Server:
 
     def _listens(self):
         assert self.process.poll() is None, f"it ended at start:\n{self._log.read_text()}"
-        with socket.socket() as probe:
-            return probe.connect_ex(("127.0.0.1", self.port)) == 0
+        tcp = isinstance(self.port, int)
+        with socket.socket(socket.AF_INET if tcp else socket.AF_UNIX) as probe:
+            return probe.connect_ex(("127.0.0.1", self.port) if tcp else str(self.port)) == 0
 
 
 class RedisServer:

@@ -61,6 +61,11 @@ def app(request, name):
     match name:
         case "page":
             return HttpResponse("x" * 12345, headers={"Cache-Control": "max-age=600", "ETag": '"one"'})
+        case "front":
+            with open("front.log", "a") as fetches:
+                print(request.get_full_path(), file=fetches)
+            greeting = f"Hello, {request.user.username or 'stranger'}. " * 50
+            return HttpResponse(greeting, headers={"Cache-Control": "max-age=600"})
         case "whoami":
             return HttpResponse(f"cookie: {request.headers.get('Cookie', '')}", headers=private)
         case "login":
