@@ -85,17 +85,15 @@ class Signal:
     def __init__(self) -> None:
         self._waiters: list[Any] | None = None
 
-    def __await__(self) -> Generator[Any, None, None]:
+    def __await__(self) -> Any:
         fiber: Fiber | None = _scheduler.current
         waiter: Any = fiber if fiber is not None else asyncio.get_running_loop().create_future()
         if self._waiters is None:
             self._waiters = [waiter]
         else:
             self._waiters.append(waiter)
-        if fiber is not None:
-            yield self
-        else:
-            yield from waiter
+        # A tuple's iterator yields once, as a generator would, at a fraction of its cost.
+        return iter((self,)) if fiber is not None else waiter.__await__()
 
     def notify(self) -> None:
         """The waiters run after the caller's own work."""
@@ -166,6 +164,7 @@ def in_batch() -> bool:
 
 def after_this_batch(step: Callable[[], None]) -> None:
     _scheduler.last.append(step)
+    _scheduler.run_soon()
 
 
 async def in_task(work: Coroutine[Any, Any, T]) -> T:

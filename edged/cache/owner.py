@@ -29,7 +29,11 @@ class Owner:
 
     def may_have(self, resource: int) -> bool:
         """If not, there is no need to `find` it."""
-        return True
+        raise NotImplementedError
+
+    def find_now(self, resource: int) -> list[IndexEntry] | None:
+        """As `find`, or None if that would have to wait."""
+        return None
 
     async def find(self, resource: int) -> list[IndexEntry]:
         """The resource's stored variants, newest first."""
@@ -82,6 +86,12 @@ class LocalOwner(Owner):
         Owner.__init__(self, engine.tables, purger.watches)
         self._engine = engine
         self._purger = purger
+
+    def may_have(self, resource: int) -> bool:
+        return self._engine.objects.get(resource) is not None or bool(self._engine.index.variants(resource))
+
+    def find_now(self, resource: int) -> list[IndexEntry] | None:
+        return self._engine.find(resource)
 
     async def find(self, resource: int) -> list[IndexEntry]:
         return self._engine.find(resource)

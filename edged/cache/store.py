@@ -75,7 +75,7 @@ class Store:
         batch: ReadBatch = self.reader.ask(entry.key)
         place: Int = len(batch.names) - 1
         await batch.answered
-        response = self._decode(entry, batch.value(place))
+        response = self._decode(entry, self.reader.value(batch, place))
         if response is not None and entry.chunks and not await in_task(self._open_chunks(entry, response)):
             return None
         if response is None or entry.removed:

@@ -140,7 +140,7 @@ class ResponseHead:
     def length_line(self, length: Int) -> bytes:
         """Kept, since a stored response is sent many times with one length."""
         if length != self._length:
-            self._length, self._length_line = length, f"Content-Length: {length}\r\n".encode()
+            self._length, self._length_line = length, b"Content-Length: %d\r\n" % length
         return self._length_line
 
 

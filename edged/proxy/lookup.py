@@ -87,7 +87,12 @@ class Lookup:
         while result is None:
             version: Int = tables.version(self._resource)
             self._stale, self._elsewhere = None, 0
-            if self._owner.may_have(self._resource) and (result := await self._from_cache()) is not None:
+            response: StoredResponse | None = (
+                await self._load() if self._owner.may_have(self._resource) else None
+            )
+            if response is not None and (
+                result := self._as_hit(response) or await self._from_cache(response)
+            ):
                 break
             if not self._elsewhere:
                 if directives.only_if_cached:
@@ -113,17 +118,22 @@ class Lookup:
                 waits += 1
         return result
 
-    async def _from_cache(self) -> Result | None:
-        response: StoredResponse | None = await self._load()
-        if response is None:
+    def _as_hit(self, response: StoredResponse) -> Result | None:
+        now: float = clock.now()
+        if (
+            self._asked.part is not None
+            or self._counted
+            or not is_fresh(response, self._asked.directives, now)
+        ):
             return None
+        result: Result = Result(response, _HIT, hit_lines(response, now))
+        result.is_hit = True
+        return result
+
+    async def _from_cache(self, response: StoredResponse) -> Result | None:
         asked, entry, record = self._asked, response.entry, response.record
         assert entry is not None
         now: float = clock.now()
-        if asked.part is None and not self._counted and is_fresh(response, asked.directives, now):
-            result: Result = Result(response, _HIT, hit_lines(response, now))
-            result.is_hit = True
-            return result
         item = entry.item
         current: bool = now < item.fresh_until
         verdict = freshness.reuse(
@@ -149,7 +159,8 @@ class Lookup:
         store: Store = self._sources.store
         # The second try is for an entry that was replaced while Redis was being read.
         for _ in range(2):
-            entry = self._select(await self._owner.find(self._resource))
+            found: list[IndexEntry] | None = self._owner.find_now(self._resource)
+            entry = self._select(await self._owner.find(self._resource) if found is None else found)
             if entry is None:
                 return None
             response: StoredResponse | None = await store.load(entry)

@@ -31,6 +31,7 @@ _RANGE: Int = mask([b"range"])
 _IF_RANGE: Int = mask([b"if-range"])
 _DIGEST: Int = mask([b"content-digest"])
 _TYPE: Int = mask([b"content-type"])
+_HIT_LINES: bytes = b"Age: %d\r\n" + filters.to_client("hit; ttl=%d")
 _NO_DIRECTIVES: Directives = cache_control.NONE
 
 
@@ -76,7 +77,7 @@ def hit_lines(response: StoredResponse, now: float) -> bytes:
         born: float = record.born
         age: Int = int(max(0.0, now - born))
         ttl: Int = round(record.freshness.lifetime) - age
-        response.hit_lines = f"Age: {age}\r\n".encode() + filters.to_client(f"hit; ttl={ttl}")
+        response.hit_lines = _HIT_LINES % (age, ttl)
         response.hit_lines_until = born + age + 1
     return response.hit_lines
 

@@ -7,12 +7,13 @@ without waiting, until a new connection answers.
 import asyncio
 import contextlib
 import logging
+import time
 from collections.abc import AsyncIterator, Awaitable, Callable, Sequence
 from typing import Any, TypeVar
 
 from redis.asyncio import RedisCluster
 
-from edged.cache.redis.pipeline import Pipeline
+from edged.cache.redis.pipeline import Pipeline, Replies
 from edged.cache.redis.topology import (
     FAILURES,
     MOST_CONNECTIONS,
@@ -111,6 +112,21 @@ class RedisLink:
         values: list[bytes | None] = (await self._read([(b"MGET", *names)]))[0]
         return values
 
+    def get_now(self, names: list[bytes], replies: Replies) -> bool:
+        """As `get_many`, with no task. False if one is needed. Read `replies` with `values_of`."""
+        connection = self._pipeline.records if self._pipeline is not None and self.up else None
+        if connection is None or not connection.is_open():
+            return False
+        connection.send([(b"MGET", *names)], replies)
+        return True
+
+    def values_of(self, replies: Replies) -> list[bytes | None] | None:
+        values: list[bytes | None] | Exception = replies.failure or replies.values[0]
+        if not isinstance(values, Exception):
+            return values
+        self.fail(cause_of(values))
+        return None
+
     async def count(self, names: list[bytes]) -> int:
         return sum(await self._read([("EXISTS", *group) for group in self.groups(names)]))
 
@@ -176,6 +192,8 @@ class RedisLink:
         for deadline in self._calls:
             if not deadline.expired():
                 deadline.reschedule(0)
+        if self._pipeline is not None and self._pipeline.records is not None:
+            self._pipeline.records.abort(Unavailable(cause))
         for notify in self.on_change:
             notify()
 
@@ -191,6 +209,11 @@ class RedisLink:
 
     async def _ping(self, redis: Client) -> None:
         await (redis.ping(target_nodes=RedisCluster.PRIMARIES) if self.clustered else redis.ping())
+        if (pipeline := self._pipeline) is not None:
+            await pipeline.open_records()
+            waiting = pipeline.records.waiting if pipeline.records is not None else None
+            if waiting and time.monotonic() - waiting[0].sent_at > _CALL_SECONDS + self.timeout:
+                raise TimeoutError
 
     async def _beat(self) -> None:
         with contextlib.suppress(Unavailable):

@@ -1,80 +1,126 @@
-"""Sends a batch of commands to one Redis server in one write, and reads the replies in bulk.
+"""Sends batches of commands to one Redis server, each in one write, and reads the replies in bulk.
 
-redis-py opens the connections. Its own pipeline spends several times Redis's time on each command.
+redis-py opens the connections and signs in. Its own pipeline spends several times Redis's time on a command.
 """
 
-import contextlib
+from __future__ import annotations
+
+import asyncio
+from collections import deque
+from time import monotonic
 from typing import Any, Final
 
 import hiredis
+from redis._parsers import BaseParser
 from redis.exceptions import ConnectionError as RedisConnectionError
-from redis.exceptions import ResponseError
+from redis.exceptions import InvalidResponse
 
 from edged.compiled import Int
+from edged.fibers import Signal
 
-_MOST_KEPT: Final = 2
+_MOST_KEPT: Final = 8
 _pack: Any = hiredis.pack_command
 
 
+class Replies:
+    """The answers to one batch. An error that Redis answers with is an exception object among them."""
+
+    def __init__(self) -> None:
+        self.values: list[Any] = []
+        self.wanted: Int = 0
+        self.sent_at = 0.0
+        self.failure: Exception | None = None
+        self.answered = Signal()
+
+
+class PipelineConnection(asyncio.Protocol):
+    """Takes over a connection of redis-py's, whose pool still closes it."""
+
+    def __init__(self, borrowed: Any) -> None:
+        self.borrowed = borrowed
+        self.waiting: deque[Replies] = deque()
+        self._transport: Any = borrowed._writer.transport
+        self._former: Any = self._transport.get_protocol()
+        self._reader: Any = hiredis.Reader(protocolError=InvalidResponse, replyError=BaseParser.parse_error)
+        self._transport.set_protocol(self)
+
+    def is_open(self) -> bool:
+        return not self._transport.is_closing()
+
+    def send(self, commands: list[tuple[object, ...]], replies: Replies) -> None:
+        replies.wanted, replies.sent_at = len(commands), monotonic()
+        self.waiting.append(replies)
+        self._transport.write(b"".join([_pack(command) for command in commands]))
+
+    def abort(self, cause: Exception) -> None:
+        self._transport.abort()
+        while self.waiting:
+            replies: Replies = self.waiting.popleft()
+            replies.failure = cause
+            replies.answered.notify()
+
+    def data_received(self, data: bytes) -> None:
+        try:
+            self._reader.feed(data)
+            following = self._reader.gets
+            while (value := following()) is not False:
+                if not self.waiting:
+                    raise InvalidResponse("Redis answered no command")
+                replies: Replies = self.waiting[0]
+                replies.values.append(value)
+                if len(replies.values) == replies.wanted:
+                    self.waiting.popleft()
+                    replies.answered.notify()
+        except InvalidResponse as error:
+            self.abort(error)
+
+    def connection_lost(self, exc: Exception | None) -> None:
+        self.abort(RedisConnectionError(str(exc or "Connection closed by server.")))
+        self._former.connection_lost(None)
+
+
 class Pipeline:
-    """Keeps a reader's and a writer's connection out of the pool, as taking one costs more than a batch."""
+    """Gives each batch a connection to itself, since one may be large. Small reads share `records`."""
 
     def __init__(self, pool: Any) -> None:
+        self.records: PipelineConnection | None = None
         self._pool = pool
-        self._kept: list[Any] = []
+        self._kept: list[PipelineConnection] = []
 
-    async def execute(self, commands: list[tuple[object, ...]]) -> list[object]:
-        """One reply for each command, as Redis sent it. An error comes as an exception object."""
-        packed = b"".join([_pack(command) for command in commands])
-        connection = await self._connection()
+    async def execute(self, commands: list[tuple[object, ...]]) -> list[Any]:
+        """One reply for each command."""
+        connection: PipelineConnection = await self._connection()
+        replies: Replies = Replies()
         try:
-            await connection.send_packed_command(packed, False)
-            replies = await _read(connection, len(commands))
-        except BaseException:
-            try:
-                await connection.disconnect(nowait=True)
-            finally:
-                await self._pool.release(connection)
-            raise
-        if len(self._kept) < _MOST_KEPT:
-            self._kept.append(connection)
-        else:
-            await self._pool.release(connection)
-        return replies
+            connection.send(commands, replies)
+            await replies.answered
+        finally:
+            if connection.waiting or len(self._kept) >= _MOST_KEPT:
+                await self._give_back(connection)
+            else:
+                self._kept.append(connection)
+        if replies.failure is not None:
+            raise replies.failure
+        return replies.values
 
-    async def _connection(self) -> Any:
-        if self._kept:
-            connection = self._kept.pop()
-            with contextlib.suppress(RedisConnectionError, OSError):
-                if connection.is_connected and not await connection.can_read():
-                    return connection
-            # The server closed it while it was idle. The pool opens it again.
-            await self._pool.release(connection)
-        return await self._pool.get_connection()
+    async def open_records(self) -> None:
+        if self.records is None or not self.records.is_open():
+            closed, self.records = self.records, None
+            if closed is not None:
+                await self._give_back(closed)
+            self.records = await self._connection()
 
+    async def _connection(self) -> PipelineConnection:
+        while self._kept:
+            connection: PipelineConnection = self._kept.pop()
+            if connection.is_open():
+                return connection
+            await self._give_back(connection)
+        return PipelineConnection(await self._pool.get_connection())
 
-async def _read(connection: Any, count: Int) -> list[object]:
-    replies: list[object] = []
-    while len(replies) < count:
+    async def _give_back(self, connection: PipelineConnection) -> None:
+        connection.abort(RedisConnectionError("the batch was given up"))
         try:
-            replies.append(await connection.read_response())
-        except ResponseError as error:
-            replies.append(error)
-        _take_parsed(connection, replies, count)
-    return replies
-
-
-def _take_parsed(connection: Any, replies: list[object], count: Int) -> None:
-    """Adds the replies that have arrived already. Without hiredis under redis-py, it adds none."""
-    reader = getattr(getattr(connection, "_parser", None), "_reader", None)
-    if not isinstance(reader, hiredis.Reader):
-        return
-    following = reader.gets
-    while len(replies) < count:
-        reply = following()
-        if reply is None or (reply is not False and isinstance(reply, (bytes, int, list, ResponseError))):
-            replies.append(reply)
-        elif isinstance(reply, Exception):
-            raise reply
-        else:
-            return
+            await connection.borrowed.disconnect(nowait=True)
+        finally:
+            await self._pool.release(connection.borrowed)

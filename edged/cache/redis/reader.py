@@ -9,27 +9,24 @@ from edged.cache.index import IndexEntry
 from edged.cache.record import CHUNK_SIZE, Corrupt, decode_chunk
 from edged.cache.redis.layout import KeyLayout
 from edged.cache.redis.link import RedisLink, Unavailable
+from edged.cache.redis.pipeline import Replies
 from edged.cache.redis.writer import StoreWatcher
 from edged.cache.stored import BodyError, Piece
 from edged.compiled import Int
-from edged.fibers import Signal, in_task
+from edged.fibers import after_this_batch, in_task
 from edged.tasks import Tasks
 
 _MOST_IN_A_CALL: Final = 128
 _CHUNKS_AHEAD: Final = 2
 
 
-class ReadBatch:
+class ReadBatch(Replies):
     """Reads that go in one call."""
 
     def __init__(self) -> None:
+        Replies.__init__(self)
         self.names: list[bytes] = []
-        self.values: list[bytes | None] | None = None
-        self.answered = Signal()
-
-    def value(self, place: Int) -> bytes | None:
-        """None if it is missing, or Redis is down."""
-        return None if self.values is None else self.values[place]
+        self.found: list[bytes | None] | None = None
 
 
 class RedisReader:
@@ -38,23 +35,36 @@ class RedisReader:
     def __init__(self, link: RedisLink, layout: KeyLayout) -> None:
         self._link = link
         self._layout = layout
-        self._gathering: ReadBatch | None = None
+        self._gathered: list[ReadBatch] = []
         self._tasks = Tasks()
 
     def ask(self, key: int) -> ReadBatch:
         """The batch in which this key's record now has the last place."""
-        batch: ReadBatch | None = self._gathering
+        if not self._gathered:
+            after_this_batch(self._send)
+        batch: ReadBatch | None = self._gathered[-1] if self._gathered else None
         if batch is None or len(batch.names) >= _MOST_IN_A_CALL:
-            batch = self._gathering = ReadBatch()
-            self._tasks.spawn(self._read(batch))
+            batch = ReadBatch()
+            self._gathered.append(batch)
         batch.names.append(self._layout.record(key))
         return batch
 
+    def value(self, batch: ReadBatch, place: Int) -> bytes | None:
+        """Once the batch is answered. None if it is missing, or Redis is down."""
+        if batch.found is None and batch.wanted:
+            batch.found = self._link.values_of(batch)
+        return None if batch.found is None else batch.found[place]
+
+    def _send(self) -> None:
+        batch: ReadBatch
+        for batch in self._gathered:
+            if not self._link.get_now(batch.names, batch):
+                self._tasks.spawn(self._read(batch))
+        self._gathered.clear()
+
     async def _read(self, batch: ReadBatch) -> None:
-        if batch is self._gathering:
-            self._gathering = None
         try:
-            batch.values = await self._link.get_many(batch.names)
+            batch.found = await self._link.get_many(batch.names)
         except Unavailable:
             pass
         finally:
