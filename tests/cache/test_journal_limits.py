@@ -115,7 +115,7 @@ def test_posts_to_urls_never_cached_leave_the_next_start_warm(start, origin, pat
     assert journal_bytes(node) < 1 << 20
     node.restart()
     assert (shelf.hits(node, kept), shelf.hits(node, [written])) == (len(kept), 0)
-    assert "WARNING" not in node.log
+    assert node.warnings() == []
 
 
 def test_a_post_that_is_not_recorded_still_holds_against_an_older_redis(start, start_redis, origin, path):

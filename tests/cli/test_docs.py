@@ -77,7 +77,10 @@ def test_the_example_settings_are_valid(tmp_path):
 
 @pytest.mark.parametrize(
     "name",
-    [f"{name}.md" for name in ("getting-started", "operations", "monitoring", "fleet", "rules", *PRESETS)],
+    [
+        f"{name}.md"
+        for name in ("getting-started", "operations", "monitoring", "fleet", "rules", "compression", *PRESETS)
+    ],
 )
 def test_the_settings_in_a_guide_are_valid(name):
     assert toml_blocks(name)

@@ -77,7 +77,7 @@ def test_stored_responses_and_the_purge_journal(stored, open_node):
     assert is_stale(node, contents.SOFT_IN_JOURNAL)
     assert node.status()["objects"] == len(contents.KEPT) + 3
     assert node.purge(tag="kept") == 1
-    assert "WARNING" not in node.log
+    assert node.warnings() == []
 
 
 def test_redis_alone(open_node):

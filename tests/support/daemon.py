@@ -91,6 +91,12 @@ class Edged:
     def log(self):
         return self._log.read_text(errors="replace") if self._log.exists() else ""
 
+    def warnings(self):
+        """All but the one of a machine with no C compiler."""
+        return [
+            line for line in self.log.splitlines() if "WARNING" in line and "running uncompiled" not in line
+        ]
+
     def connect(self, tls=None):
         return Client(self.port, tls)
 

@@ -41,6 +41,7 @@ _EVENTS = {
     "redis_outages": "Times Redis was marked down.",
     "redis_write_errors": "Writes that Redis refused, or that were dropped because it lagged.",
     "purges_refused": "Purges on the site's own port that were answered with an error.",
+    "compressions": "Responses that were compressed for storing.",
     "reloads": "Reloads of the settings.",
     "reload_failures": "Reloads refused for a fault in the settings.",
     "connections_refused": "Client connections turned away, as max_connections were open.",

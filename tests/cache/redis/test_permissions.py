@@ -35,7 +35,7 @@ def test_the_manuals_user_can_store_purge_restart_and_mesh(start, start_redis, o
     wait_until(lambda: node.status()["peers"] and peer.status()["peers"], "the nodes to meet")
     peer.purge(all=True)
     wait_until(lambda: node.status()["objects"] == 0, "the peer's purge")
-    assert "WARNING" not in node.log + peer.log
+    assert node.warnings() + peer.warnings() == []
     assert {entry["object"] for entry in server.client.acl_log()} <= {"client|setinfo"}
 
 
