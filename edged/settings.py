@@ -14,6 +14,7 @@ from pydantic import (
 )
 
 from edged.http.cacheability import VARNISH_TAGS
+from edged.listener_settings import CertificateSettings, ListenerSettings
 from edged.route_settings import FullRoute, InheritedSettings, RouteSettings, resolve
 from edged.setting_types import (
     MIB,
@@ -49,11 +50,15 @@ class Settings(InheritedSettings):
     listen: Listen = Address("127.0.0.1", 8080)
     tls_cert: File | None = None
     tls_key: File | None = None
+    listeners: tuple[ListenerSettings, ...] = ()
+    certificates: tuple[CertificateSettings, ...] = ()
+    http2: bool = True
     trusted_proxies: Annotated[tuple[Network, ...], Listed] = ()
     purge_from: Annotated[tuple[Network, ...], Listed] = ()
     workers: Annotated[int, BeforeValidator(_count_cpus), Field(ge=1, le=256)] = 1
     admin: Listen = Address("127.0.0.1", 9180)
     admin_token: SecretStr | None = None
+    admin_tls: bool = False
     agent: Listen | None = None
     access_log: File | None = None
     access_log_format: Literal["combined", "json"] = "combined"
@@ -102,9 +107,12 @@ class Settings(InheritedSettings):
                 same = "host, prefix and path" if route.path else "host and prefix"
                 raise ValueError(f"route {number} repeats the {same} of an earlier route")
             seen.add(place)
-        places = [place for place in (self.listen, self.admin, self.agent) if place and place.port]
+        wanted = (*(each.address for each in self.all_listeners()), self.admin, self.agent)
+        places = [place for place in wanted if isinstance(place, Path) or (place and place.port)]
         if len(set(places)) < len(places):
-            raise ValueError("listen, admin and agent each need an address of their own")
+            raise ValueError("listen, listeners, admin and agent each need an address of their own")
+        if not self.trusted_proxies and any(each.proxy_protocol for each in self.listeners):
+            raise ValueError("proxy_protocol is taken only from trusted_proxies, and there are none")
         if (self.tls_cert is None) != (self.tls_key is None):
             raise ValueError("tls_cert and tls_key must be set together")
         if not is_loopback(self.admin.host) and not self.admin_token:
@@ -125,6 +133,18 @@ class Settings(InheritedSettings):
         if not self.trusted_proxies and any(route.forward_headers for route in routes):
             found.append("forward_headers are taken only from trusted_proxies, and there are none")
         return found
+
+    def all_listeners(self) -> list[ListenerSettings]:
+        """Beside `listeners`, `listen` is one only if it was set, and none of them has its address."""
+        taken = self.listen.port and any(each.address == self.listen for each in self.listeners)
+        if self.listeners and (taken or "listen" not in self.model_fields_set):
+            return list(self.listeners)
+        return [ListenerSettings(address=self.listen, tls=self.tls_cert is not None), *self.listeners]
+
+    def all_certificates(self) -> list[CertificateSettings]:
+        if self.tls_cert is None or self.tls_key is None:
+            return list(self.certificates)
+        return [CertificateSettings(cert=self.tls_cert, key=self.tls_key), *self.certificates]
 
     def largest_object(self) -> int:
         return min(self.max_object_size, self.capacity)

@@ -32,6 +32,7 @@ _EXPLAINED_AT: dict[frozenset[str], str] = {
 }
 _SECTIONS = {
     "Requests": "request|response|hit|byte_hit|connections|shadow|what_if",
+    "TLS and HTTP/2": "certificate|tls|http2|proxy_protocol",
     "Origins": "origin",
     "The cache": "admissions|evictions|not_stored|purge|capacity|usable|occupancy|objects|hot_tier|redis",
     "Planning and prefetching": "plan|prefetch",

@@ -30,6 +30,7 @@ class Case:
     kinds: tuple[Kind, ...]
     flags: tuple[str, ...] = ()
     tls: bool = False
+    http2: bool = False
     compiled: bool = True
     workers: int = 1
     """If more than one, edged with one worker runs too."""
@@ -52,6 +53,10 @@ CASES = {
     "workers": Case("The mix", MIX, workers=4),
     "uncompiled": Case("The mix, uncompiled", MIX, compiled=False),
     "tls": Case("Hit over TLS", (HIT,), tls=True),
+    "http2": Case("Hit over HTTP/2", (HIT,), http2=True),
+    "http2-tls": Case("Hit over HTTP/2 and TLS", (HIT,), tls=True, http2=True),
+    "http2-large": Case("Hit of 1 MiB over HTTP/2", (LARGE_HIT,), http2=True),
+    "http2-pass": Case("Not storable, over HTTP/2", (NOT_STORABLE,), http2=True),
     "connections": Case("Hit on a new connection", (CLOSING,)),
     "latency": Case("p99 of the mix at half of each server's full load, µs", MIX),
     "idle": Case("Memory for 10,000 idle connections, MiB", (HIT,)),

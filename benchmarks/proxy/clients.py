@@ -1,9 +1,12 @@
-"""Bounded load: wrk for throughput, and a paced client for latency."""
+"""Bounded load: wrk and h2load for throughput, and a paced client for latency."""
 
+import math
 import os
+import random
 import re
 import socket
 import subprocess
+import tempfile
 import time
 from collections.abc import Callable, Sequence
 from pathlib import Path
@@ -14,6 +17,7 @@ from benchmarks.proxy.servers import Server
 _SPIN_SECONDS = 0.0002
 _PACED_CONNECTIONS = 256
 NEVER_REPEATED = 0
+_H2LOADS, _H2LOAD_CONNECTIONS, _H2LOAD_STREAMS = 8, 8, 10
 
 
 class Requests(NamedTuple):
@@ -42,6 +46,36 @@ def browsers(server: Server, seconds: int, kinds: Sequence[Requests], rate: floa
         return _wrk(server, seconds, 64, "browsers.lua", arguments)
     pause = str(1000 * _PACED_CONNECTIONS / rate)
     return _wrk(server, seconds, _PACED_CONNECTIONS, "browsers.lua", arguments, MEAN_PAUSE_MS=pause)
+
+
+def http2_browsers(server: Server, seconds: int, kind: Requests) -> Run:
+    """h2load cannot vary headers, so several run, each with its own Cookie, Referer and order."""
+    lines = re.findall(r'^ +"(.*: .*)",$', Path(__file__).with_name("browsers.lua").read_text(), re.MULTILINE)
+    urls = [f"{server.http2_url}{kind.prefix}{number}\n" for number in range(kind.objects)]
+    with tempfile.TemporaryDirectory() as home:
+        running = []
+        for number in range(_H2LOADS):
+            (listed := Path(home, str(number))).write_text("".join(random.sample(urls, len(urls))))
+            command = [
+                "h2load",
+                f"-c{_H2LOAD_CONNECTIONS}",
+                f"-m{_H2LOAD_STREAMS}",
+                f"-D{seconds}",
+                f"-i{listed}",
+            ]
+            own = str(random.getrandbits(40))
+            command += [f"-H{line.replace('@', own)}" for line in random.sample(lines, len(lines))]
+            running.append(subprocess.Popen(command, stdout=subprocess.PIPE, text=True))
+        reports = [each.communicate()[0] for each in running]
+    requests = size = 0
+    for report in reports:
+        done = re.search(
+            r"protocol: h2.* (\d+) succeeded, 0 failed, 0 errored.*?\((\d+)\) total", report, re.S
+        )
+        if done is None or not int(done[1]):
+            raise RuntimeError(f"the run had errors:\n{report}")
+        requests, size = requests + int(done[1]), size + int(done[2])
+    return Run(requests, size, seconds, math.nan, math.nan)
 
 
 def fill(server: Server, seconds: int, prefix: str, start: int) -> Run:

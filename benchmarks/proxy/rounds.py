@@ -14,7 +14,7 @@ from benchmarks.proxy.servers import SMALL, SMALL_CACHE_MIB, Server
 
 _FILLS = 2 * (SMALL_CACHE_MIB << 20) // SMALL
 _MOST_FILL_SECONDS = 60
-_IN_FLIGHT = 256
+_IN_FLIGHT, _IN_FLIGHT_HTTP2 = 256, 640
 _LONGEST_HEAD = 600
 
 
@@ -50,7 +50,7 @@ class Subject:
                     break
             else:
                 raise RuntimeError(f"{self.label} did not fill its cache")
-        clients.browsers(self.server, 2 if self._case.tls else 1, self._requests)
+        self._load(2 if self._case.tls else 1)
 
     def measure(self, seconds: int, rate: float | None = None) -> Round:
         """edged's metrics are scraped once within the round."""
@@ -58,7 +58,7 @@ class Subject:
         scrape = threading.Timer(seconds / 2, self._metrics)
         before = self.server.cpu_seconds()
         scrape.start()
-        run = clients.browsers(self.server, seconds, self._requests, rate)
+        run = self._load(seconds, rate)
         scrape.join()
         after = self.server.cpu_seconds()
         self._check(run, self._origin_requests() - fetched - 1, metrics)
@@ -68,12 +68,18 @@ class Subject:
             cpu[name] += (spent - before.get(pid, 0)) / run.requests
         return Round(run, dict(cpu))
 
+    def _load(self, seconds: int, rate: float | None = None) -> clients.Run:
+        if self._case.http2:
+            return clients.http2_browsers(self.server, seconds, *self._requests)
+        return clients.browsers(self.server, seconds, self._requests, rate)
+
     def _check(self, run: clients.Run, fetched: int, before: dict[str, float]) -> None:
         def expect(what: str, count: float, counts: Callable[[Kind], bool]) -> None:
             share = fmean(map(counts, self._case.kinds))
             chance = 5 * math.sqrt(run.requests * share * (1 - share))
             # The mix's few popular objects may be evicted, and wrk leaves its last requests unread.
-            slack = chance + (_IN_FLIGHT if share else 0) + (0.01 * run.requests if self._case.evicts else 0)
+            in_flight = _IN_FLIGHT_HTTP2 if self._case.http2 else _IN_FLIGHT
+            slack = chance + (in_flight if share else 0) + (0.01 * run.requests if self._case.evicts else 0)
             if abs(count - share * run.requests) > slack:
                 raise RuntimeError(
                     f"{self.label}: {count:.0f} {what} in {run.requests} requests, not {share:.0%}"

@@ -51,7 +51,7 @@ _CACHE = """
     proxy_cache_path {home}/cache levels=1 {size} use_temp_path=off;
     upstream site {{ server 127.0.0.1:{origin}; keepalive 128; keepalive_requests 1000000000; }}
     server {{
-        listen 127.0.0.1:{port} backlog=4096 {tls};
+        listen 127.0.0.1:{http2_port} backlog=4096 http2 {ssl}; listen 127.0.0.1:{port} backlog=4096 {tls};
         location / {{
             proxy_pass http://site; proxy_cache zone; proxy_http_version 1.1; proxy_set_header Connection "";
         }}
@@ -90,10 +90,16 @@ class Server:
     port: int
     admin_port: int = 0
     tls: bool = False
+    http2_port: int = 0
+    """Without TLS, nginx cannot speak both versions on one port."""
 
     @property
     def url(self) -> str:
         return f"{'https' if self.tls else 'http'}://127.0.0.1:{self.port}"
+
+    @property
+    def http2_url(self) -> str:
+        return self.url.replace(f":{self.port}", f":{self.http2_port or self.port}")
 
     def cpu_seconds(self) -> dict[int, float]:
         """Of each process in the tree, in user and kernel mode, to the nanosecond."""
@@ -192,15 +198,17 @@ def origin(home: Path, cpus: str) -> contextlib.AbstractContextManager[Server]:
     return _nginx(home, _ORIGIN.format(port=port, home=home), port, cpus)
 
 
-def nginx(
-    home: Path, site: Server, cpus: str, *, small: bool = False, tls: bool = False
-) -> contextlib.AbstractContextManager[Server]:
+@contextlib.contextmanager
+def nginx(home: Path, site: Server, cpus: str, *, small: bool = False, tls: bool = False) -> Iterator[Server]:
     """A small cache is bounded by its index: nginx then evicts as it stores, and not every ten seconds."""
     port, pem = _free_port(), _certificate(home) if tls else None
     size = "keys_zone=zone:1m" if small else "keys_zone=zone:64m max_size=256m"
     secure = f"ssl; ssl_protocols TLSv1.3; ssl_certificate {pem}; ssl_certificate_key {pem}" if tls else ""
-    rest = _CACHE.format(port=port, home=home, origin=site.port, size=size, tls=secure)
-    return _nginx(home, rest, port, cpus, tls)
+    http2 = {"http2_port": (http2_port := _free_port()), "ssl": "ssl" * tls}
+    rest = _CACHE.format(port=port, home=home, origin=site.port, size=size, tls=secure, **http2)
+    with _nginx(home, rest, port, cpus, tls) as server:
+        server.http2_port = http2_port
+        yield server
 
 
 def varnish(
@@ -211,6 +219,7 @@ def varnish(
     storage = f"malloc,{SMALL_CACHE_MIB if small else 256}m"
     command = ["varnishd", "-F", "-j", "none", "-n", home / "work", "-s", storage, "-T", "none"]
     command += ["-a", f"127.0.0.1:{port}", "-f", home / "site.vcl", "-p", "timeout_idle=300"]
+    command += ["-p", "feature=+http2"]
     return _running(command, port, cpus)
 
 

@@ -3,9 +3,9 @@
     python -m benchmarks.proxy.side_by_side [CASE...] [--seconds 3] [--rounds 3] [--without varnish] [--cpu]
 
 The mix is 70% hits, and 10% each of conditional hits, misses and responses that are not storable.
-Needs Linux, two CPUs, nginx, varnishd and wrk. Each server, with all its processes, has one CPU; the load and
-the origin have another. Several workers also get whatever CPUs remain. The servers take turns in each round,
-and the median round is reported.
+Needs Linux, two CPUs, nginx, varnishd, wrk and h2load. Each server, with all its processes, has one CPU;
+the load and the origin have another. Several workers also get whatever CPUs remain. The servers take turns in
+each round, and the median round is reported.
 """
 
 import argparse

@@ -25,6 +25,19 @@ groups:
         annotations:
           summary: "{{ $labels.instance }} finds {{ $labels.server }} unhealthy."
 
+      - alert: EdgedCertificateExpiring
+        expr: edged_certificate_expiry_timestamp_seconds - time() < 7 * 86400
+        labels: {severity: critical}
+        annotations:
+          summary: "{{ $labels.instance }} serves {{ $labels.file }}, which has less than a week left."
+
+      - alert: EdgedCertificateRefused
+        expr: edged_certificate_refused == 1
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.instance }} cannot use the renewed {{ $labels.file }}. Its log says why."
+
       - alert: EdgedRedisDown
         expr: edged_redis_up == 0
         for: 2m

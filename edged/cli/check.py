@@ -21,6 +21,7 @@ def command(named_file: Path | None, **flags: Any) -> None:
     from edged.cache.policy.handover import new_cache
     from edged.cache.redis.topology import Topology
     from edged.daemon.node import mesh_settings
+    from edged.daemon.renewal import date, read_certificates
     from edged.daemon.serving import PreparedSettings
     from edged.stats import Stats
 
@@ -28,6 +29,7 @@ def command(named_file: Path | None, **flags: Any) -> None:
     node, log = settings.node or "node", settings.access_log
     mesh_settings(settings, node, None)
     new_cache(settings, node)
+    certificates = [each.certificate for each in read_certificates(settings)]
     parts = PreparedSettings(settings.model_copy(update={"access_log": None}), node, Stats())
     if (
         log
@@ -48,5 +50,9 @@ def command(named_file: Path | None, **flags: Any) -> None:
         ]
         servers = ", ".join(map(str, route.origin))
         click.echo(f"  {route.name()} -> {servers}" + (f" ({', '.join(notes)})" if notes else ""))
+    for listener in settings.all_listeners() if settings.listeners else ():
+        click.echo(f"  listens on {listener}")
+    for certificate in certificates:
+        click.echo(f"  {certificate.file}: {', '.join(certificate.names)}, until {date(certificate.expires)}")
     for preset in dict.fromkeys(route.preset for route in routes if route.preset):
         click.echo(f"\nThe {preset} preset:\n\n{textwrap.indent(preset_text(preset), '    ')}", nl=False)

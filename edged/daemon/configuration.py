@@ -9,18 +9,24 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
-from pydantic import ValidationError
+from pydantic import BaseModel, ValidationError
 from pydantic_core import ErrorDetails
 from pydantic_settings import BaseSettings, EnvSettingsSource, SettingsConfigDict
 
 from edged.errors import UserError
+from edged.listener_settings import CertificateSettings, ListenerSettings
 from edged.route_settings import RouteSettings
 from edged.settings import Settings
 from policies import registry
 
 log = logging.getLogger("edged")
 
-_PATHS = ("plugin", "origin_ca", "tls_cert", "tls_key", "data_dir", "access_log")
+_PATHS = ("plugin", "origin_ca", "tls_cert", "tls_key", "data_dir", "access_log", "cert", "key")
+_TABLES: dict[str, type[BaseModel]] = {
+    "routes": RouteSettings,
+    "listeners": ListenerSettings,
+    "certificates": CertificateSettings,
+}
 
 
 class _Environment(Settings, BaseSettings):
@@ -73,8 +79,8 @@ def _read(file: Path) -> dict[str, Any]:
         raise UserError(f"{file}, line {line}: not UTF-8; save the file as UTF-8") from None
     except tomllib.TOMLDecodeError as error:
         raise UserError(f"{file} is not valid TOML: {error}") from None
-    routes = values.get("routes")
-    for table in [values, *(routes if isinstance(routes, list) else ())]:
+    lists = [values[name] for name in _TABLES if isinstance(values.get(name), list)]
+    for table in [values, *(table for each in lists for table in each)]:
         for name in _PATHS:
             if isinstance(table, dict) and isinstance(path := table.get(name), str) and path not in ("-", ""):
                 table[name] = file.absolute().parent / os.path.expanduser(path)
@@ -86,18 +92,23 @@ def _describe(error: ErrorDetails, sources: Mapping[str, str]) -> str:
     message = error["msg"].removeprefix("Value error, ")
     if not place:
         return message
-    in_route = place[0] == "routes" and len(place) > 2
-    name = str(place[2] if in_route else place[0])
+    kind = str(place[0])
+    table = _TABLES.get(kind) if len(place) > 1 else None
+    name = str(place[2]) if table and len(place) > 2 else "" if table else kind
     if error["type"] == "extra_forbidden":
-        known = RouteSettings.model_fields if in_route else Settings.model_fields
-        if in_route and name in Settings.model_fields:
-            message = "belongs at the top of the file, before any [[routes]]"
+        known = (table or Settings).model_fields
+        if table and name in Settings.model_fields:
+            message = f"belongs at the top of the file, before any [[{kind}]]"
         elif name in RouteSettings.model_fields:
             message = "belongs in a [[routes]] table"
         else:
             close = difflib.get_close_matches(name.lower(), known, n=1)
             message = "no such setting" + (f"; did you mean {close[0]}?" if close else "")
+    elif error["type"] == "missing":
+        message = "is required"
+    elif error["type"] == "tuple_type" and name in _TABLES:
+        message = f"is a list of tables; begin each with [[{name}]]"
     elif error["type"] != "value_error" and name not in ("admin_token", "mesh_key", "redis", "mesh"):
         message = f"{message[0].lower()}{message[1:]}, not {error['input']!r}"
-    route = f" of route {int(place[1]) + 1}" if in_route else ""
-    return f"{name}{route} (from {sources.get(str(place[0]), 'the defaults')}): {message}"
+    where = " of ".join(filter(None, [name, f"{kind[:-1]} {int(place[1]) + 1}" if table else ""]))
+    return f"{where} (from {sources.get(kind, 'the defaults')}): {message}"

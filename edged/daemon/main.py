@@ -11,7 +11,8 @@ from edged.compiled import BUILD, COMPILED
 from edged.daemon import agent, hangup, systemd
 from edged.daemon.admin import app as admin
 from edged.daemon.node import Node
-from edged.net.sockets import address_of, bind
+from edged.net.listener import HAS_HTTP2
+from edged.net.sockets import address_of, bind, bind_all
 from edged.settings import Settings
 from edged.tasks import Tasks
 
@@ -27,10 +28,6 @@ async def serve(load: Callable[[], Settings]) -> None:
         loop.add_signal_handler(number, lambda: (hurry if stop.is_set() else stop).set())
     hangup.deliver_to(reload.set)
     failures.report_callbacks()
-
-    listening, admin_socket = bind("listen", settings.listen), bind("admin", settings.admin)
-    agent_socket = bind("agent", settings.agent) if settings.agent else None
-    places = address_of(listening), address_of(admin_socket)
 
     async def keep_reloading() -> None:
         while await reload.wait():
@@ -48,15 +45,21 @@ async def serve(load: Callable[[], Settings]) -> None:
         await hurry.wait()
 
     async with contextlib.AsyncExitStack() as stack:
-        node = await Node.open(settings, listening, stack)
+        bound = stack.enter_context(bind_all(settings.all_listeners()))
+        admin_socket = bind("admin", settings.admin)
+        agent_socket = bind("agent", settings.agent) if settings.agent else None
+        status = f"{'https' if settings.admin_tls else 'http'}://{address_of(admin_socket)}"
+        node = await Node.open(settings, bound, stack)
         stack.push_async_callback((await admin.serve(node, admin_socket)).cleanup)
         if agent_socket is not None:
             stack.callback((await agent.serve(node, agent_socket)).close)
         stack.push_async_callback(tasks.close)
         tasks.supervise("reload", keep_reloading)
         origins = ", ".join(dict.fromkeys(str(route.origin[0]) for route in settings.full_routes()))
-        scheme = "https" if settings.tls_cert else "http"
-        log.info("serving %s on %s://%s; status on http://%s", origins, scheme, *places)
+        places = ", ".join(str(each.settings) for each in bound)
+        log.info("serving %s on %s; status on %s", origins, places, status)
+        if settings.http2 and not HAS_HTTP2:
+            log.warning("HTTP/2 is off, since the ngh2 package is not installed")
         if not COMPILED:
             log.warning("running %s; each request takes more CPU than in the compiled build", BUILD)
         systemd.ready()

@@ -2,9 +2,9 @@
 
 import asyncio
 import contextlib
+import functools
 import logging
 import os
-import socket
 import time
 from collections.abc import Awaitable, Callable
 
@@ -24,14 +24,18 @@ from edged.cache.redis.link import RedisLink
 from edged.cache.redis.topology import Topology
 from edged.cache.spool import SpoolSpace
 from edged.daemon import runtime
+from edged.daemon.renewal import Renewal, read_certificates
 from edged.daemon.serving import PreparedSettings, Serving
 from edged.daemon.worker_pool import Load, WorkerPool, WorkerSetup
 from edged.errors import UserError
 from edged.mesh import MeshSettings
 from edged.mesh.bridge import MeshBridge
+from edged.net.server_tls import ServerTls
+from edged.net.sockets import BoundListener
 from edged.proxy.fetcher import Fetcher
 from edged.proxy.lookup import Sources
 from edged.proxy.prefetch import Prefetcher
+from edged.setting_types import Address
 from edged.settings import Settings
 from edged.stats import Stats
 from edged.tasks import Pacer, Tasks, paced
@@ -41,7 +45,18 @@ log = logging.getLogger("edged")
 
 _LOAD_SECONDS = 5.0
 _FLUSH_SECONDS = 10.0
-_NEED_RESTART = ("listen", "admin", "agent", "workers", "redis", "data_dir", "node", "mesh")
+_NEED_RESTART = (
+    "listen",
+    "listeners",
+    "admin",
+    "admin_tls",
+    "agent",
+    "workers",
+    "redis",
+    "data_dir",
+    "node",
+    "mesh",
+)
 
 
 def mesh_settings(settings: Settings, node: str, directory: DataDirectory | None) -> MeshSettings | None:
@@ -67,6 +82,7 @@ class Node:
     def __init__(
         self,
         prepared: PreparedSettings,
+        renewal: Renewal,
         directory: DataDirectory,
         link: RedisLink,
         embedded: EmbeddedServer | None,
@@ -76,6 +92,8 @@ class Node:
         self.name = directory.node
         self.stats = stats
         self.embedded = embedded
+        self.renewal = renewal
+        self.admin_tls = ServerTls()
         self.started = time.monotonic()
         self.draining = False
         self._directory = directory
@@ -107,12 +125,15 @@ class Node:
 
     @classmethod
     async def open(
-        cls, settings: Settings, listening: socket.socket, stack: contextlib.AsyncExitStack
+        cls, settings: Settings, bound: list[BoundListener], stack: contextlib.AsyncExitStack
     ) -> "Node":
         """Starts a node. What must be undone goes on `stack`, which is unwound after `drain`."""
         stats = Stats()
         failures.count_in(stats.events)
-        directory = DataDirectory(settings.data_path(), settings.node, listening.getsockname()[1])
+        renewal = Renewal(read_certificates(settings), stats)
+        first = bound[0].settings.address
+        port = settings.listen.port or (first.port if isinstance(first, Address) else 0)
+        directory = DataDirectory(settings.data_path(), settings.node, port)
         mesh_settings(settings, directory.node, directory)
         prepared = PreparedSettings(settings, directory.node, stats)
         embedded = EmbeddedServer(directory) if settings.redis is None else None
@@ -123,8 +144,8 @@ class Node:
         link = RedisLink(Topology(url), settings.redis_timeout, stats)
         stack.push_async_callback(link.close)
         await link.start()
-        node = cls(prepared, directory, link, embedded, stats)
-        await node._start(listening, url, stack)
+        node = cls(prepared, renewal, directory, link, embedded, stats)
+        await node._start(bound, url, stack)
         return node
 
     @property
@@ -147,7 +168,7 @@ class Node:
         self.stats.settle()
 
     async def _start(
-        self, listening: socket.socket, redis_url: str, stack: contextlib.AsyncExitStack
+        self, bound: list[BoundListener], redis_url: str, stack: contextlib.AsyncExitStack
     ) -> None:
         stack.push_async_callback(self.engine.store.writer.close, _FLUSH_SECONDS)
         estimates.restore(self._directory.path, self.settings.policy, self.engine.cache.policy)
@@ -163,16 +184,27 @@ class Node:
         if self.bridge is not None:
             await self.bridge.start()
             stack.push_async_callback(self.bridge.close)
-        await self.serving.start(None if self.worker_pool else listening)
+        self._install_keyring()
+        if self.renewal.watched and not self.admin_tls.shares_tickets and self.worker_pool is not None:
+            log.warning(
+                "this Python hides OpenSSL, so a TLS session resumes only in the worker that began it"
+            )
+        await self.serving.start([] if self.worker_pool else bound)
         if self.worker_pool is not None:
             sockets = os.path.dirname(self._directory.socket_path("worker-0000000.sock"))
             tables = self.engine.tables.descriptor
-            setup = WorkerSetup(
-                self.settings, self.name, clock.offset(), redis_url, sockets, listening.detach(), tables
-            )
+            setup = WorkerSetup(self.settings, self.name, clock.offset(), redis_url, sockets, bound, tables)
             stack.push_async_callback(self.worker_pool.stop)
             await self.worker_pool.start(setup)
         self._tasks.supervise("policy", self._keep_policy_sound)
+        self._tasks.supervise("certificates", functools.partial(self.renewal.run, self._install_keyring))
+
+    def _install_keyring(self) -> None:
+        keyring = self.renewal.keyring()
+        self.admin_tls.install(keyring, ["http/1.1"])
+        self.serving.install(keyring)
+        if self.worker_pool is not None:
+            self.worker_pool.install(keyring)
 
     async def reload(self, load: Callable[[], Settings]) -> None:
         """A fault in the new settings leaves the old ones in force."""
@@ -182,6 +214,7 @@ class Node:
             try:
                 settings = self._reloadable(load())
                 cache = handover.cache_for(self.engine, settings)
+                certificates = read_certificates(settings)
                 prepared = PreparedSettings(settings, self.name, self.stats)
             except Exception as error:
                 self.stats.events["reload_failures"] += 1
@@ -194,7 +227,10 @@ class Node:
             self._space.configure(settings.largest_object(), settings.hot_tier)
             if self.worker_pool is not None:
                 self.worker_pool.configure()
-            await self.serving.switch(prepared)
+            closing = self.serving.switch(prepared)
+            self.renewal.watched = certificates
+            self._install_keyring()
+            await closing
             await self._recheck_items()
             if cache is not None:
                 await self._hand_over()

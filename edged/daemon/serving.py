@@ -1,17 +1,22 @@
-"""The listener with its routes, certificate and log. Every process that serves has one, and reloads it."""
+"""The listeners with their routes and log. Every process that serves has them, and reloads them."""
 
 import asyncio
 import socket
-from collections.abc import Coroutine
+from collections.abc import Coroutine, Sequence
+from pathlib import Path
 from typing import Any
 
+from edged.listener_settings import ListenerSettings
 from edged.net.access_log import AccessLog
 from edged.net.accounting import Accounting
-from edged.net.listener import Listener
-from edged.net.sockets import Certificates, tls_context
+from edged.net.listener import Listeners
+from edged.net.redirect import HttpsRedirect
+from edged.net.server_tls import Keyring
+from edged.net.sockets import BoundListener
 from edged.net.upstream import Upstreams
 from edged.proxy.lookup import Sources
 from edged.proxy.proxy import Proxy
+from edged.setting_types import Address
 from edged.settings import Settings
 from edged.stats import Stats
 
@@ -23,8 +28,6 @@ class PreparedSettings:
         self.settings = settings
         self.node = node
         self.upstreams = Upstreams(settings, stats)
-        certificate, key = settings.tls_cert, settings.tls_key
-        self.tls = tls_context(certificate, key) if certificate and key else None
         self.log = AccessLog(settings, node, stats) if settings.access_log else None
 
     async def close(self) -> None:
@@ -40,20 +43,30 @@ class Serving:
         self.prepared = prepared
         self._proxy = Proxy(prepared.settings, prepared.upstreams, prepared.node, sources)
         self._accounting = Accounting(stats, prepared.log)
-        self._certificates = Certificates(prepared.tls) if prepared.tls else None
-        self._clients = Listener(prepared.settings, self._proxy, self._accounting)
-        self._workers = Listener(prepared.settings, self._proxy, self._accounting, relayed=True)
+        self._clients = Listeners(prepared.settings, self._accounting)
+        self._workers = Listeners(prepared.settings, self._accounting, relayed=True)
 
     def connections(self) -> int:
         return len(self._clients.connections)
 
-    async def start(self, listening: socket.socket | None, relayed: socket.socket | None = None) -> None:
-        """`relayed` takes the requests of other workers. An owner that has workers has neither socket."""
+    def install(self, keyring: Keyring) -> None:
+        """Due before `start`, and after `switch`."""
+        self._clients.install(keyring)
+
+    async def start(self, bound: Sequence[BoundListener], relayed: socket.socket | None = None) -> None:
+        """`relayed` takes the requests of other workers. An owner that has workers has no sockets."""
         self.prepared.upstreams.start()
         if relayed is not None:
-            await self._workers.start(relayed)
-        if listening is not None:
-            await self._clients.start(listening, self._certificates.listening if self._certificates else None)
+            await self._workers.start(
+                relayed, ListenerSettings(address=Path(relayed.getsockname())), self._proxy
+            )
+        secure = [each.settings.address for each in bound if each.settings.tls]
+        port = next((address.port for address in secure if isinstance(address, Address)), 443)
+        for settings, descriptor in bound:
+            handler = (
+                HttpsRedirect(self._proxy, self._clients, port) if settings.redirect_to_https else self._proxy
+            )
+            await self._clients.start(socket.socket(fileno=descriptor), settings, handler)
 
     def switch(self, prepared: PreparedSettings) -> Coroutine[Any, Any, None]:
         """Takes effect at once. Returns the work of closing what the old settings had open."""
@@ -62,8 +75,6 @@ class Serving:
         self._proxy.configure(prepared.settings, prepared.upstreams)
         self._clients.configure(prepared.settings)
         self._workers.configure(prepared.settings)
-        if self._certificates and prepared.tls:
-            self._certificates.current = prepared.tls
         return old.close()
 
     async def close(self, timeout: float) -> None:

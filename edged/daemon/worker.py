@@ -21,6 +21,7 @@ from edged.daemon.remote_owner import RemoteOwner
 from edged.daemon.serving import PreparedSettings, Serving
 from edged.daemon.worker_pool import WorkerSetup
 from edged.errors import UserError
+from edged.net.server_tls import Keyring
 from edged.proxy import siblings
 from edged.proxy.fetcher import Fetcher
 from edged.proxy.lookup import Sources
@@ -56,6 +57,7 @@ class Worker:
         self._siblings = siblings.Siblings(setup.socket_directory)
         sources = Sources(owner.store, owner, fetcher, self._siblings)
         self._serving = Serving(PreparedSettings(settings, setup.node, stats), sources, stats)
+        self._serving.install(setup.keyring)
         self._tasks = Tasks()
 
     async def run(self) -> None:
@@ -66,7 +68,7 @@ class Worker:
         runtime.settle()
         # From here on, the owner waits for this worker before it answers a purge.
         self._send_counters()
-        await self._serving.start(socket.socket(fileno=self._setup.listening), relayed)
+        await self._serving.start(self._setup.listeners, relayed)
         self._tasks.supervise("report", self._keep_reporting)
         await self._channel.closed
         await self._tasks.close()
@@ -85,7 +87,10 @@ class Worker:
         else:
             self._tasks.spawn(self._drain(message.timeout))
 
-    def _configure(self, settings: Settings) -> None:
+    def _configure(self, settings: Settings | Keyring) -> None:
+        if isinstance(settings, Keyring):
+            self._serving.install(settings)
+            return
         hot = self._owner.store.hot
         hot.capacity, self._link.timeout = settings.hot_tier, settings.redis_timeout
         hot.make_room(0)

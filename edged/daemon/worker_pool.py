@@ -27,6 +27,8 @@ from edged.daemon.worker_session import WorkerSession
 from edged.errors import UserError
 from edged.failures import Failure
 from edged.http.purges import Purge
+from edged.net.server_tls import Keyring
+from edged.net.sockets import BoundListener
 from edged.proxy import siblings
 from edged.proxy.fetcher import Peers
 from edged.settings import Settings
@@ -51,8 +53,9 @@ class WorkerSetup(NamedTuple):
     clock_offset: float
     redis_url: str
     socket_directory: str
-    listening: int
+    listeners: list[BoundListener]
     tables: int
+    keyring: Keyring = Keyring()
     observation_key: bytes = b""
 
 
@@ -70,7 +73,8 @@ class WorkerPool(CacheWatcher):
         self._engine = engine
         self._purger = purger
         self._peers = peers
-        self._listening = -1
+        self._listening: list[int] = []
+        self._keyring = Keyring()
         self._numbers = itertools.count()
         self._held_chunks: dict[int, int] = {}
         """How many workers may still be reading each."""
@@ -86,7 +90,7 @@ class WorkerPool(CacheWatcher):
         return [Load(each.connections, each.hot_bytes, each.hot_objects) for each in counters]
 
     async def start(self, setup: WorkerSetup) -> None:
-        self._listening = setup.listening
+        self._listening = [each.descriptor for each in setup.listeners]
         for left in Path(setup.socket_directory).glob("worker*.sock"):
             left.unlink()
         count = self._engine.settings.workers
@@ -106,9 +110,15 @@ class WorkerPool(CacheWatcher):
         for session in self.sessions:
             session.channel.send(messages.Configure(pickle.dumps(self._engine.settings)))
 
+    def install(self, keyring: Keyring) -> None:
+        self._keyring = keyring
+        for session in self.sessions:
+            session.channel.send(messages.Configure(pickle.dumps(keyring)))
+
     async def close(self, timeout: float) -> None:
         self._stopping = True
-        os.close(self._listening)
+        for descriptor in self._listening:
+            os.close(descriptor)
         for session in self.sessions:
             session.channel.send(messages.Drain(timeout))
         if ends := [session.channel.closed for session in self.sessions]:
@@ -216,11 +226,13 @@ class WorkerPool(CacheWatcher):
         if self._stopping:
             return
         setup = setup._replace(
-            settings=self._engine.settings, observation_key=self._engine.stats.observations.key
+            settings=self._engine.settings,
+            keyring=self._keyring,
+            observation_key=self._engine.stats.observations.key,
         )
         session = WorkerSession(number, self._engine, self._purger, self._peers, self._tasks)
         session.channel.send(messages.Configure(pickle.dumps(setup)))
-        with children.running("edged.daemon.worker", pass_fds=[setup.listening, setup.tables]) as (
+        with children.running("edged.daemon.worker", pass_fds=[*self._listening, setup.tables]) as (
             child,
             end,
         ):

@@ -9,7 +9,7 @@ from typing import Any, Protocol
 from edged.compiled import Int
 from edged.http.dates import format_date
 from edged.http.edits import HeaderEdits, ResponseEdits, lines_without
-from edged.http.headers import Headers
+from edged.http.headers import Headers, Line
 from edged.http.messages import Request, ResponseHead, usual_head
 from edged.http.outcomes import Outcome, cache_status
 
@@ -23,6 +23,9 @@ class Readable(Protocol):
 
     async def read(self) -> bytes:
         """The next piece, or nothing at the end. A body that is cut off raises."""
+
+    def trailers(self) -> list[Line]:
+        """Once it is done: those that may be passed on."""
 
 
 class MappedFile(Protocol):
@@ -60,6 +63,8 @@ class Exchange:
         """What is being done for it matters to others, and goes on if the client leaves."""
         self.relayed = False
         """It came from another worker, and so goes to no further one."""
+        self.trailers: list[Line] | None = None
+        """Set before `finish`, for a body of unknown length."""
         self.sign_in: Any = None
         """The origin connections that are this client's alone, if it has signed any in."""
         self.edits: ResponseEdits | None = None

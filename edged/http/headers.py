@@ -13,7 +13,7 @@ from edged.compiled import COMPILED, Int, Pointer, untracked
 
 Line = tuple[bytes, bytes]
 
-# RFC 9110 §7.6.1, and RFC 9111 §3.1 for the proxy authentication headers. Trailers are not relayed.
+# RFC 9110 §7.6.1, and RFC 9111 §3.1 for the proxy authentication headers.
 OF_ONE_HOP = b"""
     connection keep-alive proxy-authenticate proxy-authentication-info proxy-authorization proxy-connection te
     trailer transfer-encoding upgrade

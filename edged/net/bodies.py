@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 from edged.compiled import Int
+from edged.http.headers import Line
 from edged.http.messages import CHUNKED, UNTIL_CLOSE
+from edged.http.trailers import passable
 from edged.net.chunked import Dechunker
 from edged.net.stream import FramingError, Stream
 
@@ -18,6 +20,9 @@ class BodyReader:
         self._left = framing
         self._strict = strict
         self._chunks: Dechunker | None = Dechunker(strict) if framing == CHUNKED else None
+
+    def trailers(self) -> list[Line]:
+        return [] if self._chunks is None else passable(self._chunks.trailers)
 
     def take(self) -> bytes:
         """What has arrived of it, which may be nothing."""

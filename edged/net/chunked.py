@@ -1,9 +1,10 @@
-"""The chunked transfer coding (RFC 9112 §7.1). Extensions and trailers are checked and discarded."""
+"""The chunked transfer coding (RFC 9112 §7.1). Extensions are checked and discarded."""
 
 import re
 
 from edged.compiled import Int
-from edged.http.headers import TOKEN
+from edged.http.headers import TOKEN, Headers, Line
+from edged.http.trailers import MOST_TRAILERS
 from edged.net.stream import FramingError
 
 LAST_CHUNK = b"0\r\n\r\n"
@@ -14,11 +15,17 @@ _STRICT_SIZE = re.compile(rb"0*([0-9A-Fa-f]{1,15})(?:;%b(?:=(?:%b|%b))?)*\r" % (
 _TOLERANT_SIZE = re.compile(rb"[ \t]*0*([0-9A-Fa-f]{1,15})(?:[ \t;].*|\r*)")
 _STRICT_TRAILER = re.compile(rb"(?!(?i:content-length|transfer-encoding):)%b:[\t -~\x80-\xff]*\r" % TOKEN)
 
+_TRAILER = re.compile(rb"(%b):[ \t]*+([\t -~\x80-\xff]*)\r*" % TOKEN)
+
 _SIZE, _DATA, _DATA_END, _TRAILERS, _DONE = range(5)
 
 
 def chunk(data: bytes) -> bytes:
     return b"%x\r\n%b\r\n" % (len(data), data)
+
+
+def last_chunk(trailers: list[Line]) -> bytes:
+    return b"0\r\n%b\r\n" % Headers(trailers).block if trailers else LAST_CHUNK
 
 
 class Dechunker:
@@ -28,6 +35,8 @@ class Dechunker:
         self._strict = strict
         self.used: Int = 0
         """How many bytes the last `feed` took. An unfinished line, and what follows the body, are left."""
+        self.trailers: list[Line] = []
+        """Those that are well formed."""
         self._state: Int = _SIZE
         self._left: Int = 0
         """Of the chunk's data, or of the room for trailers."""
@@ -78,3 +87,5 @@ class Dechunker:
             raise FramingError("bad chunked body: a trailer is malformed")
         else:
             self._left -= len(line) + 1
+            if len(self.trailers) < MOST_TRAILERS and (match := _TRAILER.fullmatch(line)):
+                self.trailers.append((match[1], match[2].rstrip(b" \t")))

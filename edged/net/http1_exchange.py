@@ -9,7 +9,7 @@ from typing import Any, Final
 from edged.compiled import Int
 from edged.http.exchange import Exchange, MappedFile, Readable
 from edged.http.messages import Request, ResponseHead
-from edged.net.chunked import LAST_CHUNK
+from edged.net.chunked import LAST_CHUNK, last_chunk
 from edged.net.stream import Stream
 
 _JOIN_BELOW: Final = 32 * 1024
@@ -126,5 +126,5 @@ class Http1Exchange(Exchange):
     def finish(self) -> None:
         self.flush()
         if self._chunked:
-            self.stream.send(LAST_CHUNK, monotonic())
+            self.stream.send(LAST_CHUNK if self.trailers is None else last_chunk(self.trailers), monotonic())
         self.finished = True

@@ -1,39 +1,54 @@
-"""A listening socket: accepting, the limit on connections, their timeouts, and draining."""
+"""A process's listening sockets: accepting, the limit on connections, their timeouts, and draining."""
 
 import asyncio
 import functools
 import itertools
-import logging
-import ssl
+import socket
 import time
-from socket import socket
+from collections.abc import Callable
+from importlib.util import find_spec
 
 from edged.http.exchange import Handler
+from edged.listener_settings import ListenerSettings
 from edged.net.accounting import Accounting
-from edged.net.connection import ClientConnection, Clients
-from edged.net.tls import Tls
+from edged.net.clients import ClientConnection, Clients, Listener
+from edged.net.connection import Http1Connection
+from edged.net.proxy_protocol import ProxyHeaderConnection
+from edged.net.request_parser import Sites
+from edged.net.server_tls import Keyring
+from edged.net.sockets import BACKLOG
+from edged.net.tls import with_tls
+from edged.setting_types import Address
 from edged.settings import Settings
 from edged.tasks import Pacer, Tasks
 
-log = logging.getLogger("edged")
+HAS_HTTP2 = find_spec("ngh2") is not None
+"""pip installs it only where it has wheels."""
 
 _CHECK_INTERVAL = 0.5
-_COMPLAINT_INTERVAL = 60.0
 _SEARCHED_FOR_IDLE, _LEAST_IDLE = 32, 1.0
 # While draining, a busy client gets this long to send one more request and be told to close.
 _DRAIN_GRACE = 0.25
 
 
-class Listener(Clients):
-    """Accepts clients, and looks after their connections."""
+def _accept_tls(listener: Listener) -> asyncio.Protocol:
+    return with_tls(Http1Connection(listener))
 
-    def __init__(
-        self, settings: Settings, handler: Handler, accounting: Accounting, relayed: bool = False
-    ) -> None:
-        Clients.__init__(self, settings, handler, accounting, relayed)
-        self._complained_at = -_COMPLAINT_INTERVAL
-        self._server: asyncio.AbstractServer | None = None
+
+def _http2() -> Callable[[Listener], ClientConnection]:
+    from edged.net.http2.connection import Http2Connection
+
+    return Http2Connection
+
+
+class Listeners(Clients):
+    """Accepts clients on any number of sockets, and looks after their connections."""
+
+    def __init__(self, settings: Settings, accounting: Accounting, relayed: bool = False) -> None:
+        Clients.__init__(self, settings, accounting, relayed)
+        self._servers: list[asyncio.AbstractServer] = []
         self._tasks = Tasks()
+        self._http2: Callable[[Listener], ClientConnection] | None = None
         self.configure(settings)
 
     def configure(self, settings: Settings) -> None:
@@ -44,33 +59,46 @@ class Listener(Clients):
             }
             unlimited = dict.fromkeys(("idle_timeout", "client_timeout", "max_connections"), 1 << 30)
             settings = settings.model_copy(update=roomier | unlimited)
-        self.settings = settings
+        self.adopt(settings)
+        self._http2 = _http2() if settings.http2 and HAS_HTTP2 else None
         for connection in self.connections:
             connection.reconfigure()
 
-    async def start(self, listening: socket, tls: ssl.SSLContext | None = None) -> None:
-        accept = functools.partial(self._accept, tls)
-        self._server = await asyncio.get_running_loop().create_server(accept, sock=listening, backlog=4096)
-        self._tasks.supervise("timeouts", self._watch)
+    def install(self, keyring: Keyring) -> None:
+        """Also due after `configure`."""
+        self.tls.install(keyring, ["http/1.1"] if self._http2 is None else ["h2", "http/1.1"])
 
-    def _accept(self, tls: ssl.SSLContext | None) -> asyncio.Protocol:
-        return ClientConnection(self) if tls is None else Tls(ClientConnection(self), tls)
+    async def start(self, listening: socket.socket, settings: ListenerSettings, handler: Handler) -> None:
+        own_host = settings.address.encoded if isinstance(settings.address, Address) else b"localhost"
+        listener = Listener(
+            self, handler, Sites(b"https" if settings.tls else b"http", own_host), settings.tls
+        )
+        accept: Callable[[], asyncio.Protocol]
+        if settings.proxy_protocol:
+            accept = functools.partial(ProxyHeaderConnection, listener, Sites(b"https", own_host))
+        else:
+            accept = functools.partial(_accept_tls if settings.tls else Http1Connection, listener)
+        if not self._servers:
+            self._tasks.supervise("timeouts", self._watch)
+        loop = asyncio.get_running_loop()
+        self._servers.append(await loop.create_server(accept, sock=listening, backlog=BACKLOG))
 
     def admit(self, connection: ClientConnection) -> bool:
         """At `max_connections`, an idle one makes way. If none is found, the new one is refused."""
-        if len(self.connections) >= self.settings.max_connections and not self._close_an_idle_one():
-            self.accounting.stats.events["connections_refused"] += 1
-            if time.monotonic() - self._complained_at >= _COMPLAINT_INTERVAL:
-                self._complained_at = time.monotonic()
-                log.warning("refusing clients: all %d of max_connections are in use", len(self.connections))
+        if len(self.connections) >= self.max_connections and not self._close_an_idle_one():
+            message = f"refusing clients: all {len(self.connections)} of max_connections are in use"
+            self.complain("connections_refused", message)
             return False
         return Clients.admit(self, connection)
+
+    def http2_connection(self, listener: Listener) -> ClientConnection | None:
+        return None if self._http2 is None else self._http2(listener)
 
     async def drain(self, timeout: float) -> None:
         """Stop accepting, let the requests under way finish, and reset whatever outlasts `timeout`."""
         self.draining = True
-        if self._server is not None:
-            self._server.close()
+        for server in self._servers:
+            server.close()
         deadline = time.monotonic() + timeout
         while self.connections and (now := time.monotonic()) < deadline:
             for connection in list(self.connections):

@@ -17,7 +17,7 @@ from edged.http.cacheability import SAFE_METHODS
 from edged.http.exchange import Exchange, Readable
 from edged.http.messages import CHUNKED, UNTIL_CLOSE, ResponseHead
 from edged.net.bodies import BodyReader
-from edged.net.chunked import LAST_CHUNK, chunk
+from edged.net.chunked import chunk, last_chunk
 from edged.net.response_parser import ParsedResponse, could_start_a_response, head_end, is_shaped_like_a_head
 from edged.net.stream import FramingError, Stream
 from edged.stats import Stats
@@ -153,6 +153,7 @@ class OriginResponse:
         """Negative if the body has no stated length."""
         self.modern = True
         self.upgrade: bytes | None = None
+        self.trailer_names: bytes | None = None
         self.tap: BodyTap | None = None
         self._lender: Lender | None = lender
         self._stats = stats
@@ -196,7 +197,7 @@ class OriginResponse:
             parsed.modern,
             parsed.upgrade,
         )
-        self.length = parsed.framing
+        self.length, self.trailer_names = parsed.framing, parsed.trailer_names
         self.body = BodyReader(connection, parsed.framing, timeout, False)
         self._ends_by_close = parsed.framing == UNTIL_CLOSE
         # A server that does not expect a body would read it as the next request.
@@ -292,7 +293,7 @@ class OriginResponse:
                 if data:
                     connection.send(chunk(data) if chunked else data, monotonic())
                 if body.done and chunked:
-                    connection.send(LAST_CHUNK, monotonic())
+                    connection.send(last_chunk(body.trailers()), monotonic())
                 self._sent = body.done
                 await connection.drain()
             except OSError:

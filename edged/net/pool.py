@@ -166,12 +166,13 @@ class OriginPool(Lender):
         with contextlib.suppress(TimeoutError):
             async with asyncio.timeout(_GATHER_SECONDS):
                 await held.gather(IN_MEMORY)
-        if not held.whole and self._modern is None:
+        wants_chunks: bool = not held.whole or bool(held.trailers())
+        if wants_chunks and self._modern is None:
             with contextlib.suppress(OriginError):
                 (await self.call(OriginRequest(b"OPTIONS", b"*", b"User-Agent: edged\r\n"))).close()
         if not self._modern:
             await held.gather()
-        if held.whole:
+        if held.whole and not (self._modern and held.trailers()):
             request.framing = held.size
 
     def _reuse(self, request: OriginRequest, retry: bool) -> OriginConnection | None:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import re
+from typing import Final
 
 from edged.compiled import COMPILED, Int, Pointer
 from edged.http import forwarding, urls
@@ -12,6 +13,7 @@ from edged.http.messages import CHUNKED, Request
 _END: bytes = b"\r\n\r\n"
 _TARGET_RUN = re.compile(rb"[\x21-\x7e\x80-\xff]*")
 _VERSION = re.compile(rb" HTTP/(\d\.\d)\r\n")
+_MOST_SITES: Final = 1024
 _FRAMING: Int = mask([b"content-length", b"transfer-encoding"])
 _FORWARDED: Int = mask([b"forwarded"]) | EXTENSION
 # Tunnelling these would let a client speak to the origin around every rule here.
@@ -26,18 +28,35 @@ class BadRequest(Exception):
         self.status = status
 
 
+class Sites:
+    """The sites that hosts name on one listener. The latest are kept, for new connections."""
+
+    def __init__(self, scheme: bytes, default_host: bytes) -> None:
+        """`default_host` stands in for an HTTP/1.0 client's Host."""
+        self.scheme = scheme
+        self.default_host = default_host
+        self._known: dict[bytes, bytes] = {}
+
+    def of(self, host: bytes) -> bytes | None:
+        """None if it is invalid."""
+        site: bytes | None = self._known.get(host)
+        if site is None and (site := urls.site(self.scheme, host)) is not None:
+            if len(self._known) >= _MOST_SITES:
+                self._known.clear()
+            self._known[host] = site
+        return site
+
+
 class RequestParser:
     """The requests of one connection. After `parse`, `used` and `keep_alive` describe the one it returned."""
 
-    def __init__(self, scheme: bytes, default_host: bytes, peer: bytes, trusted: bool) -> None:
-        """`default_host` stands in for an HTTP/1.0 client's Host."""
+    def __init__(self, sites: Sites, peer: bytes, trusted: bool) -> None:
         self.max_head_size: Int = 32 * 1024
         self.max_header_count: Int = 100
         self.trusted = trusted
         self.used: Int = 0
         self.keep_alive = False
-        self._scheme = scheme
-        self._default_host = default_host
+        self._sites = sites
         self._peer = peer
         self._searched: Int = 0
         self._pipelines = False
@@ -66,18 +85,21 @@ class RequestParser:
         if space == 0 or text[space] != 32 or stop == space + 1:
             raise BadRequest(400, "the request line is malformed")
         version: bytes = b"1.1" if data.startswith(b" HTTP/1.1\r\n", stop) else _version(data, stop)
-        headers: Headers | None = scan(data, stop + 11, end + 2)
+        method: bytes = b"GET" if data.startswith(b"GET ") else data[:space]
+        return self.assemble(method, data[space + 1 : stop], version, scan(data, stop + 11, end + 2))
+
+    def assemble(self, method: bytes, target: bytes, version: bytes, headers: Headers | None) -> Request:
+        """The checks that hold in every version of HTTP. Raises `BadRequest`."""
         if headers is None:
             raise BadRequest(400, "a header line is malformed")
         if headers.count > self.max_header_count:
             raise BadRequest(431, f"the request has more than {self.max_header_count} headers")
-        method: bytes = b"GET" if data.startswith(b"GET ") else data[:space]
         if method == b"CONNECT":
             raise BadRequest(405, "this is a reverse proxy, and does not take CONNECT")
-        request: Request = Request(method, data[space + 1 : stop], headers)
+        request: Request = Request(method, target, headers)
         request.version, request.peer, request.trusted = version, self._peer, self.trusted
         modern: bool = version != b"1.0"
-        self._find_site(request, modern, text[space + 1] == 47)
+        self._find_site(request, modern, target.startswith(b"/"))
         if headers.present & _FRAMING:
             request.framing = _framing(headers, modern)
         self._read_connection(request, modern)
@@ -98,9 +120,9 @@ class RequestParser:
         # Repeated Host lines are joined by a comma, which no valid authority holds.
         host: bytes | None = request.headers.get(b"host")
         if host is None and not modern:
-            host = self._default_host
+            host = self._sites.default_host
         if host != self._host:
-            self._host, self._site = host, None if host is None else urls.site(self._scheme, host)
+            self._host, self._site = host, None if host is None else self._sites.of(host)
         site: bytes | None = self._site
         if site is not None and host is not None:
             if not is_path and (request.method, request.target) != (b"OPTIONS", b"*"):
@@ -108,9 +130,9 @@ class RequestParser:
                 if absolute is None:
                     raise BadRequest(400, "the target is neither a path nor an http URL")
                 host, request.target = urls.authority(absolute[0]), absolute[1]
-                site = urls.site(self._scheme, host)
+                site = self._sites.of(host)
             if self.trusted and request.headers.present & _FORWARDED:
-                site = forwarding.site_of_request(request.headers, self._scheme, host)
+                site = forwarding.site_of_request(request.headers, self._sites.scheme, host)
         if site is None:
             raise BadRequest(400, "the request needs exactly one valid host")
         request.site = site
@@ -143,7 +165,7 @@ def _version(data: bytes, position: Int) -> bytes:
     if match is None:
         raise BadRequest(400, "the request line is malformed")
     if not match[1].startswith(b"1"):
-        raise BadRequest(505, "only HTTP/1.0 and HTTP/1.1 are spoken here")
+        raise BadRequest(505, "this connection takes only HTTP/1.0 and HTTP/1.1")
     return b"1.0" if match[1] == b"1.0" else b"1.1"
 
 

@@ -67,6 +67,7 @@ class ParsedResponse:
         if headers is None:
             headers = self._read_untidy(data)
         self.upgrade: bytes | None = headers.get(b"upgrade")
+        self.trailer_names: bytes | None = headers.get(b"trailer")
         options: bytes | None = headers.get(b"connection")
         self.head: ResponseHead = ResponseHead(
             self.status, self.reason, self._frame(headers, method).end_to_end()

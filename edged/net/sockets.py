@@ -1,51 +1,80 @@
-"""Listening sockets and their TLS."""
+"""Listening sockets."""
 
+import contextlib
+import os
 import socket
-import ssl
+from collections.abc import Iterator, Sequence
 from pathlib import Path
+from typing import NamedTuple
 
 from edged.errors import UserError
+from edged.listener_settings import ListenerSettings
 from edged.setting_types import Address
 
+BACKLOG = 4096
 
-def bind(setting: str, address: Address) -> socket.socket:
+
+class BoundListener(NamedTuple):
+    """A listener and its socket, which workers inherit. A port of 0 has been replaced by the real one."""
+
+    settings: ListenerSettings
+    descriptor: int
+
+
+def bind(setting: str, address: Address, dual_stack: bool = True) -> socket.socket:
+    """With `dual_stack`, `[::]` takes IPv4 too."""
     try:
         found = socket.getaddrinfo(address.host, address.port, type=socket.SOCK_STREAM)
         family, _, _, _, place = min(found, key=lambda info: info[0] != socket.AF_INET)
-        return socket.create_server(place, family=family, backlog=4096, dualstack_ipv6=address.host == "::")
+        both = dual_stack and address.host == "::"
+        return socket.create_server(place, family=family, backlog=BACKLOG, dualstack_ipv6=both)
     except (OSError, ValueError) as error:
-        cause = getattr(error, "strerror", None) or str(error)
-        raise UserError(f"{setting}: cannot listen on {address}: {cause.partition(' (')[0]}") from None
+        raise _cannot_listen(setting, address, error) from None
 
 
 def address_of(listening: socket.socket) -> Address:
     return Address(*listening.getsockname()[:2])
 
 
-def _no_password() -> str:
-    raise UserError("tls_key: the key is encrypted; store it without a passphrase")
+@contextlib.contextmanager
+def bind_all(listeners: Sequence[ListenerSettings]) -> Iterator[list[BoundListener]]:
+    """Whoever serves on the descriptors closes them. The files of Unix sockets go with the block."""
+    addresses = [each.address for each in listeners if isinstance(each.address, Address)]
+    on_ipv4 = {address.port for address in addresses if ":" not in address.host}
+    bound = []
+    with contextlib.ExitStack() as files:
+        for listener in listeners:
+            if isinstance(listener.address, Path):
+                listening = _bind_unix(listener.address)
+                files.callback(_remove_if_unused, listener.address)
+            else:
+                listening = bind("listen", listener.address, listener.address.port not in on_ipv4)
+                listener = listener.model_copy(update={"address": address_of(listening)})
+            bound.append(BoundListener(listener, listening.detach()))
+        yield bound
 
 
-def tls_context(certificate: Path, key: Path) -> ssl.SSLContext:
-    context = ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER)
-    context.minimum_version = ssl.TLSVersion.TLSv1_2
-    context.set_alpn_protocols(["http/1.1"])
+def _bind_unix(path: Path) -> socket.socket:
+    """Any local user may connect, as to a loopback port, unless the directory keeps them out."""
+    _remove_if_unused(path)
     try:
-        context.load_cert_chain(certificate, key, _no_password)
+        listening = socket.create_server(str(path), family=socket.AF_UNIX, backlog=BACKLOG)
+        os.chmod(path, 0o666)
     except OSError as error:
-        cause = (
-            "not a matching PEM certificate and key" if isinstance(error, ssl.SSLError) else error.strerror
-        )
-        raise UserError(f"tls_cert: cannot load {certificate} with {key}: {cause}") from None
-    return context
+        raise _cannot_listen("listen", f"unix:{path}", error) from None
+    return listening
 
 
-class Certificates:
-    """A context whose certificate can be changed while the listener runs."""
+def _remove_if_unused(path: Path) -> None:
+    with contextlib.suppress(OSError), socket.socket(socket.AF_UNIX) as probe:
+        probe.setblocking(False)
+        try:
+            if path.is_socket():
+                probe.connect(str(path))
+        except ConnectionRefusedError:
+            path.unlink()
 
-    def __init__(self, first: ssl.SSLContext) -> None:
-        self.current = self.listening = first
-        first.sni_callback = self._choose
 
-    def _choose(self, connection: ssl.SSLSocket | ssl.SSLObject, name: str | None, _: ssl.SSLContext) -> None:
-        connection.context = self.current
+def _cannot_listen(setting: str, place: object, error: Exception) -> UserError:
+    cause = getattr(error, "strerror", None) or str(error)
+    return UserError(f"{setting}: cannot listen on {place}: {cause.partition(' (')[0]}")

@@ -6,10 +6,13 @@ and does not say whether a close was announced. A proxy needs all three.
 
 import asyncio
 import contextlib
+import functools
 import ssl
 from collections.abc import Callable
 from typing import Any, cast
 
+from edged.net.accounting import Accounting
+from edged.net.clients import ClientConnection
 from edged.net.stream import Stream, unread
 
 _RECORD = 16 * 1024
@@ -124,7 +127,10 @@ class Tls(asyncio.Protocol):
         return int(self._raw.get_write_buffer_size())
 
     def get_extra_info(self, name: str) -> Any:
-        return self._raw.get_extra_info(name)
+        return self._session.context if name == "sslcontext" else self._raw.get_extra_info(name)
+
+    def set_protocol(self, stream: Stream) -> None:
+        self._stream = stream
 
     def _say_goodbye(self) -> None:
         """Send close_notify, and do not wait for the peer's."""
@@ -142,3 +148,15 @@ class Tls(asyncio.Protocol):
         on_ready, self._on_ready = self._on_ready, None
         if on_ready is not None:
             on_ready(error)
+
+
+def with_tls(connection: ClientConnection) -> Tls:
+    """The server's side."""
+    context = connection.clients.tls.context
+    assert context is not None
+    return Tls(connection, context, None, functools.partial(_count_failure, connection.clients.accounting))
+
+
+def _count_failure(accounting: Accounting, error: Exception | None) -> None:
+    if isinstance(error, ssl.SSLError):
+        accounting.stats.events["tls_handshake_failures"] += 1

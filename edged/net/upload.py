@@ -4,6 +4,7 @@ import tempfile
 from typing import ClassVar
 
 from edged.http.exchange import Readable
+from edged.http.headers import Line
 from edged.net.origin import UploadError
 from edged.net.stream import FramingError
 
@@ -32,6 +33,9 @@ class HeldUpload:
     @property
     def whole(self) -> bool:
         return self._source.done
+
+    def trailers(self) -> list[Line]:
+        return self._source.trailers()
 
     async def gather(self, most: int = _ROOM) -> None:
         """Read until the body ends or has `most` bytes. May be cancelled, and called again."""

@@ -11,7 +11,7 @@ from edged import clock
 from edged.http import cache_control, cacheability, freshness
 from edged.http.exchange import Exchange
 from edged.http.headers import Headers, mask
-from edged.http.messages import usual_head
+from edged.http.messages import CHUNKED, usual_head
 from edged.http.outcomes import Forward, Outcome, Reason
 from edged.http.routes import Router
 from edged.net.http1_exchange import Http1Exchange
@@ -113,6 +113,10 @@ async def _forward(exchange: Exchange, asked: CacheRequest) -> OriginResponse:
 def _outgoing(asked: CacheRequest) -> OriginRequest:
     request = asked.request
     added = b"" if request.upgrade is None else b"Connection: upgrade\r\nUpgrade: %b\r\n" % request.upgrade
+    if not added and b"trailers" in request.headers.tokens(b"te"):  # RFC 9110 §10.1.4
+        added = b"Connection: TE\r\nTE: trailers\r\n"
+    if request.framing == CHUNKED and (names := request.headers.get(b"trailer")):
+        added += b"Trailer: %b\r\n" % names
     hops = request.headers.get(b"max-forwards")
     if (
         hops is not None

@@ -17,7 +17,7 @@ from edged.http import cache_control, freshness, ranges, validators
 from edged.http.cache_control import Directives
 from edged.http.exchange import Exchange
 from edged.http.headers import Headers, mask
-from edged.http.messages import ResponseHead, usual_head
+from edged.http.messages import CHUNKED, ResponseHead, usual_head
 from edged.http.outcomes import Outcome
 from edged.net.origin import OriginResponse
 from edged.proxy import filters
@@ -149,13 +149,15 @@ def relay(exchange: Exchange, response: OriginResponse, added: bytes) -> Work:
     try:
         # With no body to frame, the origin's Content-Length describes the one that a GET would have.
         described: bool = exchange.request.method == b"HEAD" or response.status == 304
+        if response.trailer_names is not None and response.length == CHUNKED:
+            added += b"Trailer: %b\r\n" % response.trailer_names
         exchange.begin(head, added, -1 if described else response.length)
         if exchange.wants_body():
             exchange.write(response.take())
             streaming = not response.body.done
         if streaming:
             return _relay_rest(exchange, response)
-        exchange.finish()
+        _finish_relay(exchange, response)
         return None
     finally:
         if not streaming:
@@ -168,9 +170,15 @@ async def _relay_rest(exchange: Exchange, response: OriginResponse) -> None:
         while not response.body.done:
             await exchange.drain()
             exchange.write(await response.read())
-        exchange.finish()
+        _finish_relay(exchange, response)
     finally:
         response.close()
+
+
+def _finish_relay(exchange: Exchange, response: OriginResponse) -> None:
+    if response.length == CHUNKED and exchange.wants_body():
+        exchange.trailers = response.body.trailers()
+    exchange.finish()
 
 
 def _not_modified(request: Headers, response: StoredResponse) -> bool:

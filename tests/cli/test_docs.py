@@ -66,7 +66,9 @@ def test_the_listed_metrics_are_the_exported_ones(proxy):
     listed = set(re.findall(r"`(edged_\w+)`", page("metrics.md")))
     assert exported <= listed
     assert {
-        name for name in listed - exported if not name.startswith(("edged_mesh_", "edged_policy_"))
+        name
+        for name in listed - exported
+        if not name.startswith(("edged_mesh_", "edged_policy_", "edged_certificate_"))
     } == set()
 
 
@@ -79,7 +81,16 @@ def test_the_example_settings_are_valid(tmp_path):
     "name",
     [
         f"{name}.md"
-        for name in ("getting-started", "operations", "monitoring", "fleet", "rules", "compression", *PRESETS)
+        for name in (
+            "getting-started",
+            "https",
+            "operations",
+            "monitoring",
+            "fleet",
+            "rules",
+            "compression",
+            *PRESETS,
+        )
     ],
 )
 def test_the_settings_in_a_guide_are_valid(name):

@@ -31,6 +31,25 @@ tests:
           - exp_labels: {severity: critical, instance: a}
             exp_annotations: {summary: a answers 10% of requests with a 5xx.}
 
+  - name: certificates with six and eight days left, a bad renewal, and one that was only half written
+    interval: 1m
+    input_series:
+      - {series: 'edged_certificate_expiry_timestamp_seconds{instance="a", file="a.pem"}', values: 518400x6}
+      - {series: 'edged_certificate_expiry_timestamp_seconds{instance="a", file="b.pem"}', values: 691200x6}
+      - {series: 'edged_certificate_refused{instance="a", file="a.pem"}', values: 1x6}
+      - {series: 'edged_certificate_refused{instance="a", file="b.pem"}', values: 0 0 0 0 0 1 1}
+    alert_rule_test:
+      - alertname: EdgedCertificateExpiring
+        eval_time: 6m
+        exp_alerts:
+          - exp_labels: {severity: critical, instance: a, file: a.pem}
+            exp_annotations: {summary: "a serves a.pem, which has less than a week left."}
+      - alertname: EdgedCertificateRefused
+        eval_time: 6m
+        exp_alerts:
+          - exp_labels: {severity: warning, instance: a, file: a.pem}
+            exp_annotations: {summary: a cannot use the renewed a.pem. Its log says why.}
+
   - name: an origin and a Redis that stay down, and ones that come back
     interval: 1m
     input_series:

@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 from edged.http import cache_control, cacheability, freshness, ranges, urls, validators, vary
 from edged.http.dates import parse_date
 from edged.http.headers import Headers, split_list
-from edged.net.request_parser import BadRequest, RequestParser
+from edged.net.request_parser import BadRequest, RequestParser, Sites
 from edged.route_settings import RouteSettings
 
 NOW = 1_800_000_000.0
@@ -71,7 +71,7 @@ def test_a_head_is_refused_or_what_is_picked_out_agrees_with_its_lines(pairs, tr
     if block.find(b"\r\n\r\n") != len(block) - 4:
         return
     try:
-        request = RequestParser(b"http", b"own", b"-", trusted).parse(b"GET / HTTP/1.1\r\n" + block)
+        request = RequestParser(Sites(b"http", b"own"), b"-", trusted).parse(b"GET / HTTP/1.1\r\n" + block)
     except BadRequest as refusal:
         assert refusal.status == 400
         return

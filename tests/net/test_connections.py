@@ -37,7 +37,7 @@ POST = b"POST /refused HTTP/1.1\r\nHost: a\r\n"
         (b"GET /refused x HTTP/1.1\r\nHost: a\r\n\r\n", 400),
         (b"GET refused HTTP/1.1\r\nHost: a\r\n\r\n", 400),
         (b"\x16\x03\x01\x02\x00", 400),
-        (b"PRI * HTTP/2.0\r\n\r\nSM\r\n\r\n", 505),
+        (b"GET /refused HTTP/2.0\r\n\r\n", 505),
         (b"GET /" + b"a" * 40_000, 414),
         (GET + b"A: " + b"a" * 400_000 + b"\r\n\r\n", 431),
         (GET + b"A: a\r\n" * 100 + b"\r\n", 431),

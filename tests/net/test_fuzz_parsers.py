@@ -10,7 +10,7 @@ import pytest
 from edged.http.headers import parse
 from edged.http.messages import CHUNKED
 from edged.net.chunked import Dechunker
-from edged.net.request_parser import BadRequest, RequestParser
+from edged.net.request_parser import BadRequest, RequestParser, Sites
 from edged.net.response_parser import ParsedResponse, head_end
 from edged.net.stream import FramingError
 
@@ -77,7 +77,7 @@ def by_h11(role, data):
 
 def by_edged(data, step):
     """The request and its length, the status of a refusal, or None if more is awaited."""
-    parser = RequestParser(b"http", b"own", b"-", False)
+    parser = RequestParser(Sites(b"http", b"own"), b"-", False)
     try:
         for end in range(step, len(data) + step, step):
             if (request := parser.parse(data[:end])) is not None:

@@ -20,9 +20,9 @@ class Exchange:
 class Visitor:
     """Keeps its connection as a browser does. `query` gives it URLs of its own, which no cache holds yet."""
 
-    def __init__(self, port, host, query, chunks=True):
+    def __init__(self, port, host, query, chunks=True, kind=Client):
         self.port, self.host, self.query, self.chunks = port, host, query, chunks
-        self.exchanges, self._client = [], None
+        self.exchanges, self._client, self._kind = [], None, kind
 
     def __enter__(self):
         return self
@@ -32,9 +32,11 @@ class Visitor:
 
     def ask(self, path, headers=None, method="GET", body=None):
         """A body that is a list is sent in chunks."""
-        self._client = client = self._client or Client(self.port)
+        self._client = client = self._client or self._kind(self.port)
         target = f"{path}?{self.query}"
-        if isinstance(body, list) and self.chunks:
+        if isinstance(body, list) and self._kind is not Client:
+            client.upload(client.ask(target, headers, method, None, self.host, more=True), b"".join(body))
+        elif isinstance(body, list) and self.chunks:
             head = header_block({"Host": self.host, "Transfer-Encoding": "chunked"} | (headers or {}))
             chunks = b"".join(b"%x\r\n%s\r\n" % (len(piece), piece) for piece in [*body, b""])
             client.send(f"{method} {target} HTTP/1.1\r\n".encode() + head + b"\r\n" + chunks)

@@ -1,4 +1,4 @@
-"""Through edged, a client gets from real servers what it gets from them directly."""
+"""Through edged, a client of HTTP/1.1 or HTTP/2 gets from real servers what it gets from them directly."""
 
 import contextlib
 import re
@@ -9,7 +9,8 @@ import pytest
 
 from tests.origins import programs
 from tests.origins.conversations import CONVERSATIONS, Visitor, digest
-from tests.support import Edged, needs
+from tests.support import Client, Edged, needs
+from tests.support.http2_client import Http2Client
 
 pytestmark = needs("gunicorn", "uvicorn", "nginx", "apache2", "node", "php")
 
@@ -89,7 +90,8 @@ def test_the_client_gets_what_it_gets_directly(edge, servers, name, conversation
             query = f"{conversation.__name__}={repeat}"
             with Visitor(server.port, f"127.0.0.1:{server.port}", query, name != "http-server") as direct:
                 conversation(direct)
-        with Visitor(edge.port, site, query) as visitor:
+        # In turns, so that each version both misses and hits.
+        with Visitor(edge.port, site, query, kind=(Client, Http2Client)[repeat % 2]) as visitor:
             conversation(visitor)
         for got, expected in zip(visitor.exchanges, direct.exchanges, strict=True):
             try:

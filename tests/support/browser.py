@@ -5,7 +5,7 @@ from selenium import webdriver
 from tests.support.servers import find_program
 
 
-def chromium():
+def chromium(*flags):
     options = webdriver.ChromeOptions()
     options.binary_location = find_program("chromium")
     for flag in (
@@ -19,6 +19,7 @@ def chromium():
         "--no-proxy-server",
         "--host-resolver-rules=MAP * ~NOTFOUND, EXCLUDE 127.0.0.1",
         "--window-size=1280,1400",
+        *flags,
     ):
         options.add_argument(flag)
     options.set_capability("goog:loggingPrefs", {"browser": "ALL"})

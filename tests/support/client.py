@@ -29,6 +29,7 @@ class Response(Headers):
     lines: list
     body: bytes = b""
     interim: list = field(default_factory=list)
+    trailers: list = field(default_factory=list)
 
     @property
     def cache_status(self):
@@ -47,10 +48,12 @@ def header_block(headers):
 
 
 class Client:
-    def __init__(self, port, tls=None):
-        self.socket = socket.create_connection(("127.0.0.1", port), timeout=PATIENCE)
+    def __init__(self, port, tls=None, name="localhost", connected=None):
+        """`name` is for SNI. `connected` is a socket to use, in place of the port."""
+        self.trailers = []
+        self.socket = connected or socket.create_connection(("127.0.0.1", port), timeout=PATIENCE)
         if tls is not None:
-            self.socket = tls.wrap_socket(self.socket, server_hostname="localhost")
+            self.socket = tls.wrap_socket(self.socket, server_hostname=name)
         self._unread = b""
 
     def __enter__(self):
@@ -74,6 +77,7 @@ class Client:
     def response(self, method="GET"):
         response = self.head(method)
         response.body = b"".join(iter(self.piece, b""))
+        response.trailers = self.trailers
         return response
 
     def head(self, method="GET"):
@@ -93,6 +97,7 @@ class Client:
         event = self._next()
         if isinstance(event, h11.Data):
             return bytes(event.data)
+        self.trailers = event.headers.raw_items()
         self._unread = self._parser.trailing_data[0]
         return b""
 

@@ -31,7 +31,7 @@ def run(*arguments, env=None):
 class Edged:
     """`settings` is the text of its TOML file. Tests may be starved of CPU, so Redis gets a long timeout."""
 
-    def __init__(self, directory, origin, *flags, settings="", env=None, command=EDGED):
+    def __init__(self, directory, origin, *flags, settings="", env=None, command=EDGED, admin_tls=None):
         directory.mkdir(parents=True, exist_ok=True)
         self.port, self.admin_port = free_port(), free_port()
         self.data_dir, self.config, self._log = (
@@ -40,6 +40,7 @@ class Edged:
             directory / "log",
         )
         self.config.write_text(settings)
+        self._admin_tls = admin_tls
         self.url = f"http://127.0.0.1:{self.port}"
         self.env = ({} if "redis_timeout" in settings else {"EDGED_REDIS_TIMEOUT": "10"}) | (env or {})
         self.command = [*command, "serve", "--config", self.config, "--data-dir", self.data_dir]
@@ -105,7 +106,7 @@ class Edged:
             return client.request(target, headers, method, body, host)
 
     def admin(self, target, headers=None, method="GET", body=None, host="127.0.0.1"):
-        with Client(self.admin_port) as client:
+        with Client(self.admin_port, self._admin_tls) as client:
             return client.request(target, self._token() if headers is None else headers, method, body, host)
 
     def _token(self):

@@ -57,7 +57,8 @@ class _Api:
     async def explain(self, request: web.Request) -> web.Response:
         await self._node.catch_up()
         settings = self._node.settings
-        own_site = urls.site(b"https" if settings.tls_cert else b"http", str(settings.listen).encode())
+        listener = min(settings.all_listeners(), key=lambda each: each.redirect_to_https)
+        own_site = urls.site(b"https" if listener.tls else b"http", str(listener.address).encode())
         if "url" not in request.query:
             return problem(400, "name a URL or path, as in /api/explain?url=/index.html")
         try:
@@ -101,7 +102,8 @@ async def serve(node: Node, listening: socket.socket) -> web.AppRunner:
     app.router.add_get("/api/advice", api.advice)
     app.router.add_post("/api/purge", api.purge)
     page.add_routes(app, node)
+    tls = node.admin_tls.lasting_context() if node.settings.admin_tls else None
     runner = web.AppRunner(app, access_log=None, shutdown_timeout=1)
     await runner.setup()
-    await web.SockSite(runner, listening).start()
+    await web.SockSite(runner, listening, ssl_context=tls).start()
     return runner

@@ -45,11 +45,17 @@ _EVENTS = {
     "reloads": "Reloads of the settings.",
     "reload_failures": "Reloads refused for a fault in the settings.",
     "connections_refused": "Client connections turned away, as max_connections were open.",
+    "proxy_protocol_errors": "Connections refused for a bad PROXY header, or an untrusted address.",
+    "tls_handshake_failures": "Clients' TLS handshakes that ended in an error.",
+    "certificate_renewals": "Changed certificates that were taken up without a reload.",
+    "http2_connections": "Client connections that spoke HTTP/2.",
+    "http2_requests": "Requests that came over HTTP/2.",
     "origin_connection_waits": "Origin requests that waited, as max_origin_connections were in use.",
     "origin_stray_bytes": "Times an origin sent bytes after the end of a response.",
     "origin_lookup_failures": "Failed look-ups of an origin's name. The last good answer stays in use.",
     "access_log_dropped": "Access log lines that could not be written.",
 }
+_HTTP2_ERRORS = ("protocol", "head", "resets", "control", "timeout")
 _MESH = {
     "datagrams_sent": "Datagrams sent.",
     "datagrams_received": "Datagrams received.",
@@ -137,6 +143,10 @@ def _traffic(stats: Stats) -> Iterator[Metric]:
     yield _labelled("prefetch_failures", "Prefetches that got nothing to store.", "cause", failed, failed)
     tasks = {key[1]: count for key, count in stats.events.items() if key[0] == "task_failures"}
     yield _labelled("task_failures", "Failures of tasks, children and policy hooks.", "task", tasks, tasks)
+    errors = {cause: stats.events.get(("http2_errors", cause), 0) for cause in _HTTP2_ERRORS}
+    yield _labelled(
+        "http2_errors", "HTTP/2 connections closed for a fault or a limit.", "cause", errors, errors
+    )
     for name, help_text in _EVENTS.items():
         yield _counter(name, help_text, stats.events.get(name, 0))
 
@@ -178,6 +188,23 @@ def _state(node: Node) -> Iterator[Metric]:
         yield kind(f"policy_{name}", policy.metrics.get(name, name), value)
 
 
+def _certificates(node: Node) -> Iterator[Metric]:
+    expiry = GaugeMetricFamily(
+        "edged_certificate_expiry_timestamp_seconds",
+        "When the certificate in use expires, by its `file`.",
+        labels=["file"],
+    )
+    refused = GaugeMetricFamily(
+        "edged_certificate_refused",
+        "1 while a change to a certificate's `file` cannot be used.",
+        labels=["file"],
+    )
+    for file, each in {str(each.certificate.file): each for each in node.renewal.watched}.items():
+        expiry.add_metric([file], each.certificate.expires)
+        refused.add_metric([file], each.fault is not None)
+    yield from (expiry, refused)
+
+
 def _mesh(mesh: Mesh) -> Iterator[Metric]:
     yield _gauge("mesh_up", "1 while the mesh's transport works.", mesh.connected)
     yield _gauge("mesh_peers", "Other live nodes.", len(mesh.peers))
@@ -198,6 +225,7 @@ class _NodeCollector(Collector):
     def collect(self) -> Iterator[Metric]:
         yield from _traffic(self._node.stats)
         yield from _state(self._node)
+        yield from _certificates(self._node)
         if self._node.bridge is not None:
             yield from _mesh(self._node.bridge.mesh)
 
