@@ -161,6 +161,19 @@ def _changed_for_all(before: list[Sighting], after: list[Sighting], left_out: se
     return True
 
 
+def match_recoded(observations: list[Observation]) -> None:
+    """Gives each revalidation of a compressed copy the body of the fetch that stored it, if that was seen."""
+    fetched: dict[Hashable, tuple[int, int]] = {}
+    stored: dict[Hashable, tuple[int, int]] = {}
+    for seen in observations:
+        key = seen.url, seen.varies_on_cookie and seen.cookies, seen.varies_on_agent and seen.agent
+        own = seen.version, seen.variant
+        if seen.recoded:
+            seen.version, seen.variant = stored.setdefault((key, own), fetched.pop(key, own))
+        elif not seen.forbidden:
+            fetched[key] = own
+
+
 def harmless_parts(pages: list[Page]) -> set[Part]:
     """Those that differed, on enough requests to some page, without changing its body."""
     differences: Counter[Part] = Counter()

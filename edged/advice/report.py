@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 from edged.advice import lines, replay
 from edged.advice.causes import Cause
-from edged.advice.evidence import Page, Sighting
+from edged.advice.evidence import Page, Sighting, match_recoded
 from edged.advice.remedies import Remedy, remedies
 from edged.http import urls
 from edged.http.observations import Observation
@@ -81,6 +81,7 @@ class Report:
         self._what_if = what_if
         self._requests = sum(seen.weight for seen in observations)
         self._bytes = sum(seen.weight * seen.size for seen in observations)
+        match_recoded(self._observations)
         self._pages = _pages_by_route(self._observations, Router(settings))
 
     def as_json(self) -> dict[str, Any]:
@@ -163,7 +164,7 @@ class Report:
         return (each for pages in self._pages.values() for page in pages for each in page.sightings)
 
     def _uncompressed(self) -> Advice | None:
-        plain = [each for each in self._sightings() if each.seen.plain_text]
+        plain = [each for each in self._sightings() if each.seen.plain_text and not each.seen.forbidden]
         tried = [each.seen for each in plain if each.seen.compressed_share]
         if not tried or self._settings.compress:
             return None

@@ -50,6 +50,8 @@ class Observation(msgspec.Struct, array_like=True, omit_defaults=True, gc=False)
     compressed_share: float = 0.0
     """What gzip leaves of the body, if that was tried."""
     from_nginx: bool = False
+    recoded: bool = False
+    """It confirmed a copy that edged had compressed, so `version` and `variant` are not the origin's."""
 
 
 _pack = msgspec.msgpack.Encoder().encode

@@ -13,6 +13,7 @@ import ipaddress
 import logging
 import socket
 import struct
+import sys
 import termios
 from array import array
 from time import monotonic
@@ -30,6 +31,7 @@ from edged.settings import Settings
 
 log = logging.getLogger("edged")
 
+_SO_PEERNAME = 28
 _COMPLAINT_INTERVAL = 60.0
 # After the last response, input is discarded until it pauses this long, or for the longer time in all.
 _LINGER_SECONDS, _LONGEST_LINGER = 2.0, 30.0
@@ -59,6 +61,7 @@ class Clients:
         self.max_connections: Int = settings.max_connections
         self.max_head_size: Int = settings.max_head_size
         self.max_header_count: Int = settings.max_header_count
+        self.purge_from = settings.purge_from
         self._trusted = settings.trusted_proxies
 
     def admit(self, connection: ClientConnection) -> bool:
@@ -134,6 +137,8 @@ class ClientConnection(Stream):
             self.clients.connections[self] = None
         else:
             name = transport.get_extra_info("peername")
+            if name is None:
+                name = _departed_peer(transport)
             if isinstance(name, tuple):
                 self.peer = name[0].removeprefix("::ffff:").encode()
             else:
@@ -164,6 +169,7 @@ class ClientConnection(Stream):
         clients: Clients = self.clients
         parser: RequestParser = RequestParser(self.sites, self.peer, clients.trusts(self.peer))
         parser.max_head_size, parser.max_header_count = clients.max_head_size, clients.max_header_count
+        parser.purge_from = clients.purge_from
         return parser
 
     def reconfigure(self) -> None:
@@ -231,3 +237,16 @@ class ClientConnection(Stream):
             if raw is not None:
                 fcntl.ioctl(raw.fileno(), termios.TIOCOUTQ, in_kernel)
         return int(self.transport.get_write_buffer_size() + in_kernel[0])
+
+
+def _departed_peer(transport: asyncio.BaseTransport) -> tuple[str] | None:
+    """After a reset, only Linux's SO_PEERNAME still tells who sent what is waiting to be read."""
+    raw = transport.get_extra_info("socket")
+    if raw is None or raw.family == socket.AF_UNIX or sys.platform != "linux":
+        return None
+    try:
+        if raw.family == socket.AF_INET:
+            return (socket.inet_ntop(raw.family, raw.getsockopt(socket.SOL_SOCKET, _SO_PEERNAME, 16)[4:8]),)
+        return (socket.inet_ntop(raw.family, raw.getsockopt(socket.SOL_SOCKET, _SO_PEERNAME, 28)[8:24]),)
+    except (OSError, ValueError):
+        return None

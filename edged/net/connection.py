@@ -180,6 +180,7 @@ class Http1Connection(ClientConnection):
             self._end(exchange)
         else:
             self.exchange = exchange
+            self.reads_after_reset |= exchange.shielded
             self._fiber = Fiber(self._run(exchange, work))
             self._fiber.start()
 
@@ -188,11 +189,28 @@ class Http1Connection(ClientConnection):
             await work
         except Exception as error:
             self._failed(exchange, error)
+            if exchange.shielded:
+                await self._finish_purges()
         finally:
             self._fiber = self.exchange = None
             self.since = monotonic()
             self._end(exchange)
         self._advance(self.since)
+
+    async def _finish_purges(self) -> None:
+        """Their sender has hung up, and still counts on those that it sent behind the first."""
+        parser: RequestParser | None = self._parser
+        with contextlib.suppress(BadRequest):
+            while parser is not None and parser.may_be_a_purge(self.buffer):
+                request: Request | None = parser.parse(self.buffer)
+                if request is None or request.framing:
+                    return
+                self.take(parser.used)
+                exchange: Http1Exchange = Http1Exchange(request, None, monotonic(), self)
+                with contextlib.suppress(ConnectionError):
+                    if (work := self.listener.handler.handle(exchange)) is not None:
+                        await work
+                self.clients.accounting.record(exchange)
 
     def _failed(self, exchange: Http1Exchange, error: Exception) -> None:
         exchange.keep_alive = False

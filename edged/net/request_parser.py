@@ -9,11 +9,15 @@ from edged.compiled import COMPILED, Int, Pointer
 from edged.http import forwarding, urls
 from edged.http.headers import EXTENSION, Headers, mask, scan, token_end
 from edged.http.messages import CHUNKED, Request
+from edged.http.purge_protocols import PURGE_METHODS, Networks, among
 
 _END: bytes = b"\r\n\r\n"
 _TARGET_RUN = re.compile(rb"[\x21-\x7e\x80-\xff]*")
 _VERSION = re.compile(rb" HTTP/(\d\.\d)\r\n")
 _MOST_SITES: Final = 1024
+_LONGEST_PURGE: Final = 256 * 1024
+"""Shops name thousands of tags in one."""
+_PURGES = tuple([method + b" " for method in PURGE_METHODS])
 _FRAMING: Int = mask([b"content-length", b"transfer-encoding"])
 _FORWARDED: Int = mask([b"forwarded"]) | EXTENSION
 # Tunnelling these would let a client speak to the origin around every rule here.
@@ -53,6 +57,7 @@ class RequestParser:
     def __init__(self, sites: Sites, peer: bytes, trusted: bool) -> None:
         self.max_head_size: Int = 32 * 1024
         self.max_header_count: Int = 100
+        self.purge_from: Networks = ()
         self.trusted = trusted
         self.used: Int = 0
         self.keep_alive = False
@@ -71,11 +76,20 @@ class RequestParser:
                 return self._parse(data, len(data) - 4)
             except BadRequest:
                 self._pipelines = True
-        end: Int = data.find(_END, self._searched, self.max_head_size)
+        limit: Int = self.max_head_size
+        if len(data) >= limit and self.may_be_a_purge(data):
+            limit = _LONGEST_PURGE
+        end: Int = data.find(_END, self._searched, limit)
         if end < 0:
-            self._check_beginning(data)
+            self._check_beginning(data, limit)
             return None
         return self._parse(data, end)
+
+    def may_be_a_purge(self, data: bytes) -> bool:
+        """Whether `data` starts with one, from a peer that may send them or pass them on."""
+        if not (self.purge_from and data.startswith(_PURGES)):
+            return False
+        return self.trusted or among(self._peer, self.purge_from)
 
     def _parse(self, data: bytes, end: Int) -> Request:
         self._searched, self.used = 0, end + 4
@@ -105,8 +119,7 @@ class RequestParser:
         self._read_connection(request, modern)
         return request
 
-    def _check_beginning(self, data: bytes) -> None:
-        limit: Int = self.max_head_size
+    def _check_beginning(self, data: bytes, limit: Int) -> None:
         if len(data) >= limit:
             status = 414 if data.find(b"\n", 0, limit) < 0 else 431
             raise BadRequest(status, f"the request's head is longer than {limit} bytes")

@@ -122,6 +122,7 @@ class Sampler:
         if status == 304 and stale is not None and asked.part is None:
             headers = validators.freshened(stale.headers(), headers)
             status, seen.version = stale.record.status, stale.record.digest
+            seen.recoded = bool(stale.record.codings)
         if status in (206, 304) or status >= 500 or len(pairs) > _MOST_COOKIES:
             return
         seen.url, seen.status = asked.url, status

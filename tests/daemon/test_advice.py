@@ -124,16 +124,17 @@ def test_a_well_behaved_site_gets_no_advice_until_it_sends_text_uncompressed(sta
     (found,) = advice(node)["advice"]
     assert found["cause"] == "uncompressed" and 0.5 < found["share"]["bytes"] < 0.95
     assert node.reload(found["lines"])
+    left = len(node.get("/text/0", {"Accept-Encoding": "gzip"}).body) / len(TEXT)
+    assert 1 - left == pytest.approx(found["gain"]["bytes"], rel=0.2)
 
 
 @pytest.mark.slow
-def test_a_short_lifetime_is_seen_through_revalidations(start, origin, path):
-    node = start()
+def test_a_short_lifetime_is_seen_through_revalidations_of_compressed_copies(start, origin, path):
+    node = start("--compress")
 
     def answer(request):
-        return reply(
-            headers={"ETag": '"1"'}, status=304 if request["if-none-match"] else 200, cache="max-age=1"
-        )
+        headers = {"ETag": '"1"', "Content-Type": "text/html"}
+        return reply(TEXT, headers, 304 if request["if-none-match"] else 200, "max-age=1")
 
     def pass_over_all():
         for number in range(4):
