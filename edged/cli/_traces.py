@@ -22,6 +22,11 @@ date_order_option = click.option(
     type=click.Choice(["dmy", "mdy"]),
     help="How to read dates like 01/02/2026, where the file does not show it.",
 )
+log_format_option = click.option(
+    "--log-format",
+    metavar="FORMAT",
+    help="An nginx log_format or Apache LogFormat, if the log's is not detected.",
+)
 json_option = click.option("--json", "as_json", is_flag=True, help="Print the results as JSON.")
 seed_option = click.option(
     "--seed", type=click.IntRange(min=0), default=0, metavar="N", help="The same seed gives the same result."
@@ -53,13 +58,13 @@ def progress_bar() -> Progress:
     return Progress(console=console, transient=True, disable=not console.is_terminal, redirect_stdout=False)
 
 
-def read(paths: Sequence[str], date_order: DateOrder) -> Log:
-    """Read logs, and explain on stderr what was skipped."""
+def read(paths: Sequence[str], date_order: DateOrder, log_format: str | None = None) -> Log:
+    """Read logs, and explain on stderr how, and what was skipped."""
     total = sum(map(os.path.getsize, paths)) if all(map(os.path.isfile, paths)) else None
     with progress_bar() as bar:
         task = bar.add_task("Reading", total=total)
-        log = read_logs(paths, lambda count: bar.advance(task, count), date_order=date_order)
-    for line in log.notes:
+        log = read_logs(paths, lambda count: bar.advance(task, count), date_order, log_format)
+    for line in log.fields + log.notes:
         note(line)
     return log
 

@@ -48,6 +48,7 @@ from edged.lab.traffic import Tally, TraceOrigin, play
 )
 @click.option("--scale", type=click.IntRange(1, 2**30), default=1, metavar="N", help="Multiply every size.")
 @click.option("--limit", type=click.IntRange(min=1), metavar="N", help="Play only the first N requests.")
+@_traces.log_format_option
 @_traces.date_order_option
 @_traces.json_option
 def command(
@@ -60,6 +61,7 @@ def command(
     connections: int | None,
     scale: int,
     limit: int | None,
+    log_format: str | None,
     date_order: _traces.DateOrder,
     as_json: bool,
 ) -> None:
@@ -80,7 +82,7 @@ def command(
     if not files:
         raise UserError("give a log or trace to play, or --origin-only")
     targets = [_address(proxy, "--proxy") for each in proxies for proxy in each.split(",")]
-    trace = _traces.read(files, date_order).trace
+    trace = _traces.read(files, date_order, log_format).trace
     total = len(range(len(trace))[:limit])
 
     async def run() -> Tally:

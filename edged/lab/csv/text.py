@@ -15,18 +15,24 @@ from typing import Any, BinaryIO
 
 from edged.errors import UserError
 
+if sys.version_info >= (3, 14):
+    from compression import zstd
+else:
+    from backports import zstd
+
 BLOCK_BYTES = 1 << 17
 LONGEST_LINE = 1 << 20
 
 _DECOMPRESSORS: dict[bytes, Callable[[Any], io.BufferedIOBase]] = {
     b"\x1f\x8b": gzip.open,
-    b"BZh9": bz2.open,
+    **{b"BZh%d1AY" % level: bz2.open for level in range(1, 10)},
     b"\xfd7zXZ\0": lzma.open,
+    b"\x28\xb5\x2f\xfd": zstd.open,
+    b"\x50\x2a\x4d\x18": zstd.open,  # pzstd begins with a frame to skip.
 }
 _NOT_TEXT = {
     b"PK\x03\x04": "a zip archive or a workbook; unpack it, or save it as CSV",
     b"\xd0\xcf\x11\xe0": "a workbook; save it as CSV",
-    b"\x28\xb5\x2f\xfd": "compressed with zstd; pipe `zstdcat` into edged and give - as the file",
     b"PAR1\x15": "a Parquet file; export it as CSV",
 }
 # UTF-32's little-endian mark begins with UTF-16's, so it comes first.
@@ -108,7 +114,7 @@ class TextFile:
                         chunk.clear()
         except EOFError:
             self.truncated = True
-        except (gzip.BadGzipFile, zlib.error, lzma.LZMAError) as error:
+        except (gzip.BadGzipFile, zlib.error, lzma.LZMAError, zstd.ZstdError) as error:
             raise UserError(f"{self.name} is a damaged archive: {error}") from error
         except OSError as error:
             raise UserError(f"cannot read {self.name}: {error.strerror or error}") from error

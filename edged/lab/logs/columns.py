@@ -70,8 +70,11 @@ def drop_unsized(columns: Columns, sizes: array[int]) -> int:
     return len(keep) - len(columns.keys)
 
 
-def to_trace(columns: Columns, sizes: array[int], names: list[str]) -> Trace:
-    """Sort by time, and number keys and clients in order of first appearance. The columns are used up."""
+def to_trace(columns: Columns, sizes: array[int], names: list[str]) -> tuple[Trace, NDArray[Any]]:
+    """Sort by time, and number keys and clients in order of first appearance. The columns are used up.
+
+    The second result has the old number of each key.
+    """
     columns.clients, client_count = _dense(columns.clients)
     times = view(columns.times)
     if (times[:-1] > times[1:]).any():
@@ -90,7 +93,7 @@ def to_trace(columns: Columns, sizes: array[int], names: list[str]) -> Trace:
         versions=columns.versions or None,
         sizes=array("q", view(sizes)[old].tobytes()),
         names=[names[key] for key in old],
-    )
+    ), old
 
 
 def _slices(length: int) -> Iterator[slice]:

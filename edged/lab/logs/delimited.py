@@ -7,9 +7,9 @@ from edged.lab.csv.dates import DateReader
 from edged.lab.csv.rows import TOTALS, HeaderRow, plain_name, split_row
 from edged.lab.csv.text import OpenLine
 from edged.lab.logs.layout import Layout
-from edged.lab.logs.requests import LARGEST_SIZE, NO_VERSION, Batch, Request, Skip, SkipReason
+from edged.lab.logs.requests import LARGEST_SIZE, NO_VERSION, Batch, Request, Response, Skip, SkipReason
 
-_TRACE_FIELDS = {"time", "key", "size", "client", "version"}
+_TRACE_FIELDS = {"time", "key", "size", "client", "version", "content type"}
 
 
 class TableParser:
@@ -25,6 +25,9 @@ class TableParser:
         self._needed = max(fields, default=0) + 1
         self._last_field = fields.get(self._width - 1)
         self._shortest_last_cell = min((len(cells[-1]) for cells in rows[:-1] if cells), default=0)
+
+    def describe(self) -> str:
+        return f"a table: {self._layout.describe()}"
 
     def parse(self, row: str) -> Request:
         cells = split_row(row, self.delimiter)
@@ -86,7 +89,8 @@ class TableParser:
                 versions = _whole_numbers(columns["version"], 0, 2**32 - 1)
         except ValueError:
             return None
-        return times, columns["key"], sizes, columns.get("client", [""] * len(rows)), versions
+        responses: list[Response | None] = [(each, None, 0.0) for each in columns.get("content type", ())]
+        return times, columns["key"], sizes, columns.get("client", [""] * len(rows)), versions, responses
 
     def _read_times(self, cells: list[str]) -> list[float]:
         read = self._layout.read_time

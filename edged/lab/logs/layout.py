@@ -6,9 +6,11 @@ from collections.abc import Callable, Sequence
 from edged.lab.csv.dates import DateReader, has_time_of_day
 from edged.lab.csv.rows import plain_name
 from edged.lab.logs import values
+from edged.lab.logs.names import candidates
 from edged.lab.logs.requests import (
     NO_VERSION,
     Request,
+    Response,
     Skip,
     SkipReason,
     client_of,
@@ -24,87 +26,25 @@ UNTIMED = float("inf")
 
 _REQUEST_LINE = re.compile(r"[A-Z]{3,10} \S")
 _BARE_ADDRESS = re.compile(r"\d+\.\d+\.\d+\.\d+|[0-9a-fA-F]*:[0-9a-fA-F]*:[0-9a-fA-F:]*")
+_HIT = re.compile(r"(?i)hit|stale")
 _WHOLE_SIZE = re.compile(r"bytes \d+-\d+/(\d{1,18})")
-# Each field's usual names, as plain_name spells them, the most trusted first.
-_NAMES = {
-    "time": """timestamp timeiso8601 datetime timelocal ts msec epoch unixtime timeutc timestamputc eventtime
-        starttime startutc edgestarttimestamp timegenerated requesttimestamp accesstime logtime time timems
-        timestampms timeus timestampus timens timestampns times timesec timeseconds clocktime t created
-        createdat when""",
-    "date": "date day",
-    "request line": "request requestline httprequest req",
-    "key": """requesturi requesturl url uri csuri csuristem clientrequesturi httprequestrequesturl urloriginal
-        urlfull httpurl cachekey key requestpath urlpath uripath path objectid objid object obj objectkey
-        resource page file filename itemid item contentid request req id""",
-    "query": "csuriquery querystring query args urlquery uriquery",
-    "host": """xhostheader cshost httphost requesthost clientrequesthost vhost virtualhost urldomain domain
-        authority host servername site""",
-    "method": "method requestmethod httpmethod csmethod clientrequestmethod httprequestmethod verb",
-    "status": """status statuscode scstatus httpstatus httpstatuscode responsestatus responsecode
-        responsestatuscode httpresponsestatuscode edgeresponsestatus downstreamstatus elbstatuscode response
-        code""",
-    "size": """objectsize objsize size sizebytes bodybytessent bodybytes bytes bytessent sentbytes scbytes
-        responsesize responsebytes responsebodysize httpresponsebodybytes edgeresponsebytes
-        downstreamcontentsize filesize sizekb sizekib sizemb sizemib contentlength length len""",
-    "content length": "sccontentlen",
-    "content range": "contentrange senthttpcontentrange respheaderscontentrange",
-    "range end": "scrangeend",
-    "client": """client clientip clientid clientaddr clientaddress clienthost requestclientip cip remoteaddr
-        remoteip remoteaddress remotehost requestremoteip requestremoteaddr remote ip ipaddress sourceip srcip
-        xforwardedfor httpxforwardedfor visitor userid""",
-    "user": "user logname ident rfc931",
-    "version": "version",
+_IF_ABSENT = {
+    "host": "no host",
+    "method": "no method, so all count as GET",
+    "status": "no status, so all count as 200",
+    "size": "no size",
+    "client": "no client",
 }
-_RANKS = {field: {name: rank for rank, name in enumerate(names.split())} for field, names in _NAMES.items()}
-# Anything else is a title, data or a piece of JSON, even if it ends in "URL".
-_COLUMN_NAME = re.compile(r'(?!/|.*://)[^"{}]{1,40}')
-_LOOSE = {
-    "time": re.compile(r"timestamp|datetime|^date|date$"),
-    "key": re.compile(r"(?<!referer)(?<!referrer)(?<!redirect)ur[li]$"),
-    "size": re.compile(r"^(?!req|cs|header|.*(?:received|read|recv|in$)).*(?:bytes|size)"),
-}
-
-
-def candidates(names: Sequence[str]) -> dict[str, list[int]]:
-    """For each field, the places of the names that may mean it, best first.
-
-    A nested name such as `http.response.status` also goes by its last part, unless it is a header's.
-    """
-    whole = [plain_name(name) for name in names]
-    last = ["" if "headers." in name else plain_name(name.rpartition(".")[2]) for name in names]
-    found = {}
-    for field, ranks in _RANKS.items():
-        ranked = sorted(
-            (tier, ranks[name], place)
-            for tier, spellings in enumerate((whole, last))
-            for place, name in enumerate(spellings)
-            if name in ranks
-        )
-        places = [place for _, _, place in ranked]
-        if field in _LOOSE:
-            places += [place for place, name in enumerate(last) if _LOOSE[field].search(name[:80])]
-        if places:
-            found[field] = list(dict.fromkeys(places))
-    return found
-
-
-def header_score(names: list[str]) -> int:
-    """How much a row looks like a log's header: it must name a key, and one more field unless it is alone."""
-    if len(names) > 500:
-        return 0
-    found = candidates([name if _COLUMN_NAME.fullmatch(name) else "" for name in names])
-    if "key" not in found and "request line" not in found:
-        return 0
-    if len(names) == 1:
-        return int(plain_name(names[0]) in _RANKS["key"])
-    known = len({places[0] for places in found.values()})
-    return known if known > 1 else 0
 
 
 class Layout:
     """Chooses each field's place by its name, and by whether the sample's values there make sense."""
 
-    def __init__(self, names: Sequence[str], sample: Sequence[Sequence[str]], dates: DateReader) -> None:
+    def __init__(
+        self, names: Sequence[str], sample: Sequence[Sequence[str]], dates: DateReader, standard: bool = False
+    ) -> None:
+        """Names that are `standard` are believed, and the sample only shows how their values are spelled."""
+        self._believed = standard or not sample
         self._names = names
         self._sample = sample
         self._candidates = candidates(names)
@@ -121,6 +61,13 @@ class Layout:
         for field in ("query", "client", "content length", "content range", "range end"):
             self._choose(field, lambda place: True)
         self._choose_host()
+        self._choose("content type", lambda place: any("/" in text for text in self._column(place)))
+        self._choose("lifetime", lambda place: self._any_readable(values.read_lifetime, place))
+        self._choose("origin time", lambda place: any(map(values.read_duration, self._column(place))))
+        self._ticks = 1.0
+        if (place := self.places.get("origin time")) is not None:
+            self._ticks = values.ticks_of_duration(names[place], self._column(place))
+            self._choose("cache status", lambda place: True)
 
         time_at, size_at = self.places.get("time"), self.places.get("size")
         self.read_time: Callable[[str], float] = dates.read
@@ -133,6 +80,22 @@ class Layout:
     @property
     def has_key(self) -> bool:
         return "key" in self.places or "request line" in self.places
+
+    def describe(self, labels: Sequence[str] = ()) -> str:
+        """Which field was taken for what. `labels` stand for the names."""
+        units = {"origin time": f" in {values.DURATION_UNITS[self._ticks]}"}
+        taken = [
+            f"{field} from {(labels or self._names)[place]}{units.get(field, '')}"
+            for field, place in self.places.items()
+        ]
+        found = self.places.keys() | ({"method"} if "request line" in self.places else set())
+        if any(
+            "://" in text for text in self._column(self.places.get("key", self.places.get("request line", 0)))
+        ):
+            found.add("host")
+        return "; ".join(
+            [", ".join(taken), *(text for field, text in _IF_ABSENT.items() if field not in found)]
+        )
 
     def _column(self, place: int) -> list[str]:
         """The sample's values at a place, without the empty ones."""
@@ -149,7 +112,7 @@ class Layout:
 
     def _choose(self, field: str, fits: Callable[[int], bool]) -> None:
         for place in self._free(field):
-            if field not in self.places and (not self._sample or fits(place)):
+            if field not in self.places and (self._believed or fits(place)):
                 self.places[field] = place
 
     def _choose_time(self) -> None:
@@ -202,6 +165,17 @@ class Layout:
         size_at, client_at, version_at = at("size"), at("client"), at("version")
         length_at, range_at, range_end_at = at("content length"), at("content range"), at("range end")
         read_time, read_size, read_status = self.read_time, self.read_size, values.read_status
+        type_at, lifetime_at, took_at = at("content type"), at("lifetime"), at("origin time")
+        outcome_at, ticks = at("cache status"), self._ticks
+        says_more = (type_at, lifetime_at, took_at) != (None, None, None)
+
+        def read_response(cells: Sequence[str]) -> Response:
+            hit = outcome_at is not None and _HIT.search(cells[outcome_at])
+            return (
+                "" if type_at is None else cells[type_at],
+                None if lifetime_at is None else values.read_lifetime(cells[lifetime_at]),
+                0.0 if hit or took_at is None else values.read_duration(cells[took_at]) / ticks,
+            )
 
         def read(cells: Sequence[str]) -> Request:
             if line_at is None:
@@ -239,7 +213,11 @@ class Layout:
             if ":" in client or "," in client:
                 client = client_of(client)
             version = NO_VERSION if version_at is None else values.read_version(cells[version_at])
-            return time, key_of("" if host == "-" else host, target), size, client, version
+            key = key_of("" if host == "-" else host, target)
+            response = read_response(cells) if says_more else None
+            if response and response[1] == 0:
+                key += " (not storable)"  # The same URL may be storable for other clients.
+            return time, key, size, client, version, response
 
         return read
 

@@ -29,6 +29,8 @@ class W3cParser:
         self._dates = dates
         self._day = ""
         self._fields = ""
+        self._layout: Layout | None = None
+        self._described: dict[str, None] = {}
         self._use(_CLOUDFRONT_FIELDS)
 
     def __call__(self, line: str) -> Request:
@@ -41,24 +43,37 @@ class W3cParser:
         cells = line.rstrip().split("\t") if "\t" in line else line.split()
         if len(cells) != self._width and '"' in line and "\t" not in line:
             cells = split_row(line.strip(), " ")
+        if self._layout is None and len(cells) >= self._width:
+            self._fit(cells)
         # Tabs keep the fields in place whatever follows; a space too many shifts them.
         if len(cells) < self._width or (len(cells) > self._width and "\t" not in line):
             if not isinstance(line, OpenLine) or not self._needed < len(cells) < self._width:
                 raise Skip(SkipReason.FIELDS)
             cells += [""] * (self._width - len(cells))
-        cells.append(self._day)
+        cells[self._width :] = [self._day]
+        assert self._layout is not None
         return self._layout.read(cells)
 
     def _use(self, fields: str) -> None:
         if fields == self._fields:
             return
-        names = fields.split()
-        self._fields, self._width = fields, len(names)
-        # With no date among the fields, the day is that of the last #Date directive.
-        self._layout = Layout([*names, "day"], [], self._dates)
-        self._needed = (
-            max((place for place in self._layout.places.values() if place < len(names)), default=0) + 1
-        )
+        self._fields, self._layout = fields, None
+        self._needed = self._width = len(fields.split())
+
+    def _fit(self, cells: list[str]) -> None:
+        """With no date among the fields, the day is that of the last #Date directive."""
+        names, width = [*self._fields.split(), "day"], self._width
+        self._layout = layout = Layout(names, [[*cells[:width], self._day]], self._dates, standard=True)
+        self._needed = max((place for place in layout.places.values() if place < width), default=0) + 1
+        self._described[layout.describe([*names[:-1], "#Date"])] = None
+
+    def describe(self) -> str:
+        return f"a W3C log: {'; then '.join(list(self._described)[:3])}"
+
+
+def w3c_parser(dates: DateReader) -> Parser:
+    parser = W3cParser(dates)
+    return Parser(parser, parser.describe)
 
 
 def json_parser(lines: Sequence[str], dates: DateReader) -> Parser | None:
@@ -109,7 +124,7 @@ def json_parser(lines: Sequence[str], dates: DateReader) -> Parser | None:
             raise Skip(SkipReason.NOT_A_REQUEST)
         return read(cells)
 
-    return parse
+    return Parser(parse, lambda: f"JSON lines: {layout.describe()}")
 
 
 def _decode(line: str) -> dict[str, Any]:

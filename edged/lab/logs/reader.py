@@ -17,6 +17,7 @@ from edged.lab.csv.text import OpenLine, TextFile, is_filler, printable
 from edged.lab.logs.columns import Columns, concatenate, drop_unsized, to_trace, view
 from edged.lab.logs.detect import Format, detect
 from edged.lab.logs.requests import NO_VERSION, Batch, Skip, SkipReason
+from edged.lab.logs.responses import Responses
 from edged.lab.replay.trace import Trace
 
 _BATCH_LINES = 1024
@@ -29,17 +30,22 @@ class Log:
     """Lines that are not replayed. Headers, titles, comments and blank lines are not among them."""
     notes: list[str]
     """Why lines were skipped, and what was assumed. Each is one line of plain text that may quote the log."""
+    fields: list[str]
+    """For each format found, which field was taken for what. Also lines of plain text."""
 
 
 def read_logs(
-    paths: Sequence[str], progress: Callable[[int], None] | None = None, date_order: str | None = None
+    paths: Sequence[str],
+    progress: Callable[[int], None] | None = None,
+    date_order: str | None = None,
+    log_format: str | None = None,
 ) -> Log:
     """The requests in all the files, in time order. `-` is standard input.
 
     `progress` is told how many bytes of the files were read since its last call. `date_order` is "dmy" or
     "mdy". Raises UserError for a file that cannot be read, an unknown format, or if no request counts.
     """
-    reader = _Reader(DateReader(date_order))
+    reader = _Reader(DateReader(date_order), log_format)
     seen = set()
     # By name, so that the order in which the files are given makes no difference even to equal times.
     for path in sorted(paths):
@@ -55,7 +61,10 @@ def read_logs(
 class _Reader:
     """Collects the requests of several files, and notes what it skipped."""
 
-    def __init__(self, dates: DateReader) -> None:
+    def __init__(self, dates: DateReader, log_format: str | None) -> None:
+        self._log_format = log_format
+        self._formats: dict[str, list[str]] = {}
+        self._responses = Responses()
         self.notes: list[str] = []
         self._dates = dates
         self._names: list[str] = []
@@ -69,12 +78,13 @@ class _Reader:
     def read(self, file: TextFile) -> None:
         self._names.append(file.name)
         with closing(file.blocks()) as blocks:
-            found = detect(file, blocks, self._dates)
+            found = detect(file, blocks, self._dates, self._log_format)
             columns = self._collect(self._batches(found, file.name)) if found else Columns()
         if file.truncated:
             self.notes.append(f"{file.name} is an archive that is cut short; its whole lines were read")
-        if not columns.keys:
+        if not (found and columns.keys):
             return
+        self._formats.setdefault(printable(found.parser.describe(), 1000), []).append(file.name)
         if np.isinf(view(columns.times).max()):
             self._untimed.append(file.name)
             before = sum(len(earlier.keys) for earlier in self._files)
@@ -82,7 +92,7 @@ class _Reader:
         self._files.append(columns)
 
     def _batches(self, format: Format, source: str) -> Iterator[Batch]:
-        parse, table, next_line = format.parse, format.table, format.first_line
+        parse, table, next_line = format.parser.parse, format.table, format.first_line
         while lines := list(islice(format.lines, _BATCH_LINES)):
             if table and (batch := table.parse_batch(lines)):
                 next_line += len(lines)
@@ -100,16 +110,17 @@ class _Reader:
                 except Skip as skip:
                     self._skip(skip, line, source, number)
             if requests:
-                times, names, sizes, clients, versions = map(list, zip(*requests, strict=True))
-                yield times, names, sizes, clients, versions
+                times, names, sizes, clients, versions, responses = map(list, zip(*requests, strict=True))
+                yield times, names, sizes, clients, versions, responses
 
     def _collect(self, batches: Iterable[Batch]) -> Columns:
         columns = Columns()
         numbers = self._keys
-        for times, names, sizes, clients, versions in batches:
+        for times, names, sizes, clients, versions, responses in batches:
             keys = array("I", [numbers.setdefault(name, len(numbers)) for name in names])
             self._sizes.fromlist([0] * (len(numbers) - len(self._sizes)))
             np.maximum.at(view(self._sizes), view(keys), np.array(sizes, np.int64))
+            self._responses.add(keys, responses)
             columns.times.fromlist(times)
             columns.keys.extend(keys)
             columns.clients.fromlist(list(map(hash, clients)))
@@ -145,8 +156,14 @@ class _Reader:
         elif 0 in self._sizes:
             self._skipped[SkipReason.NO_SIZE] = drop_unsized(columns, self._sizes)
             self._examples[SkipReason.NO_SIZE] = printable(names[self._sizes.index(0)])
-        trace = to_trace(columns, self._sizes, names)
-        return Log(trace, self._skipped.total(), self._explanations() + self.notes)
+        trace, old_keys = to_trace(columns, self._sizes, names)
+        fields = [
+            f"read {files[0]}{f' and {len(files) - 1} more' if files[1:] else ''} as {description}"
+            for description, files in self._formats.items()
+        ]
+        if self._responses.fill(trace, old_keys):
+            fields.append("where the log gives no content type, the URL's extension stands for it")
+        return Log(trace, self._skipped.total(), self._explanations() + self.notes, fields)
 
     def _settle_times(self) -> None:
         if len(self._untimed) == len(self._files):

@@ -4,15 +4,26 @@ import re
 from collections.abc import Callable
 from enum import Enum
 from functools import lru_cache
+from typing import NamedTuple
 
-Request = tuple[float, str, int, str, int]
-"""Time, key, the least size of the object (0 if unknown), client, and version (NO_VERSION if unknown)."""
+Response = tuple[str, float | None, float]
+"""The content type or "", the lifetime if it is known, and the seconds that the origin took or 0."""
 
-Parser = Callable[[str], Request]
-"""Reads one line, or raises Skip."""
+Request = tuple[float, str, int, str, int, Response | None]
+"""Time, key, the object's least size (0 if unknown), client, version (or NO_VERSION), and the rest."""
 
-Batch = tuple[list[float], list[str], list[int], list[str], list[int]]
+Batch = tuple[list[float], list[str], list[int], list[str], list[int], list[Response | None]]
 """Many requests, a field at a time."""
+
+
+class Parser(NamedTuple):
+    """One format, as fitted to one file."""
+
+    parse: Callable[[str], Request]
+    """Reads one line, or raises Skip."""
+    describe: Callable[[], str]
+    """The format's name, and which field was taken for what."""
+
 
 NO_VERSION = -1
 LARGEST_SIZE = 1 << 44
@@ -32,6 +43,7 @@ class SkipReason(Enum):
     BAD_TIME = "the time is unreadable"
     BAD_SIZE = "the size is unreadable"
     BAD_STATUS = "the status is unreadable"
+    BAD_LIFETIME = "the lifetime is unreadable"
     BAD_VERSION = "the version is unreadable"
 
 

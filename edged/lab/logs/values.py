@@ -14,6 +14,9 @@ _SPREADSHEET_DAYS_BEFORE_1970 = 25569
 _COMPACT_DATE = re.compile(r"(?:19|20)\d\d[01]\d[0-3]\d[0-2]\d[0-5]\d[0-5]\d")
 _TIME_UNIT = re.compile(r"(?:^|[^a-z]|time|stamp)([mun]s)\W*$")
 _TICKS_A_SECOND = {"ms": 1e3, "us": 1e6, "ns": 1e9}
+DURATION_UNITS = {1.0: "seconds", 1e3: "milliseconds", 1e6: "microseconds", 1e9: "nanoseconds"}
+_DURATION = re.compile(r"\s*+(\d{1,18}(?:[.,]\d{1,18})?(?:[eE]-\d\d?)?)")
+_DURATION_UNIT = re.compile(r"(?:[^a-zA-Z]|(?=[MUN]))([mun]?s|[MUN]s)\W*$")
 _SIZE_UNIT = re.compile(r"(?:[^a-z]|size)([kmg]i?b)\W*$")
 _STATUS = re.compile(r"(?:\w+/)?(\d\d\d)(?: [A-Za-z].*)?")
 
@@ -136,3 +139,28 @@ def read_version(text: str) -> int:
     if not (0 <= version < 2**32 and version.is_integer()):
         raise Skip(SkipReason.BAD_VERSION)
     return int(version)
+
+
+@lru_cache(maxsize=256)
+def read_lifetime(text: str) -> float | None:
+    if text.strip() in ("", "-"):
+        return None
+    try:
+        return max(0.0, parse_number(text))
+    except ValueError:
+        raise Skip(SkipReason.BAD_LIFETIME) from None
+
+
+def read_duration(text: str) -> float:
+    """The first of several, and 0 for none."""
+    match = _DURATION.match(text)
+    return float(match[1].replace(",", ".")) if match else 0.0
+
+
+def ticks_of_duration(name: str, sample: Sequence[str]) -> float:
+    """How many make a second. Unless the name says, fractions are seconds and whole numbers are not."""
+    if unit := _DURATION_UNIT.search(name):
+        return _TICKS_A_SECOND.get(unit[1].lower(), 1.0)
+    if not sample or any("." in text or "," in text for text in sample):
+        return 1.0
+    return 1e9 if median_low(map(read_duration, sample)) > 100_000 else 1e3

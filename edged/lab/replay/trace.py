@@ -21,6 +21,11 @@ class Trace:
     sizes: array[int] = field(default_factory=lambda: array("q"))
     names: list[str] = field(default_factory=list)
     """The URL or key as the log spelled it. Empty for a generated trace."""
+    content_types: list[str] = field(default_factory=list)
+    lifetimes: array[float] | None = None
+    """In seconds. An object with 0 is never stored."""
+    fetch_seconds: array[float] | None = None
+    """How long the origin takes to send it, or 0 if that is not known."""
 
     def __len__(self) -> int:
         return len(self.keys)

@@ -10,6 +10,7 @@ from typing import NamedTuple
 import pytest
 
 from edged.errors import UserError
+from edged.lab.csv.text import zstd
 
 START = 1773479101  # 2026-03-14 09:05:01 UTC
 
@@ -159,6 +160,59 @@ FORMATS = {
         "",
         lambda r: f"{r.time}.000     35 {r.ip} TCP_MISS/{r.status} {r.sent} {r.method} {r.url} - HIER_NONE/- text/html",  # noqa: E501
     ),
+    "host after the client": ("shop.test", "", lambda r: combined(r).replace(" - -", " shop.test -")),
+    "host after the user": ("shop.test", "", lambda r: combined(r).replace(" - -", " - - shop.test")),
+    "host at the end": ("shop.test", "", lambda r: combined(r) + ' "-" host="shop.test" rt=0.1'),
+    "haproxy": (
+        "",
+        "",
+        lambda r: f'{r.ip}:5000 [{r.when("%d/%b/%Y:%H:%M:%S")}.000] web~ site/s1 0/0/1/3/4 {r.status} {r.sent} - - ---- 2/1/0/0/0 0/0 {{a b|c}} "{r.method} {r.path} HTTP/1.1"',  # noqa: E501
+    ),
+    "envoy": (
+        "shop.test",
+        "",
+        lambda r: f'[{r.iso}] "{r.method} {r.path} HTTP/1.1" {r.status} - 77 {r.sent} 5 4 "{r.ip}" "curl" "id" "shop.test" "10.0.0.3:80"',  # noqa: E501
+    ),
+    "istio": (
+        "shop.test",
+        "",
+        lambda r: f'[{r.iso}] "{r.method} {r.path} HTTP/1.1" {r.status} - via_upstream - "-" 77 {r.sent} 5 4 "{r.ip}" "curl" "id" "shop.test" "10.0.0.3:80" inbound',  # noqa: E501
+    ),
+    "s3": (
+        "assets",
+        "",
+        lambda r: f'0a1b assets [{r.local}] {r.ip} - R1 REST.GET.OBJECT key "{r.method} {r.path} HTTP/1.1" {r.status} - 9 {r.sent} 12 11 "-" "curl" -',  # noqa: E501
+    ),
+    "cloudfront with a timestamp": (
+        "shop.test",
+        CLOUDFRONT_FIELDS.replace("date", "timestamp DistributionId date"),
+        lambda r: f"{r.time}\tE1\t{cloudfront(r)}",
+    ),
+    "w3c with only a timestamp": (
+        "",
+        "#Fields: timestamp(ms) c-ip cs-method cs-uri sc-status sc-bytes x-edge\n",
+        lambda r: f"{r.time}000\t{r.ip}\t{r.method}\t{r.path}\t{r.status}\t{r.sent}\tAMS1",
+    ),
+    "json with its own names": (
+        "",
+        "",
+        lambda r: dump(ts=r.iso, ip=r.ip, verb=r.method, uri=r.path, resp_status=r.status, resp_body_size=r.sent),  # noqa: E501
+    ),
+    "logfmt": (
+        "",
+        "",
+        lambda r: f'time="{r.iso}" ip={r.ip} method={r.method} path="{r.path}" status={r.status} bytes={r.sent} a=b',  # noqa: E501
+    ),
+    "ltsv": (
+        "",
+        "",
+        lambda r: f"time:[{r.local}]\thost:{r.ip}\treq:{r.method} {r.path} HTTP/1.1\tstatus:{r.status}\tsize:{r.sent}\tua:a b",  # noqa: E501
+    ),
+    "reordered": (
+        "shop.test",
+        "",
+        lambda r: f'[{r.local}] shop.test {r.ip} {r.status} 0.004 "{r.method} {r.path} HTTP/1.1" {r.sent} "-" "A b"',  # noqa: E501
+    ),
     "csv": (
         "",
         "Timestamp,Client IP,Method,URL,Status Code,Bytes,Time\n",
@@ -189,6 +243,7 @@ SAVED = {
     "gzip of utf-16": lambda text: gzip.compress(text.encode("utf-16")),
     "two gzip members": lambda text: gzip.compress(text[:99].encode()) + gzip.compress(text[99:].encode()),
     "bzip2": lambda text: bz2.compress(text.encode()),
+    "zstd": lambda text: zstd.compress(text[:99].encode()) + zstd.compress(text[99:].encode()),
     "xz": lambda text: lzma.compress(text.encode(), preset=0),
 }
 
@@ -290,7 +345,7 @@ def test_unusual_request_lines(request_line, read):
         (json.dumps({"time": 1, "url": "/a", "size": 1}, indent=2), "one object a line"),
         (b"\x1b]0;title\x07\x01" * 99, r"\\x1b\]0;title\\x07.*\.\.\.$"),
         (b"PK\x03\x04rest", "workbook"),
-        (b"\x28\xb5\x2f\xfdrest", "zstdcat"),
+        (b"\x28\xb5\x2f\xfdrest", "damaged archive|cut short"),
         (b"\x1f\x8b\x08\0\0\0\0\0\0\0" + b"\xff" * 50, "damaged archive"),
         ("", "no request to replay in .*access0.log"),
         ("time,key,size\n", "no request to replay"),

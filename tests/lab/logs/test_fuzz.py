@@ -140,9 +140,9 @@ def test_a_batch_reads_as_its_rows_do(cell, place):
     parser = TableParser(
         HeaderRow(0, ";", ["time", "key", "size", "client", "version"]), lines[:1], DateReader()
     )
-    assert parser.parse_batch(lines[:1]) == ([1], ["a"], [10], ["c"], [0])
+    assert parser.parse_batch(lines[:1]) == ([1], ["a"], [10], ["c"], [0], [])
     if batch := parser.parse_batch(lines):
-        assert list(zip(*batch, strict=True)) == [parser.parse(line) for line in lines]
+        assert list(zip(*batch[:5], strict=True)) == [parser.parse(line)[:5] for line in lines]
 
 
 @pytest.mark.timeout(60)

@@ -144,7 +144,7 @@ def test_merging_takes_at_most_40_bytes_a_request():
             file.versions.frombytes(numbers.astype("I").tobytes())
         columns, sizes = concatenate(files), array("q", [0, 5])
         drop_unsized(columns, sizes)
-        trace = to_trace(columns, sizes, ["unsized", "a"])
+        trace, _ = to_trace(columns, sizes, ["unsized", "a"])
         peak = tracemalloc.get_traced_memory()[1]
     finally:
         tracemalloc.stop()
