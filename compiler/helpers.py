@@ -16,6 +16,14 @@ cdef class _c_Protocol:
     def resume_writing(self): pass
 """
 
+DOUBLES = """
+cimport cpython.array as _c_array
+cdef inline double* _c_doubles(_c_array.array numbers) except NULL:
+    if numbers is None or numbers.ob_descr.typecode != b"d" or numbers.data.as_doubles == NULL:
+        raise TypeError("Doubles takes an array of type 'd' that is not empty")
+    return numbers.data.as_doubles
+"""
+
 
 def math_function(name: str) -> str:
     """Where C's result is not finite, Python's function decides whether to raise."""

@@ -230,7 +230,13 @@ class _Translator(ast.NodeVisitor):
 
     def visit_AnnAssign(self, node: ast.AnnAssign) -> None:
         text, kind = self._text, self._declared.type_of_variable(self._module, node)
-        if self._scopes and isinstance(self._scopes[-1], Function):
+        local = self._scopes and isinstance(self._scopes[-1], Function)
+        if local and node.value and self._resolve(node.annotation) == "edged_compiled.Doubles":
+            self._helpers.add(helpers.DOUBLES)
+            text.replace(node.annotation, "cython.p_double")
+            text.insert(text.start(node.value), "_c_doubles(")
+            text.insert(text.end(node.value), ")")
+        elif local:
             kind = kind if isinstance(node.target, ast.Name) else OBJECT
             text.replace(node.annotation, _IN_ANNOTATIONS.get(kind) or self._spell(kind))
         elif self._scopes and not self._extension_at(1):

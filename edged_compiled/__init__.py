@@ -7,6 +7,7 @@ changed since the build, which is why a stale extension cannot hide an edit.
 import json
 import os
 import sys
+from array import array
 from collections.abc import Sequence
 from importlib.machinery import EXTENSION_SUFFIXES, ModuleSpec, PathFinder
 from importlib.util import source_hash, spec_from_file_location
@@ -18,6 +19,8 @@ Int: TypeAlias = int
 """Compiled, a `Py_ssize_t`: arithmetic wraps at 64 bits."""
 Pointer: TypeAlias = bytes
 """Compiled, a `const unsigned char*`: no length, no bounds check, and valid only while its bytes live."""
+Doubles: TypeAlias = "array[float]"
+"""Compiled, a local variable with a value is a `double*`: as `Pointer`, and its array must not be resized."""
 
 _Class = TypeVar("_Class", bound=type)
 

@@ -15,6 +15,8 @@ from policies.policy import Action, Host, Item, Objective, Policy, Removal
 from policies.shards import MASK, Sharded
 from policies.worth import DEFAULT_OBJECTIVE, Worth
 
+_CAPACITY = Removal.CAPACITY
+
 PolicyFactory = Callable[[Host], Policy]
 
 
@@ -40,7 +42,7 @@ class Cache:
         self.capacity: Int = min(capacity, 2**62)
         self.used: Int = 0
         self.objective = Objective.BYTES if objective == "bytes" else Objective.REQUESTS
-        self.prices: Worth = Worth(objective)
+        self.prices: Worth = Worth(objective, self.capacity)
         self.client: Int = 0
         """The caller sets it before each request."""
         self.random = random or Random(0)
@@ -54,6 +56,8 @@ class Cache:
         """Before this time, there is no timer to fire, plan to make or message to send."""
         self._shards: list[dict[int, Item]] = Sharded[Item]().shards
         self._count: Int = 0
+        self._missed: Int = -1
+        """The latest key that was requested and not cached. Its size comes with `offer`."""
         self._timers: dict[int, float] = {}
         self._heap: list[tuple[float, int]] = []
         self.policy = policy(self)
@@ -79,8 +83,11 @@ class Cache:
         """Tell the policy of a request. The item, if cached, may be served while `now < fresh_until`."""
         item = self._shard(key).get(key)
         if item is None:
+            self._missed = key
             self.policy.on_miss(key, now)
         else:
+            if self.prices.balanced:
+                self.prices.requested(item, True)
             self.policy.on_hit(item, now)
         return item
 
@@ -91,21 +98,22 @@ class Cache:
             return True
         return item.size <= self.capacity and self.policy.admit(item, now)
 
-    def requested(self, size: Int) -> None:
-        """The size of a requested object, cached or not, which `worth` may depend on."""
-        if size <= self.capacity:
-            self.prices.requested(size, 1.0)
-
     def offer(self, item: Item, now: float, admitted: bool = False) -> list[Item] | None:
         """Store an object if the policy agrees. Returns the other items evicted, or None if refused.
 
         A cached copy of the same size is renewed in place; one of another size is removed first.
         """
         policy = self.policy
+        bits: Int = item.key
         if self.prices.by_time:
             self.prices.fetched(item.fetch_seconds)
-        shard = self._shard(item.key)
-        held = shard.get(item.key)
+        elif self.prices.balanced and bits == self._missed:
+            self._missed = -1
+            self.prices.requested(item, False)
+        key = item.key
+        size: Int = item.size
+        shard = self._shard(key)
+        held = shard.get(key)
         if held is not None:
             elapsed = max(0.0, item.fetched_at - held.fetched_at)
             policy.on_version(item.key, item.version != held.version, elapsed, now)
@@ -113,13 +121,13 @@ class Cache:
                 self._renew(held, item, now)
                 return []
             self._drop(held, Removal.REPLACED, now)
-        if item.size > self.capacity or not (admitted or policy.admit(item, now)):
+        if size > self.capacity or not (admitted or policy.admit(item, now)):
             return None
-        evicted = self._make_room(item, now) if self.used + item.size > self.capacity else []
+        evicted = self._make_room(item, now) if self.used + size > self.capacity else []
         if evicted is not None:
-            shard[item.key] = item
+            shard[key] = item
             self._count += 1
-            self.used += item.size
+            self.used += size
             item.fresh_until = item.expires
             policy.on_insert(item, now)
         return evicted
@@ -191,26 +199,28 @@ class Cache:
             self.outbox.append(message)
             self.wake_at = -math.inf
 
-    def _shard(self, key: int) -> dict[int, Item]:
-        index: Int = key & MASK
-        return self._shards[index]
+    def _shard(self, key: Int) -> dict[int, Item]:
+        return self._shards[key & MASK]
 
     def _make_room(self, newcomer: Item, now: float) -> list[Item] | None:
-        needed = self.used + newcomer.size - self.capacity
-        chosen: dict[int, Item] = {}
+        size: Int = newcomer.size
+        needed: Int = self.used + size - self.capacity
+        chosen: dict[int, Item] | None = None
         for victim in self.policy.victims(newcomer, now):
-            key = victim.key
-            if key in chosen or self._shard(key).get(key) is not victim:
+            key, size = victim.key, victim.size
+            if self._shard(key).get(key) is not victim or (chosen is not None and key in chosen):
                 continue
-            chosen[key] = victim
-            needed -= victim.size
+            needed -= size
             if needed <= 0:
+                evicted = [victim] if chosen is None else [*chosen.values(), victim]
                 break
+            if chosen is None:
+                chosen = {}
+            chosen[key] = victim
         else:
             return None
-        evicted = list(chosen.values())
         for victim in evicted:
-            self._drop(victim, Removal.CAPACITY, now)
+            self._drop(victim, _CAPACITY, now)
         return evicted
 
     def _renew(self, held: Item, copy: Item, now: float) -> None:
@@ -225,8 +235,9 @@ class Cache:
 
     def _drop(self, item: Item, reason: Removal, now: float) -> None:
         del self._shard(item.key)[item.key]
+        size: Int = item.size
         self._count -= 1
-        self.used -= item.size
+        self.used -= size
         if self._timers:
             self._timers.pop(item.key, None)
         self.policy.on_remove(item, reason, now)

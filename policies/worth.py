@@ -1,5 +1,13 @@
-"""What a hit is worth, under each objective."""
+"""What a hit is worth, under each objective.
 
+Under `balanced` it is 1 + weight × size / (the mean size requested). At a weight of 1, a point of the hit
+ratio is as good as a point of the byte hit ratio. A sampled LRU steers the weight: it rises while the cache
+has saved little more of the bytes than LRU would have, and falls once it has a lead to spare, or if it is
+behind in requests.
+"""
+
+from collections import OrderedDict
+from math import exp, sqrt
 from typing import Final, Literal, get_args
 
 from edged_compiled import Int
@@ -7,30 +15,63 @@ from policies.policy import Item
 
 ObjectiveName = Literal["balanced", "requests", "bytes", "time"]
 OBJECTIVES: tuple[str, ...] = get_args(ObjectiveName)
-DEFAULT_OBJECTIVE: Final = "requests"
+DEFAULT_OBJECTIVE: Final = "balanced"
 
 _AVERAGED: Final = 65536.0
 """About how many of the latest requests a mean covers."""
 _SHORTEST_FETCH: Final = 0.0001
+_LRU_PARTS: Final = 1024
+"""An object smaller than such a part of the capacity is sampled, and stands for a whole part."""
+_EVEN_WEIGHT: Final = 2.0
+"""The weight while the cache is level with LRU in bytes."""
+_LEAST_WEIGHT: Final = 0.6
+_LEAD_UNIT: Final = 0.7
+"""In requests of the mean size, times the root of their number: chance alone makes a lead of that order."""
+_MOST_LEAD: Final = 2.2
+_MOST_LAG: Final = 2.8
+"""Each unit of lead in bytes divides the weight by e. These bound what is remembered of a lead."""
+_SAFE_LEAD: Final = 0.4
+"""Each unit by which the lead in requests is under this also divides it by e."""
 
 
 class Worth:
-    """Prices a hit as a sum of the request, the bytes and the origin's time that it saves."""
+    """Prices a hit by the request, the bytes or the origin's time that it saves."""
 
-    def __init__(self, objective: str) -> None:
+    def __init__(self, objective: str, capacity: Int) -> None:
         if objective not in OBJECTIVES:
             raise ValueError(f"the objective {objective!r} is not one of {', '.join(OBJECTIVES)}")
         self.balanced: bool = objective == "balanced"
         self.by_time: bool = objective == "time"
+        self.weight = _EVEN_WEIGHT
+        self.lag = 0.0
+        """How far the cache is behind LRU in bytes, from 0 to 1."""
         self._by_bytes: bool = objective == "bytes"
         self._requests = self._bytes = 0.0
         self._fetches = self._seconds = 0.0
+        self._capacity = capacity
+        self._part: Int = capacity // _LRU_PARTS
+        self._lru: OrderedDict[int, int] = OrderedDict()
+        self._lru_used: Int = 0
+        self._byte_lead = self._request_lead = 0.0
 
-    def requested(self, size: float, times: float) -> None:
-        self._requests += times
-        self._bytes += times * size
-        if self._requests > _AVERAGED:
-            self._requests, self._bytes = self._requests / 2, self._bytes / 2
+    def of(self, item: Item) -> float:
+        return self.of_object(item.size, item.fetch_seconds if self.by_time else 0.0)
+
+    def of_object(self, size: float, seconds: float) -> float:
+        if self.balanced:
+            return 1 + self.weight * size / self.mean_size()
+        if self.by_time:
+            usual: float = self._seconds / self._fetches if self._fetches else 1.0
+            return max(_SHORTEST_FETCH, seconds if seconds > 0 else usual)
+        return max(1.0, size) if self._by_bytes else 1.0
+
+    def usual(self) -> float:
+        """Under `balanced`, what a hit is worth for each byte of an object of the mean size."""
+        return (1 + self.weight) / self.mean_size()
+
+    def requests_in(self, item: Item) -> float:
+        """How many requests one for this item stands for."""
+        return 1.0
 
     def fetched(self, seconds: float) -> None:
         if seconds > 0:
@@ -39,13 +80,50 @@ class Worth:
             if self._fetches > _AVERAGED:
                 self._fetches, self._seconds = self._fetches / 2, self._seconds / 2
 
-    def of(self, item: Item) -> float:
-        return self.of_object(item.size, item.fetch_seconds if self.by_time else 0.0)
+    def requested(self, item: Item, hit: bool) -> None:
+        size: Int = item.size
+        requests: float = self.requests_in(item)
+        self._requests += requests
+        self._bytes += size
+        if self._requests > _AVERAGED:
+            self._requests, self._bytes = self._requests / 2, self._bytes / 2
+        if size >= self._part:
+            self._race(item.key, size, requests, hit)
+        elif _lot(item.key) * self._part < size:
+            self._race(item.key, self._part, requests * self._part / size, hit)
 
-    def of_object(self, size: Int, seconds: float) -> float:
-        if self.balanced:
-            return 1 + size * self._requests / self._bytes if self._bytes else 2.0
-        if self.by_time:
-            usual: float = self._seconds / self._fetches if self._fetches else 1.0
-            return max(_SHORTEST_FETCH, seconds if seconds > 0 else usual)
-        return max(1, size) if self._by_bytes else 1.0
+    def mean_size(self) -> float:
+        return max(1.0, self._bytes / self._requests) if self._requests else 1.0
+
+    def _race(self, key: int, size: Int, requests: float, hit: bool) -> None:
+        if size > self._capacity or not size:
+            return
+        lru = self._lru
+        lru_hit: bool = key in lru
+        if lru_hit:
+            lru.move_to_end(key)
+        else:
+            lru[key] = size
+            self._lru_used += size
+            while self._lru_used > self._capacity:
+                oldest: Int = lru.popitem(False)[1]
+                self._lru_used -= oldest
+        if hit != lru_hit:
+            unit: float = _LEAD_UNIT * sqrt(self._requests)
+            byte_unit: float = unit * self.mean_size()
+            self._byte_lead = _bounded(self._byte_lead + (size if hit else -size), byte_unit)
+            self._request_lead = _bounded(self._request_lead + (requests if hit else -requests), unit)
+            self.lag = max(0.0, -self._byte_lead / byte_unit / _MOST_LAG)
+            self.weight = max(_LEAST_WEIGHT, _EVEN_WEIGHT * exp(-self._byte_lead / byte_unit))
+            self.weight *= exp(min(0.0, self._request_lead / unit - _SAFE_LEAD))
+
+
+def _bounded(lead: float, unit: float) -> float:
+    return max(-_MOST_LAG * unit, min(_MOST_LEAD * unit, lead))
+
+
+def _lot(key: Int) -> float:
+    """A number in [0, 1) that is even for keys that are small, or have bits in common."""
+    mask: Int = 0x7FFFFFFF
+    bits: Int = ((key ^ key >> 31) & mask) * 0x4F1BBCDD & mask
+    return bits / 2147483648.0

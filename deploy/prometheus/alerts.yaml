@@ -72,16 +72,16 @@ groups:
               sum by (job, instance) (rate(edged_shadow_lru_requests_total[30m]))
                 - sum by (job, instance) (rate(edged_shadow_lru_misses_total[30m]))
                 - sum by (job, instance) (rate(edged_requests_total{outcome=~"hit|stale"}[30m]))
-            ) / sum by (job, instance) (rate(edged_requests_total{outcome!="rejected"}[30m]))
-              and on (job, instance) edged_info{objective="requests", policy!~"fresh-.*"}
+            ) / sum by (job, instance) (rate(edged_requests_total{outcome!="rejected"}[30m])) > 0.05
+              and on (job, instance) edged_info{objective=~"requests|balanced", policy!~"fresh-.*"}
             or
             (
               sum by (job, instance) (rate(edged_shadow_lru_bytes_total[30m]))
                 - sum by (job, instance) (rate(edged_shadow_lru_miss_bytes_total[30m]))
                 - sum by (job, instance) (rate(edged_response_bytes_total{outcome=~"hit|stale"}[30m]))
-            ) / sum by (job, instance) (rate(edged_response_bytes_total{outcome!="rejected"}[30m]))
-              and on (job, instance) edged_info{objective="bytes", policy!~"fresh-.*"}
-          ) > 0.05
+            ) / sum by (job, instance) (rate(edged_response_bytes_total{outcome!="rejected"}[30m])) > 0.05
+              and on (job, instance) edged_info{objective=~"bytes|balanced", policy!~"fresh-.*"}
+          )
             and on (job, instance) rate(edged_shadow_lru_requests_total[30m]) > 1
         for: 1h
         labels: {severity: warning}

@@ -126,7 +126,6 @@ class Engine(StoreWatcher):
             self.stats.shadowed(sent, 0)
         else:
             self.cache.client = client
-            self.cache.requested(entry.charge)
             if not (self.objects.former and self.objects.is_waiting(entry.key)):
                 self._tell_hit(entry.item, now)
             entry.hits += 1
@@ -289,6 +288,8 @@ class Engine(StoreWatcher):
 
     def _tell_hit(self, item: Item, now: float) -> None:
         """Does the guard's work in its place, which saves every hit a call."""
+        if self.cache.prices.balanced:
+            self.cache.prices.requested(item, True)
         policy = self.cache.policy
         if policy is not self._policy:
             self._policy, self._unguarded = policy, unguarded(policy)
@@ -303,7 +304,6 @@ class Engine(StoreWatcher):
         """Of one request."""
         now: float = clock.now()
         self.cache.client = client
-        self.cache.requested(size)
         waiting = self.objects.former and self.objects.is_waiting(key)
         item = self.objects.get(key) if waiting else self.cache.request(key, now)
         self.what_if.request(key, record, size, item, now, client)

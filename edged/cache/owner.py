@@ -45,7 +45,7 @@ class Owner:
     async def slices(self, whole: int) -> list[IndexEntry]:
         raise NotImplementedError
 
-    def hit(self, entry: IndexEntry, sent: Int, now: float) -> None:
+    def hit(self, entry: IndexEntry, sent: Int, now: float, client: Int) -> None:
         """A request was answered with a fresh response, of which it gets `sent` bytes."""
         raise NotImplementedError
 
@@ -54,11 +54,11 @@ class Owner:
         raise NotImplementedError
 
     async def commit(
-        self, response: StoredResponse, source: Source, requested: bool, watch: PurgeWatch
+        self, response: StoredResponse, source: Source, requested: bool, client: int, watch: PurgeWatch
     ) -> tuple[Reason | None, int]:
         """Offer a whole response to the cache. Returns why it was not stored, and the shadow LRU's misses.
 
-        If `requested`, the request that fetched it has not been reported yet.
+        If `requested`, the request that fetched it, from `client`, has not been reported yet.
         """
         raise NotImplementedError
 
@@ -102,18 +102,18 @@ class LocalOwner(Owner):
     async def slices(self, whole: int) -> list[IndexEntry]:
         return self._engine.slices(whole)
 
-    def hit(self, entry: IndexEntry, sent: Int, now: float) -> None:
-        self._engine.hit(entry, sent, now)
+    def hit(self, entry: IndexEntry, sent: Int, now: float, client: Int) -> None:
+        self._engine.hit(entry, sent, now, client)
 
     async def visit(self, key: int, record: Record, size: Int, visit: Visit) -> tuple[int, bool]:
         return self._engine.visit(key, record, charge(record, size), visit)
 
     async def commit(
-        self, response: StoredResponse, source: Source, requested: bool, watch: PurgeWatch
+        self, response: StoredResponse, source: Source, requested: bool, client: int, watch: PurgeWatch
     ) -> tuple[Reason | None, int]:
         record, misses = response.record, 0
         if requested:
-            misses = self._engine.requested(key_of(record), record, charge(record, record.size))
+            misses = self._engine.requested(key_of(record), record, charge(record, record.size), client)
         return self._engine.keep(response, source, False) if watch.valid(
             record.tags
         ) else Reason.PURGED, misses

@@ -26,7 +26,11 @@ _FLAGS = [
     ("--capacity", "SIZE", "The cache's size.  [default: 256MiB]"),
     ("--hot-tier", "SIZE", "How much of it to keep in the process too.  [default: 64MiB]"),
     ("--policy", "NAME", f"What decides admission and eviction.  [default: {registry.DEFAULT}]"),
-    ("--objective", "requests|bytes", "What the policy maximises.  [default: requests]"),
+    (
+        "--objective",
+        "NAME",
+        "What to spare the origin: requests, bytes, time, or balanced.  [default: balanced]",
+    ),
     ("--redis", "URL", "A Redis to use in place of the embedded one."),
     ("--data-dir", "DIR", "Where this node keeps its files.  [default: ~/.cache/edged/PORT]"),
     ("--node", "NAME", "This node's name, in Redis keys and on the mesh."),

@@ -3,6 +3,7 @@
 import contextlib
 import math
 import re
+from array import array
 from collections.abc import Callable, Sequence
 from concurrent.futures import BrokenExecutor
 from fractions import Fraction
@@ -18,10 +19,10 @@ from edged.lab.replay.advice import BASELINE, Advice
 from edged.lab.replay.comparison import Comparison, Run
 from edged.lab.replay.simulator import Fleet
 from edged.lab.report import replays
-from edged.units import parse_size
+from edged.units import parse_duration, parse_size
 from policies import registry
 from policies.cache import PolicyFactory
-from policies.policy import Objective
+from policies.worth import DEFAULT_OBJECTIVE, OBJECTIVES
 
 _POLICIES = list(dict.fromkeys([BASELINE, "s3fifo", "gdsf", "hazard", registry.DEFAULT]))
 _CAPACITIES = ["0.3%", "1%", "3%", "10%", "25%", "50%"]
@@ -40,10 +41,13 @@ _PERCENT = re.compile(r"([0-9]{0,20}\.?[0-9]{1,20})\s*%")
 )
 @click.option(
     "--objective",
-    type=click.Choice([objective.value for objective in Objective]),
-    default=Objective.REQUESTS.value,
+    type=click.Choice(OBJECTIVES),
+    default=DEFAULT_OBJECTIVE,
     show_default=True,
-    help="What the policies try to serve from the cache.",
+    help="What the policies try to spare the origin. balanced is both requests and bytes.",
+)
+@click.option(
+    "--lifetime", metavar="DURATION", help="Such as 10m: for responses whose lifetime is not in the log."
 )
 @click.option("--option", multiple=True, metavar="KEY=VALUE", help="An option for the policies that take it.")
 @click.option(
@@ -52,6 +56,7 @@ _PERCENT = re.compile(r"([0-9]{0,20}\.?[0-9]{1,20})\s*%")
 @click.option("--overhear", is_flag=True, help="Nodes hear each other's fetches from the origin.")
 @click.option("--peer-fetch", is_flag=True, help="A node fetches from a peer that holds the object.")
 @click.option("--loss", type=_traces.Number(0, 1), metavar="P", help="The chance of missing a broadcast.")
+@_traces.log_format_option
 @_traces.date_order_option
 @_traces.seed_option
 @_traces.json_option
@@ -61,11 +66,13 @@ def command(
     policy: tuple[str, ...],
     capacity: tuple[str, ...],
     objective: str,
+    lifetime: str | None,
     option: tuple[str, ...],
     nodes: int | None,
     overhear: bool,
     peer_fetch: bool,
     loss: float | None,
+    log_format: str | None,
     date_order: _traces.DateOrder,
     seed: int,
     as_json: bool,
@@ -74,7 +81,7 @@ def command(
     """Show what each policy would do on your access log.
 
     Says what you would gain over LRU, and how much memory is worth having. The log's format is detected.
-    Files may be gzipped or rotated, and - is standard input.
+    Files may be compressed or rotated, and - is standard input.
     """
     if nodes is None and (overhear or peer_fetch):
         raise UserError(f"--{'overhear' if overhear else 'peer-fetch'} needs --nodes")
@@ -87,17 +94,24 @@ def command(
     factories = _factories(policies, options)
     sizes = [_capacity(text) for text in _listed(capacity, "--capacity") or _CAPACITIES]
     _traces.check_report(report, files)
+    seconds = None if lifetime is None else _lifetime(lifetime)
 
-    log = _traces.read(files, date_order)
+    log = _traces.read(files, date_order, log_format)
+    if seconds is not None:
+        logged = log.trace.lifetimes or [math.inf] * len(log.trace.sizes)
+        log.trace.lifetimes = array("d", [seconds if each == math.inf else each for each in logged])
+    if objective == "time" and not log.trace.fetch_seconds:
+        raise UserError(
+            "--objective time needs the origin's times, and no field gives them; "
+            "log $upstream_response_time, and name it in --log-format"
+        )
     if (clients := max(log.trace.clients) + 1) < fleet.nodes:
         _traces.note(f"the log has fewer clients ({clients}) than there are nodes, so some nodes get none")
     unique_bytes = log.trace.unique_bytes
     capacities = list(dict.fromkeys(size(unique_bytes) for size in sizes))
     if not capacity:
         capacities = [size for size in capacities if size] or [unique_bytes]
-    comparison = Comparison(
-        log.trace, policies, factories, capacities, Objective(objective), fleet, seed, **prices
-    )
+    comparison = Comparison(log.trace, policies, factories, capacities, objective, fleet, seed, **prices)
     runs = _run(comparison)
 
     advice = Advice(comparison, runs)
@@ -140,6 +154,13 @@ def _capacity(text: str) -> Callable[[int], int]:
         if 0 < (size := parse_size(text)) < 2**63:
             return lambda _: size
     raise UserError(f"--capacity takes sizes above zero, like 64MiB or 10%, not {text!r}")
+
+
+def _lifetime(text: str) -> float:
+    with contextlib.suppress(ValueError):
+        if 0 < (seconds := parse_duration(text)) < math.inf:
+            return seconds
+    raise UserError(f"--lifetime takes a duration above zero, like 90s, 10m or 1h, not {text!r}")
 
 
 def _price(name: str, text: str) -> float:

@@ -13,7 +13,7 @@ from edged.cache import shared_tables
 from edged.cache.directory import DataDirectory
 from edged.cache.engine import Engine
 from edged.cache.owner import LocalOwner
-from edged.cache.policy import estimates, handover
+from edged.cache.policy import estimates, handover, signals
 from edged.cache.policy.guard import PolicyGuard
 from edged.cache.policy.scheduler import Scheduler
 from edged.cache.purge.journal import PurgeJournal
@@ -193,7 +193,16 @@ class Node:
         if self.worker_pool is not None:
             sockets = os.path.dirname(self._directory.socket_path("worker-0000000.sock"))
             tables = self.engine.tables.descriptor
-            setup = WorkerSetup(self.settings, self.name, clock.offset(), redis_url, sockets, bound, tables)
+            setup = WorkerSetup(
+                self.settings,
+                self.name,
+                clock.offset(),
+                redis_url,
+                sockets,
+                bound,
+                tables,
+                signals.client_key(),
+            )
             stack.push_async_callback(self.worker_pool.stop)
             await self.worker_pool.start(setup)
         self._tasks.supervise("policy", self._keep_policy_sound)

@@ -17,6 +17,7 @@ from edged.cache.engine import RECENT_SITES, charge
 from edged.cache.index import IndexEntry
 from edged.cache.owner import Owner
 from edged.cache.policy.shadow import Visit
+from edged.cache.policy.signals import type_line
 from edged.cache.purge.watch import PurgeWatch, PurgeWatches
 from edged.cache.record import WHOLE, Record
 from edged.cache.redis.link import RedisLink
@@ -117,10 +118,11 @@ class RemoteOwner(Owner):
         await question.answered
         return question.entries
 
-    def hit(self, entry: IndexEntry, sent: Int, now: float) -> None:
+    def hit(self, entry: IndexEntry, sent: Int, now: float, client: Int) -> None:
         self._hits.append(entry.key)
         self._hits.append(sent)
-        if len(self._hits) >= 2 * _MOST_HITS_HELD:
+        self._hits.append(client)
+        if len(self._hits) >= 3 * _MOST_HITS_HELD:
             self.report()
 
     async def visit(self, key: int, record: Record, size: Int, visit: Visit) -> tuple[int, bool]:
@@ -130,7 +132,7 @@ class RemoteOwner(Owner):
         return question.answer.count, question.answer.lru_has_copy
 
     async def commit(
-        self, response: StoredResponse, source: Source, requested: bool, watch: PurgeWatch
+        self, response: StoredResponse, source: Source, requested: bool, client: int, watch: PurgeWatch
     ) -> tuple[Reason | None, int]:
         record = response.record
         message = messages.Commit(
@@ -139,6 +141,7 @@ class RemoteOwner(Owner):
             charge(record, record.size),
             source,
             requested,
+            client,
             response.in_memory(),
             self.store.can_hold(response),
             not watch.valid(record.tags),
@@ -294,4 +297,4 @@ class RemoteOwner(Owner):
 
 
 def _headless(record: Record) -> Record:
-    return msgspec.structs.replace(record, head=b"")
+    return msgspec.structs.replace(record, head=type_line(record.head))

@@ -11,6 +11,7 @@ from typing import Any
 import uvloop
 
 from edged import clock, failures
+from edged.cache.policy.signals import use_client_key
 from edged.cache.redis.link import RedisLink
 from edged.cache.redis.topology import Topology
 from edged.cache.shared_tables import SharedTables
@@ -41,6 +42,7 @@ class Worker:
 
     def __init__(self, channel: messages.WorkerChannel, setup: WorkerSetup) -> None:
         clock.follow(setup.clock_offset)
+        use_client_key(setup.client_key)
         settings = setup.settings
         self._channel = channel
         self._setup = setup

@@ -64,7 +64,7 @@ class Find(WorkerMessage):
 
 
 class Visited(WorkerMessage):
-    """`record` is without its head, for which `charge` accounts."""
+    """Of its head, `record` has only the content type; for the rest `charge` accounts."""
 
     number: int
     key: int
@@ -81,6 +81,7 @@ class Commit(WorkerMessage):
     charge: int
     source: Source
     requested: bool
+    client: int
     in_memory: bool
     holdable: bool
     purged: bool
@@ -129,7 +130,7 @@ class SawSite(WorkerMessage):
 
 
 class Progress(WorkerMessage):
-    """`hits` are pairs of a key and the bytes sent, and `written` of a key and a generation."""
+    """`hits` run key, bytes sent, client; and `written` run key, generation."""
 
     hits: list[int]
     written: list[int]

@@ -55,6 +55,7 @@ class WorkerSetup(NamedTuple):
     socket_directory: str
     listeners: list[BoundListener]
     tables: int
+    client_key: int
     keyring: Keyring = Keyring()
     observation_key: bytes = b""
 

@@ -124,12 +124,12 @@ class WorkerSession:
         now: float = clock.now()
         place: Int
         entry: IndexEntry | None
-        for place in range(0, len(hits), 2):
+        for place in range(0, len(hits), 3):
             entry = engine.objects.entry(hits[place])
             if entry is None:
                 engine.stats.shadowed(hits[place + 1], 0)
                 continue
-            engine.hit(entry, hits[place + 1], now)
+            engine.hit(entry, hits[place + 1], now, hits[place + 2])
             if entry.item.fresh_until < entry.told_fresh_until:
                 engine.changed(entry)
         for place in range(0, len(written), 2):
@@ -152,7 +152,9 @@ class WorkerSession:
         """A purge that the worker had not heard of when it sent this is checked here."""
         engine: Engine = self._engine
         record = commit.record
-        misses = engine.requested(key_of(record), record, commit.charge) if commit.requested else 0
+        misses = (
+            engine.requested(key_of(record), record, commit.charge, commit.client) if commit.requested else 0
+        )
         self._confirm(commit.purges_seen)
         if commit.purged or [purge for purge in self._unseen if purge.matches(record.url, record.tags)]:
             return Answer(commit.number, [], Reason.PURGED, misses)

@@ -51,6 +51,8 @@ class Exchange:
         """None if another worker accounts for this request."""
         self.lru_misses: int | None = None
         """For a storable response that is no fresh hit: how many misses of the shadow LRU it stands for."""
+        self.stored: Any = None
+        """The storable response that it was answered from, for the access log."""
         self.status: Int = 0
         self.length: Int = 0
         """Of the body to be sent, if known."""

@@ -71,7 +71,7 @@ class _NoCache(Owner):
         super().__init__(shared_tables.SharedTables(shared_tables.create(0), True), PurgeWatches())
 
     async def commit(
-        self, response: StoredResponse, source: Source, requested: bool, watch: PurgeWatch
+        self, response: StoredResponse, source: Source, requested: bool, client: int, watch: PurgeWatch
     ) -> tuple[Reason | None, int]:
         response.body = await response.whole()
         return None, 0

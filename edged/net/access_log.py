@@ -15,7 +15,7 @@ import msgspec
 
 from edged import clock
 from edged.errors import UserError
-from edged.http.messages import Request
+from edged.http.exchange import Exchange
 from edged.http.outcomes import Outcome
 from edged.settings import Settings
 from edged.stats import Stats
@@ -33,6 +33,17 @@ def _quoted(value: bytes | None) -> bytes:
 @functools.lru_cache(maxsize=2)
 def _combined_time(second: int) -> bytes:
     return datetime.fromtimestamp(second, UTC).strftime("%d/%b/%Y:%H:%M:%S +0000").encode()
+
+
+def _of_response(exchange: Exchange, outcome: Outcome) -> dict[str, object]:
+    """What replay needs. The lifetime is what was left of it when the response was fetched."""
+    if exchange.stored is None:
+        return {"lifetime": 0 if outcome is Outcome.PASS else None, "content_type": None}
+    record, content_type = exchange.stored.record, exchange.stored.headers().get(b"content-type")
+    return {
+        "lifetime": max(0, round(record.expires - record.fetched_at, 3)) if record.freshness.lifetime else 0,
+        "content_type": content_type and content_type.decode(errors="replace"),
+    }
 
 
 class AccessLog:
@@ -55,7 +66,8 @@ class AccessLog:
         self._writer = threading.Thread(target=self._write, name="access-log", daemon=True)
         self._writer.start()
 
-    def add(self, request: Request, status: int, size: int, seconds: float, outcome: Outcome) -> None:
+    def add(self, exchange: Exchange, status: int, seconds: float, outcome: Outcome) -> None:
+        request, size = exchange.request, exchange.sent
         method, target, chain = request.method, request.target, request.forwarded_for()
         url = request.site + target if target.startswith(b"/") else target
         referer, agent = request.headers.get(b"referer"), request.headers.get(b"user-agent")
@@ -73,6 +85,7 @@ class AccessLog:
                 "referer": referer and referer.decode(errors="replace"),
                 "user_agent": agent and agent.decode(errors="replace"),
                 "node": self._node,
+                **_of_response(exchange, outcome),
             }
             line = msgspec.json.encode(entry) + b"\n"
         else:

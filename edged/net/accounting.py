@@ -33,4 +33,4 @@ class Accounting:
             self.stats.shadowed(exchange.sent, exchange.lru_misses)
         self.stats.served(outcome, status, exchange.sent, exchange.latency)
         if self.log is not None:
-            self.log.add(exchange.request, status, exchange.sent, monotonic() - exchange.began, outcome)
+            self.log.add(exchange, status, monotonic() - exchange.began, outcome)

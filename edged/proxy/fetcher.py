@@ -10,6 +10,7 @@ from xxhash import xxh3_64_intdigest as checksum
 
 from edged import clock
 from edged.cache.owner import Owner
+from edged.cache.policy.signals import client_of
 from edged.cache.record import Record
 from edged.cache.spool import Spool, SpoolSpace
 from edged.cache.stored import StoredResponse
@@ -281,7 +282,10 @@ class Fetcher:
         return spool.failure is None and (length < 0 or length == spool.size)
 
     async def _commit(self, fetch: Fetch, response: StoredResponse) -> None:
-        reason, misses = await self._owner.commit(response, fetch.source, fetch.count_request, fetch.watch)
+        client: Int = client_of(fetch.asked.request)
+        reason, misses = await self._owner.commit(
+            response, fetch.source, fetch.count_request, client, fetch.watch
+        )
         if fetch.count_request and fetch.leader is not None and fetch.leader.lru_misses is None:
             fetch.leader.lru_misses = misses
         fetch.stored = reason is None

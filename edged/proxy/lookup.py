@@ -12,6 +12,7 @@ from edged import clock
 from edged.cache.index import IndexEntry, StoredSlice
 from edged.cache.owner import Owner
 from edged.cache.policy.shadow import Visit
+from edged.cache.policy.signals import client_of
 from edged.cache.store import Store
 from edged.cache.stored import StoredResponse
 from edged.compiled import Int
@@ -197,7 +198,11 @@ class Lookup:
         if not self._counted:
             self._counted, record = True, response.record
             visit = Visit(
-                self._began if fetching else clock.now(), self._asked.directives.text, fetching, served
+                self._began if fetching else clock.now(),
+                self._asked.directives.text,
+                fetching,
+                served,
+                client_of(self._exchange.request),
             )
             misses, has_copy = await self._owner.visit(record.key, record, max(0, response.length), visit)
             if self._exchange.lru_misses is None:

@@ -12,6 +12,7 @@ from typing import Any
 
 from edged import clock
 from edged.cache.hot import HotTier
+from edged.cache.policy.signals import client_of
 from edged.cache.redis.reader import Chunks
 from edged.cache.stored import BodyError, StoredResponse
 from edged.compiled import Int
@@ -122,7 +123,7 @@ class Proxy(Handler):
 
     def _count_hit(self, exchange: Exchange, response: StoredResponse, now: float) -> None:
         assert response.entry is not None
-        self._sources.owner.hit(response.entry, exchange.length, now)
+        self._sources.owner.hit(response.entry, exchange.length, now, client_of(exchange.request))
 
     async def _serve(self, exchange: Exchange, asked: CacheRequest, reason_to_pass: Reason | None) -> None:
         """All that takes waiting. A response that fails after it has begun is left unfinished."""

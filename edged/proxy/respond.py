@@ -94,6 +94,7 @@ def send_whole(exchange: Exchange, response: StoredResponse, added: bytes) -> Wo
 def _send(exchange: Exchange, response: StoredResponse, added: bytes, ranged: bool) -> Work:
     request: Headers = exchange.request.headers
     head: ResponseHead = response.head
+    exchange.stored = response
     total: Int = response.length
     if request.present & _CONDITIONALS and _not_modified(request, response):
         if response.head_of_304 is None:

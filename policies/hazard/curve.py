@@ -1,96 +1,179 @@
-"""The hazard curve: from a key's features to its request rate in each of three spans ahead.
+"""The hazard curve: from a key's features to its request rate in each of four spans ahead.
 
-The log hazard is a small neural network that starts as `PRIOR`. It is fitted as a life table is, by the
-likelihood of a piecewise constant hazard, in which a key that is still waiting counts as censored.
+The log hazard is linear in the features and in a few rectified units, plus a term for the content type. It
+starts as `PRIOR`. It is fitted as a life table is, by the likelihood of a piecewise constant hazard, in which
+a key that is still waiting counts as censored.
+
+Plain loops compile to less than one call of numpy costs, and give the same bits on every processor.
 """
 
-import math
+from array import array
+from math import exp, sqrt
+from random import Random
+from typing import Final
 
-import numpy as np
-from numpy.typing import NDArray
+from edged_compiled import Doubles, Int
+from policies.hazard.record import FEATURES, FIRST, PRIOR
 
-from policies.hazard.record import FEATURES, PRIOR, Floats
+SPANS: Final = 4
+HORIZONS = array("d", [0.0, 0.4, 2.0, 10.0, 50.0])
+"""Where each span starts and ends, in turnovers from now."""
+MOST_TYPES: Final = 64
 
-HORIZONS = (1.0, 4.0, 32.0)
-"""Where each span ends, in turnovers from now."""
-_ENDS = np.array(HORIZONS, np.float32)[:, None]
-_STARTS = np.array((0.0, *HORIZONS[:-1]), np.float32)[:, None]
-_WIDTHS = _ENDS - _STARTS
-_SO_FAR = np.tri(len(HORIZONS), dtype=np.float32)
-_BEFORE = -np.tri(len(HORIZONS), k=-1, dtype=np.float32)
+_UNITS: Final = 8
+_INPUTS: Final = FEATURES + _UNITS
+_OUTPUTS: Final = _UNITS * FEATURES
+"""Where the spans' weights start, after the units'."""
+_WEIGHTS: Final = _OUTPUTS + SPANS * _INPUTS
+# The parts of `Curve.state`, after the weights in training.
+_AVERAGE: Final = _WEIGHTS
+_MEAN: Final = 2 * _WEIGHTS
+SQUARE: Final = 3 * _WEIGHTS
+BY_TYPE: Final = 4 * _WEIGHTS
 
-_UNITS, _SPANS = 20, len(HORIZONS)
-_FIRST_LAYER = FEATURES * _UNITS
-_FLOORS = np.array([-np.inf] * (1 + _SPANS) + [0] * (_UNITS - 1 - _SPANS), np.float32)[:, None]
-"""The first units are linear: one that the spans share, and one for each. The rest are rectified."""
-_POOLING = (np.eye(_SPANS) + 1).astype(np.float32)
-"""Each span also learns from the errors of all, since the shortest sees few requests."""
-_FIRST_RATE = 0.02
-_LAST_RATE = 0.006
-_AVERAGED_STEPS = 50
-_STEEPEST = 8.0
+_BATCH: Final = 16
+_FIRST_RATE: Final = 0.02
+_LAST_RATE: Final = 0.005
+_TYPE_RATE: Final = 0.01
+_AVERAGED_STEPS: Final = 50.0
+_STEEPEST: Final = 8.0
+_MOST_EXPECTED: Final = 20.0
+ENTRY_COST: Final = 0.15
+"""Room is not used again the moment it is freed, so every stay counts as this many turnovers longer."""
 
 
 class Curve:
     """Trained by Adam. Predictions use a moving average of the weights, which steadies the ranking."""
 
-    def __init__(self, random: np.random.Generator) -> None:
-        self.steps = 0
-        self.state: Floats = np.zeros((4, _FIRST_LAYER + _UNITS * _SPANS), np.float32)
-        """The weights, their moving average, and the moving mean and mean square of their gradient."""
-        self._trained = _layers(self.state[0])
-        self._averaged = _layers(self.state[1])
-        first, second = self._trained
-        first[0] = PRIOR
-        first[1 + _SPANS :] = random.normal(0, 0.3, (_UNITS - 1 - _SPANS, FEATURES))
-        second[:, 0] = 1
-        second[:, 1 : 1 + _SPANS] = np.eye(_SPANS)
-        self.state[1] = self.state[0]
+    def __init__(self, random: Random) -> None:
+        self.steps: Int = 0
+        weights = [random.gauss(0, 0.3) for _ in range(_OUTPUTS)] + [*PRIOR, *[0.0] * _UNITS] * SPANS
+        self.state = array("d", weights * 2 + [0.0] * (2 * _WEIGHTS + 2 * SPANS * MOST_TYPES))
+        """The weights, their average, their gradient's moving mean and mean square, and the types' terms."""
+        self.hazards = array("d", [0.0] * SPANS)
+        """The latest prediction, in requests per turnover."""
+        self._inputs = array("d", [0.0] * _INPUTS)
+        self._errors = array("d", [0.0] * SPANS)
+        self._gradient = array("d", [0.0] * _WEIGHTS)
+        self._in_batch: Int = 0
 
-    def hazards(self, features: Floats) -> Floats:
-        """In requests per turnover: a row for each span, and a column for each column of features."""
-        return _forward(self._averaged, features)[1]
+    def predict(self, features: Doubles, content_type: Int) -> None:
+        self._forward(_AVERAGE, features, 0, content_type)
 
-    def learn(self, features: Floats, waits: Floats, requested: NDArray[np.bool_]) -> None:
-        """One step. Each key was watched for `waits` turnovers, until it was `requested` or until now."""
-        weights, average, mean, square = self.state
-        hidden, hazards = _forward(self._trained, features)
-        into_span = waits - _STARTS
-        exposure = np.minimum(np.maximum(into_span, 0), _WIDTHS)
-        events = (into_span == exposure) & (exposure > 0) & requested
-        errors = (_POOLING / len(waits)).dot(hazards * exposure - events)
-        hidden_errors = self._trained[1].T.dot(errors) * (hidden > _FLOORS)
-        gradient = np.concatenate((hidden_errors.dot(features.T), errors.dot(hidden.T)), axis=None)
+    def learn(self, rows: Doubles, start: Int, content_type: Int, wait: float, requested: bool) -> None:
+        """From a key with the features at `start`, which was watched for `wait` turnovers."""
+        by_type: Int = self._forward(0, rows, start, content_type)
+        state: Doubles = self.state
+        inputs: Doubles = self._inputs
+        hazards: Doubles = self.hazards
+        errors: Doubles = self._errors
+        gradient: Doubles = self._gradient
+        horizons: Doubles = HORIZONS
+        span: Int
+        unit: Int
+        place: Int
+        error: float
+        total = 0.0
+        for span in range(SPANS):
+            exposure: float = max(0.0, min(wait, horizons[span + 1]) - horizons[span])
+            errors[span] = min(hazards[span] * exposure, _MOST_EXPECTED)
+            if requested and horizons[span] < wait <= horizons[span + 1]:
+                errors[span] -= 1
+            total += errors[span]
+        for span in range(SPANS):
+            # Each span also learns from the errors of all, since the shortest sees few requests.
+            errors[span] = error = errors[span] + total
+            state[by_type + span] -= _TYPE_RATE * error
+            row: Int = _OUTPUTS + span * _INPUTS
+            for place in range(_INPUTS):
+                gradient[row + place] += error * inputs[place]
+        for unit in range(_UNITS):
+            if inputs[FEATURES + unit] > 0:
+                error = 0.0
+                for span in range(SPANS):
+                    error += errors[span] * state[_OUTPUTS + span * _INPUTS + FEATURES + unit]
+                for place in range(FEATURES):
+                    gradient[unit * FEATURES + place] += error * inputs[place]
+        self._in_batch += 1
+        if self._in_batch == _BATCH:
+            self._step()
 
+    def _forward(self, weights: Int, rows: Doubles, start: Int, content_type: Int) -> Int:
+        """Sets `hazards`, and returns where the type's terms are. Four sums at once keep a processor busy."""
+        state: Doubles = self.state
+        inputs: Doubles = self._inputs
+        hazards: Doubles = self.hazards
+        features: Doubles = rows
+        unit: Int
+        place: Int
+        at: Int
+        value: float
+        for place in range(FEATURES):
+            inputs[place] = features[start + place]
+        for unit in range(0, _UNITS, 4):
+            a = b = c = d = 0.0
+            for place in range(FEATURES):
+                at, value = weights + unit * FEATURES + place, inputs[place]
+                a += value * state[at]
+                b += value * state[at + FEATURES]
+                c += value * state[at + 2 * FEATURES]
+                d += value * state[at + 3 * FEATURES]
+            at = FEATURES + unit
+            inputs[at], inputs[at + 1] = max(0.0, a), max(0.0, b)
+            inputs[at + 2], inputs[at + 3] = max(0.0, c), max(0.0, d)
+        by_type: Int = BY_TYPE + SPANS * (2 * content_type + (1 if inputs[FIRST] else 0))
+        a, b, c, d = state[by_type], state[by_type + 1], state[by_type + 2], state[by_type + 3]
+        for place in range(_INPUTS):
+            at, value = weights + _OUTPUTS + place, inputs[place]
+            a += value * state[at]
+            b += value * state[at + _INPUTS]
+            c += value * state[at + 2 * _INPUTS]
+            d += value * state[at + 3 * _INPUTS]
+        hazards[0], hazards[1], hazards[2], hazards[3] = _rate(a), _rate(b), _rate(c), _rate(d)
+        return by_type
+
+    def _step(self) -> None:
+        state: Doubles = self.state
+        gradient: Doubles = self._gradient
         self.steps += 1
-        mean += 0.1 * (gradient - mean)
-        square += 0.01 * (gradient * gradient - square)
-        rate = max(_LAST_RATE, _FIRST_RATE / math.sqrt(1 + self.steps / 300))
-        weights -= rate * mean / (np.sqrt(square / (1 - 0.99**self.steps)) + 1e-3)
-        average += max(1 / _AVERAGED_STEPS, 4 / (self.steps + 4)) * (weights - average)
+        self._in_batch = 0
+        steps: float = self.steps
+        rate: float = max(_LAST_RATE, _FIRST_RATE / sqrt(1 + steps / 300))
+        unbiased: float = 1 / (1 - exp(-0.01 * min(steps, 1e4)))
+        share: float = max(1 / _AVERAGED_STEPS, 4 / (steps + 4))
+        place: Int
+        for place in range(_WEIGHTS):
+            # The least slope keeps an unused weight's moments from the slow, subnormal numbers.
+            slope: float = gradient[place] * (1 / _BATCH) + 1e-30
+            gradient[place] = 0.0
+            state[_MEAN + place] += 0.1 * (slope - state[_MEAN + place])
+            state[SQUARE + place] += 0.01 * (slope * slope - state[SQUARE + place])
+            state[place] -= rate * state[_MEAN + place] / (sqrt(state[SQUARE + place] * unbiased) + 1e-3)
+            state[_AVERAGE + place] += share * (state[place] - state[_AVERAGE + place])
 
 
-def hit_density(hazards: Floats) -> Floats:
+def hit_density(rates: Doubles) -> float:
     """The best ratio, over the horizons, of the chance of a request to the turnovers spent waiting for it.
 
-    This is the Gittins index of keeping an object. It is the present hazard where the curve falls, and
+    This is the Gittins index of keeping an object. It follows the present hazard where the curve falls, and
     looks past the silence where it rises.
     """
-    expected = hazards * _WIDTHS
-    chances = np.exp(_BEFORE.dot(expected)) * np.expm1(-expected)
-    best: Floats = np.maximum.reduce(_SO_FAR.dot(chances) / _SO_FAR.dot(chances / hazards))
+    hazards: Doubles = rates
+    horizons: Doubles = HORIZONS
+    best, waiting, held = 0.0, 1.0, ENTRY_COST
+    span: Int
+    for span in range(SPANS):
+        chance: float = waiting * (1 - exp(-min(50.0, hazards[span] * (horizons[span + 1] - horizons[span]))))
+        held += chance / hazards[span]
+        waiting -= chance
+        best = max(best, (1 - waiting) / held)
     return best
 
 
-def chance_of_request(hazards: Floats) -> tuple[float, float]:
-    """For one key: the middle horizon, and the chance of a request by then."""
-    return HORIZONS[1], -math.expm1(-float((hazards * _WIDTHS)[:2].sum()))
+def chance_of_request(hazards: Doubles) -> tuple[float, float]:
+    """The second horizon, and the chance of a request by then."""
+    return HORIZONS[2], 1 - exp(-hazards[0] * HORIZONS[1] - hazards[1] * (HORIZONS[2] - HORIZONS[1]))
 
 
-def _forward(layers: tuple[Floats, Floats], features: Floats) -> tuple[Floats, Floats]:
-    hidden = np.maximum(layers[0].dot(features), _FLOORS)
-    return hidden, np.exp(np.minimum(layers[1].dot(hidden), _STEEPEST)) + 1e-12
-
-
-def _layers(weights: Floats) -> tuple[Floats, Floats]:
-    return weights[:_FIRST_LAYER].reshape(_UNITS, FEATURES), weights[_FIRST_LAYER:].reshape(_SPANS, _UNITS)
+def _rate(log_rate: float) -> float:
+    return exp(max(-20.0, min(log_rate, _STEEPEST)))

@@ -1,81 +1,77 @@
 """The life table that the curve learns from: keys as they once looked, and when each was next requested."""
 
 import math
-import struct
+from array import array
 from typing import Final
 
-import numpy as np
-from numpy.typing import NDArray
-
-from edged_compiled import Int
-from policies.hazard.record import COLUMNS, Floats, features
+from edged_compiled import Doubles, Int
+from policies.hazard.curve import Curve
+from policies.hazard.record import FEATURES
 
 FEWEST: Final = 32
-MOST: Final = 16384
+MOST: Final = 8192
 _NONE: Final = -MOST - 1
 """A number that is never in the ring."""
-_BATCH: Final = 128
-_BATCHES: Final = 3
-Batch = tuple[Floats, Floats, NDArray[np.bool_]]
-"""The arguments of `Curve.learn`."""
-ROW = np.dtype([("key", "i8"), ("seen_at", "f8"), ("requested_at", "f8"), ("record", COLUMNS)])
-_ROW_BYTES: Int = ROW.itemsize
-_pack_row = struct.Struct(f"q2d{COLUMNS.itemsize}s").pack_into
+# A row has the features, and then these.
+CONTENT_TYPE: Final = FEATURES
+SEEN_AT: Final = FEATURES + 1
+REQUESTED_AT: Final = FEATURES + 2
+_EARLIER: Final = FEATURES + 3
+"""The number of the same key's example that was waiting before it."""
+WIDTH: Final = FEATURES + 4
 
 
 class Examples:
     """A ring of the latest examples. A key is watched whether or not it stays in the cache."""
 
-    def __init__(self, random: np.random.Generator) -> None:
-        self._random = random
-        self._rows = np.zeros(MOST, ROW)
-        self._bytes = self._rows.view(np.uint8).data
-        self._requested_at = self._rows["requested_at"]
-        self._keys: list[int] = []
-        self._added: Int = 0
+    def __init__(self) -> None:
+        self.rows = array("d", [0.0]) * (MOST * WIDTH)
+        self.keys: list[int] = []
+        self.added: Int = 0
         self.waiting: dict[int, int] = {}
         """The number of the latest example of each key that has not been requested since."""
-        self._earlier: list[int] = [_NONE] * MOST
-        """For each row, the number of the same key's example that was waiting before it."""
 
-    def __len__(self) -> int:
-        return len(self._keys)
-
-    def add(self, key: int, seen_at: float, requested_at: float, record: bytes) -> None:
+    def add(
+        self, key: int, features: Doubles, content_type: Int, seen_at: float, requested_at: float
+    ) -> None:
         """`requested_at` is infinite for a key that is still to be watched."""
-        number, waiting = self._added, self.waiting
+        number: Int = self.added
         row: Int = number % MOST
         if number < MOST:
-            self._keys.append(key)
+            self.keys.append(key)
         else:
-            oldest, self._keys[row] = self._keys[row], key
-            if waiting.get(oldest) == number - MOST:
-                del waiting[oldest]
-        self._added = number + 1
-        _pack_row(self._bytes, row * _ROW_BYTES, key, seen_at, requested_at, record)
+            oldest, self.keys[row] = self.keys[row], key
+            if self.waiting.get(oldest) == number - MOST:
+                del self.waiting[oldest]
+        self.added += 1
+        rows: Doubles = self.rows
+        values: Doubles = features
+        row *= WIDTH
+        place: Int
+        for place in range(FEATURES):
+            rows[row + place] = values[place]
+        rows[row + CONTENT_TYPE], rows[row + SEEN_AT], rows[row + REQUESTED_AT] = (
+            content_type,
+            seen_at,
+            requested_at,
+        )
         if requested_at == math.inf:
-            self._earlier[row] = waiting.get(key, _NONE)
-            waiting[key] = number
-
-    def oldest_first(self) -> NDArray[np.void]:
-        return self._rows.take(np.arange(self._added - len(self), self._added) % MOST)
+            rows[row + _EARLIER] = self.waiting.get(key, _NONE)
+            self.waiting[key] = number
 
     def requested(self, key: int, clock: float) -> None:
-        """End the wait of a key that is in `waiting`."""
-        number: Int = self.waiting.pop(key)
-        oldest: Int = self._added - MOST
-        while number >= oldest:
-            self._requested_at[number % MOST] = clock
-            number = self._earlier[number % MOST]
+        """End any waits for the key."""
+        rows: Doubles = self.rows
+        number: Int = self.waiting.pop(key, _NONE)
+        while number >= self.added - MOST:
+            rows[number % MOST * WIDTH + REQUESTED_AT] = clock
+            number = int(rows[number % MOST * WIDTH + _EARLIER])
 
-    def batches(self, clock: float, turnover: float) -> list[Batch]:
-        """Samples for a few steps. They lean to the newest examples, which is how the curve forgets."""
-        draws = self._random.random(_BATCH * _BATCHES)
-        back = (draws * draws * draws * len(self)).astype(np.intp)
-        rows = self._rows.take((self._added - 1 - back) % MOST)
-        seen_at, ends = rows["seen_at"], rows["requested_at"]
-        inputs = features(rows["record"], seen_at, turnover)
-        waits = ((np.minimum(ends, clock) - seen_at) / turnover).astype(np.float32)
-        requested = ends <= clock
-        cuts = [slice(start, start + _BATCH) for start in range(0, len(rows), _BATCH)]
-        return [(inputs[:, cut], waits[cut], requested[cut]) for cut in cuts]
+    def teach(self, curve: Curve, draw: float, clock: float, turnover: float) -> None:
+        """One example, by a `draw` in [0, 1). It leans to the newest, which is how the curve forgets."""
+        rows: Doubles = self.rows
+        back: Int = int(draw * draw * draw * len(self.keys))
+        row: Int = (self.added - 1 - back) % MOST * WIDTH
+        content_type: Int = int(rows[row + CONTENT_TYPE])
+        wait: float = (min(rows[row + REQUESTED_AT], clock) - rows[row + SEEN_AT]) / turnover
+        curve.learn(self.rows, row, content_type, wait, rows[row + REQUESTED_AT] <= clock)

@@ -6,8 +6,9 @@ misses, so it needs no planner, and a hit only updates one record.
 """
 
 from collections.abc import Iterable, Mapping
-from typing import Any, ClassVar
+from typing import Any, ClassVar, cast
 
+from policies.cache import Cache
 from policies.hazard import saved
 from policies.hazard.decisions import Decisions
 from policies.policy import Host, Item, Policy, Removal
@@ -25,32 +26,37 @@ class Hazard(Policy):
 
     def __init__(self, host: Host) -> None:
         super().__init__(host)
-        self._decisions = Decisions(host)
+        self._decisions = Decisions(cast(Cache, host))
 
     def on_hit(self, item: Item, now: float) -> None:
         decisions: Decisions = self._decisions  # Typed, so that the call is made in C.
         decisions.on_hit(item)
 
     def on_miss(self, key: int, now: float) -> None:
-        self._decisions.on_miss(key)
+        decisions: Decisions = self._decisions
+        decisions.on_miss(key)
 
     def on_overheard(self, item: Item, now: float) -> None:
         self._decisions.on_overheard(item)
 
     def on_insert(self, item: Item, now: float) -> None:
-        self._decisions.on_insert(item, now)
+        decisions: Decisions = self._decisions
+        decisions.on_insert(item, now)
 
     def on_renew(self, item: Item, now: float) -> None:
-        self._decisions.on_renew(item)
+        self._decisions.on_renew(item, now)
 
     def on_remove(self, item: Item, reason: Removal, now: float) -> None:
-        self._decisions.on_remove(item)
+        decisions: Decisions = self._decisions
+        decisions.on_remove(item)
 
     def admit(self, item: Item, now: float) -> bool:
-        return self._decisions.admit(item, now)
+        decisions: Decisions = self._decisions
+        return decisions.admit(item, now)
 
     def victims(self, newcomer: Item, now: float) -> Iterable[Item]:
-        return self._decisions.victims(newcomer, now)
+        decisions: Decisions = self._decisions
+        return decisions.victims(newcomer, now)
 
     def save(self) -> Iterable[Any]:
         return self._decisions.save()

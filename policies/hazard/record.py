@@ -1,18 +1,16 @@
 """What is remembered of one key, and the features that the curve reads from it.
 
-A record is a short byte string: the garbage collector ignores it, and numpy reads many joined together.
-Time is a count of requests. Features measure it in turnovers, a turnover being as many requests as the
-cache holds objects, so that what is learned depends on neither the request rate nor the capacity.
+A record is a short byte string, which the garbage collector ignores. Time is a count of requests. Features
+measure it in turnovers, a turnover being about as many requests as the cache holds objects, so that what is
+learned depends on neither the request rate nor the capacity.
 """
 
-import math
 import struct
-from typing import Any, Final, NamedTuple
+from array import array
+from math import exp, log, sqrt
+from typing import Final, NamedTuple
 
-import numpy as np
-from numpy.typing import NDArray
-
-Floats = NDArray[np.float32]
+from edged_compiled import Doubles
 
 
 class Fields(NamedTuple):
@@ -25,68 +23,76 @@ class Fields(NamedTuple):
     """The time between the latest two requests."""
     mean_gap: float
     recent: float
-    """This and the next two count requests, and fade at the pace of `MEMORIES`."""
+    """This and the next two count requests, and fade over the three `*_MEMORY` spans."""
     steady: float
     lasting: float
     heard: float
     """A fading count of broadcasts."""
-    size: float
-    """Relative to a typical newcomer's, to within a factor of two."""
+    distinct: float
+    """As `lasting`, but a client that asks again at once counts for little."""
+    client: float = 0.0
+    """Some bits of the latest client's hash, or 0."""
+    client_requests: float = 0.0
+    client_novelty: float = 0.0
+    """By how much its share of unknown keys was above everyone's."""
 
 
-LAYOUT: Final = struct.Struct("d8f4x")
-_SIZE = struct.Struct("f4x")
-SIZE_OFFSET = LAYOUT.size - _SIZE.size
-FEATURES: Final = 9
-"""One for each field after the first. The padding becomes a constant."""
-COLUMNS = np.dtype([("updated_at", "f8"), ("values", "f4", FEATURES)])
-
+LAYOUT: Final = struct.Struct("d11f")
 FOREVER: Final = 1e15
-UNKNOWN = LAYOUT.pack(-FOREVER, 0, FOREVER, FOREVER, 0, 0, 0, 0, 1)
+UNKNOWN: bytes = LAYOUT.pack(*Fields(-FOREVER, 0, FOREVER, FOREVER, 0, 0, 0, 0, 0))
 
-MEMORIES = (4.0, 64.0, 2048.0, 64.0)
+RECENT_MEMORY: Final = 4.0
+STEADY_MEMORY: Final = 64.0
+LASTING_MEMORY: Final = 2048.0
 """The turnovers in which each count fades to 1/e."""
-PRIOR = (-0.45, 0.0, 0.0, 0.15, 0.3, 0.45, 0.3, 0.0, -1.5)
-"""The weight of each feature in the log hazard before anything is learned: frequency, tempered by age."""
 
-FIRST_REQUEST: Final = 0
-"""The commonest `likeness`."""
+FEATURES: Final = 15
+FIRST: Final = 8
+"""The feature that is 1 for a key with at most one request."""
+PRIOR = (-1.5, -0.45, 0.0, 0.0, 0.15, 0.3, 0.45, 0.0, 0.0, 0.0, 0.0, 0.0, 0.0, 0.0, 0.3)
+"""The weight of each feature in the log hazard before anything is learned: frequency, tempered by age."""
 
 _LONG_AGO: Final = 64.0
 
 
-def _column(*values: float) -> Floats:
-    return np.array(values, np.float32)[:, None]
+def new_features() -> Doubles:
+    return array("d", [0.0] * FEATURES)
 
 
-_GROWS = _column(1, 0, 0, 0, 0, 0, 0, 0, 0)
-_FADES = _column(0, 0, 0, *(-1 / memory for memory in MEMORIES), 0, 0)
-_FLOORS = _column(1e-6, 1e-6, 1e-6, 0.03, 0.03, 0.03, 1, 1e-6, math.e)
-_CEILINGS = _column(*[_LONG_AGO] * 3, *[1e9] * 6)
-_SCALES = _column(0.5, 0.5, 0.5, 1, 1, 1, 1, 0.5, 1)
+def describe(
+    record: bytes, log_size: float, clock: float, turnover: float, novelty: float, features: Doubles
+) -> float:
+    """Writes the features as they stand at `clock`. Returns the time since the latest request.
+
+    `log_size` is relative to a typical newcomer's, and `novelty` is the share of requests for unknown keys.
+    """
+    updated_at, idle, gap, mean_gap, recent, steady, lasting, heard, distinct, client, asked, novel = (
+        LAYOUT.unpack(record)
+    )
+    elapsed: float = (clock - updated_at + 1) / turnover
+    faded: float = exp(-elapsed / STEADY_MEMORY)
+    first: bool = lasting <= 1
+    # The latest client tells less of a key that many have asked for.
+    voice: float = 0.0 if client == 0 else 1.0 if first else 1 / sqrt(lasting)
+    out: Doubles = features
+    out[0] = 1.0
+    out[1] = _log_time(elapsed + idle / turnover)
+    out[2] = 0.0 if first else _log_time(gap / turnover)
+    out[3] = 0.0 if first else _log_time(mean_gap / turnover)
+    out[4] = log(recent * exp(-elapsed / RECENT_MEMORY) + 0.03)
+    out[5] = log(steady * faded + 0.03)
+    out[6] = log(lasting * exp(-elapsed / LASTING_MEMORY) + 0.03)
+    out[7] = 0.5 * log_size
+    out[FIRST] = 1.0 if first else 0.0
+    out[9] = 0.0 if first or distinct >= lasting else log(max(0.1, distinct / lasting))
+    out[10] = 0.0 if client == 0 else voice * (0.5 * log(1 + asked) - 0.5)
+    out[11] = voice * 2 * novel
+    out[12] = 0.5 * log(novelty) if first else 0.0
+    out[13] = 0.5 * log(min((clock + 1) / turnover, LASTING_MEMORY) / 32)
+    out[14] = log(1 + heard * faded) if heard else 0.0
+    waited: float = clock - updated_at + idle
+    return waited
 
 
-def features(records: NDArray[np.void], clock: Any, turnover: float) -> Floats:
-    """The logarithms of the fields as they stand at `clock`, with a column for each record."""
-    elapsed = ((clock - records["updated_at"] + 1) / turnover).astype(np.float32)
-    values: Floats = np.exp(_FADES * elapsed)
-    values *= records["values"].T
-    values[:3] /= turnover
-    values += _GROWS * elapsed + _FLOORS
-    np.log(np.minimum(values, _CEILINGS), out=values)
-    values *= _SCALES
-    return values
-
-
-def size_fields(typical_bits: float | None) -> list[bytes]:
-    """A record's bytes from `SIZE_OFFSET` on, for each bit length of a size."""
-    return [_SIZE.pack(1 if typical_bits is None else 2 ** (bits - typical_bits)) for bits in range(65)]
-
-
-def likeness(record: bytes) -> int:
-    """A newcomer's kind: equal where counts are within about a fifth, and times within a factor of two."""
-    _, idle, gap, _, _, steady, _, heard, _ = LAYOUT.unpack(record)
-    if steady == 1 and not heard:
-        return FIRST_REQUEST
-    kind = int(5 * math.log(2 * steady + 1)) << 16 | int(heard).bit_length() << 8
-    return kind | (128 | int(idle).bit_length() if idle else int(gap).bit_length())
+def _log_time(turnovers: float) -> float:
+    return 0.5 * log(min(_LONG_AGO, max(1e-6, turnovers)))

@@ -18,13 +18,15 @@ _MEMORY: Final = 4096
 
 
 class Scans:
+    """Follows the runs of unknown keys."""
+
     def __init__(self) -> None:
         self.discount = 1.0
         """What an unknown key is worth, as a share of its usual value. It is below 1 during a scan."""
         self._length: float = _SHORTEST
         self._run = self._known = self._unknown = 0.0
 
-    def rescale(self, objects: int) -> None:
+    def rescale(self, objects: float) -> None:
         self._length = max(_SHORTEST, _SHARE * objects)
         if self._known + self._unknown > _MEMORY * self._length:
             self._known, self._unknown = self._known / 2, self._unknown / 2
@@ -39,5 +41,5 @@ class Scans:
         self._run = run = run + 1
         scanning = run > length
         self._unknown += _SCANNED_WEIGHT if scanning else 1.0
-        self.discount = (length / run) ** 2 if scanning else 1.0
+        self.discount = length * length / (run * run) if scanning else 1.0
         return scanning

@@ -176,3 +176,4 @@ def test_the_json_log_names_the_client_behind_a_trusted_proxy(start, origin, pat
         "hit",
         4,
     )
+    assert hit["lifetime"] > 0 and "content_type" in hit

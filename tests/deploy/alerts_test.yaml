@@ -112,7 +112,9 @@ tests:
       - {series: 'edged_shadow_lru_misses_total{instance="a"}', values: 0+200x70}
       - {series: 'edged_requests_total{instance="a", outcome="hit"}', values: 0+700x70}
       - {series: 'edged_requests_total{instance="a", outcome="miss"}', values: 0+300x70}
-      - {series: 'edged_info{instance="a2", policy="hazard", objective="bytes"}', values: 1x70}
+      - {series: 'edged_info{instance="a2", policy="hazard", objective="balanced"}', values: 1x70}
+      - {series: 'edged_shadow_lru_misses_total{instance="a2"}', values: 0+200x70}
+      - {series: 'edged_requests_total{instance="a2", outcome="hit"}', values: 0+1000x70}
       - {series: 'edged_shadow_lru_requests_total{instance="a2"}', values: 0+1000x70}
       - {series: 'edged_shadow_lru_bytes_total{instance="a2"}', values: 0+1000x70}
       - {series: 'edged_shadow_lru_miss_bytes_total{instance="a2"}', values: 0+200x70}

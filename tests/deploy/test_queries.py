@@ -116,7 +116,7 @@ def check_the_selector_and_the_alerts(prometheus, nodes):
     assert {labels[label] for labels, _ in prometheus.query(metric)} == nodes.keys()
     for name, expression in alerts().items():
         prometheus.query(expression)
-        for series in re.findall(r"edged_\w+(?:{.*?})?", expression.replace('objective="bytes", ', "")):
+        for series in re.findall(r"edged_\w+(?:{.*?})?", expression):
             assert prometheus.query(series), f"{name} reads {series}, which no node exports"
 
 

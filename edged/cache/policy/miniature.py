@@ -53,6 +53,10 @@ class _WeightedWorth(Worth):
         sampled: SampledObject = item.value
         return sampled.weight * self.of_object(sampled.size, sampled.fetch_seconds)
 
+    def requests_in(self, item: Item) -> float:
+        sampled: SampledObject = item.value
+        return sampled.weight
+
 
 class Miniature:
     """One simulated cache, and the misses that it stands for."""
@@ -62,7 +66,7 @@ class Miniature:
         self.scale = scale
         """Its capacity, as a multiple of the node's."""
         self.cache: Cache = Cache(max(1, int(scale * capacity)), policy, objective=objective)
-        self.cache.prices = _WeightedWorth(objective)
+        self.cache.prices = _WeightedWorth(objective, self.cache.capacity)
         self.planner: Planner | None = None
         self.misses = 0.0
         self.miss_bytes = 0.0
@@ -70,8 +74,6 @@ class Miniature:
     def request(self, sampled: SampledObject, now: float, client: Int) -> None:
         cache: Cache = self.cache
         cache.client = client
-        if sampled.size <= cache.capacity:
-            cache.prices.requested(sampled.size, sampled.weight)
         item = cache.request(sampled.key, now)
         fresh_until: float = -math.inf if item is None else item.fresh_until
         if now < fresh_until:

@@ -1,13 +1,38 @@
 """What a policy is told of a request and its response, besides the key and the size."""
 
+import secrets
 from typing import Final
 
+from xxhash import xxh3_64_intdigest
+
 from edged.compiled import Int
+from edged.http.messages import Request
 
 _MOST_TYPES: Final = 1024
 _LONGEST_TYPE: Final = 100
 _NAME: Final = b"\ncontent-type:"
 _types: dict[bytes, str] = {}
+_key = secrets.randbits(64)
+"""It lives only in memory, so a restart makes strangers of all clients."""
+
+
+def client_key() -> int:
+    return _key
+
+
+def use_client_key(key: int) -> None:
+    """Know clients as another process of this node does."""
+    global _key
+    _key = key
+
+
+def client_of(request: Request) -> Int:
+    """A keyed hash of its address, or of the addresses that a trusted proxy names. 0 if it has none."""
+    address: bytes = (request.trusted and request.forwarded_for()) or request.peer
+    if len(address) < 2:
+        return 0
+    bits: Int = xxh3_64_intdigest(address, _key) >> 34
+    return bits or 1
 
 
 def type_line(head: bytes) -> bytes:

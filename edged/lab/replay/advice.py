@@ -2,19 +2,30 @@
 
 import itertools
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import cached_property
 from typing import NamedTuple
 
 from edged.lab.replay import belady
 from edged.lab.replay.comparison import Comparison, Run
-from edged.lab.replay.simulator import ReplayResult
+from edged.lab.replay.simulator import Fleet, ReplayResult, Simulation
 from edged.units import format_size
-from policies.policy import Objective
+from policies.classic.lru import Lru
 
 BASELINE = "lru"
 _ENOUGH = 0.95
 _LEAST_GAIN = 0.0005
+_MOST_LOSS = 0.005
+"""A policy that is further behind LRU than this, in requests or in bytes, costs its operator."""
+_MEASURES: dict[str, tuple[str, Callable[[ReplayResult], float]]] = {
+    "balanced": (
+        "mean request and byte hit ratio",
+        lambda result: (result.hit_ratio + result.byte_hit_ratio) / 2,
+    ),
+    "requests": ("hit ratio", lambda result: result.hit_ratio),
+    "bytes": ("byte hit ratio", lambda result: result.byte_hit_ratio),
+    "time": ("share of the origin's time saved", lambda result: result.time_hit_ratio),
+}
 
 
 class Recommendation(NamedTuple):
@@ -31,15 +42,14 @@ class Advice:
         self.results = {(run.policy, run.capacity): run.result for run in runs}
         self.capacities = sorted(comparison.capacities)
         self.unique_bytes = comparison.trace.unique_bytes
-        self._by_bytes = comparison.objective is Objective.BYTES
-        self._measure = "byte hit ratio" if self._by_bytes else "hit ratio"
+        same = comparison.objective == "balanced" and comparison.equal_sizes
+        self._measure, self._score = _MEASURES["requests" if same else comparison.objective]
         self._unit_sizes = comparison.equal_sizes and comparison.trace.sizes[0] == 1
         self._usable = [policy for policy in comparison.policies if policy != belady.NAME]
 
     def score(self, policy: str, capacity: int) -> float:
         """The ratio that the objective names."""
-        result = self.results[policy, capacity]
-        return result.byte_hit_ratio if self._by_bytes else result.hit_ratio
+        return self._score(self.results[policy, capacity])
 
     def gain(self, policy: str, capacity: int) -> float:
         return self.score(policy, capacity) - self.score(BASELINE, capacity)
@@ -55,28 +65,33 @@ class Advice:
 
     @cached_property
     def best(self) -> str:
-        """The policy with the best mean score. Belady's only if there is no other, since it cannot serve."""
+        """The policy with the best mean score. Belady's only if there is no other, since it cannot serve.
+
+        Where both ratios count, a gain in one does not make up for a loss to LRU in the other.
+        """
         policies = self._usable or self.comparison.policies
+        if self.comparison.objective == "balanced" and BASELINE in policies:
+            policies = [policy for policy in policies if not self._costs_more(policy)]
         return max(policies, key=lambda policy: sum(self.score(policy, size) for size in self.capacities))
+
+    def _losses(self, policy: str, capacity: int) -> tuple[float, float]:
+        ours, theirs = self.results[policy, capacity], self.results[BASELINE, capacity]
+        return theirs.hit_ratio - ours.hit_ratio, theirs.byte_hit_ratio - ours.byte_hit_ratio
+
+    def _costs_more(self, policy: str) -> bool:
+        losses = [self._losses(policy, size) for size in self.capacities]
+        return any(sum(each) > _MOST_LOSS * len(losses) for each in zip(*losses, strict=True))
 
     @cached_property
     def unlimited(self) -> ReplayResult:
-        """The hits of caches that never evict: all but the first request for each object at each node."""
+        """The hits of caches that never evict."""
         trace, fleet = self.comparison.trace, self.comparison.fleet
         nodes = 1 if fleet.overhear and fleet.loss < 1 else fleet.nodes
-        if nodes == 1:
-            misses, missed_bytes = len(set(trace.keys)), self.unique_bytes
-        else:
-            firsts = {
-                key * nodes + client % nodes for key, client in zip(trace.keys, trace.clients, strict=True)
-            }
-            misses, missed_bytes = len(firsts), sum(trace.sizes[first // nodes] for first in firsts)
-        total = next(iter(self.results.values())).bytes
-        return ReplayResult(len(trace), len(trace) - misses, total, total - missed_bytes)
+        return Simulation(trace, Lru, self.unique_bytes, fleet=Fleet(nodes)).run()
 
     @property
     def ceiling(self) -> float:
-        return self.unlimited.byte_hit_ratio if self._by_bytes else self.unlimited.hit_ratio
+        return self._score(self.unlimited)
 
     @cached_property
     def enough(self) -> int | None:
@@ -104,12 +119,25 @@ class Advice:
             if self.comparison.trace.versions:
                 # LRU's hits there come from never refreshing, so cost is the measure that matters.
                 return None
-            return Recommendation(
-                "Gain", "none over lru", f"No policy tried has a better mean {self._measure}."
-            )
-        text = f"{best} does best overall. {self._against_lru(widest)}"
+            text = f"No policy tried has a better {self._measure} overall"
+            if self.comparison.objective == "balanced":
+                text = "No policy tried gains overall without costing the origin more requests or more bytes"
+            return Recommendation("Gain", "none over lru", f"{text}.")
+        worst = max(self.capacities, key=lambda size: max(self._losses(best, size)))
+        requests, volume = self._losses(best, worst)
+        costly = max(requests, volume) > _MOST_LOSS
+        scope = f"by the {self._measure}" if costly else "overall"
+        text = f"{best} does best {scope}. {self._against_lru(widest)}"
         if widest != self.focus:
             text += f" {self._against_lru(self.focus)}"
+        if costly:
+            ours, theirs = self.results[best, worst], self.results[BASELINE, worst]
+            more = f"{_change(ours.origin_bytes, theirs.origin_bytes)} bytes"
+            if requests > volume:
+                more = f"{_change(ours.origin_requests, theirs.origin_requests)} requests"
+            text += f" But at {self.amount(worst)} it costs the origin {more} than lru."
+            if self.comparison.objective != "balanced":
+                text += " Try --objective balanced."
         bound = "up to " if len(self.capacities) > 1 else ""
         return Recommendation("Gain", f"{bound}{100 * self.gain(best, widest):+.1f} points with {best}", text)
 

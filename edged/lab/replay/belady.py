@@ -27,6 +27,8 @@ def belady(trace: Trace, nodes: int = 1) -> list[PolicyFactory]:
     backwards = zip(reversed(range(never)), reversed(trace.keys), reversed(trace.clients), strict=True)
     for position, key, client in backwards:
         upcoming = first_requests[client % nodes]
+        if trace.lifetimes and not trace.lifetimes[key]:
+            continue  # No policy hears of it.
         next_requests[client % nodes].append(upcoming[key])
         upcoming[key] = position
     return [

@@ -18,7 +18,7 @@ from edged.lab.replay.simulator import Fleet, ReplayResult, Simulation
 from edged.lab.replay.trace import Trace
 from policies.cache import PolicyFactory
 from policies.classic.lru import Lru
-from policies.policy import Objective
+from policies.worth import DEFAULT_OBJECTIVE
 
 _MOST_WORKERS = 8
 _KEYS_WORTH_COLLECTING = 20_000
@@ -42,7 +42,7 @@ class Comparison:
     factories: Mapping[str, PolicyFactory]
     """For each of `policies` but Belady's."""
     capacities: Sequence[int]
-    objective: Objective = Objective.REQUESTS
+    objective: str = DEFAULT_OBJECTIVE
     fleet: Fleet = field(default_factory=Fleet)
     seed: int = 0
     fetch_cost: float = 1.0

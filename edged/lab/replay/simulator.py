@@ -2,18 +2,24 @@
 
 import itertools
 import math
+import operator
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
 from random import Random
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import msgspec
 
 from edged.lab.replay.trace import Trace
+from edged_compiled import Int
 from policies.cache import Cache, PolicyFactory
-from policies.policy import Item, Objective, Source
+from policies.policy import Item, Source
+from policies.worth import DEFAULT_OBJECTIVE
 
 _STEPS = 100
+_wake_at = operator.attrgetter("wake_at")
+_NEVER = math.inf
+_FETCHED = Source.FETCHED
 
 
 @dataclass(frozen=True)
@@ -65,10 +71,17 @@ class ReplayResult(Served):
 
     origin_requests: int = 0
     origin_bytes: int = 0
+    seconds: float = 0.0
+    """How long the origin would take over all the requests, if the trace tells."""
+    hit_seconds: float = 0.0
     prefetches: int = 0
     peer_fetches: int = 0
     evictions: int = 0
     timeline: list[RunningTotals] = field(default_factory=list)
+
+    @property
+    def time_hit_ratio(self) -> float:
+        return self.hit_seconds / self.seconds if self.seconds else 0.0
 
 
 class Simulation:
@@ -80,7 +93,7 @@ class Simulation:
         policy: PolicyFactory | Sequence[PolicyFactory],
         capacity: int,
         *,
-        objective: Objective = Objective.REQUESTS,
+        objective: str = DEFAULT_OBJECTIVE,
         fleet: Fleet = Fleet(),
         seed: int = 0,
     ) -> None:
@@ -88,10 +101,16 @@ class Simulation:
         self._fleet = fleet
         self._random = Random(seed)
         self._result = ReplayResult()
-        self._versions = [0] * len(trace.sizes)
+        self._versions: list[int] = [0] * len(trace.sizes)
+        self._sizes: list[int] = list(trace.sizes)
+        self._types: list[str] = trace.content_types or [""] * len(trace.sizes)
+        self._seconds: list[float] | None = list(trace.fetch_seconds) if trace.fetch_seconds else None
+        self._lifetimes: list[float] | None = list(trace.lifetimes) if trace.lifetimes else None
+        self._knows_clients: bool = any(trace.clients)
+        self._evictions: Int = 0
         self._shares: list[float] | None = None
         factories = [policy] * fleet.nodes if callable(policy) else policy
-        self.caches = [
+        self.caches: list[Cache] = [
             Cache(capacity, make, objective=objective, random=Random(f"{seed}/{n}"), node=f"node{n:04}")
             for n, make in enumerate(factories)
         ]
@@ -99,7 +118,8 @@ class Simulation:
         self._station: Iterator[tuple[float, int]] = zip(station.times, station.keys, strict=True)
         self._next_broadcast = next(self._station, (math.inf, 0))
         self._wake_at = -math.inf
-        self._start = start = trace.times[0] if len(trace) else 0.0
+        start = trace.times[0] if len(trace) else 0.0
+        self._previous: float = start
         if fleet.overhear or fleet.peer_fetch:
             for cache in self.caches:
                 cache.reliability = 1 - fleet.loss
@@ -107,57 +127,95 @@ class Simulation:
 
     def run(self, progress: Callable[[int], None] | None = None) -> ReplayResult:
         """`progress` is told how many more requests are done."""
-        trace, result, caches = self._trace, self._result, self.caches
-        sizes, current, nodes = trace.sizes, self._versions, len(caches)
-        versions = trace.versions or itertools.repeat(0)
-        requests = zip(trace.times, trace.keys, trace.clients, versions, strict=False)
+        trace, result = self._trace, self._result
         step = max(1, -(-len(trace) // _STEPS))
-        hits = total_bytes = hit_bytes = behind = fetches = fetched_bytes = evictions = 0
-        overhear, peer_fetch, fetched = self._fleet.overhear, self._fleet.peer_fetch, Source.FETCHED
-        previous = self._start
-        while result.requests < len(trace):
-            for now, key, client, version in itertools.islice(requests, step):
-                if now >= self._wake_at:
-                    self._catch_up(previous, now)
-                previous = now
-                cache = caches[client % nodes] if self._shares is None else self._by_share()
-                current[key] = version
-                size = sizes[key]
-                total_bytes += size
-                item = cache.request(key, now)
-                if item is not None and now < item.fresh_until:
-                    hits += 1
-                    hit_bytes += size
-                    behind += version - item.version
-                elif not (peer_fetch and item is None and self._from_peer(cache, key, now)):
-                    fetches += 1
-                    fetched_bytes += size
-                    if evicted := cache.offer(Item(key, size, fetched, now, version=version), now):
-                        evictions += len(evicted)
-                    if overhear:
-                        self._broadcast(cache, key, now)
-                if cache.wake_at < self._wake_at:
-                    self._wake_at = cache.wake_at
-            done = min(step, len(trace) - result.requests)
-            result.requests += done
-            result.timeline.append(RunningTotals(now, result.requests, hits, total_bytes, hit_bytes))
+        for start in range(0, len(trace), step):
+            part = slice(start, start + step)
+            keys = trace.keys[part].tolist()
+            versions = trace.versions[part].tolist() if trace.versions else None
+            self._play(trace.times[part].tolist(), keys, trace.clients[part].tolist(), versions)
+            result.requests += len(keys)
+            result.timeline.append(
+                RunningTotals(self._previous, result.requests, result.hits, result.bytes, result.hit_bytes)
+            )
             if progress:
-                progress(done)
-        result.hits, result.bytes, result.hit_bytes = hits, total_bytes, hit_bytes
-        result.versions_behind += behind
-        result.origin_requests += fetches
-        result.origin_bytes += fetched_bytes
-        result.evictions += evictions
+                progress(len(keys))
         return result
+
+    def _play(
+        self, times: list[float], keys: list[int], clients: list[int], versions: list[int] | None
+    ) -> None:
+        result = self._result
+        nodes: Int = len(self.caches)
+        overhear: bool = self._fleet.overhear
+        peer_fetch: bool = self._fleet.peer_fetch
+        hits: Int = 0
+        fetches: Int = 0
+        # Floats hold any sum that a log can reach, and these are exact up to 9 petabytes.
+        total_bytes = hit_bytes = fetched_bytes = seconds = hit_seconds = 0.0
+        place: Int
+        for place in range(len(keys)):
+            key, time = keys[place], times[place]
+            number: Int = key
+            now: float = time
+            client: Int = clients[place]
+            if now >= self._wake_at:
+                self._catch_up(self._previous, now)
+            self._previous = now
+            cache: Cache = self.caches[client % nodes] if self._shares is None else self._by_share()
+            if versions is not None:
+                self._versions[key] = versions[place]
+            size: Int = self._sizes[number]
+            took: float = 0.0 if self._seconds is None else self._seconds[number]
+            total_bytes += size
+            seconds += took
+            if self._lifetimes is not None and not self._lifetimes[key]:
+                fetches += 1
+                fetched_bytes += size
+                continue
+            cache.client = client + 1 if self._knows_clients else 0
+            item = cache.request(key, now)
+            fresh_until: float = -math.inf if item is None else item.fresh_until
+            if now < fresh_until:
+                hits += 1
+                hit_bytes += size
+                hit_seconds += took
+                if versions is not None and item is not None:
+                    result.versions_behind += versions[place] - item.version
+            elif not (peer_fetch and item is None and self._from_peer(cache, key, now)):
+                fetches += 1
+                fetched_bytes += size
+                self._offer(cache, self._item(key, _FETCHED, time), now, False)
+                if overhear:
+                    self._broadcast(cache, key, now)
+            if cache.wake_at < self._wake_at:
+                self._wake_at = cache.wake_at
+        result.hits += hits
+        result.bytes += int(total_bytes)
+        result.hit_bytes += int(hit_bytes)
+        result.origin_requests += fetches
+        result.origin_bytes += int(fetched_bytes)
+        result.seconds += seconds
+        result.hit_seconds += hit_seconds
+        result.evictions = self._evictions
+
+    def _item(self, key: int, source: Source, fetched_at: Any) -> Item:
+        number: Int = key
+        expires: Any = _NEVER if self._lifetimes is None else fetched_at + self._lifetimes[number]
+        took: Any = 0.0 if self._seconds is None else self._seconds[number]
+        return Item(
+            key, self._sizes[number], source, fetched_at, expires, expires, False, self._versions[number],
+            expires, None, None, self._types[number], took,
+        )  # fmt: skip
 
     def _by_share(self) -> Cache:
         """What a load balancer does when the policy publishes shares."""
         return self._random.choices(self.caches, cum_weights=self._shares)[0]
 
-    def _offer(self, cache: Cache, item: Item, now: float, *, admitted: bool = False) -> None:
-        evicted = cache.offer(item, now, admitted=admitted)
+    def _offer(self, cache: Cache, item: Item, now: float, admitted: bool) -> None:
+        evicted = cache.offer(item, now, admitted)
         if evicted:
-            self._result.evictions += len(evicted)
+            self._evictions += len(evicted)
 
     def _from_peer(self, cache: Cache, key: int, now: float) -> bool:
         if self._shares is not None:
@@ -167,9 +225,9 @@ class Simulation:
             if held is not None and now < held.fresh_until:
                 self._result.peer_fetches += 1
                 self._result.versions_behind += self._versions[key] - held.version
-                self._offer(
-                    cache, Item(key, held.size, Source.PEER, held.fetched_at, version=held.version), now
-                )
+                copy = self._item(key, Source.PEER, held.fetched_at)
+                copy.version = held.version
+                self._offer(cache, copy, now, False)
                 return True
         return False
 
@@ -178,25 +236,25 @@ class Simulation:
         self._result.prefetches += 1
         self._result.origin_requests += 1
         self._result.origin_bytes += size
-        self._offer(cache, Item(key, size, Source.PREFETCHED, now, version=self._versions[key]), now)
+        self._offer(cache, self._item(key, Source.PREFETCHED, now), now, False)
         if self._fleet.overhear:
             self._broadcast(cache, key, now)
 
     def _broadcast(self, sender: Cache | None, key: int, now: float) -> None:
-        size, version, loss = self._trace.sizes[key], self._versions[key], self._fleet.loss
+        loss = self._fleet.loss
         for cache in self.caches:
             if cache is sender or (loss and self._random.random() < loss):
                 continue
-            item = Item(key, size, Source.OVERHEARD, now, version=version)
+            item = self._item(key, Source.OVERHEARD, now)
             if cache.overhear(item, now):
-                self._offer(cache, item, now, admitted=True)
+                self._offer(cache, item, now, True)
             if cache.wake_at < self._wake_at:
                 self._wake_at = cache.wake_at
 
     def _catch_up(self, now: float, until: float) -> None:
         """Run, in time order, the timers, plans, messages and station broadcasts due by `until`."""
         while True:
-            cache = min(self.caches, key=lambda each: each.wake_at)
+            cache = min(self.caches, key=_wake_at)
             when, key = self._next_broadcast
             self._wake_at = min(cache.wake_at, when)
             if self._wake_at > until:
@@ -211,7 +269,7 @@ class Simulation:
     def _wake(self, cache: Cache, now: float) -> None:
         policy = cache.policy
         due = cache.advance(now)
-        self._result.evictions += len(due.evicted)
+        self._evictions += len(due.evicted)
         for key in due.fetch:
             self._prefetch(cache, key, now)
         if cache.take_plan(now):
@@ -224,5 +282,5 @@ class Simulation:
                 if peer is not cache:
                     peer.policy.on_message(cache.node, msgspec.msgpack.decode(packed), now)
         if policy.load_share() is not None:
-            shares = list(itertools.accumulate(each.policy.load_share() or 0.0 for each in self.caches))
+            shares = list(itertools.accumulate([each.policy.load_share() or 0.0 for each in self.caches]))
             self._shares = shares if shares[-1] > 0 else None

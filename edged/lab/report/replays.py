@@ -8,9 +8,9 @@ from edged.lab.logs import Log
 from edged.lab.replay import belady
 from edged.lab.replay.advice import BASELINE, Advice
 from edged.lab.replay.comparison import Comparison, Run
+from edged.lab.replay.simulator import ReplayResult
 from edged.lab.report.text import WIDTH, columns
 from edged.units import format_size
-from policies.policy import Objective
 
 _SPANS = (("days", 86400), ("hours", 3600), ("minutes", 60))
 
@@ -29,6 +29,8 @@ def as_json(log: Log, comparison: Comparison, runs: Sequence[Run]) -> dict[str, 
             "prefetches": result.prefetches,
             "peer_fetches": result.peer_fetches,
         }
+        if log.trace.fetch_seconds:
+            figures["time_hit_ratio"] = result.time_hit_ratio
         if log.trace.versions:
             figures |= {"cost": comparison.cost(result), "mean_age": comparison.mean_age(result)}
         results.append(figures)
@@ -66,12 +68,15 @@ def overview(log: Log, advice: Advice) -> str:
 
 
 def caveats(advice: Advice) -> list[str]:
-    lines = ["Caches start empty. Replay takes every response to be cacheable, and never to expire."]
+    lifetimes = "Responses expire, and an expired one is fetched whole."
+    if not advice.comparison.trace.lifetimes:
+        lifetimes = "Replay takes every response to be cacheable, and never to expire; see --lifetime."
+    lines = [f"Caches start empty. {lifetimes}"]
     if belady.NAME in advice.comparison.policies:
         lines.append(
             "belady knows the future: no cache that is filled only by its own misses can beat it."
             if _is_optimum(advice.comparison)
-            else "belady knows the future, but with unequal sizes or overhearing it can be beaten."
+            else "belady knows the future, but with unequal sizes, lifetimes or overhearing it can be beaten."
         )
     return lines
 
@@ -97,7 +102,7 @@ def policy_label(comparison: Comparison, policy: str) -> str:
 
 
 def table_head(advice: Advice) -> list[str]:
-    return list(_cells(advice))
+    return [name.strip() for name in _cells(advice)]
 
 
 def table_row(advice: Advice, policy: str, capacity: int) -> list[str]:
@@ -106,7 +111,7 @@ def table_row(advice: Advice, policy: str, capacity: int) -> list[str]:
 
 
 def _is_optimum(comparison: Comparison) -> bool:
-    return comparison.equal_sizes and not comparison.fleet.overhear
+    return comparison.equal_sizes and not comparison.fleet.overhear and not comparison.trace.lifetimes
 
 
 def _cells(advice: Advice) -> dict[str, Callable[[Run], str]]:
@@ -114,20 +119,25 @@ def _cells(advice: Advice) -> dict[str, Callable[[Run], str]]:
     comparison = advice.comparison
     compared = BASELINE in comparison.policies and len(comparison.policies) > 1
 
-    def gain(run: Run) -> str:
-        return "" if run.policy == BASELINE else f"{100 * advice.gain(run.policy, run.capacity):+z.1f}"
+    def add_ratio(name: str, against: str, ratio: Callable[[ReplayResult], float]) -> None:
+        def gain(run: Run) -> str:
+            lead = ratio(run.result) - ratio(advice.results[BASELINE, run.capacity])
+            return "" if run.policy == BASELINE else f"{100 * lead:+z.1f}"
+
+        cells[name] = lambda run: f"{ratio(run.result):.1%}"
+        if compared:
+            cells[against] = gain
 
     def cost(run: Run) -> str:
         value = comparison.cost(run.result)
         return "" if value is None else f"{value:,.4f}"
 
     cells: dict[str, Callable[[Run], str]] = {"policy": lambda run: policy_label(comparison, run.policy)}
-    cells["hit ratio"] = lambda run: f"{run.result.hit_ratio:.1%}"
-    if compared and comparison.objective is Objective.REQUESTS:
-        cells["vs lru"] = gain
-    cells["byte hit ratio"] = lambda run: f"{run.result.byte_hit_ratio:.1%}"
-    if compared and comparison.objective is Objective.BYTES:
-        cells["vs lru"] = gain
+    # The spaces keep the columns' names apart.
+    add_ratio("hit ratio", "vs lru", lambda result: result.hit_ratio)
+    add_ratio("byte hit ratio", " vs lru", lambda result: result.byte_hit_ratio)
+    if comparison.objective == "time":
+        add_ratio("time saved", "  vs lru", lambda result: result.time_hit_ratio)
     cells["origin requests"] = lambda run: f"{run.result.origin_requests:,}"
     cells["origin bytes"] = lambda run: format_size(run.result.origin_bytes)
     cells["evictions"] = lambda run: f"{run.result.evictions:,}"

@@ -176,3 +176,33 @@ def test_a_forgotten_report_name_costs_no_log(edged):
     Path("access.log.1").write_text("precious")
     assert edged("replay --report access.log.1 access.log").refused("will not overwrite")
     assert Path("access.log.1").read_text() == "precious"
+
+
+def test_it_says_which_fields_it_read(edged):
+    Path("odd.log").write_text("5;1773479101;/a\n")
+    ran = edged("replay odd.log --policy lru --log-format $bytes_sent;$msec;$uri")
+    assert (
+        "odd.log as --log-format: time from $msec, key from $uri, size from $bytes_sent; no host" in ran.err
+    )
+
+
+def test_a_lifetime_ends_hits_and_lowers_the_ceiling(edged):
+    out = edged("replay access.log --policy lru --capacity 100% --lifetime 2.5s --objective requests").out
+    assert "hit ratio of 16.7%. Holding all 1000 B would give 16.7%" in " ".join(out.split())
+
+
+def test_the_verdict_does_not_pass_over_bytes(edged):
+    """Small pages have most of the requests, and one download most of the bytes."""
+    pages = [(1, f"/{n}", 10) for n in range(60)]
+    write_log(*(pages + [(1, "/big", 1000)] * 4) * 10)
+    command = "replay access.log --policy lru,gdsf --capacity 1050 --objective"
+    by_requests = " ".join(edged(f"{command} requests").out.split())
+    assert "best overall" not in by_requests
+    assert re.search(r"it costs the origin \d+% more bytes than lru", by_requests)
+
+
+def test_the_objective_time_keeps_what_is_slow_to_fetch(edged):
+    rows = [f"{n},/{n % 3},100,{1.0 if n % 3 == 2 else 0.01}\n" for n in range(300)]
+    Path("slow.csv").write_text("time,url,size,upstream_response_time\n" + "".join(rows))
+    ran = edged("replay slow.csv --policy lru,hazard --capacity 100 --objective time --json")
+    assert [result["time_hit_ratio"] > 0.9 for result in ran.json["results"]] == [False, True]

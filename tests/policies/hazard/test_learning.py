@@ -1,6 +1,8 @@
 """The curve's mathematics, the limits on memory, and what is saved and reported."""
 
 import math
+from array import array
+from random import Random
 
 import msgspec
 import numpy as np
@@ -10,9 +12,9 @@ from edged.lab.replay import workloads
 from policies import Item, Source
 from policies.cache import Cache
 from policies.hazard import examples, history
-from policies.hazard.curve import HORIZONS, Curve, hit_density
+from policies.hazard.curve import ENTRY_COST, HORIZONS, Curve, hit_density
 from policies.hazard.policy import Hazard
-from policies.hazard.record import FEATURES, UNKNOWN
+from policies.hazard.record import FEATURES, new_features
 
 KEYS = workloads.on_off(24_000).keys
 
@@ -44,19 +46,20 @@ def trained():
 
 def test_the_curve_finds_true_hazards_from_censored_waits():
     random = np.random.default_rng(0)
-    curve, rates = Curve(random), np.tile([0.05, 0.8], 64)
-    inputs = np.zeros((FEATURES, 128), np.float32)
-    inputs[0], inputs[-1] = rates > 0.1, 1
-    for _ in range(1000):
-        waits, watched = random.exponential(1 / rates), random.uniform(0, 10, 128)
-        curve.learn(inputs, np.minimum(waits, watched).astype(np.float32), waits < watched)
-    assert curve.hazards(inputs[:, :2])[:2] == pytest.approx(np.tile(rates[:2], (2, 1)), rel=0.15)
+    curve, rates = Curve(Random(0)), (0.05, 0.8)
+    inputs = [array("d", [1, rate > 0.1] + [0] * (FEATURES - 2)) for rate in rates]
+    for step in range(16_000):
+        wait, watched = random.exponential(1 / rates[step % 2]), random.uniform(0, 10)
+        curve.learn(inputs[step % 2], 0, 0, min(wait, watched), wait < watched)
+    for features, rate in zip(inputs, rates, strict=True):
+        curve.predict(features, 0)
+        assert curve.hazards[1] == pytest.approx(rate, rel=0.2)
 
 
-def test_hit_density_is_a_falling_hazard_and_looks_past_a_silence():
-    falling, silent = hit_density(np.array([[2, 1e-9], [1, 1], [0.1, 1]], np.float32))
-    assert falling == pytest.approx(2)
-    assert silent == pytest.approx(1 / (HORIZONS[0] + 1))
+def test_hit_density_follows_a_falling_hazard_and_looks_past_a_silence():
+    chance = 1 - math.exp(-2 * HORIZONS[1])
+    assert hit_density(array("d", [2, 0.5, 0.1, 0.1])) == pytest.approx(chance / (chance / 2 + ENTRY_COST))
+    assert hit_density(array("d", [1e-8, 1, 1, 1])) == pytest.approx(1 / (ENTRY_COST + HORIZONS[1] + 1))
 
 
 def test_history_is_bounded():
@@ -68,23 +71,26 @@ def test_history_is_bounded():
     assert cache.policy.explain(key, 0.0)["known"]
 
 
+def ends(table):
+    return table.rows[examples.REQUESTED_AT :: examples.WIDTH].tolist()
+
+
 def test_only_the_latest_examples_are_watched():
-    table = examples.Examples(np.random.default_rng(0))
+    table = examples.Examples()
     for key in range(examples.MOST + 10):
-        table.add(key, key, math.inf, UNKNOWN)
+        table.add(key, new_features(), 0, key, math.inf)
     table.requested(10, 1e6)
     assert set(table.waiting) == set(range(11, examples.MOST + 10))
-    assert table.oldest_first()["requested_at"][:2].tolist() == [1e6, math.inf]
+    assert ends(table)[10:12] == [1e6, math.inf]
 
 
 def test_a_request_ends_all_of_a_keys_waits_and_no_other():
-    table = examples.Examples(np.random.default_rng(0))
+    table = examples.Examples()
     keys = [7, *range(100, 100 + examples.MOST - 2), 7, 8, 7]
     for key in keys:
-        table.add(key, 0, math.inf, UNKNOWN)
+        table.add(key, new_features(), 0, 0, math.inf)
     table.requested(7, 1e6)
-    rows = table.oldest_first()
-    assert rows["key"][rows["requested_at"] == 1e6].tolist() == [7, 7]
+    assert [key for key, end in zip(table.keys, ends(table), strict=True) if end == 1e6] == [7, 7]
 
 
 def test_a_restart_keeps_every_estimate(trained):
