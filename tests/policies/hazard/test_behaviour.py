@@ -1,6 +1,7 @@
 """What hazard does on generated traffic, through the real cache and simulator."""
 
 import math
+from array import array
 from random import Random
 
 import numpy as np
@@ -204,3 +205,67 @@ def test_overhearing_spares_the_origin():
     trace = workloads.shot_noise(8000, 100, lifespan=1000, clients=8)
     apart, together = (replay(trace, "hazard", 80, fleet=Fleet(8, overhear)) for overhear in (False, True))
     assert together.origin_requests < 2 / 3 * apart.origin_requests
+
+
+def pages_and_downloads():
+    """Small pages have most of the requests, and the latest few downloads most of the bytes."""
+    random, trace = Random(3), workloads.zipf(5000, 1000, 0.8, seed=3)
+    trace.sizes = array("q", [10_000] * 1000 + [500_000] * 30)
+    for step in range(len(trace)):
+        if random.random() < 0.05:
+            trace.keys[step] = 1000 + step // 250 + random.randrange(3)
+    return trace
+
+
+def test_the_default_does_not_buy_requests_with_bytes():
+    trace = pages_and_downloads()
+    lru, default = replay(trace, "lru", 3_000_000), replay(trace, "hazard", 3_000_000)
+    assert replay(trace, "hazard", 3_000_000, objective="requests").origin_bytes > 1.5 * lru.origin_bytes
+    assert default.origin_bytes < lru.origin_bytes and default.origin_requests < lru.origin_requests
+
+
+@pytest.mark.parametrize(
+    ("objective", "misses"), [("balanced", 0), ("requests", 0), ("bytes", 0), ("time", 0)]
+)
+def test_exact_misses_on_a_fixed_trace(objective, misses):
+    """The same compiled or not. A change here needs new figures from benchmarks/objectives.py."""
+    random, cache, missed = Random(7), Cache(400_000, Hazard, objective=objective), 0
+    for step in range(6000):
+        key = int(1500 * random.random() ** 3) + step // 500
+        cache.client = 1 + random.randrange(20)
+        fields = {"content_type": "ab"[key % 2], "fetch_seconds": 0.01 * (1 + key % 7)}
+        missed += not request(cache, key, step / 10, 100 << key % 9, expires=step / 10 + 300, **fields)
+    assert missed == misses
+
+
+def test_it_tells_a_crawlers_new_urls_from_a_readers():
+    """Readers' new URLs are soon wanted again. A crawler's one-off URLs are a thin stream among them."""
+
+    def hit_ratio_with(crawled, clients):
+        cache, random, hits = Cache(40, Hazard), Random(0), []
+        for step in range(12_000):
+            if random.random() < crawled:
+                cache.client = 99 * clients
+                request(cache, 10**6 + step)
+            else:
+                cache.client = (1 + random.randrange(50)) * clients
+                hits.append(request(cache, step // 6 + random.randrange(36)))
+        return np.mean(hits[len(hits) // 2 :])
+
+    unknown, known = hit_ratio_with(0.5, False), hit_ratio_with(0.5, True)
+    print(unknown, known)
+    assert known > unknown + 0.05
+
+
+def test_it_learns_which_content_types_come_back():
+    def second_requests_hit(types):
+        cache, hits = Cache(30, Hazard), []
+        for key in range(0, 9000, 3):
+            for new in range(3):
+                request(cache, key + new, content_type=types[new])
+            hits.append(request(cache, max(0, key - 60), content_type=types[0]))
+        return np.mean(hits[1500:])
+
+    told, untold = second_requests_hit(["image/png", "text/html", "text/html"]), second_requests_hit([""] * 3)
+    print(told, untold)
+    assert told > untold + 0.1
