@@ -50,7 +50,9 @@ def main() -> int:
     # The player is one client, and the sample origin has one content type.
     sizes = array("q", [max(LEAST_SIZE, size) for size in whole.sizes])
     trace = Trace(whole.times[: len(keys)], keys, array("I", [0]) * len(keys), sizes=sizes)
-    estimates, as_sent = asyncio.run(live(trace, int(arguments.capacity * trace.unique_bytes), arguments.workers))
+    estimates, as_sent = asyncio.run(
+        live(trace, int(arguments.capacity * trace.unique_bytes), arguments.workers)
+    )
     as_sent = dataclasses.replace(as_sent, clients=array("I", [1]) * len(keys))
     rows, worst = [["policy", "scale", "hit ratio", "replay", "byte hit ratio", "replay"]], 0.0
     for each in estimates:

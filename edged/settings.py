@@ -32,6 +32,9 @@ from edged.setting_types import (
 from policies import registry
 from policies.worth import DEFAULT_OBJECTIVE, ObjectiveName
 
+_LARGEST_IN_REDIS = 256 * 1024
+"""Beside a disk tier."""
+
 
 def _count_cpus(workers: object) -> object:
     """`auto` is one for each CPU that this process may use, within its cgroup's quota."""
@@ -65,6 +68,8 @@ class Settings(InheritedSettings):
 
     capacity: Annotated[Size, Field(gt=0)] = 256 * MIB
     hot_tier: Size = 64 * MIB
+    disk_capacity: Size = 0
+    disk_dir: File | None = None
     max_object_size: Size = 1024 * MIB
     policy: str = registry.DEFAULT
     options: dict[str, Any] = Field(default={})
@@ -132,6 +137,8 @@ class Settings(InheritedSettings):
         found = [f"{route.name()}: {warning}" for route in routes for warning in route.overridden]
         if not self.trusted_proxies and any(route.forward_headers for route in routes):
             found.append("forward_headers are taken only from trusted_proxies, and there are none")
+        if self.disk_dir and not self.disk_capacity:
+            found.append("disk_dir has no effect without disk_capacity")
         return found
 
     def all_listeners(self) -> list[ListenerSettings]:
@@ -147,7 +154,18 @@ class Settings(InheritedSettings):
         return [CertificateSettings(cert=self.tls_cert, key=self.tls_key), *self.certificates]
 
     def largest_object(self) -> int:
-        return min(self.max_object_size, self.capacity)
+        return min(
+            self.max_object_size,
+            max(self.disk_capacity, min(self.capacity, _LARGEST_IN_REDIS))
+            if self.disk_capacity
+            else self.capacity,
+        )
+
+    def disk_path(self, node: str) -> Path | None:
+        """Nodes may share a `disk_dir`."""
+        return (
+            ((self.disk_dir or self.data_path() / "disk") / node).absolute() if self.disk_capacity else None
+        )
 
     def data_path(self) -> Path:
         cache_home = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache")

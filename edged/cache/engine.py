@@ -23,6 +23,7 @@ from edged.cache.policy.shadow import ShadowLru, Visit
 from edged.cache.policy.signals import content_type
 from edged.cache.policy.what_if import WhatIf
 from edged.cache.purge.journal import PurgeJournal
+from edged.cache.recent import Recent
 from edged.cache.record import CHUNK_SIZE, Record, resource_key, variant_key
 from edged.cache.redis.link import RedisLink
 from edged.cache.redis.writer import StoreWatcher
@@ -42,6 +43,7 @@ from policies.cache import Cache
 
 MOST_VARIANTS: Final = 64
 RECENT_SITES: Final = 16
+_REFUSALS_NOTED: Final = 65536
 _FREE_TAGS: Final = 8
 _TAG_BYTES: Final = 200
 """A tag takes about this much memory in the index."""
@@ -73,6 +75,7 @@ class Engine(StoreWatcher):
         self,
         settings: Settings,
         cache: Cache,
+        disk: Cache | None,
         link: RedisLink,
         journal: PurgeJournal,
         tables: SharedTables,
@@ -84,9 +87,12 @@ class Engine(StoreWatcher):
         self.tables = tables
         self.stats = stats
         # With workers, the owner serves no client, and only passes bodies on to Redis.
-        self.store = Store(link, cache.node, settings.hot_tier if settings.workers == 1 else 0, stats, self)
+        hot_tier = settings.hot_tier if settings.workers == 1 else 0
+        self.store = Store(link, cache.node, hot_tier, settings.disk_path(cache.node), stats, self)
         self.cache: Cache = cache
-        self.objects = Objects(self.cache)
+        self.disk: Cache | None = disk
+        """A second policy object, with a budget of its own, decides which large bodies the disk keeps."""
+        self.objects = Objects(cache, disk)
         self.index = Index()
         self.absent = AbsentObjects(self.index, tables)
         self.watchers: list[CacheWatcher] = []
@@ -99,6 +105,8 @@ class Engine(StoreWatcher):
         self.redis_refused = asyncio.Event()
         """Redis has refused a write for lack of memory."""
         self.shadow = ShadowLru(settings.capacity)
+        self._disk_shadow = ShadowLru(max(1, settings.disk_capacity))
+        self._refused_by_disk: Recent[bool] = Recent(_REFUSALS_NOTED)
         self.what_if = WhatIf(settings, stats)
         self._policy: Policy | None = None
         self._unguarded: Policy = self.cache.policy
@@ -124,6 +132,9 @@ class Engine(StoreWatcher):
         """A request was answered with a fresh response."""
         if entry.removed:
             self.stats.shadowed(sent, 0)
+        elif entry.on_disk:
+            self._tell_disk(entry.key, entry.charge, client)
+            self.stats.shadowed(sent, self._disk_shadow.hit(entry, now))
         else:
             self.cache.client = client
             if not (self.objects.former and self.objects.is_waiting(entry.key)):
@@ -139,12 +150,13 @@ class Engine(StoreWatcher):
         entry: IndexEntry | None = self._tell_policy(key, record, size, visit.client)
         if entry is not None and visit.served:
             self.stats.hit_sources[entry.source] += 1
-        return self.shadow.request(key, record, size, clock.now(), visit), self.shadow.has_copy(key)
+        shadow: ShadowLru = self._shadow(self._is_for_disk(key, size))
+        return shadow.request(key, record, size, clock.now(), visit), shadow.has_copy(key)
 
     def requested(self, key: int, record: Record, size: Int, client: Int = 0) -> int:
         """A request whose response has just been fetched. Returns the shadow LRU's misses for it."""
         self._tell_policy(key, record, size, client)
-        return self.shadow.request(key, record, size, clock.now(), _FETCHING)
+        return self._shadow(self._is_for_disk(key, size)).request(key, record, size, clock.now(), _FETCHING)
 
     def saw_site(self, site: bytes) -> None:
         if site not in self.recent_sites:
@@ -178,7 +190,7 @@ class Engine(StoreWatcher):
         now: float = clock.now()
         resource = resource_key(record.origin, record.url, record.part)
         key = variant_key(resource, record.variant)
-        self.shadow.fetched(key, record, size, now)
+        self._shadow(self._is_for_disk(key, size)).fetched(key, record, size, now)
         old: IndexEntry | None = self.objects.entry(key)
         renewal: bool = old is not None and old.chunks == record.chunks != 0
         rival: IndexEntry | None = (
@@ -193,9 +205,15 @@ class Engine(StoreWatcher):
         record.generation = self.journal.next_generation()
         if not renewal:
             record.chunks = record.generation if record.size > CHUNK_SIZE else 0
+        record.on_disk = (
+            old.on_disk if old is not None and renewal else self.disk is not None and record.chunks != 0
+        )
+        if old is not None and old.on_disk != record.on_disk:
+            self.remove(key, _REPLACED)
+            old, admitted = None, True
 
         entry = self.index.entry(self.item_for(record, key, size, source), record, resource)
-        evicted = self._offer(entry.item, now, admitted)
+        evicted = self._offer(entry, now, admitted)
         kept = self.objects.get(key)
         if old is not None:
             entry.hits = old.hits
@@ -230,7 +248,7 @@ class Engine(StoreWatcher):
         item = self.item_for(record, key, charge(record, record.size), Source.RESTORED)
         entry = self.index.entry(item, record, key if record.variant is None else record.resource)
         now: float = clock.now()
-        evicted = self._offer(item, now, True)
+        evicted = self._offer(entry, now, True)
         if evicted is None:
             item.value = None
             return None
@@ -239,15 +257,19 @@ class Engine(StoreWatcher):
             for other in self.find(entry.resource):
                 if other is not entry and overlap(other.variant, entry.variant):
                     self._outrank(other if other.generation < entry.generation else entry)
-        self.shadow.restored(entry, now)
-        self.what_if.restored(entry, now)
+        self._shadow(entry.on_disk).restored(entry, now)
+        if not entry.on_disk:
+            self.what_if.restored(entry, now)
         self.policy_ran()
         return entry
 
     # Removing.
 
     def remove(self, key: int, why: Removal) -> None:
-        if (item := self.cache.remove(key, why, clock.now()) or self.objects.take(key)) is not None:
+        item = self.cache.remove(key, why, clock.now()) or self.objects.take(key)
+        if item is None and self.disk is not None:
+            item = self.disk.remove(key, why, clock.now())
+        if item is not None:
             self.forget(item, why)
 
     def forget(self, item: Item, why: Removal) -> None:
@@ -258,7 +280,7 @@ class Engine(StoreWatcher):
         self.stats.evictions[why] += 1
         self.absent.add(entry, why, self.cache.policy.prefetches, clock.now())
         if why is _REPLACED or why is _LOST:
-            self.shadow.remove(entry.key)
+            self._shadow(entry.on_disk).remove(entry.key)
 
     def expire(self, entry: IndexEntry, when: float) -> None:
         """A soft purge: the entry is stale from `when`, and no policy may extend it."""
@@ -267,13 +289,14 @@ class Engine(StoreWatcher):
         item.fresh_until = min(item.fresh_until, when)
         entry.soft_purged = True
         self.store.writer.mark_soft(entry.key, entry.generation, item.expires, entry.keep_until)
-        self.shadow.expire(entry.key, when)
+        self._shadow(entry.on_disk).expire(entry.key, when)
         self.changed(entry)
 
     def purge_absent(self, purge: Purge, now: float) -> Iterator[None]:
         """Apply a purge to what is remembered of objects that are not stored. Yields after each."""
         return itertools.chain(
             self.shadow.purge(purge, now),
+            self._disk_shadow.purge(purge, now),
             self.what_if.purge(purge),
             () if purge.soft else self.absent.recipes.purge(purge),
         )
@@ -302,6 +325,8 @@ class Engine(StoreWatcher):
 
     def _tell_policy(self, key: int, record: Record, size: Int, client: Int) -> IndexEntry | None:
         """Of one request."""
+        if self._is_for_disk(key, size):
+            return self._tell_disk(key, size, client)
         now: float = clock.now()
         self.cache.client = client
         waiting = self.objects.former and self.objects.is_waiting(key)
@@ -314,8 +339,41 @@ class Engine(StoreWatcher):
         entry.hits += 1
         return entry
 
-    def _offer(self, item: Item, now: float, admitted: bool) -> list[Item] | None:
+    def _is_for_disk(self, key: int, size: Int) -> bool:
+        if self.disk is None:
+            return False
+        entry: IndexEntry | None = self.objects.entry(key)
+        return size > CHUNK_SIZE if entry is None else entry.on_disk
+
+    def _shadow(self, on_disk: bool) -> ShadowLru:
+        return self._disk_shadow if on_disk else self.shadow
+
+    def _tell_disk(self, key: int, size: Int, client: Int) -> IndexEntry | None:
+        assert self.disk is not None
+        self.disk.client = client
+        item = self.disk.request(key, clock.now())
+        if item is None:
+            return None
+        entry: IndexEntry = entry_of(item)
+        entry.hits += 1
+        return entry
+
+    def _offer_to_disk(self, item: Item, now: float, admitted: bool) -> list[Item] | None:
+        """A full disk takes only what has been asked for before: most of the rest would only wear it."""
+        disk = self.disk
+        if disk is None:
+            return None
+        crowded: bool = disk.used + item.size > disk.capacity and disk.get(item.key) is None
+        if crowded and not admitted and self._refused_by_disk.get(item.key) is None:
+            self._refused_by_disk.set(item.key, True)
+            return None
+        return disk.offer(item, now, admitted)
+
+    def _offer(self, entry: IndexEntry, now: float, admitted: bool) -> list[Item] | None:
         objects: Objects = self.objects
+        item = entry.item
+        if entry.on_disk:
+            return self._offer_to_disk(item, now, admitted)
         if not objects.former:
             return self.cache.offer(item, now, admitted)
         # The new policy sees room that the waiting objects take up, so it is they that make way.
@@ -353,7 +411,9 @@ class Engine(StoreWatcher):
         watcher: CacheWatcher
         for watcher in self.watchers:
             watcher.removed(entry, why)
-        if entry.chunks and not keep_chunks:
+        if entry.on_disk and not keep_chunks:
+            self._unlink_chunks(entry)
+        elif entry.chunks and not keep_chunks:
             store.when_unread(entry.chunks, functools.partial(self._delete_chunks, entry))
 
     def _delete_chunks(self, entry: IndexEntry) -> None:
@@ -363,7 +423,7 @@ class Engine(StoreWatcher):
             delete()
 
     def _unlink_chunks(self, entry: IndexEntry) -> None:
-        self.store.writer.unlink(self.store.layout.all_chunks(entry.key, entry.chunks, entry.size))
+        self.store.tier_of(entry).delete(entry.key, entry.chunks, entry.size)
 
     def changed(self, entry: IndexEntry) -> None:
         for watcher in self.watchers:

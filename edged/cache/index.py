@@ -63,7 +63,18 @@ class IndexEntry:
 
     __slots__ = (
         *("__weakref__", "charge", "chunks", "confirmed_in", "generation", "ghost", "grace", "hits", "item"),
-        *("keep_until", "key", "key_bits", "known_to", "origin", "outranked", "piece", "removed", "resource"),
+        *(
+            "keep_until",
+            "key",
+            "key_bits",
+            "known_to",
+            "on_disk",
+            "origin",
+            "outranked",
+            "piece",
+            "removed",
+            "resource",
+        ),
         *("site", "size", "soft_purged", "source", "tags", "told_fresh_until", "url", "variant", "writer"),
     )
 
@@ -77,6 +88,7 @@ class IndexEntry:
         self.charge: Int = item.size
         self.hits: Int = 0
         self.removed = False
+        self.on_disk = False
 
         self.outranked = False
         """A newer variant matches some of its requests, so it must be found through the index."""
@@ -129,7 +141,7 @@ class Index:
         """A new one, which becomes the item's value."""
         entry: IndexEntry = IndexEntry(item, record.url, record.size, record.generation, record.chunks)
         entry.origin = self._origins.setdefault(record.origin, record.origin)
-        entry.resource = resource
+        entry.resource, entry.on_disk = resource, record.on_disk
         if record.variant is not None:
             entry.variant = shared(record.variant)
         if record.tags:

@@ -88,11 +88,13 @@ class MemoryLimit:
         for entry in engine.objects if cache.used > limit else ():
             if cache.used <= limit or engine.cache is not cache or engine.objects.former:
                 break
+            if entry.on_disk:
+                continue
             cache.capacity = max(limit, 1, cache.used - victims * cache.used // len(cache))
             item = entry.item
             cache.remove(item.key, Removal.REPLACED, clock.now())
             item.state = None
-            kept = offer_again(engine, item)
+            kept = offer_again(engine, item, cache)
             victims = min(_MOST_VICTIMS, 2 * victims) if kept else max(1, victims // 2)
             cache.capacity = max(limit, cache.used, 1)
             yield

@@ -22,7 +22,8 @@ def entry_of(item: Item) -> IndexEntry:
 class Objects:
     """The stored objects by key, as the policy's items and as the index's entries."""
 
-    def __init__(self, cache: Cache) -> None:
+    def __init__(self, cache: Cache, disk: Cache | None = None) -> None:
+        self._disk = disk
         self.former: list[Cache] = []
         """Empty except during a handover."""
         self._cache = cache
@@ -40,6 +41,8 @@ class Objects:
 
     def get(self, key: int) -> Item | None:
         item = self._cache.get(key)
+        if item is None and self._disk is not None:
+            item = self._disk.get(key)
         if item is None and self.former:
             return next(filter(None, [former.get(key) for former in self.former]), None)
         return item
@@ -50,7 +53,8 @@ class Objects:
 
     @property
     def used(self) -> int:
-        return sum(cache.used for cache in self._caches())
+        """Of the capacity, and so not on the disk."""
+        return sum(cache.used for cache in [self._cache, *self.former])
 
     def replace_cache(self, cache: Cache) -> None:
         """`cache` is empty, and all the objects begin to wait for it."""
@@ -79,4 +83,4 @@ class Objects:
         return None
 
     def _caches(self) -> list[Cache]:
-        return [self._cache, *self.former]
+        return [self._cache, *self.former] + ([] if self._disk is None else [self._disk])

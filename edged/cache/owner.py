@@ -62,6 +62,9 @@ class Owner:
         """
         raise NotImplementedError
 
+    async def room_to_write(self) -> None:
+        """Waits a little if this process's writes are far behind."""
+
     def discard(self, entry: IndexEntry) -> None:
         """The origin has something else now."""
         raise NotImplementedError
@@ -117,6 +120,9 @@ class LocalOwner(Owner):
         return self._engine.keep(response, source, False) if watch.valid(
             record.tags
         ) else Reason.PURGED, misses
+
+    async def room_to_write(self) -> None:
+        await self._engine.store.writer.room()
 
     def discard(self, entry: IndexEntry) -> None:
         if not entry.removed:

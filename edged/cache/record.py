@@ -14,8 +14,8 @@ from edged.http.freshness import Freshness
 from edged.http.vary import Variant
 
 FORMAT: Final = 1
-CODED_FORMAT: Final = 2
-"""Of a record with `codings`, whose body a reader of the first format would misread."""
+SECOND_FORMAT: Final = 2
+"""Of a record with `codings` or `on_disk`, whose body a reader of the first format would misread."""
 WHOLE: Final = -1
 CHUNK_SIZE: Final = 256 * 1024
 
@@ -58,10 +58,12 @@ class Record(msgspec.Struct, array_like=True, gc=False):
     validator: bytes | None = None
     codings: tuple[tuple[bytes, int], ...] = ()
     """If the body is several codings in a row, their names and lengths. The first is the origin's."""
+    on_disk: bool = False
+    """Its chunks are one file, and are not in Redis."""
 
     @property
     def format(self) -> int:
-        return CODED_FORMAT if self.codings else FORMAT
+        return SECOND_FORMAT if self.codings or self.on_disk else FORMAT
 
     @property
     def expires(self) -> float:
@@ -131,7 +133,9 @@ def encode(record: Record, inline_body: bytes) -> bytes:
     packed: bytes = pack(record)
     return b"".join(
         (
-            _pack_preamble(CODED_FORMAT if record.codings else FORMAT, checksum(packed), len(packed)),
+            _pack_preamble(
+                SECOND_FORMAT if record.codings or record.on_disk else FORMAT, checksum(packed), len(packed)
+            ),
             packed,
             inline_body,
         )
@@ -153,7 +157,7 @@ def decode_record(value: bytes) -> tuple[Record, int]:
     if checksum(packed) != expected:
         raise Corrupt("the record fails its checksum")
     record = unpack(packed)
-    if version != (CODED_FORMAT if record.codings else FORMAT):
+    if version != (SECOND_FORMAT if record.codings or record.on_disk else FORMAT):
         raise Corrupt("the record is in an unknown format")
     return record, end
 

@@ -1,20 +1,26 @@
-"""Where one process reads and writes bodies: its hot tier, and Redis."""
+"""Where one process reads and writes bodies: its hot tier, Redis, and the disk."""
 
 from __future__ import annotations
 
 import asyncio
 import weakref
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any
 
+from edged.cache.disk.files import DiskLayout
+from edged.cache.disk.threads import DiskThreads
+from edged.cache.disk.tier import DiskTier
 from edged.cache.hot import HotTier
 from edged.cache.index import IndexEntry
 from edged.cache.record import Corrupt, decode
+from edged.cache.redis.chunks import ChunkTier
 from edged.cache.redis.layout import KeyLayout
-from edged.cache.redis.link import RedisLink, Unavailable
-from edged.cache.redis.reader import Chunks, ReadBatch, RedisReader
+from edged.cache.redis.link import RedisLink
+from edged.cache.redis.reader import ReadBatch, RedisReader
 from edged.cache.redis.writer import RedisWriter, StoreWatcher
-from edged.cache.stored import BodyError, StoredResponse
+from edged.cache.stored import BodyError, FileBody, StoredResponse
+from edged.cache.tier import Tier
 from edged.compiled import Int
 from edged.fibers import in_task
 from edged.stats import Stats
@@ -27,7 +33,13 @@ class Store:
     """The content behind the index's entries. It decides nothing: the owner of the index does."""
 
     def __init__(
-        self, link: RedisLink, node: str, hot_tier: int, stats: Stats, watcher: StoreWatcher
+        self,
+        link: RedisLink,
+        node: str,
+        hot_tier: int,
+        disk: Path | None,
+        stats: Stats,
+        watcher: StoreWatcher,
     ) -> None:
         self.link = link
         self.layout = KeyLayout(node)
@@ -35,8 +47,15 @@ class Store:
         self.reader = RedisReader(link, self.layout)
         self.writer = RedisWriter(link, self.layout, stats, watcher)
         self._watcher = watcher
-        self._open: weakref.WeakValueDictionary[int, Chunks] = weakref.WeakValueDictionary()
+        self.disk: DiskTier | None = (
+            None if disk is None else DiskTier(DiskLayout(disk), DiskThreads(), watcher)
+        )
+        self._chunks = ChunkTier(link, self.layout, self.writer, watcher)
+        self._open = self._chunks.opened
         self._warming: set[int] = set()
+
+    def tier_of(self, entry: IndexEntry) -> Tier:
+        return self.disk if entry.on_disk and self.disk is not None else self._chunks
 
     def can_hold(self, response: StoredResponse) -> bool:
         """Without Redis there is only the hot tier."""
@@ -46,8 +65,11 @@ class Store:
         """Take the content of an entry that has just been admitted."""
         response.entry = entry
         response.record.generation, response.record.chunks = entry.generation, entry.chunks
+        response.record.on_disk = entry.on_disk
         # A revalidation keeps the chunks that are there, under a new generation.
-        self.writer.put(entry.key, response, entry.chunks == entry.generation)
+        self.writer.put(
+            entry.key, response, self.tier_of(entry) if entry.chunks == entry.generation else None
+        )
         if response.in_memory():
             self.hot.put(response)
 
@@ -57,7 +79,7 @@ class Store:
             return True
         response: StoredResponse | None = self.hot.get(entry.key)
         if response is not None:
-            self.writer.put(entry.key, response, True)
+            self.writer.put(entry.key, response, self.tier_of(entry))
         return response is not None
 
     def at_hand(self, entry: IndexEntry) -> StoredResponse | None:
@@ -76,7 +98,7 @@ class Store:
         place: Int = len(batch.names) - 1
         await batch.answered
         response = self._decode(entry, self.reader.value(batch, place))
-        if response is not None and entry.chunks and not await in_task(self._open_chunks(entry, response)):
+        if response is not None and entry.chunks and not await in_task(self._open_body(entry, response)):
             return None
         if response is None or entry.removed:
             return None
@@ -111,25 +133,26 @@ class Store:
             self._watcher.lost(entry.key, entry.generation)
         return None
 
-    async def _open_chunks(self, entry: IndexEntry, response: StoredResponse) -> bool:
+    async def _open_body(self, entry: IndexEntry, response: StoredResponse) -> bool:
         """A body that the hot tier can take is read whole, by one request at a time. Others are streamed."""
-        chunks = self._open.get(entry.chunks)
-        if chunks is None:
-            chunks = self._open[entry.chunks] = Chunks(self.link, self.layout, entry, self._watcher)
-        response.body, chunks.entry = chunks, entry
-        warming = entry.size <= self.hot.largest() and entry.key not in self._warming
-        try:
-            if warming and len(self._warming) < _MOST_WARMING:
-                self._warming.add(entry.key)
-                try:
-                    response.body = await response.whole()
-                finally:
-                    self._warming.discard(entry.key)
-            elif not await chunks.present():
-                self._watcher.lost(entry.key, entry.generation)
-                return False
-        except (Unavailable, BodyError):
+        body = await self.tier_of(entry).open(entry)
+        if body is None:
             return False
+        response.body = body
+        if (
+            entry.size > self.hot.largest()
+            or entry.key in self._warming
+            or len(self._warming) >= _MOST_WARMING
+        ):
+            response.file = body if isinstance(body, FileBody) else None
+            return True
+        self._warming.add(entry.key)
+        try:
+            response.body = await response.whole()
+        except BodyError:
+            return False
+        finally:
+            self._warming.discard(entry.key)
         return True
 
     def _act_if_unread(self, chunks: int, action: Callable[[], object]) -> None:

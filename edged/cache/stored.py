@@ -32,6 +32,16 @@ class LargeBody(Protocol):
         """Yields exactly the bytes asked for, or raises `BodyError`. No `stop` means to the end."""
 
 
+class FileBody:
+    """A large body in a file, from which the kernel can send it."""
+
+    descriptor: Int
+
+    async def ready(self, start: int) -> int:
+        """Returns a place up to which the file can be sent from `start`, sound and without blocking."""
+        raise NotImplementedError
+
+
 class MemoryFile:
     """A large body in the hot tier, as a file in memory, so that the kernel sends it without a copy."""
 
@@ -67,6 +77,7 @@ class StoredResponse:
         self.length = length
         """Negative while a body of unstated length is arriving."""
         self.head: ResponseHead = unpack_head(record.status, record.head)
+        self.file: FileBody | None = None
         self.entry: IndexEntry | None = None
         self.item: Item | None = None
         """Set once it is in the index; and its item, once it is in the hot tier."""

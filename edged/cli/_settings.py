@@ -24,6 +24,8 @@ _FLAGS = [
     ("--listen", "HOST:PORT", "Where clients connect.  [default: 127.0.0.1:8080]"),
     ("--admin", "HOST:PORT", "Metrics, API and status page.  [default: 127.0.0.1:9180]"),
     ("--capacity", "SIZE", "The cache's size.  [default: 256MiB]"),
+    ("--disk-capacity", "SIZE", "Keep bodies over 256 KiB on disk, up to this much.  [default: off]"),
+    ("--disk-dir", "DIR", "Where those go.  [default: in the data directory]"),
     ("--hot-tier", "SIZE", "How much of it to keep in the process too.  [default: 64MiB]"),
     ("--policy", "NAME", f"What decides admission and eviction.  [default: {registry.DEFAULT}]"),
     (

@@ -40,6 +40,11 @@ def command(named_file: Path | None, **flags: Any) -> None:
     if settings.data_path().exists() and not settings.data_path().is_dir():
         raise UserError(f"data_dir: {settings.data_path()} is not a directory")
     store = Topology(settings.redis.get_secret_value()).name if settings.redis else "an embedded Redis"
+    if disk := settings.disk_path(node):
+        nearest = next(each for each in disk.parents if each.exists())
+        if not (nearest.is_dir() and os.access(nearest, os.W_OK)):
+            raise UserError(f"disk_dir: cannot write in {nearest}")
+        store += f" and {format_size(settings.disk_capacity)} in {disk.parent}"
     click.echo(
         f"The settings are valid: {format_size(settings.capacity)} in {store}, under {settings.policy}."
     )

@@ -13,6 +13,7 @@ from pydantic import BaseModel, ValidationError
 from pydantic_core import ErrorDetails
 from pydantic_settings import BaseSettings, EnvSettingsSource, SettingsConfigDict
 
+from edged.daemon import resources
 from edged.errors import UserError
 from edged.listener_settings import CertificateSettings, ListenerSettings
 from edged.route_settings import RouteSettings
@@ -21,7 +22,7 @@ from policies import registry
 
 log = logging.getLogger("edged")
 
-_PATHS = ("plugin", "origin_ca", "tls_cert", "tls_key", "data_dir", "access_log", "cert", "key")
+_PATHS = ("disk_dir", "plugin", "origin_ca", "tls_cert", "tls_key", "data_dir", "access_log", "cert", "key")
 _TABLES: dict[str, type[BaseModel]] = {
     "routes": RouteSettings,
     "listeners": ListenerSettings,
@@ -62,7 +63,7 @@ def load(file: Path | None, flags: Mapping[str, Any]) -> Settings:
         registry.factory(settings.policy, settings.options)
     except registry.PolicyError as error:
         raise UserError(str(error)) from None
-    for warning in settings.warnings():
+    for warning in [*settings.warnings(), *resources.warnings(settings)]:
         log.warning("%s", warning)
     return settings
 

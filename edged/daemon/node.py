@@ -11,6 +11,7 @@ from collections.abc import Awaitable, Callable
 from edged import clock, failures
 from edged.cache import shared_tables
 from edged.cache.directory import DataDirectory
+from edged.cache.disk.upkeep import DiskUpkeep
 from edged.cache.engine import Engine
 from edged.cache.owner import LocalOwner
 from edged.cache.policy import estimates, handover, signals
@@ -54,6 +55,8 @@ _NEED_RESTART = (
     "workers",
     "redis",
     "data_dir",
+    "disk_capacity",
+    "disk_dir",
     "node",
     "mesh",
 )
@@ -104,15 +107,21 @@ class Node:
         tables = shared_tables.SharedTables(shared_tables.create(settings.capacity), settings.workers == 1)
         cache = handover.new_cache(settings, self.name)
         self.engine = engine = Engine(
-            settings, cache, link, PurgeJournal(directory.path / "purges"), tables, stats
+            settings,
+            cache,
+            handover.new_disk_cache(settings, self.name),
+            link,
+            PurgeJournal(directory.path / "purges"),
+            tables,
+            stats,
         )
         self._guard = self._guarded(engine.cache)
         self.purger = Purger(engine)
         self.recovery = Recovery(engine)
         on_mesh = mesh_settings(settings, self.name, directory)
         self.bridge = MeshBridge(on_mesh, engine, self.purger) if on_mesh else None
-        self._space = SpoolSpace(directory.path)
-        self._space.configure(settings.largest_object(), settings.hot_tier)
+        self._space = SpoolSpace(directory.path, settings.disk_path(self.name))
+        self._space.configure(settings.largest_object(), settings.hot_tier, settings.disk_capacity)
         owner = LocalOwner(engine, self.purger)
         fetcher = Fetcher(owner, self.bridge, self._space, stats)
         self.serving = Serving(prepared, Sources(engine.store, owner, fetcher, None), stats)
@@ -121,6 +130,7 @@ class Node:
             engine, directory.path, self._prefetcher.fetch, self.bridge.send if self.bridge else None
         )
         self.worker_pool = WorkerPool(engine, self.purger, self.bridge) if settings.workers > 1 else None
+        self.disk = DiskUpkeep(engine, self._worker_ids) if engine.disk is not None else None
         engine.watchers += filter(None, [self.scheduler, self.worker_pool])
 
     @classmethod
@@ -161,6 +171,9 @@ class Node:
         ]
         return Load(*map(sum, zip(*loads, strict=True)))
 
+    def _worker_ids(self) -> list[int]:
+        return [session.pid for session in self.worker_pool.sessions] if self.worker_pool else []
+
     async def catch_up(self) -> None:
         """Bring `stats` and the index up to date with every process."""
         if self.worker_pool is not None:
@@ -177,6 +190,9 @@ class Node:
             stack.push_async_callback(tasks.close)
         self.scheduler.start()
         stack.push_async_callback(self.scheduler.stop)
+        if self.disk is not None:
+            self.disk.claim()
+            self._tasks.supervise("disk", self.disk.run)
         self._tasks.supervise("recovery", self.recovery.run)
         # A large cache goes on loading while the node serves; /readyz tells when it is done.
         with contextlib.suppress(TimeoutError):
@@ -233,7 +249,7 @@ class Node:
                 await self._prepare_policy(prepared.settings.policy, cache)
             self.engine.store.link.timeout = settings.redis_timeout
             handover.reconfigure(self.engine, settings, cache)
-            self._space.configure(settings.largest_object(), settings.hot_tier)
+            self._space.configure(settings.largest_object(), settings.hot_tier, settings.disk_capacity)
             if self.worker_pool is not None:
                 self.worker_pool.configure()
             closing = self.serving.switch(prepared)

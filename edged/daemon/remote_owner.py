@@ -87,7 +87,9 @@ class RemoteOwner(Owner):
     ) -> None:
         Owner.__init__(self, tables, PurgeWatches())
         self._writes: _Writes = _Writes(channel)
-        self.store: Store = Store(link, node, settings.hot_tier, stats, self._writes)
+        self.store: Store = Store(
+            link, node, settings.hot_tier, settings.disk_path(node), stats, self._writes
+        )
         self.store.writer.gather_seconds = _GATHER_SECONDS
         self._channel = channel
         self._pid = os.getpid()
@@ -150,6 +152,9 @@ class RemoteOwner(Owner):
         question: _Question = self._ask(message, response)
         await question.answered
         return question.answer.reason, question.answer.count
+
+    async def room_to_write(self) -> None:
+        await self.store.writer.room()
 
     def discard(self, entry: IndexEntry) -> None:
         self._drop(entry.key, False)
@@ -251,7 +256,7 @@ class RemoteOwner(Owner):
         if entry is None or entry.generation != state.generation:
             item = Item(state.key, state.size)
             entry = IndexEntry(item, state.url, state.size, state.generation, state.chunks)
-            entry.variant, entry.piece = state.variant, state.piece
+            entry.variant, entry.piece, entry.on_disk = state.variant, state.piece, state.on_disk
             self._replicas[state.key] = weakref.ref(entry)
             if len(self._replicas) > self._most_replicas:
                 self._forget_unused()

@@ -53,8 +53,8 @@ class Worker:
         self._link = RedisLink(Topology(setup.redis_url), settings.redis_timeout, Stats())
         tables = SharedTables(setup.tables, False)
         self._owner = owner = RemoteOwner(channel, settings, setup.node, self._link, tables, stats)
-        self._space = SpoolSpace(settings.data_path())
-        self._space.configure(settings.largest_object(), settings.hot_tier)
+        self._space = SpoolSpace(settings.data_path(), settings.disk_path(setup.node))
+        self._space.configure(settings.largest_object(), settings.hot_tier, settings.disk_capacity)
         fetcher = Fetcher(owner, owner if settings.mesh else None, self._space, stats)
         self._siblings = siblings.Siblings(setup.socket_directory)
         sources = Sources(owner.store, owner, fetcher, self._siblings)
@@ -96,7 +96,7 @@ class Worker:
         hot = self._owner.store.hot
         hot.capacity, self._link.timeout = settings.hot_tier, settings.redis_timeout
         hot.make_room(0)
-        self._space.configure(settings.largest_object(), settings.hot_tier)
+        self._space.configure(settings.largest_object(), settings.hot_tier, settings.disk_capacity)
         try:
             self._tasks.spawn(self._serving.switch(PreparedSettings(settings, self._setup.node, self._stats)))
         except UserError as error:

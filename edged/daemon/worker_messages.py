@@ -44,13 +44,14 @@ class EntryState(WorkerMessage):
     fresh_until: float
     outranked: bool
     writer: int
+    on_disk: bool
 
 
 def state_of(entry: IndexEntry) -> EntryState:
     item = entry.item
     return EntryState(
         entry.key, entry.generation, entry.url, entry.variant, entry.piece, entry.size, entry.chunks,
-        item.expires, item.fresh_until, entry.outranked, entry.writer,
+        item.expires, item.fresh_until, entry.outranked, entry.writer, entry.on_disk,
     )  # fmt: skip
 
 

@@ -106,6 +106,14 @@ class Exchange:
         self.write(file.view[start:stop])
         return None
 
+    def takes_files(self) -> bool:
+        """After `flush`: whether `write_file` can be used."""
+        return False
+
+    async def write_file(self, descriptor: Int, start: Int, stop: Int) -> Int:
+        """Part of the body, by sendfile. Returns how much was sent, which is less if the file ends early."""
+        raise NotImplementedError
+
     async def drain(self) -> None:
         """Returns once the client is ready for more."""
         raise NotImplementedError

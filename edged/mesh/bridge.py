@@ -47,7 +47,7 @@ class SharedRecord(msgspec.Struct, array_like=True):
 def announcement_of(record: Record) -> Announcement:
     now = clock.now()
     relative = _shifted(record, -now)
-    packed = msgspec.msgpack.encode(SharedRecord(record.format, clock.wall(), relative))
+    packed = msgspec.msgpack.encode(SharedRecord(relative.format, clock.wall(), relative))
     return Announcement(record.key, record.url, record.tags, record.size, packed)
 
 
@@ -59,6 +59,7 @@ def _shifted(record: Record, by: float) -> Record:
         keep_until=record.keep_until + by,
         generation=0,
         chunks=0,
+        on_disk=False,
     )
 
 

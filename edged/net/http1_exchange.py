@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 from collections.abc import Coroutine
 from time import monotonic
 from typing import Any, Final
@@ -110,11 +111,29 @@ class Http1Exchange(Exchange):
         return None
 
     async def _send_rest(self, file: MappedFile, start: Int, stop: Int) -> None:
-        with self.stream.watching_for_room():
+        await self.write_file(file.descriptor, start, stop)
+        self.finish()
+
+    def takes_files(self) -> bool:
+        stream: Stream = self.stream
+        stream.flush()
+        if (
+            stream.tls
+            or self._chunked
+            or stream.transport.is_closing()
+            or stream.transport.get_write_buffer_size()
+        ):
+            return False
+        stream.send_more(b"")
+        return True
+
+    async def write_file(self, descriptor: Int, start: Int, stop: Int) -> Int:
+        before: Int = start
+        with self.stream.watching_for_room(), contextlib.suppress(EOFError):
             while start < stop:
                 await self.stream.room()
-                start += self._count(self.stream.send_file(file.descriptor, start, stop))
-        self.finish()
+                start += self._count(self.stream.send_file(descriptor, start, stop))
+        return start - before
 
     def _count(self, sent: Int) -> Int:
         self.sent += sent

@@ -158,14 +158,17 @@ class Stream(asyncio.Protocol):
             return 0
 
     def send_file(self, descriptor: Int, start: Int, stop: Int) -> Int:
-        """Follows `send_more`. Returns how much the kernel took."""
+        """Follows `send_more`. Returns how much the kernel took. Raises EOFError past the file's end."""
         if self._socket is None or self.transport.is_closing():
             raise ConnectionResetError("the connection was closed")
         self.sent_at = monotonic()
         try:
-            return os.sendfile(self._socket.fileno(), descriptor, start, stop - start)
+            sent: Int = os.sendfile(self._socket.fileno(), descriptor, start, stop - start)
         except BlockingIOError:
             return 0
+        if sent == 0 and start < stop:
+            raise EOFError
+        return sent
 
     @contextlib.contextmanager
     def watching_for_room(self) -> Iterator[None]:

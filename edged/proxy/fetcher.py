@@ -13,7 +13,7 @@ from edged.cache.owner import Owner
 from edged.cache.policy.signals import client_of
 from edged.cache.record import Record
 from edged.cache.spool import Spool, SpoolSpace
-from edged.cache.stored import StoredResponse
+from edged.cache.stored import BodyError, StoredResponse
 from edged.compiled import Int
 from edged.fibers import Fiber, in_task
 from edged.http import freshness, validators
@@ -198,10 +198,22 @@ class Fetcher:
         else:
             record = admission.assess(fetch.asked, response.head, fetch.sent_at)
         if response.length > self.space.largest and isinstance(record, Record):
-            return Reason.TOO_LARGE
+            return Reason.SLICED if self._can_slice(fetch, response) else Reason.TOO_LARGE
         if response.length > _LARGEST_FOR_HEAD and fetch.for_head and isinstance(record, Record):
             return Reason.HEAD
         return record
+
+    def _can_slice(self, fetch: Fetch, response: OriginResponse) -> bool:
+        """Whether a body that is too large for one file can be fetched again, a slice at a time."""
+        headers: Headers = response.head.headers()
+        return (
+            response.length <= self.space.largest_sliced
+            and response.status == 200
+            and fetch.asked.part is None
+            and fetch.asked.request.method == b"GET"
+            and b"bytes" in headers.tokens(b"accept-ranges")
+            and validators.strong_validator(headers, clock.wall()) is not None
+        )
 
     def _refuse(self, fetch: Fetch, reason: Reason, response: OriginResponse | StoredResponse) -> None:
         asked: CacheRequest = fetch.asked
@@ -252,10 +264,13 @@ class Fetcher:
                     self.stats.events["compressions"] += bool(response.record.codings)
                 if response.length <= self.space.largest_in_memory:
                     response.body = await response.whole()
+                await self._owner.room_to_write()
                 await self._commit(fetch, response)
             # Only now are readers woken, so that none sees the last byte before the response is stored.
             if whole:
                 spool.finish()
+        except BodyError:
+            self._give_up(fetch, Reason.NO_SPACE)
         finally:
             spool.fail("the origin's body was not whole")
             self._close(fetch)
@@ -268,10 +283,10 @@ class Fetcher:
                 if fetch.for_head and spool.size > _LARGEST_FOR_HEAD:
                     fetch.reason = Reason.HEAD
                     return False
-                if spool.overflowed is not None:
+                fetch.reason = spool.overflowed
+                if spool.is_crowded() and not await in_task(spool.make_way()):
                     fetch.reason = spool.overflowed
-                    if not await in_task(spool.make_way()):
-                        return False
+                    return False
                 _append(spool, await origin.read(), length)
         except (OriginError, UploadError) as error:
             spool.fail(str(error))

@@ -33,7 +33,7 @@ from edged.stats import Stats
 # While one of these is the latest word on a URL, its requests do not wait for each other: a hit-for-miss.
 _UNSHARED = frozenset(
     {Reason.NO_STORE, Reason.PRIVATE, Reason.SET_COOKIE, Reason.VARY, Reason.STATUS, Reason.NO_LIFETIME}
-    | {Reason.STREAM, Reason.PARTIAL, Reason.TOO_LARGE, Reason.TOO_MANY_TAGS, Reason.PLUGIN}
+    | {Reason.STREAM, Reason.PARTIAL, Reason.TOO_LARGE, Reason.TOO_MANY_TAGS, Reason.PLUGIN, Reason.SLICED}
 )
 _ONE_CLIENTS = (Reason.NOT_MODIFIED, Reason.AUTHORIZATION, Reason.COOKIE, Reason.IGNORED_QUERY)
 HIT_FOR_MISS_SECONDS: Final = 120.0
@@ -48,6 +48,10 @@ _URI_MISS, _HIT, _PASS, _PEER = Forward.URI_MISS, Outcome.HIT, Outcome.PASS, Out
 
 class NotCached(Exception):
     """The client sent only-if-cached (RFC 9111 §5.2.1.7)."""
+
+
+class InSlices(Exception):
+    """The response is too large to store whole, and should be put together from slices."""
 
 
 class Sources:
@@ -99,6 +103,12 @@ class Lookup:
                 if directives.only_if_cached:
                     raise NotCached
                 unshared: bool = self._expect_unshared()
+                if (
+                    unshared
+                    and self._last_reason() is Reason.SLICED
+                    and self._exchange.request.method == b"GET"
+                ):
+                    raise InSlices
                 # A HEAD is fetched as a GET, so that it fills the cache, unless that has just proved useless.
                 if unshared and self._stale is None and self._exchange.request.method == b"HEAD":
                     return await self._head()
@@ -324,6 +334,9 @@ class Lookup:
             own: bytes = age_line(response, clock.now()) if fetch.outcome is _PEER else fetch.own_lines
             return Result(response, fetch.outcome, own + status)
         assert private is not None
+        if fetch.reason is Reason.SLICED and isinstance(private, OriginResponse):
+            private.close()
+            raise InSlices
         fallback: Result | None = self._stale_on_error(fetch.origin_status)
         if fallback is None:
             return Result(

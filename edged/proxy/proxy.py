@@ -13,7 +13,7 @@ from typing import Any
 from edged import clock
 from edged.cache.hot import HotTier
 from edged.cache.policy.signals import client_of
-from edged.cache.redis.reader import Chunks
+from edged.cache.redis.chunks import Chunks
 from edged.cache.stored import BodyError, StoredResponse
 from edged.compiled import Int
 from edged.http import cacheability, request_rules
@@ -29,7 +29,7 @@ from edged.net.origin import OriginError, OriginResponse, UploadError
 from edged.net.upstream import Upstreams
 from edged.proxy import compression, slices
 from edged.proxy.cache_request import CacheRequest, NodeLines
-from edged.proxy.lookup import Lookup, NotCached, Sources
+from edged.proxy.lookup import InSlices, Lookup, NotCached, Sources
 from edged.proxy.passing import Passing, tunnel
 from edged.proxy.purging import Purging
 from edged.proxy.respond import Result, Work, hit_lines, is_fresh, relay, send_stored
@@ -129,10 +129,13 @@ class Proxy(Handler):
         """All that takes waiting. A response that fails after it has begun is left unfinished."""
         try:
             result: Result | None = None
-            if reason_to_pass is None and slices.may_be_sliced(self._sources, exchange, asked):
-                result = await slices.find(self._sources, exchange, asked)
-            elif reason_to_pass is None:
-                result = await Lookup(self._sources, exchange, asked).run()
+            try:
+                if reason_to_pass is None and slices.may_be_sliced(self._sources, exchange, asked):
+                    result = await slices.find(self._sources, exchange, asked)
+                elif reason_to_pass is None:
+                    result = await Lookup(self._sources, exchange, asked).run()
+            except InSlices:
+                result = await slices.Sliced(self._sources, exchange, asked).answer_whole()
             if result is not None and _loses_parameters(result.response, exchange.request, asked.route):
                 result, reason_to_pass = None, Reason.IGNORED_QUERY
             if result is None:
@@ -159,8 +162,9 @@ class Proxy(Handler):
             return relay(exchange, passed, result.added)
         found: StoredResponse = result.response
         response: StoredResponse = found
-        if isinstance(found.body, Chunks) and not found.record.codings:
+        if (found.file is not None or isinstance(found.body, Chunks)) and not found.record.codings:
             response = StoredResponse(found.record, Resuming(found, asked), found.length)
+            response.file = found.file
         work = _send_stored(exchange, asked.route, response, result.added)
         if result.is_hit:
             self._count_hit(exchange, found, clock.now())

@@ -11,7 +11,7 @@ from collections.abc import Coroutine
 from typing import Any, Final
 
 from edged import clock
-from edged.cache.stored import MemoryFile, StoredResponse
+from edged.cache.stored import BodyError, MemoryFile, StoredResponse
 from edged.compiled import Int
 from edged.http import cache_control, freshness, ranges, validators
 from edged.http.cache_control import Directives
@@ -211,7 +211,16 @@ def _send_body(exchange: Exchange, response: StoredResponse, start: Int, stop: I
 
 async def _stream(exchange: Exchange, response: StoredResponse, start: Int, stop: Int) -> None:
     exchange.flush()
-    await _write(exchange, response, start, None if stop < 0 else stop)
+    if response.file is not None and exchange.takes_files():
+        # What cannot be sent from the file is read in the usual way, which may have another source.
+        with contextlib.suppress(BodyError):
+            while start < stop:
+                end: Int = min(stop, await response.file.ready(start))
+                start += await exchange.write_file(response.file.descriptor, start, end)
+                if start < end:
+                    break
+    if start != stop:
+        await _write(exchange, response, start, None if stop < 0 else stop)
     exchange.finish()
 
 

@@ -105,13 +105,18 @@ class Sliced:
         known = self._version = await self._refresh()
         if spec is None:
             joinable = known is not None and known.validator is not None
-            if known and joinable and self._first_missing(range(known.total)) is None:
+            space = self._sources.fetcher.space
+            if (
+                known
+                and joinable
+                and (
+                    space.largest < known.total <= space.largest_sliced
+                    or self._first_missing(range(known.total)) is None
+                )
+            ):
                 return await self._attempt(RangeSpec(0, None), known) or await self._whole()
             return await self._whole()
-        if (
-            self._sources.owner.tables.reason(self._note_key, clock.now(), HIT_FOR_MISS_SECONDS)
-            is Reason.PARTIAL
-        ):
+        if self._lately_failed():
             return None
         result = await self._attempt(spec, known)
         # Players open with this range. If its slices cannot be joined, the whole object can still be stored.
@@ -119,6 +124,17 @@ class Sliced:
         if result is None and (spec.first, spec.last) == (0, None) and storable:
             return await self._whole()
         return result
+
+    async def answer_whole(self) -> Result | None:
+        """From slices alone, stored or not."""
+        known = self._version = await self._refresh()
+        return None if self._lately_failed() else await self._attempt(RangeSpec(0, None), known)
+
+    def _lately_failed(self) -> bool:
+        return (
+            self._sources.owner.tables.reason(self._note_key, clock.now(), HIT_FOR_MISS_SECONDS)
+            is Reason.PARTIAL
+        )
 
     async def _search(self, left_out: Int, part: WantedSlice | None) -> Result:
         return await Lookup(self._sources, self._exchange, self._asked.changed(left_out, part)).run()

@@ -1,7 +1,9 @@
 """Each fault takes the rig, with its traffic flowing, and returns once the fault is over."""
 
 import contextlib
+import ctypes
 import os
+import shutil
 import signal
 
 from tests.soak.rig import SETTINGS
@@ -183,6 +185,47 @@ def cut_power_and_step_clock(rig):
         _kill_and_restart(rig, with_redis=True)
 
 
+def delete_files(rig):
+    for file in wait_until(rig.files, "a file"):
+        if rig.random.random() < 0.6:
+            file.unlink(missing_ok=True)
+    _endure(rig)
+
+
+def corrupt_files(rig):
+    """Flips a bit, cuts a file short, or puts another in its place. Open copies stay sound."""
+    random, other, draft = rig.random, b"rubbish", rig.node.data_dir / "damaged"
+    for file in wait_until(rig.files, "a file"):
+        with contextlib.suppress(FileNotFoundError):
+            if file.parent.name != "incoming" and (value := file.read_bytes()):
+                at = random.randrange(len(value))
+                flipped = value[:at] + bytes([value[at] ^ 1]) + value[at + 1 :]
+                draft.write_bytes(random.choice((flipped, value[:at], other)))
+                _exchange(draft, file)
+                other = value
+    _endure(rig)
+
+
+def _exchange(new, old):
+    """Unlike a plain rename, this cannot bring back a file that edged has just deleted."""
+    here, exchange = -100, 2
+    ctypes.CDLL(None).renameat2(here, bytes(new), here, bytes(old), exchange)
+    new.unlink()
+
+
+def remove_disk(rig):
+    shutil.rmtree(rig.node.data_dir / "disk", ignore_errors=True)
+    _endure(rig)
+    rig.traffic.visit_everything()
+
+
+def kill_daemon_mid_file(rig):
+    _kill_and_restart(
+        rig, with_redis=False, moment=lambda: any("spool-" in file.name for file in rig.files())
+    )
+
+
+OF_THE_DISK = (delete_files, corrupt_files, remove_disk, kill_daemon_mid_file)
 SURVIVED = (
     kill_redis,
     freeze_redis,

@@ -33,14 +33,14 @@ class Level(NamedTuple):
 
 
 class Rig:
-    def __init__(self, directory, seed):
+    def __init__(self, directory, seed, *flags):
         self.random = Random(seed)
         self.website = Website(seed)
         self._shift = directory / "clock"
         self.set_clock(0)
         launcher = [sys.executable, "-P", Path(__file__).with_name("shifted_clock.py"), self._shift]
         self.node = Edged(
-            directory, self.website.origin.url, "--workers", "2", settings=SETTINGS, command=launcher
+            directory, self.website.origin.url, "--workers", "2", *flags, settings=SETTINGS, command=launcher
         )
         self.traffic = Traffic(self.website, self.node, seed)
         self.redis = redis.Redis(
@@ -70,6 +70,15 @@ class Rig:
 
     def key_names(self):
         return sorted(set(self.redis.scan_iter("edged:*", 1000)))
+
+    def files(self):
+        """The disk tier's, whole or not."""
+        return sorted(
+            Path(folder, name)
+            for folder, _, names in os.walk(self.node.data_dir / "disk")
+            for name in names
+            if "-" in name
+        )
 
     def writes(self):
         return self.redis.info("commandstats").get("cmdstat_set", {}).get("calls", 0)
@@ -103,6 +112,7 @@ class Rig:
 
         wait_until(emptied, "Redis's keys to go")
         wait_until(lambda: not self._spools(), "the spool files to close")
+        wait_until(lambda: not self.files(), "the disk's files to go")
         targets = self._descriptors()
         sockets = sum(target.startswith("socket:") for target in targets)
         return Level(sum(map(_resident_bytes, self._servers())), sockets, len(targets) - sockets)

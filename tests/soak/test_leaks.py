@@ -12,7 +12,7 @@ WITHOUT_COLLECTOR = [
     "-c",
     "import gc, runpy; gc.disable(); runpy.run_module('edged', run_name='__main__')",
 ]
-LARGE = bytes(600_000)
+LARGE = bytes(3_000_000)
 
 
 def test_a_cut_body_gives_up_its_spool_file(start, origin, path):

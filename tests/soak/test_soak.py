@@ -66,3 +66,13 @@ def test_soak(tmp_path):
         assert [name for name in expected if not counts[name]] == []
         assert rig.node.stop() == 0
         assert "Traceback" not in rig.node.log, rig.node.log
+
+
+@pytest.mark.timeout(600 + 2 * SECONDS)
+def test_soak_with_a_disk(tmp_path):
+    with contextlib.closing(Rig(tmp_path, SEED, "--disk-capacity", "16MiB")) as rig:
+        others = (faults.kill_redis, faults.kill_worker, faults.cut_power) if SECONDS else ()
+        inflict(rig, faults.OF_THE_DISK + others, SECONDS)
+        rig.level()
+        assert rig.node.stop() == 0
+        assert "Traceback" not in rig.node.log, rig.node.log

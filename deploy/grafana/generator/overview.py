@@ -154,7 +154,11 @@ BOARD = board(
                 "Occupancy",
                 "The share of each node's capacity that is in use.",
                 "percentunit",
-                {NODE: f"{series('occupancy_bytes')} / {series('capacity_bytes')}"},
+                {
+                    NODE: f"{series('occupancy_bytes')} / {series('capacity_bytes')}",
+                    f"{NODE}, disk": series("disk_occupancy_bytes")
+                    + f" / clamp_min({series('disk_usable_bytes')}, 1)",
+                },
             ),
             graph(
                 "Evictions",

@@ -12,6 +12,7 @@ from edged.settings import Settings
 from policies import Item, Removal, Source, registry
 from policies.cache import Cache
 
+_FOR_A_DISK = ("hazard", "lru", "lfu", "gdsf", "s3fifo")
 _OF_THE_POLICY = ("policy", "options", "objective", "capacity", "what_if", "shadow_policies")
 
 
@@ -23,6 +24,14 @@ def new_cache(settings: Settings, node: str) -> Cache:
         return Cache(settings.capacity, policy, objective=settings.objective, random=Random(), node=node)
     except ValueError as error:
         raise UserError(f"policy {settings.policy}: {error}") from None
+
+
+def new_disk_cache(settings: Settings, node: str) -> Cache | None:
+    """Under the node's policy, unless that needs timers, plans or peers, which only the other cache has."""
+    if not settings.disk_capacity:
+        return None
+    other = {} if settings.policy in _FOR_A_DISK else {"policy": registry.DEFAULT, "options": {}}
+    return new_cache(settings.model_copy(update={"capacity": settings.disk_capacity} | other), node)
 
 
 def cache_for(engine: Engine, settings: Settings) -> Cache | None:
@@ -51,16 +60,16 @@ def hand_over(engine: Engine) -> bool:
     if (item := engine.objects.take_next()) is None:
         return False
     engine.what_if.restored(item.value, clock.now())
-    offer_again(engine, item)
+    offer_again(engine, item, engine.cache)
     return True
 
 
-def offer_again(engine: Engine, item: Item) -> bool:
+def offer_again(engine: Engine, item: Item, cache: Cache) -> bool:
     """Whether the policy takes a stored object that is with no policy. If not, it is deleted."""
     item.source = Source.RESTORED
     evicted = None
     try:
-        evicted = engine.cache.offer(item, clock.now(), admitted=True)
+        evicted = cache.offer(item, clock.now(), admitted=True)
     finally:
         for victim in [item] if evicted is None else evicted:
             engine.forget(victim, Removal.CAPACITY)

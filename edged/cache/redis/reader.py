@@ -2,22 +2,16 @@
 
 from __future__ import annotations
 
-from collections.abc import AsyncGenerator
 from typing import Final
 
-from edged.cache.index import IndexEntry
-from edged.cache.record import CHUNK_SIZE, Corrupt, decode_chunk
 from edged.cache.redis.layout import KeyLayout
 from edged.cache.redis.link import RedisLink, Unavailable
 from edged.cache.redis.pipeline import Replies
-from edged.cache.redis.writer import StoreWatcher
-from edged.cache.stored import BodyError, Piece
 from edged.compiled import Int
-from edged.fibers import after_this_batch, in_task
+from edged.fibers import after_this_batch
 from edged.tasks import Tasks
 
 _MOST_IN_A_CALL: Final = 128
-_CHUNKS_AHEAD: Final = 2
 
 
 class ReadBatch(Replies):
@@ -69,42 +63,3 @@ class RedisReader:
             pass
         finally:
             batch.answered.notify()
-
-
-class Chunks:
-    """A large body in Redis. While it is being read, its chunks are not deleted."""
-
-    def __init__(self, link: RedisLink, layout: KeyLayout, entry: IndexEntry, watcher: StoreWatcher) -> None:
-        self.entry = entry
-        """The latest to have these chunks: a revalidation keeps them."""
-        self.readers = 0
-        self._link = link
-        self._watcher = watcher
-        self._names = layout.all_chunks(entry.key, entry.chunks, entry.size)
-
-    async def present(self) -> bool:
-        return await self._link.count(self._names) == len(self._names)
-
-    async def read(self, start: int, stop: int | None) -> AsyncGenerator[Piece, None]:
-        stop = self.entry.size if stop is None else stop
-        indices = range(start // CHUNK_SIZE, (stop - 1) // CHUNK_SIZE + 1)
-        self.readers += 1
-        try:
-            for first in indices[::_CHUNKS_AHEAD]:
-                pieces = await in_task(self._fetch(first, min(first + _CHUNKS_AHEAD, indices.stop)))
-                for index, piece in enumerate(pieces, start=first):
-                    base = index * CHUNK_SIZE
-                    yield piece[max(0, start - base) : stop - base]
-        finally:
-            self.readers -= 1
-
-    async def _fetch(self, first: int, stop: int) -> list[memoryview]:
-        entry = self.entry
-        try:
-            values = await self._link.get_many(self._names[first:stop])
-            return [decode_chunk(entry.chunks, first + n, value or b"") for n, value in enumerate(values)]
-        except Unavailable as error:
-            raise BodyError(f"Redis is down: {error}") from None
-        except Corrupt as error:
-            self._watcher.lost(entry.key, entry.generation)
-            raise BodyError(str(error)) from None

@@ -5,6 +5,7 @@ its record. While Redis is down nothing is queued: the engine reconciles when it
 """
 
 import asyncio
+import functools
 import itertools
 import time
 from typing import Final
@@ -12,10 +13,11 @@ from typing import Final
 from redis.exceptions import OutOfMemoryError
 
 from edged import clock
-from edged.cache.record import CHUNK_SIZE, chunk_count, encode, encode_chunk
+from edged.cache.record import CHUNK_SIZE, encode
 from edged.cache.redis.layout import KeyLayout
 from edged.cache.redis.link import RedisLink, Unavailable
-from edged.cache.stored import BodyError, StoredResponse
+from edged.cache.stored import StoredResponse
+from edged.cache.tier import Tier
 from edged.compiled import Int
 from edged.stats import Stats
 from edged.tasks import Tasks
@@ -23,12 +25,13 @@ from edged.tasks import Tasks
 _MOST_IN_A_BATCH: Final = 128
 _BATCH_BYTES: Final = 1024 * 1024
 _MOST_BACKLOG: Final = 64 * 1024 * 1024
+_LONGEST_HOLD_UP: Final = 0.25
 _GATHER_SECONDS: Final = 0.02
 # Keys outlive their index entry a little, so that a download which began in time can end.
 _EXPIRY_MARGIN: Final = 3600
 
 
-def _time_to_live(keep_until: float, now: float) -> int:
+def time_to_live(keep_until: float, now: float) -> int:
     return max(0, int(keep_until - now)) + _EXPIRY_MARGIN
 
 
@@ -69,12 +72,11 @@ class RedisWriter:
         self._commands: list[tuple[object, ...]] = []
         self._backlog: Int = 0
         self._flusher: asyncio.Task[None] | None = None
-        self._upload_turns = asyncio.Semaphore(2)
         self._tasks = Tasks()
         link.on_change.append(self._discard_all)
 
-    def put(self, key: int, response: StoredResponse, with_chunks: bool) -> None:
-        """Without `with_chunks`, a large body is in Redis already, or on its way."""
+    def put(self, key: int, response: StoredResponse, tier: Tier | None) -> None:
+        """A large body is first written to `tier`. With none, it is there already, or on its way."""
         if not self._link.up:
             return
         self.delete(key)
@@ -83,9 +85,9 @@ class RedisWriter:
             return
         self.unwritten[key] = response
         self._backlog += _weight(response)
-        if with_chunks and response.record.chunks:
+        if tier is not None and response.record.chunks:
             self.uploading.add(response.record.chunks)
-            self._tasks.spawn(self._upload(key, response))
+            self._tasks.spawn(self._upload(key, response, tier))
 
     def delete(self, key: int) -> None:
         if self._link.up:
@@ -108,7 +110,7 @@ class RedisWriter:
             self._layout.soft(key),
             f"{generation} {when}",
             "EX",
-            _time_to_live(keep_until, clock.now()),
+            time_to_live(keep_until, clock.now()),
         )
 
     @property
@@ -119,6 +121,12 @@ class RedisWriter:
     def crowded(self) -> bool:
         """Writes that can wait should, so that no others are dropped."""
         return self._backlog > _MOST_BACKLOG // 2
+
+    async def room(self) -> None:
+        """Waits a little while it is crowded, which slows a fetch whose body would otherwise be dropped."""
+        deadline: float = time.monotonic() + _LONGEST_HOLD_UP
+        while self.crowded and time.monotonic() < deadline:
+            await asyncio.sleep(0.005)
 
     def waiting(self, key: int) -> bool:
         return key in self._dirty or key in self.unwritten
@@ -203,8 +211,8 @@ class RedisWriter:
             if response is None or (self.uploading and response.record.chunks in self.uploading):
                 deleted.append(layout.record(key))
                 continue
-            record, seconds = response.record, _time_to_live(response.record.keep_until, now)
-            if record.chunks:
+            record, seconds = response.record, time_to_live(response.record.keep_until, now)
+            if record.chunks and not record.on_disk:
                 commands += [
                     ("EXPIRE", name, seconds) for name in layout.all_chunks(key, record.chunks, record.size)
                 ]
@@ -219,7 +227,7 @@ class RedisWriter:
         if deleted:
             commands += [("UNLINK", *group) for group in self._link.groups(deleted)]
         results = await self._link.batch(commands)
-        self._check(results)
+        self.check(results)
         for index, key, response in written:
             if self.unwritten.get(key) is response:
                 self._settle(key)
@@ -228,23 +236,10 @@ class RedisWriter:
                 else:
                     self._watcher.written(key, response.record.generation)
 
-    async def _upload(self, key: int, response: StoredResponse) -> None:
+    async def _upload(self, key: int, response: StoredResponse, tier: Tier) -> None:
         record, whole = response.record, False
         try:
-            async with self._upload_turns:
-                for index in range(chunk_count(record.size)):
-                    if self._still_wanted(key, record.chunks) is None:
-                        return
-                    value = encode_chunk(record.chunks, index, await _chunk_of(response, index))
-                    name = self._layout.chunk(key, record.chunks, index)
-                    results = await self._link.batch(
-                        [("SET", name, value, "EX", _time_to_live(record.keep_until, clock.now()))]
-                    )
-                    if not self._check(results):
-                        return
-            whole = True
-        except (Unavailable, BodyError):
-            pass
+            whole = await tier.write(key, response, functools.partial(self._is_wanted, key, record.chunks))
         finally:
             self.uploading.discard(record.chunks)
             latest = self._still_wanted(key, record.chunks)
@@ -252,9 +247,12 @@ class RedisWriter:
                 self._dirty[key] = None
                 self._wake()
             else:
-                self.unlink(self._layout.all_chunks(key, record.chunks, record.size))
+                tier.delete(key, record.chunks, record.size)
                 if latest is not None:
                     self._refuse(key, latest)
+
+    def _is_wanted(self, key: int, chunks: int) -> bool:
+        return self._still_wanted(key, chunks) is not None
 
     def _still_wanted(self, key: int, chunks: int) -> StoredResponse | None:
         latest: StoredResponse | None = self.unwritten.get(key)
@@ -264,7 +262,7 @@ class RedisWriter:
         self.delete(key)
         self._watcher.lost(key, response.record.generation)
 
-    def _check(self, results: list[object]) -> bool:
+    def check(self, results: list[object]) -> bool:
         """A full Redis still serves what it has. Any other error means that writes are not arriving."""
         errors = [result for result in results if isinstance(result, Exception)]
         self._stats.events["redis_write_errors"] += len(errors)
@@ -275,8 +273,3 @@ class RedisWriter:
         if errors:
             self._watcher.out_of_memory()
         return not errors
-
-
-async def _chunk_of(response: StoredResponse, index: int) -> bytes:
-    start, stop = index * CHUNK_SIZE, min((index + 1) * CHUNK_SIZE, response.record.size)
-    return b"".join([piece async for piece in response.read(start, stop)])

@@ -39,10 +39,13 @@ def describe(engine: Engine, entry: IndexEntry) -> dict[str, Any]:
         "source": entry.source,
         "hits": entry.hits,
         "hot": engine.store.hot.get(item.key) is not None or bool(entry.known_to),
+        "on_disk": entry.on_disk,
         "vary": vary.describe(entry.variant) if entry.variant else None,
         "range": [entry.piece.start, entry.piece.stop - 1, entry.piece.total] if entry.piece else None,
         "tags": [text(tag) for tag in entry.tags],
-        "estimates": dict(engine.cache.policy.explain(item.key, now)),
+        "estimates": dict(
+            (engine.disk if entry.on_disk and engine.disk else engine.cache).policy.explain(item.key, now)
+        ),
     }
 
 

@@ -161,6 +161,18 @@ def _state(node: Node) -> Iterator[Metric]:
     yield _gauge("redis_full", "1 while Redis's maxmemory limits the cache.", node.recovery.memory_limit.full)
     yield _gauge("occupancy_bytes", "Bytes counted against the capacity.", engine.objects.used)
     yield _gauge("objects", "Objects in the cache.", len(engine.objects))
+    disk = node.disk
+    yield _gauge(
+        "disk_capacity_bytes", "The disk tier's capacity; 0 if it is off.", engine.settings.disk_capacity
+    )
+    yield _gauge(
+        "disk_usable_bytes",
+        "As much of it as the file system has room for.",
+        disk.cache.capacity if disk else 0,
+    )
+    yield _gauge("disk_occupancy_bytes", "Bytes of bodies on the disk.", disk.cache.used if disk else 0)
+    yield _gauge("disk_objects", "Objects whose bodies are on the disk.", len(disk.cache) if disk else 0)
+    yield _gauge("disk_failing", "1 while the disk cannot be used.", bool(disk and disk.error))
     yield _gauge("hot_tier_bytes", "Bytes in the hot tier.", node.load().hot_bytes)
     yield _gauge("hot_tier_objects", "Objects in the hot tier.", node.load().hot_objects)
     yield _gauge("redis_up", "1 while Redis answers.", engine.store.link.up)

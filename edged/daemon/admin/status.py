@@ -75,6 +75,15 @@ def report(node: Node, top: list[IndexEntry]) -> dict[str, Any]:
             "full": node.recovery.memory_limit.full,
             "usable_bytes": engine.cache.capacity,
         },
+        "disk": node.disk
+        and {
+            "capacity_bytes": engine.settings.disk_capacity,
+            "usable_bytes": node.disk.cache.capacity,
+            "occupancy_bytes": node.disk.cache.used,
+            "objects": len(node.disk.cache),
+            "full": node.disk.full,
+            "error": node.disk.error,
+        },
         "origins": node.serving.prepared.upstreams.health(),
         "peers": [dataclasses.asdict(peer) for peer in mesh.peers] if mesh else None,
         "estimates": dict(engine.cache.policy.summary()),

@@ -34,6 +34,12 @@ function ratioTile(name, { ratio, lru }) {
   return tile(name, percent(ratio), lead ? [against, " against LRU"] : "level with LRU");
 }
 
+function diskTile(disk) {
+  const full = meter(Math.min(disk.occupancy_bytes / disk.usable_bytes, 1), disk.error ? "bad" : "cache");
+  const detail = disk.error ? html("b", { class: "bad" }, disk.error) : `of ${bytes(disk.usable_bytes)} · ${plural(disk.objects, "file")}`;
+  return tile("Disk", [bytes(disk.occupancy_bytes), full], detail);
+}
+
 export function drawTiles(feed) {
   const { history } = feed;
   const span = `last ${duration(overall(history, "requests").seconds)}`;
@@ -46,6 +52,7 @@ export function drawTiles(feed) {
     tile(`Load, last ${duration(requests.seconds)}`, `${number(requests.rate)}/s`, `${bytes(sent.rate)}/s · ${plural(feed.connections, "connection")}`),
     tile("Origin requests", count(feed.origin_requests), `${bytes(feed.origin_bytes)}, since start`),
     tile("Cache", [bytes(feed.occupancy_bytes), meter(full, "cache")], `of ${bytes(feed.capacity_bytes)} · ${plural(feed.objects, "object")}`),
+    feed.disk && diskTile(feed.disk),
   );
 }
 

@@ -1,0 +1,1 @@
+"""The disk tier: an optional home for large bodies."""
