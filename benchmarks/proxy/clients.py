@@ -72,9 +72,11 @@ def http2_browsers(server: Server, seconds: int, kind: Requests) -> Run:
         done = re.search(
             r"protocol: h2.* (\d+) succeeded, 0 failed, 0 errored.*?\((\d+)\) total", report, re.S
         )
-        if done is None or not int(done[1]):
+        if done is None:
             raise RuntimeError(f"the run had errors:\n{report}")
         requests, size = requests + int(done[1]), size + int(done[2])
+    if not requests:
+        raise RuntimeError(f"{server.url} answered nothing in {seconds} s")
     return Run(requests, size, seconds, math.nan, math.nan)
 
 

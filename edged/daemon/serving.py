@@ -57,7 +57,7 @@ class Serving:
         """`relayed` takes the requests of other workers. An owner that has workers has no sockets."""
         self.prepared.upstreams.start()
         if relayed is not None:
-            await self._workers.start(
+            self._workers.start(
                 relayed, ListenerSettings(address=Path(relayed.getsockname())), self._proxy
             )
         secure = [each.settings.address for each in bound if each.settings.tls]
@@ -66,7 +66,7 @@ class Serving:
             handler = (
                 HttpsRedirect(self._proxy, self._clients, port) if settings.redirect_to_https else self._proxy
             )
-            await self._clients.start(socket.socket(fileno=descriptor), settings, handler)
+            self._clients.start(socket.socket(fileno=descriptor), settings, handler)
 
     def switch(self, prepared: PreparedSettings) -> Coroutine[Any, Any, None]:
         """Takes effect at once. Returns the work of closing what the old settings had open."""

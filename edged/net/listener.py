@@ -1,12 +1,14 @@
 """A process's listening sockets: accepting, the limit on connections, their timeouts, and draining."""
 
 import asyncio
+import errno
 import functools
 import itertools
 import socket
 import time
 from collections.abc import Callable
 from importlib.util import find_spec
+from typing import Any
 
 from edged.http.exchange import Handler
 from edged.listener_settings import ListenerSettings
@@ -18,6 +20,7 @@ from edged.net.request_parser import Sites
 from edged.net.server_tls import Keyring
 from edged.net.sockets import BACKLOG
 from edged.net.tls import with_tls
+from edged.net.transport import Poller
 from edged.setting_types import Address
 from edged.settings import Settings
 from edged.tasks import Pacer, Tasks
@@ -25,6 +28,7 @@ from edged.tasks import Pacer, Tasks
 HAS_HTTP2 = find_spec("ngh2") is not None
 """pip installs it only where it has wheels."""
 
+_EXHAUSTED = (errno.EMFILE, errno.ENFILE, errno.ENOBUFS, errno.ENOMEM)
 _CHECK_INTERVAL = 0.5
 _SEARCHED_FOR_IDLE, _LEAST_IDLE = 32, 1.0
 # While draining, a busy client gets this long to send one more request and be told to close.
@@ -46,7 +50,8 @@ class Listeners(Clients):
 
     def __init__(self, settings: Settings, accounting: Accounting, relayed: bool = False) -> None:
         Clients.__init__(self, settings, accounting, relayed)
-        self._servers: list[asyncio.AbstractServer] = []
+        self._sockets: list[socket.socket] = []
+        self._poller: Poller | None = None
         self._tasks = Tasks()
         self._http2: Callable[[Listener], ClientConnection] | None = None
         self.configure(settings)
@@ -60,6 +65,8 @@ class Listeners(Clients):
             unlimited = dict.fromkeys(("idle_timeout", "client_timeout", "max_connections"), 1 << 30)
             settings = settings.model_copy(update=roomier | unlimited)
         self.adopt(settings)
+        # In one turn. Several workers take fewer, so that a burst of clients is spread among them.
+        self._most_accepted = 64 if settings.workers == 1 else 8
         self._http2 = _http2() if settings.http2 and HAS_HTTP2 else None
         for connection in self.connections:
             connection.reconfigure()
@@ -68,7 +75,7 @@ class Listeners(Clients):
         """Also due after `configure`."""
         self.tls.install(keyring, ["http/1.1"] if self._http2 is None else ["h2", "http/1.1"])
 
-    async def start(self, listening: socket.socket, settings: ListenerSettings, handler: Handler) -> None:
+    def start(self, listening: socket.socket, settings: ListenerSettings, handler: Handler) -> None:
         own_host = settings.address.encoded if isinstance(settings.address, Address) else b"localhost"
         listener = Listener(
             self, handler, Sites(b"https" if settings.tls else b"http", own_host), settings.tls
@@ -78,10 +85,33 @@ class Listeners(Clients):
             accept = functools.partial(ProxyHeaderConnection, listener, Sites(b"https", own_host))
         else:
             accept = functools.partial(_accept_tls if settings.tls else Http1Connection, listener)
-        if not self._servers:
+        if self._poller is None:
+            self._poller = Poller()
             self._tasks.supervise("timeouts", self._watch)
-        loop = asyncio.get_running_loop()
-        self._servers.append(await loop.create_server(accept, sock=listening, backlog=BACKLOG))
+        listening.setblocking(False)
+        listening.listen(BACKLOG)
+        if listening.family != socket.AF_UNIX:  # Its connections inherit this.
+            listening.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+        self._sockets.append(listening)
+        self._resume_accepting(listening, accept)
+
+    def _resume_accepting(self, listening: socket.socket, accept: Callable[[], asyncio.Protocol]) -> None:
+        if not self.draining:
+            asyncio.get_running_loop().add_reader(listening.fileno(), self._accept, listening, accept)
+
+    def _accept(self, listening: Any, accept: Callable[[], asyncio.Protocol]) -> None:
+        assert self._poller is not None
+        for _ in range(self._most_accepted):
+            try:
+                # `accept` would wrap each descriptor in a socket, which takes longer than a hit.
+                descriptor, peer = listening._accept()
+            except OSError as error:
+                if error.errno in _EXHAUSTED:
+                    self.complain("connections_refused", f"clients must wait: {error.strerror}")
+                    asyncio.get_running_loop().remove_reader(listening.fileno())
+                    asyncio.get_running_loop().call_later(0.1, self._resume_accepting, listening, accept)
+                return
+            self._poller.adopt(descriptor, peer, accept())
 
     def admit(self, connection: ClientConnection) -> bool:
         """At `max_connections`, an idle one makes way. If none is found, the new one is refused."""
@@ -97,8 +127,9 @@ class Listeners(Clients):
     async def drain(self, timeout: float) -> None:
         """Stop accepting, let the requests under way finish, and reset whatever outlasts `timeout`."""
         self.draining = True
-        for server in self._servers:
-            server.close()
+        for listening in self._sockets:
+            asyncio.get_running_loop().remove_reader(listening.fileno())
+            listening.close()
         deadline = time.monotonic() + timeout
         while self.connections and (now := time.monotonic()) < deadline:
             for connection in list(self.connections):
@@ -106,6 +137,8 @@ class Listeners(Clients):
             await asyncio.sleep(0.02)
         for connection in list(self.connections):
             connection.reset()
+        if self._poller is not None:
+            self._poller.close()
         await self._tasks.close()
 
     def _close_an_idle_one(self) -> bool:

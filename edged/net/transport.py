@@ -1,0 +1,261 @@
+"""Clients' sockets, as asyncio transports.
+
+The event loop's own server accepts one connection in each turn, so a busy worker keeps new clients waiting,
+and it spends more on setting a connection up than a hit takes. These share one epoll, which the loop watches.
+"""
+
+from __future__ import annotations
+
+import asyncio
+import contextlib
+import itertools
+import os
+import select
+import socket
+from collections import deque
+from typing import Any, Final
+
+from edged import failures
+from edged.compiled import Int
+
+_MOST_READ: Final = 64 * 1024
+_MOST_PIECES: Final = 64
+_HIGH_WATER: Final = 64 * 1024
+_LOW_WATER: Final = 16 * 1024
+_IN: Int = select.EPOLLIN
+_OUT: Int = select.EPOLLOUT
+_read: Any = os.read
+_write: Any = os.write
+
+
+class SocketTransport:
+    """One accepted socket. Its protocol hears of the end in a later turn, as with asyncio's own."""
+
+    def __init__(self, poller: Poller, descriptor: int, peer: object, protocol: Any) -> None:
+        self.descriptor = descriptor
+        self._poller = poller
+        self._peer = peer
+        self._protocol = protocol
+        self._socket: Any = None
+        """Borrows the descriptor."""
+        self._watched: Int = 0
+        self._paused = False
+        self._peer_ended = False
+        self._closing = False
+        self._lost = False
+        self._error: Exception | None = None
+        self._unsent: Any = None
+        self._unsent_size: Int = 0
+        self._congested = False
+        self._eof_due = False
+
+    # As asyncio.Transport.
+
+    def write(self, data: bytes | memoryview) -> None:
+        size: Int = len(data)
+        if self._closing or size == 0:
+            return
+        if self._unsent_size == 0:
+            sent: Int = 0
+            try:
+                sent = _write(self.descriptor, data)
+            except BlockingIOError:
+                pass
+            except OSError as error:
+                self.lose(error)
+                return
+            if sent == size:
+                return
+            self._unsent, data, size = deque(), memoryview(data)[sent:], size - sent
+        self._unsent.append(data)
+        self._unsent_size += size
+        self.update()
+        if self._unsent_size > _HIGH_WATER and not self._congested:
+            self._congested = True
+            self._protocol.pause_writing()
+
+    def write_eof(self) -> None:
+        self._eof_due = self._unsent_size > 0
+        if not (self._eof_due or self._lost):
+            with contextlib.suppress(OSError):  # The next read finds out.
+                self.get_extra_info("socket").shutdown(socket.SHUT_WR)
+
+    def close(self) -> None:
+        self._closing = True
+        if self._unsent_size:
+            self.update()
+        else:
+            self.lose(None)
+
+    def abort(self) -> None:
+        self.lose(None)
+
+    def is_closing(self) -> bool:
+        return self._closing
+
+    def pause_reading(self) -> None:
+        self._paused = True
+        self.update()
+
+    def resume_reading(self) -> None:
+        self._paused = False
+        self.update()
+
+    def get_write_buffer_size(self) -> Int:
+        return self._unsent_size
+
+    def set_protocol(self, protocol: Any) -> None:
+        self._protocol = protocol
+
+    def get_extra_info(self, name: str) -> Any:
+        if name != "socket":
+            return self._peer if name == "peername" else None
+        if self._socket is None and self._protocol is not None:
+            self._socket = socket.socket(
+                socket.AF_INET, socket.SOCK_STREAM | socket.SOCK_NONBLOCK, 0, self.descriptor
+            )
+        return self._socket
+
+    # For the poller.
+
+    def ready(self, events: Int) -> None:
+        """An error or a hang-up is found by whichever of reading and writing is wanted."""
+        try:
+            if events != _OUT and not (self._paused or self._peer_ended or self._closing):
+                self._receive()
+            if events != _IN and self._unsent_size:
+                self._send_more()
+        except Exception as error:
+            failures.report("background", error, "that connection is closed")
+            self.lose(error)
+
+    def update(self) -> None:
+        """Have epoll watch for what is wanted."""
+        wanted: Int = 0 if self._paused or self._peer_ended or self._closing else _IN
+        if self._unsent_size:
+            wanted |= _OUT
+        if wanted == self._watched:
+            return
+        epoll = self._poller.epoll
+        if not wanted:
+            epoll.unregister(self.descriptor)
+        elif self._watched:
+            epoll.modify(self.descriptor, wanted)
+        else:
+            epoll.register(self.descriptor, wanted)
+        self._watched = wanted
+
+    def lose(self, error: Exception | None) -> None:
+        if not self._lost:
+            self._lost = self._closing = True
+            self._error, self._unsent, self._unsent_size = error, None, 0
+            self._poller.settle_soon(self)
+
+    def settle(self) -> None:
+        try:
+            self.update()
+        except OSError as error:
+            self.lose(error)
+        if self._lost and self._protocol is not None:
+            protocol, error_found = self._protocol, self._error
+            self._protocol = self._error = None
+            try:
+                protocol.connection_lost(error_found)
+            finally:
+                if self._socket is not None:
+                    self._socket.detach()
+                    self._socket = None
+                del self._poller.transports[self.descriptor]
+                os.close(self.descriptor)
+
+    def _receive(self) -> None:
+        try:
+            data: bytes = _read(self.descriptor, _MOST_READ)
+        except BlockingIOError:
+            return
+        except OSError as error:
+            self.lose(error)
+            return
+        if data:
+            self._protocol.data_received(data)
+        else:
+            self._peer_ended = True
+            if self._protocol.eof_received():
+                self.update()
+            else:
+                self.close()
+
+    def _send_more(self) -> None:
+        unsent = self._unsent
+        try:
+            sent: Int = os.writev(self.descriptor, list(itertools.islice(unsent, _MOST_PIECES)))
+        except BlockingIOError:
+            return
+        except OSError as error:
+            self.lose(error)
+            return
+        self._unsent_size -= sent
+        while unsent and sent >= len(unsent[0]):
+            sent -= len(unsent.popleft())
+        if unsent:
+            unsent[0] = memoryview(unsent[0])[sent:]
+        else:
+            self._unsent = None
+            self.update()
+            if self._eof_due:
+                self.write_eof()
+            if self._closing:
+                self.lose(None)
+        if self._congested and self._unsent_size <= _LOW_WATER:
+            self._congested = False
+            self._protocol.resume_writing()
+
+
+class Poller:
+    """Watches any number of transports through one descriptor of the event loop's."""
+
+    def __init__(self) -> None:
+        self.epoll: Any = select.epoll()
+        self.transports: dict[int, SocketTransport] = {}
+        self._unsettled: list[SocketTransport] = []
+        self._loop = asyncio.get_running_loop()
+        self._loop.add_reader(self.epoll.fileno(), self._poll)
+
+    def adopt(self, descriptor: int, peer: object, protocol: Any) -> None:
+        """The request has often come already, and one that ends its connection then never needs epoll."""
+        os.set_blocking(descriptor, False)
+        transport: SocketTransport = SocketTransport(self, descriptor, peer, protocol)
+        self.transports[descriptor] = transport
+        protocol.connection_made(transport)
+        transport.ready(_IN)
+        self.settle_soon(transport)
+
+    def settle_soon(self, transport: SocketTransport) -> None:
+        if not self._unsettled:
+            self._loop.call_soon(self._settle)
+        self._unsettled.append(transport)
+
+    def close(self) -> None:
+        transport: SocketTransport
+        for transport in self.transports.values():
+            transport.abort()
+        self._settle()
+        self._loop.remove_reader(self.epoll.fileno())
+        self.epoll.close()
+
+    def _poll(self) -> None:
+        """A descriptor is closed only in `_settle`, so none of these events is for a successor."""
+        events: list[Any] = self.epoll.poll(0)
+        for descriptor, happened in events:
+            transport: SocketTransport = self.transports[descriptor]
+            transport.ready(happened)
+
+    def _settle(self) -> None:
+        unsettled: list[SocketTransport] = self._unsettled
+        self._unsettled = []
+        transport: SocketTransport
+        for transport in unsettled:
+            try:
+                transport.settle()
+            except Exception as error:
+                failures.report("background", error, "that connection is closed")
