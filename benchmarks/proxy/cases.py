@@ -17,6 +17,7 @@ class Kind(NamedTuple):
 HIT = Kind(Requests("/small/", 1000), cached=True)
 CONDITIONAL = Kind(Requests("/small/", 1000, "If-None-Match: {etag}"), cached=True, status=304, body=0)
 RANGE = Kind(Requests("/small/", 1000, "Range: bytes=1024-2047"), cached=True, status=206, body=1024)
+COMPRESSED = Kind(Requests("/text/", 1000), cached=True)
 CLOSING = Kind(Requests("/small/", 1000, "Connection: close"), cached=True)
 LARGE_HIT = Kind(Requests("/large/", 32), cached=True, body=LARGE)
 NOT_STORABLE = Kind(Requests("/pass/", 1000), cached=False)
@@ -34,6 +35,8 @@ class Case:
     compiled: bool = True
     workers: int = 1
     """If more than one, edged with one worker runs too."""
+    beside: "Case | None" = None
+    """edged under this case takes the rivals' place."""
 
     @property
     def evicts(self) -> bool:
@@ -46,6 +49,9 @@ CASES = {
     "conditional": Case("Conditional hit", (CONDITIONAL,)),
     "range": Case("Range hit", (RANGE,)),
     "large": Case("Hit of 1 MiB", (LARGE_HIT,)),
+    "compressed": Case(
+        "Hit of 4 KiB once compressed", (COMPRESSED,), ("--compress",), beside=Case("plain", (HIT,))
+    ),
     "redis": Case("Hit from Redis", (HIT,), ("--hot-tier", "0")),
     "pass": Case("Not storable", (NOT_STORABLE,)),
     "miss": Case("Miss that stores, under `lru`", (MISS,), ("--policy", "lru")),

@@ -43,6 +43,9 @@ _ORIGIN = """
             add_header Vary Accept-Encoding; add_header Surrogate-Key "site $request_uri";
         }}
         location /small/ {{ try_files /small.bin =404; add_header Cache-Control max-age=86400; }}
+        location /text/ {{
+            default_type text/css; try_files /text =404; add_header Cache-Control max-age=86400;
+        }}
         location /large/ {{ try_files /large.bin =404; add_header Cache-Control max-age=86400; }}
         location /pass/ {{ try_files /small.bin =404; add_header Cache-Control no-store; }}
     }}
@@ -194,6 +197,7 @@ def _nginx(
 def origin(home: Path, cpus: str) -> contextlib.AbstractContextManager[Server]:
     for name, size in (("tiny", TINY), ("small", SMALL), ("large", LARGE)):
         (home / f"{name}.bin").write_bytes(os.urandom(size))
+    (home / "text").write_text(os.urandom(SMALL).hex())  # It compresses to about SMALL.
     port = _free_port()
     return _nginx(home, _ORIGIN.format(port=port, home=home), port, cpus)
 

@@ -78,14 +78,18 @@ class Bench:
                     tls=case.tls,
                     compiled=case.compiled,
                 )
-            if "nginx" not in self._options.without:
+            without = _RIVALS if case.beside else self._options.without
+            if case.beside:
+                starts[case.beside.title] = servers.edged(home() / "data", site, cpu, *case.beside.flags)
+            if "nginx" not in without:
                 starts["nginx"] = servers.nginx(home(), site, cpu, small=case.evicts, tls=case.tls)
-            if "varnish" not in self._options.without and not case.tls:
+            if "varnish" not in without and not case.tls:
                 starts["varnish"] = servers.varnish(home(), site, cpu, small=case.evicts)
             running = {label: stack.enter_context(start) for label, start in starts.items()}
             if case.compiled and not (status := running["edged"].status()).get("compiled"):
                 print(f"edged is {status.get('build', 'uncompiled')}; see `make compile`", file=sys.stderr)
-            yield [Subject(label, server, site, case) for label, server in running.items()]
+            cases = {case.beside.title: case.beside} if case.beside else {}
+            yield [Subject(label, server, site, cases.get(label, case)) for label, server in running.items()]
 
 
 def _idle_memory(server: Server) -> float:

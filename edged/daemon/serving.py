@@ -57,9 +57,7 @@ class Serving:
         """`relayed` takes the requests of other workers. An owner that has workers has no sockets."""
         self.prepared.upstreams.start()
         if relayed is not None:
-            self._workers.start(
-                relayed, ListenerSettings(address=Path(relayed.getsockname())), self._proxy
-            )
+            self._workers.start(relayed, ListenerSettings(address=Path(relayed.getsockname())), self._proxy)
         secure = [each.settings.address for each in bound if each.settings.tls]
         port = next((address.port for address in secure if isinstance(address, Address)), 443)
         for settings, descriptor in bound:

@@ -28,7 +28,7 @@ _TEXT = re.compile(
     re.IGNORECASE,
 )
 # These describe the bytes as the origin sent them.
-_OF_ONE_CODING = validators.OF_ONE_MESSAGE | {
+OF_ONE_CODING = validators.OF_ONE_MESSAGE | {
     b"content-encoding",
     b"content-length",
     b"repr-digest",
@@ -99,7 +99,7 @@ def head_in(head: ResponseHead, coding: bytes) -> ResponseHead:
         tag: bytes | None = headers.first(b"etag")
         lines += [] if tag is None else [(b"ETag", tag if tag.startswith(b"W/") else b"W/" + tag)]
         lines += [] if coding == IDENTITY else [(b"Content-Encoding", coding)]
-        headers = headers.without(_OF_ONE_CODING | {b"etag", b"accept-ranges"})
+        headers = headers.without(OF_ONE_CODING | {b"etag", b"accept-ranges"})
     if not {b"accept-encoding", b"*"} & set(headers.tokens(b"vary")):
         lines.append((b"Vary", b", ".join([*headers.all(b"vary"), b"Accept-Encoding"])))
         headers = headers.without([b"vary"])

@@ -226,7 +226,11 @@ class Poller:
         os.set_blocking(descriptor, False)
         transport: SocketTransport = SocketTransport(self, descriptor, peer, protocol)
         self.transports[descriptor] = transport
-        protocol.connection_made(transport)
+        try:
+            protocol.connection_made(transport)
+        except Exception:
+            transport.abort()
+            raise
         transport.ready(_IN)
         self.settle_soon(transport)
 

@@ -187,7 +187,7 @@ async def _relay_recoded(exchange: Exchange, response: OriginResponse, coding: b
             async for piece in pieces:
                 exchange.write(piece)
                 await exchange.drain()
-            exchange.trailers = [line for line in response.body.trailers() if not _CHECKSUM.search(line[0])]
+            exchange.trailers = Headers(response.body.trailers()).without(codings.OF_ONE_CODING).lines
         exchange.finish()
     finally:
         response.close()

@@ -1,5 +1,6 @@
 """What is HTTP/2's own. tests/proxy has the conversations that it shares with HTTP/1.1."""
 
+import gzip
 import random
 
 import pytest
@@ -206,3 +207,14 @@ def test_it_is_logged_can_be_turned_off_and_drains_with_goaway(start, origin, pa
         assert busy.response().body == b"finished"
         assert busy.closed()
     assert node.process.wait(30) == 0
+
+
+def test_trailers_outlast_compression_unless_they_describe_the_bytes(start, origin, path):
+    node, text = start("--compress"), {"Content-Type": "text/plain"}
+    ending = b"0\r\nServer-Timing: db\r\nContent-Digest: sha-256=:AA==:\r\n\r\n"
+    origin.on(
+        path, reply(b"400\r\n" + b"a" * 1024 + b"\r\n" + ending, CHUNKED | text, cache=None, length=False)
+    )
+    with Http2Client(node.port) as client:
+        response = client.request(path, {"Accept-Encoding": "gzip"})
+    assert (gzip.decompress(response.body), response.trailers) == (b"a" * 1024, [(b"server-timing", b"db")])

@@ -46,7 +46,7 @@ def sites(tmp_path_factory, origin):
     for asset in ASSETS:
         origin.on(asset, lambda asked: reply(script(asked["host"][:8]), {"Content-Type": "text/javascript"}))
     settings = [
-        'preserve_host = true\ntrusted_proxies = ["127.0.0.2"]\n',
+        'compress = true\npreserve_host = true\ntrusted_proxies = ["127.0.0.2"]\n',
         listener(ports[0], "redirect_to_https"),
         listener(ports[1], "tls"),
         listener(ports[2], "tls", "proxy_protocol"),
@@ -68,7 +68,9 @@ def curl(sites, site, *arguments):
 
 @needs("curl")
 @pytest.mark.parametrize("site", SITES)
-def test_curl_follows_the_redirect_and_loads_a_hundred_assets_on_one_connection(sites, site, tmp_path):
+def test_curl_follows_the_redirect_and_loads_a_hundred_compressed_assets_on_one_connection(
+    sites, site, tmp_path
+):
     followed = curl(
         sites, site, "-L", "-w", " %{url_effective} %{http_version}", f"{site}:{sites.plain}/page"
     )
@@ -80,7 +82,8 @@ def test_curl_follows_the_redirect_and_loads_a_hundred_assets_on_one_connection(
         report = curl(sites, site, "--parallel", "--compressed", *each, assets).splitlines()
         assert sites.metric("edged_http2_connections_total") - before == 1
         assert [file.read_text() for file in tmp_path.iterdir()] == [script(site)] * 100
-        assert {line.split()[0] for line in report} == {"2"}
+        assert set(report) <= {"2 br", "2 zstd"}
+        assert len(report) == 100
 
 
 def key_digest(file):
@@ -100,6 +103,7 @@ def browse(sites):
             assert browser.execute_script("return loaded") == [site] * 100
             timings = browser.execute_script("return performance.getEntriesByType('resource')")
             assert [each["nextHopProtocol"] for each in timings] == ["h2"] * 100
+            assert all(0 < each["encodedBodySize"] < each["decodedBodySize"] / 10 for each in timings)
             assert sites.metric("edged_http2_connections_total") - before == 1
         talk = """const socket = new WebSocket(`wss://${location.host}/socket`);
             socket.onopen = () => socket.send("hello");
