@@ -13,7 +13,6 @@ import ipaddress
 import logging
 import socket
 import struct
-import sys
 import termios
 from array import array
 from time import monotonic
@@ -31,7 +30,6 @@ from edged.settings import Settings
 
 log = logging.getLogger("edged")
 
-_SO_PEERNAME = 28
 _COMPLAINT_INTERVAL = 60.0
 # After the last response, input is discarded until it pauses this long, or for the longer time in all.
 _LINGER_SECONDS, _LONGEST_LINGER = 2.0, 30.0
@@ -137,12 +135,7 @@ class ClientConnection(Stream):
             self.clients.connections[self] = None
         else:
             name = transport.get_extra_info("peername")
-            if name is None:
-                name = _departed_peer(transport)
-            if isinstance(name, tuple):
-                self.peer = name[0].removeprefix("::ffff:").encode()
-            else:
-                self.peer = b"-" if name is None else _UNIX_PEER
+            self.peer = name[0].removeprefix("::ffff:").encode() if isinstance(name, tuple) else _UNIX_PEER
             if not self.clients.admit(self):
                 self.reset()
         self.reconfigure()
@@ -237,16 +230,3 @@ class ClientConnection(Stream):
             if raw is not None:
                 fcntl.ioctl(raw.fileno(), termios.TIOCOUTQ, in_kernel)
         return int(self.transport.get_write_buffer_size() + in_kernel[0])
-
-
-def _departed_peer(transport: asyncio.BaseTransport) -> tuple[str] | None:
-    """After a reset, only Linux's SO_PEERNAME still tells who sent what is waiting to be read."""
-    raw = transport.get_extra_info("socket")
-    if raw is None or raw.family == socket.AF_UNIX or sys.platform != "linux":
-        return None
-    try:
-        if raw.family == socket.AF_INET:
-            return (socket.inet_ntop(raw.family, raw.getsockopt(socket.SOL_SOCKET, _SO_PEERNAME, 16)[4:8]),)
-        return (socket.inet_ntop(raw.family, raw.getsockopt(socket.SOL_SOCKET, _SO_PEERNAME, 28)[8:24]),)
-    except (OSError, ValueError):
-        return None

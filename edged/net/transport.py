@@ -157,11 +157,10 @@ class SocketTransport:
         except OSError as error:
             self.lose(error)
         if self._lost and self._protocol is not None:
-            protocol, error_found = self._protocol, self._error
-            self._protocol = self._error = None
             try:
-                protocol.connection_lost(error_found)
+                self._protocol.connection_lost(self._error)
             finally:
+                self._protocol = self._error = None
                 if self._socket is not None:
                     self._socket.detach()
                     self._socket = None
