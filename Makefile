@@ -12,7 +12,8 @@ run: compile
 compile: .venv/.build
 	@$(BIN)/python -m compiler
 
-test: .venv/.test compile
+# A first build takes longer than the tests, so they run uncompiled until something else has made one.
+test: .venv/.test $(if $(wildcard edged_compiled/extensions),compile)
 	$(BIN)/pytest -n 2 -m 'not slow' $(ARGS)
 
 # A file stays in one process, so that the servers its tests share start once.

@@ -1,13 +1,15 @@
 """A live daemon with many objects: what planning adds to latency, and memory and pauses at a million.
 
-    python -m benchmarks.proxy.at_scale planning|memory|tagged [--objects N]
+    python -m benchmarks.proxy.at_scale planning|memory|tagged|disk [--objects N]
 
 `tagged` is `memory` with responses that have Vary, a tag of their own and a tag in common.
+`disk` passes N GiB, in files of 1 MiB to 3 GiB, through a disk tier under TMPDIR.
 Needs Linux, nginx (the origin) and wrk. Nothing is pinned.
 """
 
 import argparse
 import functools
+import itertools
 import json
 import os
 import signal
@@ -94,6 +96,44 @@ def memory(home: Path, site: Server, objects: int, prefix: str = "/tiny/") -> No
         print(_pauses("purging", pauses, started))
 
 
+def disk(home: Path, site: Server, gibibytes: int) -> None:
+    """Fetches each file, and then checks that each hits, before and after a restart."""
+    sizes, left = [], gibibytes * 1024
+    for size in itertools.cycle([3072, 1024, 256, 256, *[64] * 4, *[16] * 8, *[4] * 16, *[1] * 64]):
+        if not left:
+            break
+        if size <= left:
+            sizes.append(size)
+            left -= size
+    (home / "files").mkdir()
+    for number, size in enumerate(sizes):
+        with (home / "files" / str(number)).open("wb") as sparse:
+            sparse.truncate(size * _MIB)
+    flags = ("--capacity", "256MiB", "--disk-capacity", f"{gibibytes + 1}GiB")
+    for phases in (("filling", "again"), ("after a restart",)):
+        with servers.edged(home / "node", site, _CPUS, *flags) as node:
+            for phase in phases:
+                _wait_for_redis(node)
+                started, fetched = time.monotonic(), node.metric("edged_origin_bytes_total")
+                hits = sum(_download(node, f"/files/{n}", size * _MIB) for n, size in enumerate(sizes))
+                fetched = node.metric("edged_origin_bytes_total") - fetched
+                print(
+                    f"{phase}, {time.monotonic() - started:.0f} s: {hits} of {len(sizes)} files hit; "
+                    f"{fetched / _MIB:,.0f} MiB from the origin; "
+                    f"edged's peak {_resident(node)[0] / _MIB:,.0f} MiB",
+                    flush=True,
+                )
+
+
+def _download(node: Server, target: str, size: int) -> bool:
+    with node.connect() as client:
+        client.request("GET", target)
+        response, buffer = client.getresponse(), bytearray(_MIB)
+        if sum(iter(lambda: response.readinto(buffer), 0)) != size:
+            raise RuntimeError(f"{target} did not arrive whole")
+        return "; hit" in response.headers["Cache-Status"]
+
+
 def _wait_for_redis(node: Server) -> None:
     _wait(lambda: json.loads(node.fetch(["/api/status"], node.admin_port))["redis"]["in_step"], "Redis")
 
@@ -130,10 +170,11 @@ def main() -> None:
         "planning": (planning, 100_000),
         "memory": (memory, 1_000_000),
         "tagged": (functools.partial(memory, prefix="/tagged/"), 1_000_000),
+        "disk": (disk, 20),
     }
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("case", choices=list(cases))
-    parser.add_argument("--objects", type=int)
+    parser.add_argument("--objects", "--gibibytes", type=int)
     arguments = parser.parse_args()
     case, objects = cases[arguments.case]
     with tempfile.TemporaryDirectory() as home, servers.origin(Path(home), _CPUS) as site:

@@ -38,6 +38,13 @@ groups:
         annotations:
           summary: "{{ $labels.instance }} cannot use the renewed {{ $labels.file }}. Its log says why."
 
+      - alert: EdgedDiskFailing
+        expr: edged_disk_failing == 1
+        for: 2m
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.instance }} cannot use its disk tier. Its log says why."
+
       - alert: EdgedRedisDown
         expr: edged_redis_up == 0
         for: 2m

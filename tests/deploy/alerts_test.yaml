@@ -69,6 +69,18 @@ tests:
           - exp_labels: {severity: warning, instance: a}
             exp_annotations: {summary: "a cannot reach Redis, so it has only its hot tier."}
 
+  - name: a disk that fails, and one that stalled once
+    interval: 1m
+    input_series:
+      - {series: 'edged_disk_failing{instance="a"}', values: 1x5}
+      - {series: 'edged_disk_failing{instance="b"}', values: 0 0 0 1 0}
+    alert_rule_test:
+      - alertname: EdgedDiskFailing
+        eval_time: 3m
+        exp_alerts:
+          - exp_labels: {severity: warning, instance: a}
+            exp_annotations: {summary: "a cannot use its disk tier. Its log says why."}
+
   - name: a Redis that evicts, one that refuses, and one that lost its content once
     interval: 1m
     input_series:
