@@ -1,5 +1,6 @@
 """`edged check`."""
 
+import logging
 import os
 import textwrap
 from pathlib import Path
@@ -25,6 +26,7 @@ def command(named_file: Path | None, **flags: Any) -> None:
     from edged.daemon.serving import PreparedSettings
     from edged.stats import Stats
 
+    logging.basicConfig(format="Warning: %(message)s")
     settings = load(flags | {"file": named_file or flags["file"]})
     node, log = settings.node or "node", settings.access_log
     mesh_settings(settings, node, None)
