@@ -22,16 +22,19 @@ _AVERAGED: Final = 65536.0
 _SHORTEST_FETCH: Final = 0.0001
 _LRU_PARTS: Final = 1024
 """An object smaller than such a part of the capacity is sampled, and stands for a whole part."""
-_EVEN_WEIGHT: Final = 2.0
+_EVEN_WEIGHT: Final = 3.5
 """The weight while the cache is level with LRU in bytes."""
-_LEAST_WEIGHT: Final = 0.6
-_LEAD_UNIT: Final = 0.7
-"""In requests of the mean size, times the root of their number: chance alone makes a lead of that order."""
-_MOST_LEAD: Final = 2.2
-_MOST_LAG: Final = 2.8
-"""Each unit of lead in bytes divides the weight by e. These bound what is remembered of a lead."""
-_SAFE_LEAD: Final = 0.4
-"""Each unit by which the lead in requests is under this also divides it by e."""
+_LEAST_WEIGHT: Final = 0.55
+_LEAD_UNIT: Final = 0.4
+"""In requests of the mean size, times the root of their number: chance alone makes a lead of that order.
+
+Each unit of lead in bytes divides the weight by e, and so does each unit of lag in requests.
+"""
+_MOST_UNITS: Final = 2.8
+"""How much of a lead or a lag is remembered."""
+_FULL_LAG: Final = 3.5
+_LARGEST_STEP: Final = 0.5
+"""One request adds no more than so many units to `lag`, since one huge miss may be only bad luck."""
 
 
 class Worth:
@@ -52,7 +55,7 @@ class Worth:
         self._part: Int = capacity // _LRU_PARTS
         self._lru: OrderedDict[int, int] = OrderedDict()
         self._lru_used: Int = 0
-        self._byte_lead = self._request_lead = 0.0
+        self._byte_lead = self._steady_lead = self._request_lead = 0.0
 
     def of(self, item: Item) -> float:
         return self.of_object(item.size, item.fetch_seconds if self.by_time else 0.0)
@@ -64,10 +67,6 @@ class Worth:
             usual: float = self._seconds / self._fetches if self._fetches else 1.0
             return max(_SHORTEST_FETCH, seconds if seconds > 0 else usual)
         return max(1.0, size) if self._by_bytes else 1.0
-
-    def usual(self) -> float:
-        """Under `balanced`, what a hit is worth for each byte of an object of the mean size."""
-        return (1 + self.weight) / self.mean_size()
 
     def requests_in(self, item: Item) -> float:
         """How many requests one for this item stands for."""
@@ -113,13 +112,15 @@ class Worth:
             byte_unit: float = unit * self.mean_size()
             self._byte_lead = _bounded(self._byte_lead + (size if hit else -size), byte_unit)
             self._request_lead = _bounded(self._request_lead + (requests if hit else -requests), unit)
-            self.lag = max(0.0, -self._byte_lead / byte_unit / _MOST_LAG)
+            step: float = min(1.0 * size, _LARGEST_STEP * byte_unit)
+            self._steady_lead = _bounded(self._steady_lead + (step if hit else -step), byte_unit)
+            self.lag = max(0.0, -self._steady_lead / byte_unit / _FULL_LAG)
             self.weight = max(_LEAST_WEIGHT, _EVEN_WEIGHT * exp(-self._byte_lead / byte_unit))
-            self.weight *= exp(min(0.0, self._request_lead / unit - _SAFE_LEAD))
+            self.weight *= exp(min(0.0, self._request_lead / unit))
 
 
 def _bounded(lead: float, unit: float) -> float:
-    return max(-_MOST_LAG * unit, min(_MOST_LEAD * unit, lead))
+    return max(-_MOST_UNITS * unit, min(_MOST_UNITS * unit, lead))
 
 
 def _lot(key: Int) -> float:

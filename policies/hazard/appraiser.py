@@ -73,6 +73,9 @@ class Appraiser:
         log_size: float = math.log(resident.size) - self.log_size
         idle: float = self.predict(resident.record, log_size, resident.content_type)
         density: float = hit_density(self._curve.hazards)
+        prices: Worth = self._host.prices
+        if prices.lag:
+            density *= math.exp(prices.lag * math.log(_RECENCY_RATE * turnover / (idle + 1) / density))
         expires: float = item.expires
         resident.due_time = math.inf
         if expires != math.inf:
@@ -83,11 +86,7 @@ class Appraiser:
             density *= 1 - stale * (
                 1 - _STALE_WORTH - (self._revalidation_worth if item.revalidatable else 0)
             )
-        prices: Worth = self._host.prices
         resident.value = density / turnover * prices.of(item) / resident.size
-        if prices.lag:
-            by_recency: float = _RECENCY_RATE / (idle + 1) * prices.usual()
-            resident.value *= math.exp(prices.lag * math.log(by_recency / resident.value))
         resident.changed = False
         patience: float = min(_MOST_PATIENCE, max(1.0, resident.value / self.bar / 2)) if self.bar else 1.0
         # The younger the curve, the sooner it changes its mind.

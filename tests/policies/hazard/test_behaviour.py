@@ -225,7 +225,7 @@ def test_the_default_does_not_buy_requests_with_bytes():
 
 
 @pytest.mark.parametrize(
-    ("objective", "misses"), [("balanced", 0), ("requests", 0), ("bytes", 0), ("time", 0)]
+    ("objective", "misses"), [("balanced", 3058), ("requests", 2991), ("bytes", 3955), ("time", 3150)]
 )
 def test_exact_misses_on_a_fixed_trace(objective, misses):
     """The same compiled or not. A change here needs new figures from benchmarks/objectives.py."""
