@@ -20,6 +20,8 @@ from edged.units import format_size
 _LEAST_SHARE, _FEWEST_REQUESTS = 0.02, 10
 """A cause that costs less than either is not worth an operator's time."""
 _LEAST_FOR_ROUTE = 0.002
+_MOST_LOST = 0.005
+"""Where both hit ratios count, a change that lowers one by more than this is not advised."""
 _LEAST_ESTIMATED, _FEWEST_ESTIMATED = 0.1, 100
 """The same for the what-if's estimates, which are rougher."""
 _LEAST_COMPRESSIBLE = 16 << 10
@@ -187,6 +189,8 @@ class Report:
     def _spares(self, row: WhatIfRow) -> Share | None:
         now = next(each for each in self._what_if if (each.policy, each.scale) == (self._settings.policy, 1))
         pairs = ((row.hit_ratio, now.hit_ratio), (row.byte_hit_ratio, now.byte_hit_ratio))
+        if self._settings.objective == "balanced" and any(new < old - _MOST_LOST for new, old in pairs):
+            return None
         share = Share(*[max(0.0, (new - old) / (1 - old)) if old < 1 else 0.0 for new, old in pairs])
         main = share.bytes if self._settings.objective == "bytes" else share.requests
         return share if main >= _LEAST_ESTIMATED and main * self._requests >= _FEWEST_ESTIMATED else None

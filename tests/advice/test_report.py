@@ -159,6 +159,8 @@ def test_a_better_policy_and_more_capacity_come_from_the_what_if():
     report = Report(misses, Settings(origin="http://127.0.0.1:1", policy="lru"), rows(0.8, 0.6)).as_json()
     assert [each["gain"]["requests"] for each in report["advice"]] == pytest.approx([0.6, 0.2])
     assert tomllib.loads(report["lines"]) == {"capacity": "512MiB", "policy": "s3fifo"}
+    costly = [row._replace(byte_hit_ratio=0.1) if row.policy == "s3fifo" else row for row in rows(0.5, 0.6)]
+    assert advise(misses, 'policy = "lru"\n', costly)[0] == []
 
 
 def test_observations_take_bounded_memory():
