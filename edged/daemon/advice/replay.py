@@ -3,9 +3,9 @@
 from collections import defaultdict
 from collections.abc import Hashable
 
-from edged.advice.causes import Cause
-from edged.advice.evidence import AGENT, VISITOR, Page, Sighting, is_analytics
-from edged.advice.remedies import Remedy
+from edged.daemon.advice.causes import Cause
+from edged.daemon.advice.evidence import AGENT, VISITOR, Page, Sighting, is_analytics
+from edged.daemon.advice.remedies import Remedy
 
 _TIMING = {Cause.NO_LIFETIME, Cause.SHORT_LIFETIME, Cause.CLOCK}
 

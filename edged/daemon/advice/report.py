@@ -6,10 +6,10 @@ from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
-from edged.advice import lines, replay
-from edged.advice.causes import Cause
-from edged.advice.evidence import Page, Sighting, match_recoded
-from edged.advice.remedies import Remedy, remedies
+from edged.daemon.advice import lines, replay
+from edged.daemon.advice.causes import Cause
+from edged.daemon.advice.evidence import Page, Sighting, match_recoded
+from edged.daemon.advice.remedies import Remedy, remedies
 from edged.http import urls
 from edged.http.observations import Observation
 from edged.http.routes import Route, Router

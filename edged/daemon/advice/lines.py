@@ -5,9 +5,9 @@ import re
 from collections import defaultdict
 from typing import Any
 
-from edged.advice.causes import Cause
-from edged.advice.evidence import Page
-from edged.advice.remedies import Remedy
+from edged.daemon.advice.causes import Cause
+from edged.daemon.advice.evidence import Page
+from edged.daemon.advice.remedies import Remedy
 from edged.route_settings import FullRoute, PluginFile, RouteSettings
 from edged.settings import Settings
 

@@ -5,7 +5,7 @@ from random import Random
 
 import pytest
 
-from edged.advice.report import Report, WhatIfRow
+from edged.daemon.advice.report import Report, WhatIfRow
 from edged.http.observations import MOST_BYTES, Observation, Observations
 from edged.http.routes import Router
 from edged.settings import Settings

@@ -4,7 +4,7 @@ import os
 import socket
 import sys
 
-from edged.advice.report import Report, WhatIfRow
+from edged.daemon.advice.report import Report, WhatIfRow
 from edged.channel import encode, read_blocking
 from edged.http.observations import unpack
 

@@ -6,8 +6,8 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import NamedTuple
 
-from edged.advice.causes import Cause
-from edged.advice.evidence import Page, Part, harmless_parts, may_be_a_session, nameable, own_cookies
+from edged.daemon.advice.causes import Cause
+from edged.daemon.advice.evidence import Page, Part, harmless_parts, may_be_a_session, nameable, own_cookies
 
 _LIFETIMES = (1, 2, 5, 10, 30, 60, 120, 300, 600, 1800, 3600)
 _FOR_UNCHANGED = 60
