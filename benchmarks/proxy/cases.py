@@ -52,6 +52,9 @@ CASES = {
     "compressed": Case(
         "Hit of 4 KiB once compressed", (COMPRESSED,), ("--compress",), beside=Case("plain", (HIT,))
     ),
+    "wordpress": Case(
+        "Hit with the WordPress preset", (HIT,), ("--preset", "wordpress"), beside=Case("without", (HIT,))
+    ),
     "redis": Case("Hit from Redis", (HIT,), ("--hot-tier", "0")),
     "pass": Case("Not storable", (NOT_STORABLE,)),
     "miss": Case("Miss that stores, under `lru`", (MISS,), ("--policy", "lru")),
