@@ -4,8 +4,8 @@ import os
 import socket
 import sys
 
-from edged.daemon.advice.report import Report, WhatIfRow
 from edged.channel import encode, read_blocking
+from edged.daemon.advice.report import Report, WhatIfRow
 from edged.http.observations import unpack
 
 if __name__ == "__main__":
