@@ -45,7 +45,7 @@ def accepted(request: Headers) -> tuple[bytes, ...]:
         if len(_accepted) >= _MOST_KEPT:
             _accepted.clear()
         weights = _weights(request)
-        best = max([(weights_of(value or b"") or {}).get(IDENTITY, 0.0), *weights.values()])
+        best = max((weights_of(value or b"") or {}).get(IDENTITY, 0.0), max(weights.values()))
         known = _accepted[value] = tuple([name for name in OFFERED if weights[name] == best > 0])
     return known
 
