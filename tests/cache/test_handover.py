@@ -2,7 +2,6 @@
 
 import asyncio
 import contextlib
-import socket
 from random import Random
 
 import pytest
@@ -13,6 +12,8 @@ from edged.cache.stored import StoredResponse
 from edged.daemon import runtime
 from edged.daemon.node import Node
 from edged.http.purges import Purge
+from edged.listener_settings import ListenerSettings
+from edged.net.sockets import bind_all
 from edged.settings import Settings
 from policies import Source, registry
 from policies.classic.lru import Lru
@@ -28,7 +29,8 @@ async def node(tmp_path, origin, start_redis, monkeypatch):
         origin=origin.url, redis=start_redis().url, data_dir=tmp_path / "a", capacity=SIZE * OBJECTS
     )
     async with contextlib.AsyncExitStack() as stack:
-        node = await Node.open(settings, stack.enter_context(socket.create_server(("127.0.0.1", 0))), stack)
+        bound = stack.enter_context(bind_all([ListenerSettings(address="127.0.0.1:0")]))
+        node = await Node.open(settings, bound, stack)
         stack.push_async_callback(node.drain)
         for number in range(OBJECTS):
             fetch(node.engine, number)

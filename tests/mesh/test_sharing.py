@@ -3,7 +3,6 @@
 import asyncio
 import contextlib
 import os
-import socket
 
 import pytest
 from xxhash import xxh3_64_intdigest as checksum
@@ -14,9 +13,11 @@ from edged.daemon import runtime
 from edged.daemon.node import Node
 from edged.http.purges import Purge
 from edged.http.vary import Variant
+from edged.listener_settings import ListenerSettings
 from edged.mesh import Mesh, MeshSettings
 from edged.mesh.bridge import announcement_of
 from edged.mesh.journal import MeshJournal
+from edged.net.sockets import bind_all
 from edged.settings import Settings
 from policies import Removal, Source
 from tests.mesh.harness import KEY, Cache, eventually
@@ -56,7 +57,7 @@ async def pair(tmp_path, origin, start_redis, monkeypatch):
         mesh_key=KEY,
     )
     async with contextlib.AsyncExitStack() as stack:
-        listening = stack.enter_context(socket.create_server(("127.0.0.1", 0)))
+        listening = stack.enter_context(bind_all([ListenerSettings(address="127.0.0.1:0")]))
         peer = Mesh(MeshSettings(url, KEY, "peer"), Cache())
         node, _ = await asyncio.gather(Node.open(settings, listening, stack), peer.start())
         stack.push_async_callback(peer.close)
