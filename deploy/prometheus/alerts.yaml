@@ -137,6 +137,13 @@ groups:
         annotations:
           summary: "{{ $labels.instance }} gets datagrams that its EDGED_MESH_KEY does not open."
 
+      - alert: EdgedMeshProblem
+        expr: edged_mesh_problem{cause!="wrong-key"} == 1
+        for: 10m
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.instance }} reports {{ $labels.cause }}. Its log and status page say more."
+
       - alert: EdgedPurgeGap
         expr: increase(edged_mesh_purge_gaps_total[15m]) > 0
         labels: {severity: warning}

@@ -16,6 +16,39 @@ Drop = Literal["forged", "replayed", "unverified", "malformed", "version", "simu
 Discard = Literal["purged", "too_large", "overflow", "incomplete", "simulated"]
 """Why an object was not sent, or not delivered."""
 
+Cause = Literal[
+    "transport-down",
+    "wrong-key",
+    "other-version",
+    "one-way",
+    "lost-peers",
+    "no-peers",
+    "fewer-peers",
+    "name-clash",
+    "mixed-policy",
+    "other-origins",
+]
+"""What is wrong with a node's place in the fleet."""
+
+
+class Profile(msgspec.Struct, frozen=True, array_like=True, gc=False):
+    """What a node says of itself, with each heartbeat. The first release says nothing."""
+
+    policy: str = ""
+    origins: Count = 0
+    """A digest of what its routes add to cache keys."""
+    splits_load: bool = False
+    version: str = ""
+    uptime: Count = 0
+    requests: Count = 0
+    hit_ratio: float = 0.0
+    objects: Count = 0
+    occupancy_bytes: Count = 0
+    capacity_bytes: Count = 0
+    peers: Count = 0
+    problem: str = ""
+    """The cause of its worst. The mesh sets this and `peers`."""
+
 
 class Announcement(msgspec.Struct, frozen=True, array_like=True, gc=False):
     """A response as peers are told of it: everything but the body."""
@@ -48,6 +81,9 @@ class MeshHost(Protocol):
     async def apply_purge(self, purge: Purge) -> None:
         """Carry out a peer's purge. If this raises, it is called again."""
 
+    def profile(self) -> Profile:
+        """Asked once a heartbeat."""
+
     def peers_changed(self, names: tuple[str, ...]) -> None:
         """The sorted names of the other caching nodes."""
 
@@ -64,6 +100,24 @@ class PeerStatus:
     """Purges applied here that the peer has not yet confirmed."""
     avoided: bool
     """A fetch from it failed a moment ago."""
+    profile: Profile | None
+
+
+@dataclass(frozen=True)
+class Problem:
+    cause: Cause
+    text: str
+
+
+@dataclass(frozen=True)
+class Confirmation:
+    """Who has carried out this node's purges."""
+
+    confirmed: list[str] = field(default_factory=list)
+    unconfirmed: list[str] = field(default_factory=list)
+    """A node whose name is not known is listed by its address."""
+    problems: list[Problem] = field(default_factory=list)
+    """Reasons to think that there are nodes which the purges do not reach."""
 
 
 @dataclass(slots=True)

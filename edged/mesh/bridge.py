@@ -4,6 +4,7 @@ import asyncio
 import contextlib
 import logging
 from collections.abc import Iterator
+from importlib.metadata import version
 from typing import Any
 
 import msgspec
@@ -12,6 +13,7 @@ from xxhash import xxh3_64_intdigest as checksum
 from edged import clock
 from edged.cache.engine import Engine, charge
 from edged.cache.index import IndexEntry
+from edged.cache.policy.guard import unguarded
 from edged.cache.purge.purger import Purger
 from edged.cache.recent import Recent
 from edged.cache.record import WHOLE, Record, resource_key, variant_key
@@ -22,12 +24,14 @@ from edged.http import cacheability, vary
 from edged.http.headers import Headers
 from edged.http.purges import Purge
 from edged.http.routes import Route
-from edged.mesh import Announcement, Mesh, MeshSettings
+from edged.mesh import Announcement, Mesh, MeshSettings, Profile
 from edged.tasks import Tasks
 from policies import Removal, Source
 
 log = logging.getLogger("edged")
 
+_RELEASE = version("edged")[:16]
+_LONGEST_POLICY_NAME = 48
 _VERSIONS_NOTED = 100_000
 _SWEEP_PATIENCE = 0.02
 _WAITS_FOR_WORKER = 5
@@ -63,12 +67,18 @@ def _shifted(record: Record, by: float) -> Record:
     )
 
 
+def _short(policy: str) -> str:
+    return policy.encode()[-_LONGEST_POLICY_NAME:].decode(errors="ignore")
+
+
 class MeshBridge(CacheWatcher):
     """Joins the cache to the mesh. It is the mesh's `MeshHost`, and the fetchers' `Peers`."""
 
     def __init__(self, settings: MeshSettings, engine: Engine, purger: Purger) -> None:
         self.mesh = Mesh(settings, self, save_purges=engine.journal.sync)
         self._joined = False
+        self._started = clock.now()
+        self._peers: tuple[str, ...] = ()
         self._engine = engine
         self._purger = purger
         self._latest: Recent[tuple[int, float]] = Recent(_VERSIONS_NOTED)
@@ -100,7 +110,7 @@ class MeshBridge(CacheWatcher):
 
     def purge_began(self, purge: Purge, from_peer: bool, asked: bool) -> None:
         if self._joined and not from_peer:
-            self.mesh.purge(purge)
+            self.mesh.purge(purge, confirm=asked)
 
     def announce(self, stored: StoredResponse, stamp: int) -> None:
         record = stored.record
@@ -142,6 +152,22 @@ class MeshBridge(CacheWatcher):
         if not self._engine.loaded:
             yield 0  # There may be more in Redis, so the mesh must not take this cache for empty.
         yield from (entry.key for entry in self._engine.objects)
+
+    def profile(self) -> Profile:
+        engine = self._engine
+        self._tell_policy_of_peers()
+        return Profile(
+            _short(engine.settings.policy),
+            checksum(b"\n".join(sorted({route.origin for route in engine.router.routes}))) >> 1,
+            engine.cache.policy.load_share() is not None,
+            _RELEASE,
+            int(clock.now() - self._started),
+            hit_ratio=engine.stats.ratios()["hit_ratio"],
+            requests=int(sum(engine.stats.requests.values())),
+            objects=len(engine.objects),
+            occupancy_bytes=engine.objects.used,
+            capacity_bytes=engine.settings.capacity,
+        )
 
     def send(self, message: Any) -> None:
         if self._joined:
@@ -206,12 +232,22 @@ class MeshBridge(CacheWatcher):
             self.mesh.fail("cannot save a purge", error)
 
     def peers_changed(self, names: tuple[str, ...]) -> None:
-        self._engine.cache.set_peers(names, clock.now())
-        self._engine.policy_ran()
+        self._peers = names
+        self._tell_policy_of_peers()
+
+    def _tell_policy_of_peers(self) -> None:
+        """Any node's policy may change with a reload."""
+        engine, names = self._engine, self._peers
+        if unguarded(engine.cache.policy).plans_with_peers:
+            names = tuple(sorted(self.mesh.peers_on(_short(engine.settings.policy)).intersection(names)))
+        if names != engine.cache.peers:
+            engine.cache.set_peers(names, clock.now())
+            engine.policy_ran()
 
     def message(self, peer: str, payload: bytes) -> None:
         engine = self._engine
         policy, message = msgspec.msgpack.decode(payload, type=tuple[str, Any])
+        self.mesh.note_policy(peer, _short(policy))
         if policy == engine.settings.policy:
             engine.cache.reliability = self.mesh.reliability
             engine.cache.policy.on_message(peer, message, clock.now())

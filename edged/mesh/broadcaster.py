@@ -19,7 +19,7 @@ from edged.cache.spool import SpoolSpace
 from edged.cache.stored import StoredResponse
 from edged.http.outcomes import Reason
 from edged.http.purges import Purge
-from edged.mesh import Announcement, Mesh, MeshSettings
+from edged.mesh import Announcement, Mesh, MeshSettings, Profile
 from edged.mesh.bridge import announcement_of
 from edged.proxy.cache_request import CacheRequest
 from edged.proxy.fetch import ENDED, Fetch
@@ -52,6 +52,9 @@ class _Deaf:
 
     def held_keys(self) -> Iterator[int]:
         return iter(())
+
+    def profile(self) -> Profile:
+        return Profile()
 
     async def lookup(self, key: int) -> None: ...
 

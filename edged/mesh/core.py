@@ -6,7 +6,7 @@ from random import Random
 from msgspec.structs import replace
 
 from edged.mesh import wire
-from edged.mesh.api import Announcement, Discard, MeshHost
+from edged.mesh.api import Announcement, Discard, MeshHost, Profile
 from edged.mesh.fetches import Holdings, PeerFetches, PeerRequest, Response
 from edged.mesh.inbox import Inbox
 from edged.mesh.link import SESSION, Address, Link, Transmit
@@ -17,6 +17,9 @@ from edged.mesh.purge_sync import PurgeSync
 from edged.mesh.settings import MeshSettings
 
 _AUTHORS_IN_OFFER = 4
+_EAGER = 0.1
+_SEARCHING = 0.2
+"""The parts of a heartbeat after which the next is sent, if it has news, or if a peer is missing."""
 
 
 class MeshProtocol:
@@ -41,6 +44,7 @@ class MeshProtocol:
         self.sync = PurgeSync(link, self.members, log, self._send_large)
         self.holdings = Holdings(link, self.members, host.held_keys)
         self.fetches = PeerFetches(link, self.holdings, self.inbox, self.outbox)
+        self.profile = Profile()
         self._host = host
         self._clock = clock
         self._names: tuple[str, ...] = ()
@@ -69,9 +73,23 @@ class MeshProtocol:
         self.fetches.tick(now)
         # An early heartbeat lets peers notice a lost last broadcast, and confirms a purge sooner.
         news = self._reported != (self.outbox.parcels, self.log.applied)
-        if self._introduce or now - self._heartbeat_at >= self.settings.heartbeat * (0.1 if news else 1):
+        share = _EAGER if news else _SEARCHING if self._misses_a_peer(now) else 1
+        if self._introduce or now - self._heartbeat_at >= self.settings.heartbeat * share:
             self.send_heartbeat()
+        self.confirm_purges()
         self.holdings.tick(now)
+
+    def _misses_a_peer(self, now: float) -> bool:
+        """It serves what was purged until it hears a heartbeat, so one should follow soon on its return."""
+        lately = now - 1.5 * self.settings.heartbeat
+        return bool(self.members.lost) or any(peer.heard < lately for peer in self.members.peers.values())
+
+    def confirm_purges(self) -> None:
+        for author in self.sync.confirmations_due():
+            progress = {author.id: self.log.progress[author.id]}
+            self.link.send_control(
+                wire.Heartbeat(self.outbox.parcels, self.log.applied, progress), author.address
+            )
 
     def send_heartbeat(self) -> None:
         self._heartbeat_at = self._clock()
@@ -79,7 +97,7 @@ class MeshProtocol:
             self._purged = self._heartbeat_at
         self._reported = self.outbox.parcels, self.log.applied
         for page in self.sync.pages(self._introduce):
-            self.link.send_control(wire.Heartbeat(*self._reported, page))
+            self.link.send_control(wire.Heartbeat(*self._reported, page, self.profile))
         self._introduce = False
 
     def broadcast(self, announcement: Announcement, body: bytes, stamp: int) -> bool:
@@ -122,6 +140,7 @@ class MeshProtocol:
             case wire.HoldingsUpdate():
                 self.holdings.on_message(peer, message)
             case wire.Heartbeat():
+                peer.describe(message.profile)
                 self.sync.on_heartbeat(peer, message)
                 self.inbox.catch_up(peer, min(message.parcels, wire.TICKET - 1), now)
             case wire.Purges() | wire.WantPurges() | wire.Forgotten():
@@ -139,7 +158,7 @@ class MeshProtocol:
 
     def _prove(self, nonce: int) -> None:
         self.link.send_control(
-            wire.Proof(nonce, self.settings.node, self.settings.send_only, self.outbox.parcels)
+            wire.Proof(nonce, self.settings.node, self.settings.send_only, self.outbox.parcels, self.profile)
         )
         self._introduce = True
         self.holdings.repeat_all()
@@ -148,7 +167,8 @@ class MeshProtocol:
         for ticket, fetch in list(self.fetches.pending.items()):
             if fetch.peer.session not in self.members.peers:
                 self.fetches.fail(ticket, self._clock())
-        names = tuple(sorted({peer.name for peer in self.members.caches()} - {self.settings.node}))
+        caching = {peer.name for peer in self.members.peers.values() if not peer.send_only}
+        names = tuple(sorted(caching - {self.settings.node}))
         if names != self._names:
             self._names = names
             self._host.peers_changed(names)

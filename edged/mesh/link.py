@@ -39,6 +39,14 @@ def _stretch(key: str) -> bytes:
     return Scrypt(salt=b"edged mesh 1", length=32, n=2**14, r=8, p=1).derive(secret)
 
 
+def label(address: Address) -> str:
+    """On Redis, an address is the name of a node's channel, which anyone can choose."""
+    host, port = address
+    if not port:
+        return f"channel {''.join(filter(str.isalnum, host))}"
+    return f"[{host}]:{port}" if ":" in host else f"{host}:{port}"
+
+
 def node_id(session: bytes) -> int:
     return int.from_bytes(session[:8]) >> 1
 
@@ -79,8 +87,8 @@ class Link:
         if self.echoed < (sequence := int.from_bytes(datagram[SEQUENCE])) <= self.sequence:
             self.echoed = sequence
 
-    def send_control(self, message: wire.Control) -> None:
-        self.send(wire.CONTROL + wire.encode(message))
+    def send_control(self, message: wire.Control, address: Address | None = None) -> None:
+        self.send(wire.CONTROL + wire.encode(message), address)
 
 
 class Echo:

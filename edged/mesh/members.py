@@ -13,7 +13,7 @@ from cryptography.exceptions import InvalidTag
 from cryptography.hazmat.primitives.ciphers.aead import AESGCM
 
 from edged.mesh import wire
-from edged.mesh.api import Drop
+from edged.mesh.api import Cause, Drop, Profile
 from edged.mesh.link import (
     HEADER_SIZE,
     MAGIC,
@@ -30,6 +30,7 @@ from edged.mesh.link import (
 MAX_PEERS = 128
 MAX_UNVERIFIED = 256
 SILENT_HEARTBEATS = 8
+_MOST_STRANGERS = 16
 WINDOW = 2048
 _WINDOW_FULL = (1 << WINDOW) - 1
 _CHALLENGE_GAP = 0.05
@@ -50,6 +51,9 @@ class Peer:
     challenged: float = float("-inf")
     name: str = ""
     send_only: bool = False
+    profile: Profile | None = None
+    policy: str = ""
+    """Of a peer without a profile, this is known only once its policy has sent a message."""
     sequence: int = 0
     seen: int = 0
     """Bit i is set once datagram `sequence - i` has been received."""
@@ -63,6 +67,10 @@ class Peer:
     holdings: bytearray | None = None
     avoid_until: float = float("-inf")
 
+    def describe(self, profile: Profile | None) -> None:
+        if profile is not None:
+            self.profile, self.policy = profile, profile.policy
+
 
 class Members:
     """Decrypts incoming datagrams, challenges new senders, and drops peers that fall silent."""
@@ -72,6 +80,12 @@ class Members:
     ) -> None:
         self.peers: dict[bytes, Peer] = {}
         self.unverified: dict[bytes, Peer] = {}
+        self.lost: dict[str, float] = {}
+        """By name: when a peer that did not say goodbye was last heard."""
+        self.strangers: dict[Address, tuple[Cause, float]] = {}
+        """Senders that cannot become peers: why not, and when they were last heard."""
+        self._joined: dict[str, float] = {}
+        """By name: when its latest session joined."""
         self._link = link
         self._on_challenged = on_challenged
         self._on_change = on_change
@@ -80,7 +94,10 @@ class Members:
     def open(self, datagram: bytes, address: Address, now: float) -> tuple[Peer, bytes] | None:
         """The sender and the plaintext, if the datagram is authentic, new and from a proven session."""
         if len(datagram) <= OVERHEAD or not datagram.startswith(PREFIX):
-            self._drop("version" if len(datagram) > OVERHEAD and datagram.startswith(MAGIC) else "malformed")
+            ours = len(datagram) > OVERHEAD and datagram.startswith(MAGIC)
+            self._drop("version" if ours else "malformed")
+            if ours:
+                self._note_stranger(address, "other-version", now)
             return None
         session = datagram[SESSION]
         peer = self.peers.get(session) or self.unverified.get(session)
@@ -89,6 +106,8 @@ class Members:
             plaintext = cipher.decrypt(datagram[NONCE], datagram[HEADER_SIZE:], datagram[:HEADER_SIZE])
         except InvalidTag:
             self._drop("forged")
+            if peer is None:
+                self._note_stranger(address, "wrong-key", now)
             return None
         if peer is None:
             if len(self.unverified) >= MAX_UNVERIFIED:
@@ -115,6 +134,10 @@ class Members:
     def _drop(self, reason: Drop) -> None:
         self._link.counters.datagrams_dropped[reason] += 1
 
+    def _note_stranger(self, address: Address, cause: Cause, now: float) -> None:
+        if address in self.strangers or len(self.strangers) < _MOST_STRANGERS:
+            self.strangers[address] = cause, now
+
     def _verify(self, peer: Peer, message: wire.Control | None, address: Address, now: float) -> None:
         if isinstance(message, wire.Proof) and message.nonce == peer.nonce:
             if len(self.peers) >= MAX_PEERS:
@@ -122,13 +145,20 @@ class Members:
                 return
             peer.nonce, peer.seen, peer.since, peer.address = 0, _WINDOW_FULL, now, address
             peer.name, peer.send_only, peer.parcels = message.name, message.send_only, message.parcels
+            peer.describe(message.profile)
             self.peers[peer.session] = self.unverified.pop(peer.session)
+            self.strangers.pop(address, None)
+            if not peer.send_only:
+                self.lost.pop(peer.name, None)
+                self._joined[peer.name] = now
             self._on_change()
             return
         if isinstance(message, wire.Challenge) and message.to == self._link.id:
             self._on_challenged(message.nonce)
         else:
             self._drop("unverified")
+        if now - peer.since > self._timeout / 2 or address in self.strangers:
+            self._note_stranger(address, "one-way", now)
         self._challenge(peer, now)
 
     def _challenge(self, peer: Peer, now: float) -> None:
@@ -138,11 +168,23 @@ class Members:
 
     def remove(self, peer: Peer) -> None:
         del self.peers[peer.session]
+        if all(other.name != peer.name for other in self.peers.values()):
+            self._joined.pop(peer.name, None)
         self._on_change()
 
     def tick(self, now: float) -> None:
         for peer in [peer for peer in self.peers.values() if now - peer.heard > self._timeout]:
+            # A crashed session's successor may have come, and even gone.
+            if not peer.send_only and self._joined.get(peer.name, peer.since) <= peer.heard:
+                self.lost[peer.name] = peer.heard
             self.remove(peer)
+        for name in list(self.lost):
+            if now - self.lost[name] > self._link.settings.forget_after or len(self.lost) > MAX_PEERS:
+                del self.lost[name]
+        for address in [
+            address for address, (_, when) in self.strangers.items() if now - when > self._timeout
+        ]:
+            del self.strangers[address]
         for peer in list(self.unverified.values()):
             if now - peer.since > self._timeout:
                 del self.unverified[peer.session]
@@ -150,12 +192,14 @@ class Members:
                 self._challenge(peer, now)
 
     def caches(self) -> list[Peer]:
-        return [peer for peer in self.peers.values() if not peer.send_only]
+        """A crashed session falls silent before its successor joins, and is left out from then on."""
+        return [
+            peer
+            for peer in self.peers.values()
+            if not peer.send_only and peer.heard >= self._joined[peer.name]
+        ]
 
     def name_clashes(self) -> tuple[str, ...]:
-        """Names in use twice. A crashed session falls silent before its successor joins, so is no clash."""
-        settings, caches = self._link.settings, self.caches()
-        joined = {peer.name: peer.since for peer in caches}
-        names = Counter(peer.name for peer in caches if peer.heard >= joined[peer.name])
+        settings, names = self._link.settings, Counter(peer.name for peer in self.caches())
         names[settings.node] += not settings.send_only
         return tuple(sorted(name for name, count in names.items() if count > 1))

@@ -6,13 +6,16 @@ import time
 from collections.abc import Awaitable, Callable, Coroutine
 from random import SystemRandom
 
+from msgspec.structs import replace
+
 from edged.http.purges import Purge
 from edged.mesh import wire
-from edged.mesh.api import Announcement, MeshHost, PeerStatus
+from edged.mesh.api import Announcement, Confirmation, MeshHost, PeerStatus, Problem, Profile
 from edged.mesh.core import MeshProtocol
+from edged.mesh.diagnosis import HIDES_NODES, ProblemLog, find_problems
 from edged.mesh.fetches import DEADLINE, PeerRequest, Response
 from edged.mesh.journal import MeshJournal
-from edged.mesh.link import Address
+from edged.mesh.link import Address, label
 from edged.mesh.purge_log import PurgeLog
 from edged.mesh.settings import MeshSettings
 from edged.mesh.transports import Multicast, PubSub
@@ -24,6 +27,7 @@ _TICK = 0.005
 _INTRODUCTIONS = 0.15
 _CATCH_UP = 3.0
 _GOODBYE_SECONDS = 1.0
+_CONFIRM_SECONDS = 1.0
 _SYNC_GAP = 0.5
 _WARNING_GAP = 30.0
 
@@ -61,6 +65,8 @@ class Mesh:
         self._timer: asyncio.TimerHandle | None = None
         self._ticking_fast = self._applying = self._syncing = self._empty = False
         self._warned: dict[str, float] = {}
+        self._problems = ProblemLog(settings.heartbeat)
+        self._next_review = float("-inf")
 
     async def start(self) -> None:
         """Join, and wait briefly for the purges missed. Call it with the index loaded, before serving."""
@@ -136,10 +142,30 @@ class Mesh:
         """Wait until the queue is empty."""
         await self._until(lambda: not self._core.outbox.busy or not self._timer, float("inf"))
 
-    def purge(self, purge: Purge) -> None:
-        """Spread a purge. Call it in the turn of the loop in which the purge takes effect here."""
-        self._core.sync.issue(purge)
+    def purge(self, purge: Purge, confirm: bool = False) -> None:
+        """Spread a purge. Call it in the turn of the loop in which the purge takes effect here.
+
+        With `confirm`, peers report it at once, and not with their next heartbeat.
+        """
+        self._core.sync.issue(purge, confirm)
         self._follow_up()
+
+    async def confirmation(self) -> Confirmation:
+        """Wait a second at most for every peer to carry out this node's purges so far."""
+        members, author, issued = self._core.members, self._core.link.id, self._core.sync.issued
+
+        def lagging() -> set[str]:
+            return {peer.name for peer in members.caches() if peer.progress.get(author, 0) < issued}
+
+        await self._until(lambda: not lagging() or not self.connected, _CONFIRM_SECONDS)
+        # Nodes count their peers at different moments, so a difference must last to mean anything.
+        problems = [each for each in self._find_problems() if each.cause != "fewer-peers"]
+        problems += [each for each in self.problems if each.cause == "fewer-peers"]
+        return Confirmation(
+            sorted({peer.name for peer in members.caches()} - lagging()),
+            sorted(lagging() | members.lost.keys()) + sorted(map(label, members.strangers)),
+            [each for each in problems if each.cause in HIDES_NODES],
+        )
 
     def holding(self, key: int, held: bool) -> None:
         self._empty = False
@@ -181,13 +207,32 @@ class Mesh:
                 now - peer.heard,
                 self._core.sync.behind(peer),
                 peer.avoid_until > now,
+                peer.profile,
             )
             for peer in sorted(self._core.members.caches(), key=lambda peer: peer.name)
         ]
 
     @property
-    def name_clashes(self) -> tuple[str, ...]:
-        return self._core.members.name_clashes()
+    def lost_peers(self) -> list[str]:
+        return sorted(self._core.members.lost)
+
+    @property
+    def problems(self) -> list[Problem]:
+        """Those that have lasted some seconds, the worst first."""
+        return self._problems.lasting
+
+    @property
+    def profile(self) -> Profile:
+        return self._core.profile
+
+    def peers_on(self, policy: str) -> set[str]:
+        """Their names. A peer of the first release counts until it shows otherwise."""
+        return {peer.name for peer in self._core.members.caches() if peer.policy in ("", policy)}
+
+    def note_policy(self, name: str, policy: str) -> None:
+        for peer in self._core.members.caches():
+            if peer.name == name and peer.profile is None:
+                peer.policy = policy
 
     @property
     def reliability(self) -> float:
@@ -199,8 +244,7 @@ class Mesh:
         return self._transport.connected
 
     def _handed_over(self) -> bool:
-        core, author = self._core, self._core.link.id
-        issued = self._log.known.get(author, 0)
+        core, author, issued = self._core, self._core.link.id, self._core.sync.issued
         return (
             not core.outbox.busy
             and self._clock() - core.outbox.last_repair > 0.1
@@ -216,12 +260,9 @@ class Mesh:
     def fail(self, what: str, error: Exception | str) -> None:
         """Count a failure, and log it now and then."""
         self.counters.errors += 1
-        self._warn(what, error)
-
-    def _warn(self, what: str, detail: Exception | str) -> None:
         if self._clock() >= self._warned.get(what, float("-inf")):
             self._warned[what] = self._clock() + _WARNING_GAP
-            logger.warning("%s: %r", what, detail)
+            logger.warning("%s: %r", what, error)
 
     def _receive(self, datagram: bytes, address: Address) -> None:
         if self._timer:
@@ -236,15 +277,27 @@ class Mesh:
         gap = min(self.settings.heartbeat / 10, 0.1)
         self._timer = asyncio.get_running_loop().call_later(gap, self._tick)
         try:
+            if self._clock() >= self._next_review:
+                self._review()
             self._core.tick()
         except Exception as error:
             self.fail("cannot run the mesh's timers", error)
-        if clashes := self.name_clashes:
-            self._warn("nodes share a name; give each its own with --node", ", ".join(clashes))
         if self._journal and self._journal.dirty and not self._syncing:
             self._syncing = True
             self._spawn(self._sync(self._journal, _SYNC_GAP))
         self._follow_up()
+
+    def _review(self) -> None:
+        now, core = self._clock(), self._core
+        self._next_review = now + self.settings.heartbeat
+        core.profile = self._host.profile()
+        self._problems.update(self._find_problems(), now)
+        worst = self.problems[0].cause if self.problems else ""
+        core.profile = replace(core.profile, peers=len(core.members.caches()), problem=worst)
+
+    def _find_problems(self) -> list[Problem]:
+        fault = None if self._transport.connected else self._transport.fault
+        return list(find_problems(self.settings, self._core.members, self._core.profile, fault))
 
     def _follow_up(self) -> None:
         """Apply new purges, answer peers' fetches, and bring the next tick forward if there is work."""
@@ -291,6 +344,7 @@ class Mesh:
                 if pacer.due():
                     await pacer.rest()
         self._applying = False
+        self._core.confirm_purges()
 
     async def _serve(self, request: PeerRequest) -> None:
         response = None

@@ -34,18 +34,33 @@ class PurgeSync:
         self._flowing: dict[int, float] = {}
         """By lagging author: when its purges last came."""
         self._rotation: list[int] = []
-        self._page = min((link.max_payload - _ENVELOPE) // 18, 256)
+        self._page = min((link.max_payload - _ENVELOPE - wire.MAX_PROFILE) // 18, 256)
+        self._confirm_through = 0
+        self._owed: dict[Peer, int] = {}
+        """The authors that wait to hear that their purges up to this number are applied here."""
 
     @property
     def busy(self) -> bool:
-        return bool(self.lagging) or self._published < self._log.known.get(self._link.id, 0)
+        return bool(self.lagging) or self._published < self.issued
 
-    def issue(self, purge: Purge) -> None:
+    @property
+    def issued(self) -> int:
+        return self._log.known.get(self._link.id, 0)
+
+    def issue(self, purge: Purge, confirm: bool = False) -> None:
         if len(purge.value) > _LONGEST_VALUE:
             wider = purge.value[:_LONGEST_VALUE]
             purge = Purge("prefix", wider, purge.soft) if purge.kind in ("url", "prefix") else EVERYTHING
-        self._log.append(self._link.id, self._log.known.get(self._link.id, 0) + 1, purge, done=True)
+        self._log.append(self._link.id, self.issued + 1, purge, done=True)
         self._link.counters.purges_issued += 1
+        if confirm:
+            self._confirm_through = self.issued
+
+    def confirmations_due(self) -> list[Peer]:
+        due = [peer for peer, number in self._owed.items() if self._log.progress.get(peer.id, 0) >= number]
+        for peer in due:
+            del self._owed[peer]
+        return due
 
     def latest(self, count: int) -> wire.Progress:
         return dict(islice(reversed(self._log.progress.items()), count))
@@ -101,6 +116,8 @@ class PurgeSync:
             if message.after <= known:
                 for number, purge in enumerate(message.purges[known - message.after :], start=known + 1):
                     log.append(author, number, purge)
+                if message.confirm and author == peer.id:
+                    self._owed[peer] = log.known.get(author, 0)
                 # Ask for more only if this batch was new. Otherwise each duplicate starts another stream.
                 if log.known.get(author, 0) > known:
                     if author in self.lagging:
@@ -135,7 +152,8 @@ class PurgeSync:
                 if len(batches) == _BURST:
                     batches[-1].more_for = asker
                     break
-                batches.append(wire.Purges(author, after, []))
+                confirm = author == self._link.id and after < self._confirm_through
+                batches.append(wire.Purges(author, after, [], confirm=confirm))
                 free = room
             batches[-1].purges.append(purge)
             free -= size

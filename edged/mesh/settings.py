@@ -37,6 +37,8 @@ class MeshSettings:
     object_loss: float = 0.0
     datagram_loss: float = 0.0
     peer_fetch: bool = True
+    forget_after: float = 3600.0
+    """Seconds for which a peer that vanished is missed."""
     heartbeat: float = 1.0
     send_only: bool = False
 

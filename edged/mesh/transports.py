@@ -20,6 +20,7 @@ from redis.asyncio import ConnectionPool, Redis
 from redis.exceptions import NoPermissionError, RedisError
 
 from edged.cache.redis.options import options_of
+from edged.cache.redis.topology import cause_of
 from edged.errors import UserError
 from edged.mesh.link import Address
 from edged.mesh.settings import Group
@@ -74,6 +75,8 @@ class Multicast:
         self._sender: socket.socket | None = None
         self._next_join = 0.0
         self.connected = False
+        self.fault = f"The interface {group.interface} is down or gone"
+        """Why it is not connected."""
 
     async def open(self) -> None:
         group = self._group
@@ -171,6 +174,7 @@ class PubSub:
         self._tasks: list[asyncio.Task[None]] = []
         self._publishing = asyncio.Lock()
         self.connected = False
+        self.fault = ""
 
     async def open(self) -> None:
         """Returns after one attempt. A server that is down is tried for as long as the node runs."""
@@ -219,7 +223,9 @@ class PubSub:
                         elif message["data"] == 2:
                             self.connected = True
                             self._tried.set()
+                self.fault = "The mesh's Redis is down: it does not answer"
             except Exception as error:
+                self.fault = f"The mesh's Redis is down: {cause_of(error).rstrip('.')}"
                 self._fail("cannot hear the mesh through Redis", error)
             self.connected = False
             self._tried.set()

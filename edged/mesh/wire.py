@@ -11,7 +11,7 @@ from typing import Annotated
 import msgspec
 
 from edged.http.purges import Purge
-from edged.mesh.api import Announcement, Count
+from edged.mesh.api import Announcement, Count, Profile
 
 PART, CONTROL = b"\x00", b"\x01"
 PART_HEADER = struct.Struct("!cQIIHH")
@@ -21,6 +21,7 @@ TICKET = 1 << 62
 MAX_HEAD = 192 << 10
 MAX_POLICY_MESSAGE = 256 << 10
 MAX_PARTS = 1 << 16
+MAX_PROFILE = 192
 
 Progress = dict[Count, Count]
 """How many purges a node has applied, by the id of the node that issued them (their author)."""
@@ -40,6 +41,7 @@ class Proof(Message, tag=2):
     name: Annotated[str, msgspec.Meta(min_length=1, max_length=255)]
     send_only: bool
     parcels: Count
+    profile: Profile | None = None
 
 
 class Heartbeat(Message, tag=3):
@@ -48,6 +50,7 @@ class Heartbeat(Message, tag=3):
     parcels: Count
     stamp: Count
     progress: Progress
+    profile: Profile | None = None
 
 
 class Goodbye(Message, tag=4):
@@ -68,6 +71,8 @@ class Purges(Message, tag=6):
     purges: list[Purge]
     more_for: Count = 0
     """The id of a node that should ask for the next batch at once."""
+    confirm: bool = False
+    """The author waits for a heartbeat that counts these."""
 
 
 class WantPurges(Message, tag=7):

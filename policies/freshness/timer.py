@@ -30,6 +30,7 @@ _PROBE_UNTIL = 2.5
 class FreshTimer(Policy):
     """Holds what saves most per byte, and serves each copy for its own best period."""
 
+    plans_with_peers = True
     metrics: ClassVar[Mapping[str, str]] = {
         "version_age": "Estimated mean number of versions by which recent responses were behind the origin.",
         "fetch_cost_total": "Cost of this node's fetches from the origin.",

@@ -31,7 +31,7 @@ _PAGE = 16_384
 class Hybrid(Policy):
     """A share η of the cache is LRU. The rest holds what is predicted to be popular in the next epoch."""
 
-    prefetches = True
+    prefetches = plans_with_peers = True
     metrics: ClassVar[Mapping[str, str]] = {
         "reactive_fraction": "Share of the capacity that the plan leaves to LRU.",
         "prediction_error": "Poisson deviance per request of the network's counts, on held-out epochs.",

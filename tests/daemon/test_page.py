@@ -100,7 +100,10 @@ def test_it_shows_earlier_traffic_beside_lru_and_follows_new_traffic_and_peers(p
         node.get(path + target)
 
     page.open(node)
-    assert (page.driver.title, page.text("#state")) == ("north · edged", "Healthy")
+    assert (page.driver.title, page.text("#state")) in (
+        ("north · edged", "Healthy"),
+        ("No peer is heard · north · edged", "No peer is heard"),
+    )
     assert "lfu 50.0% LRU, estimated 37.5%" in page.text("#legend")
     assert "50.0% +12.5 points" in page.text("#tiles")
     own, lru = (page.find(f"#chart .{line}").rect for line in ("ratio", "lru"))
@@ -118,7 +121,16 @@ def test_it_shows_earlier_traffic_beside_lru_and_follows_new_traffic_and_peers(p
     south = start("--node", "south", *mesh, env=key)
     page.shows("#sources", "uncacheable 72.0% 17.6 KiB")
     page.shows("#links", "Peer south 127.0.0.1 in step")
-    south.stop()
+    page.shows("#fleet", "south hazard 0.1.0")
+    page.shows("#fleet", "All 9 44.4% 2")
+    page.shows("#alerts", "Policies differ. This node's policy is lfu, unlike that of south (hazard).")
+    page.ask("#purge", path)
+    page.shows("#answer", "Confirmed by south.")
+    south.kill()
+    page.ask("#purge", path)
+    page.shows("#answer", "Not confirmed by south.")
+    page.shows("#state", "Peers are missing")
+    page.shows("#fleet", "south – – – – – – – – Missing")
     page.shows("#links", "Peer south 127.0.0.1 gone")
     assert page.run("return performance.getEntriesByType('resource').at(-1).name").endswith("span=86400")
     assert page.console() == []

@@ -211,7 +211,15 @@ tests:
       - {series: 'edged_mesh_datagrams_dropped_total{instance="a", reason="forged"}', values: 0+60x20}
       - {series: 'edged_mesh_datagrams_dropped_total{instance="b", reason="forged"}', values: 0x20}
       - {series: 'edged_mesh_datagrams_dropped_total{instance="b", reason="unverified"}', values: 0+2x20}
+      - {series: 'edged_mesh_problem{instance="a", cause="wrong-key"}', values: 1x20}
+      - {series: 'edged_mesh_problem{instance="a", cause="mixed-policy"}', values: 1x20}
+      - {series: 'edged_mesh_problem{instance="b", cause="mixed-policy"}', values: 0x14 1x5}
     alert_rule_test:
+      - alertname: EdgedMeshProblem
+        eval_time: 20m
+        exp_alerts:
+          - exp_labels: {severity: warning, instance: a, cause: mixed-policy}
+            exp_annotations: {summary: a reports mixed-policy. Its log and status page say more.}
       - alertname: EdgedMeshLossy
         eval_time: 20m
         exp_alerts:

@@ -7,7 +7,7 @@ from collections import deque
 from itertools import count
 from random import Random
 
-from edged.mesh import Announcement, MeshSettings
+from edged.mesh import Announcement, MeshSettings, Profile
 from edged.mesh.core import MeshProtocol
 from edged.mesh.purge_log import PurgeLog
 
@@ -56,6 +56,9 @@ class Cache:
             if purge.matches(announcement.url, announcement.tags):
                 del self.objects[key]
 
+    def profile(self):
+        return Profile()
+
     def peers_changed(self, names):
         self.peers = names
 
@@ -94,9 +97,9 @@ class Node(MeshProtocol):
         for _ in range(min(self.reads_per_step, len(self.socket))):
             self.receive(*self.socket.popleft())
 
-    def purge(self, purge):
+    def purge(self, purge, confirm=False):
         self.cache.remove(purge)
-        self.sync.issue(purge)
+        self.sync.issue(purge, confirm)
 
     def publish(self, *args, **options):
         return self.broadcast(*response(*args, **options), self.log.applied)

@@ -40,9 +40,15 @@ async function explain(url) {
 
 async function purge(url) {
   const soft = byId("soft").checked;
-  const { purged } = await api.purge(url, soft);
+  const { purged, confirmed, unconfirmed, problems } = await api.purge(url, soft);
   const done = soft ? `Marked ${plural(purged, "object")} stale` : `Purged ${plural(purged, "object")}`;
-  return [verdict(purged ? "good" : "warn", `${done} on this node.`, !purged && "It held no copy."), html("code", {}, url)];
+  return [
+    verdict(purged ? "good" : "warn", `${done} on this node.`, !purged && "It held no copy."),
+    html("code", {}, url),
+    confirmed.length && verdict("good", "Confirmed by", `${confirmed.join(", ")}.`),
+    unconfirmed.length && verdict("bad", "Not confirmed by", `${unconfirmed.join(", ")}.`),
+    problems.map((problem) => verdict("bad", "It may not reach every node.", problem.text)),
+  ];
 }
 
 let latest = 0;

@@ -3,6 +3,7 @@
 import * as api from "./api.js";
 import { drawChart } from "./chart.js";
 import { byId, html, show } from "./dom.js";
+import { drawFleet, meshTroubles } from "./fleet.js";
 import { clock, duration, percent } from "./format.js";
 import { sum } from "./history.js";
 import { drawLinks, drawSources, drawTiles, drawTop, drawWhatIf } from "./panels.js";
@@ -28,9 +29,10 @@ function troubles() {
   return [
     !feed.redis.up && ["bad", "Redis is down", `${feed.redis.error}. The node serves from its hot tier and the origin.`],
     down.length && ["bad", down.length > 1 ? "Origins are down" : "An origin is down", `${down.join(", ")} cannot be reached, or failed its health check.`],
-    feed.mesh?.up === false && ["bad", "The mesh is down", "Purges and objects do not pass between this node and its peers."],
+    ...meshTroubles(feed, "bad"),
     errorShare >= NOTABLE_ERROR_SHARE && ["warn", "Requests failed", `${percent(errorShare)} of those in the chart's span ended in an error.`],
     feed.peers?.length && feed.mesh.reliability < POOR_RELIABILITY && ["warn", "The mesh is lossy", "Most of peers' recent broadcasts did not arrive here."],
+    ...meshTroubles(feed, "warn"),
     feed.draining && ["warn", "Draining", "The node is finishing its requests, and will then stop."],
     feed.redis.up && !feed.loaded && ["warn", "Loading", "The node is reading its index from Redis, and serves meanwhile."],
   ].filter(Boolean);
@@ -52,6 +54,7 @@ function draw() {
   drawTiles(feed);
   drawSources(feed, choice("unit"));
   drawLinks(feed);
+  drawFleet(feed);
   drawWhatIf(feed);
   drawTop(feed);
   drawChart(feed, choice("unit"), receivedAt);

@@ -21,7 +21,7 @@ const ARRIVALS = { fetched: "fetched here", peer: "from a peer", restored: "rest
 const SILENT_SECONDS = 3;
 const GONE_SHOWN_SECONDS = 600;
 
-const figure = (text, kind = "") => html("td", { class: `figure ${kind}` }, text);
+export const figure = (text, kind = "") => html("td", { class: `figure ${kind}` }, text);
 
 function tile(name, value, ...detail) {
   return html("div", {}, html("dt", {}, name), html("dd", { class: "value" }, value), html("dd", { class: "quiet" }, detail));

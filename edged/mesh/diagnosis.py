@@ -1,0 +1,127 @@
+"""Works out what is wrong with this node's place in the fleet, and says so in the log."""
+
+import logging
+from collections.abc import Collection, Iterator
+
+from edged.mesh.api import Cause, Problem, Profile
+from edged.mesh.link import Address, label
+from edged.mesh.members import Members
+from edged.mesh.settings import MeshSettings
+
+logger = logging.getLogger(__name__)
+
+HIDES_NODES: frozenset[Cause] = frozenset(
+    {"transport-down", "wrong-key", "other-version", "one-way", "lost-peers", "no-peers", "fewer-peers"}
+)
+"""With one of these, there may be a node that purges do not reach."""
+_PATIENCE: dict[Cause, float] = {"no-peers": 10, "fewer-peers": 10, "mixed-policy": 5, "other-origins": 5}
+"""In heartbeats: how long a fleet that is starting or reloading may be so. Any other cause gets two."""
+_REMINDER = 600.0
+_LOG_GAP = 10.0
+_MOST_NAMED = 5
+_CUT_OFF = "Purges and objects do not pass"
+
+
+def find_problems(
+    settings: MeshSettings, members: Members, own: Profile, transport_fault: str | None
+) -> Iterator[Problem]:
+    """The worst come first. A cause that explains the others stands alone."""
+    if transport_fault is not None:
+        yield Problem("transport-down", f"{transport_fault}. {_CUT_OFF} between this node and its peers.")
+        return
+    missing = list(_missing_nodes(settings, members))
+    yield from missing
+    caches = members.caches()
+    described = {peer.name: peer.profile for peer in caches if peer.profile is not None}
+    if not missing and not caches:
+        yield Problem("no-peers", f"No other node is heard. It runs alone, or {_blocked(settings)}.")
+    if settings.send_only:
+        return
+    if not missing and (wider := [name for name, its in described.items() if its.peers > len(caches)]):
+        yield Problem(
+            "fewer-peers",
+            f"This node hears fewer nodes than {_names(wider)}. For some, {_blocked(settings)}.",
+        )
+    if clashes := members.name_clashes():
+        yield Problem("name-clash", f"Nodes share a name: {_names(clashes)}. Give each its own with --node.")
+    if others := [f"{peer.name} ({peer.policy})" for peer in caches if peer.policy not in ("", own.policy)]:
+        yield Problem(
+            "mixed-policy",
+            f"This node's policy is {own.policy}, unlike that of {_names(others)}. Objects and purges are "
+            "shared, but nodes plan only with those on their own policy.",
+        )
+    if foreign := [name for name, its in described.items() if its.origins != own.origins]:
+        yield Problem(
+            "other-origins",
+            f"This node's origins or key rules differ from those of {_names(foreign)}, so objects are not "
+            "shared. Purges are: purge --all here empties them too. Give each site a mesh of its own.",
+        )
+
+
+def _missing_nodes(settings: MeshSettings, members: Members) -> Iterator[Problem]:
+    if strangers := _strangers(members, "wrong-key"):
+        whose = "Its mesh_key" if members.caches() else "No peer is heard, so perhaps this node's mesh_key"
+        yield Problem(
+            "wrong-key", f"Datagrams from {strangers} do not open. {whose} is wrong. {_CUT_OFF} between them."
+        )
+    if strangers := _strangers(members, "other-version"):
+        yield Problem(
+            "other-version",
+            f"Datagrams from {strangers} are of another version of the protocol. {_CUT_OFF} between them.",
+        )
+    if strangers := _strangers(members, "one-way"):
+        yield Problem(
+            "one-way", f"This node hears {strangers}, which does not hear it. One way, {_blocked(settings)}."
+        )
+    if members.lost:
+        yield Problem(
+            "lost-peers",
+            f"Nothing more is heard from {_names(members.lost)}, which did not say goodbye: a crash, or "
+            f"{_blocked(settings)}. A node that is cut off serves what was purged.",
+        )
+
+
+def _strangers(members: Members, cause: Cause) -> str:
+    found: list[Address] = [address for address, (why, _) in members.strangers.items() if why == cause]
+    return _names([label(address) for address in found])
+
+
+def _blocked(settings: MeshSettings) -> str:
+    if (group := settings.group) is not None:
+        return (
+            f"the multicast group {group.address}:{group.port} is blocked on {group.interface}, "
+            "as it is in most clouds"
+        )
+    return "the nodes do not all reach the same Redis"
+
+
+def _names(names: Collection[str]) -> str:
+    more = len(names) - _MOST_NAMED
+    return ", ".join(sorted(names)[:_MOST_NAMED]) + (f" and {more} more" if more > 0 else "")
+
+
+class ProblemLog:
+    """Keeps the problems that have lasted, and logs each as it begins, changes and ends."""
+
+    def __init__(self, heartbeat: float) -> None:
+        self.lasting: list[Problem] = []
+        self._heartbeat = heartbeat
+        self._since: dict[Cause, float] = {}
+        self._logged: dict[Cause, tuple[str, float]] = {}
+
+    def update(self, problems: list[Problem], now: float) -> None:
+        self._since = {each.cause: self._since.get(each.cause, now) for each in problems}
+        self.lasting = [
+            each
+            for each in problems
+            if now - self._since[each.cause] >= _PATIENCE.get(each.cause, 2) * self._heartbeat
+        ]
+        for cause in self._logged.keys() - self._since.keys():
+            del self._logged[cause]
+            if "transport-down" not in self._since:
+                logger.info("mesh: %s has ended", cause)
+        for problem in self.lasting:
+            text, when = self._logged.get(problem.cause, ("", float("-inf")))
+            if now - when >= (_REMINDER if text == problem.text else _LOG_GAP):
+                self._logged[problem.cause] = problem.text, now
+                logger.warning("mesh: %s: %s", problem.cause, problem.text)
