@@ -88,6 +88,7 @@ class Settings(InheritedSettings):
     mesh_rate: Annotated[Size, Field(gt=0)] = 16 * MIB
     mesh_mtu: int = 1500
     mesh_peer_fetch: bool = True
+    mesh_forget_after: Duration = 3600
     mesh_object_loss: Chance = 0
     mesh_datagram_loss: Chance = 0
 
@@ -139,6 +140,13 @@ class Settings(InheritedSettings):
             found.append("forward_headers are taken only from trusted_proxies, and there are none")
         if self.disk_dir and not self.disk_capacity:
             found.append("disk_dir has no effect without disk_capacity")
+        if self.policy == "fresh-split":
+            needs = (
+                (any(route.max_stale for route in routes), "max_stale, it adds requests to the origin"),
+                (self.mesh, "a mesh, it has no nodes to split the load among"),
+                (self.agent, "an agent, HAProxy cannot learn its share of the load"),
+            )
+            found += [f"the policy is fresh-split, but without {harm}" for met, harm in needs if not met]
         return found
 
     def all_listeners(self) -> list[ListenerSettings]:

@@ -135,6 +135,8 @@ class Policy:
 
     prefetches: ClassVar[bool] = False
     """Whether the host must remember how to fetch keys that are not cached."""
+    plans_with_peers: ClassVar[bool] = False
+    """Whether `host.peers` should list only the nodes that run this policy."""
     state_version: ClassVar[int] = 1
     """Stored beside what `save` yields, and handed back to `restore`."""
     metrics: ClassVar[Mapping[str, str]] = {}

@@ -76,6 +76,7 @@ def mesh_settings(settings: Settings, node: str, directory: DataDirectory | None
         object_loss=settings.mesh_object_loss,
         datagram_loss=settings.mesh_datagram_loss,
         peer_fetch=settings.mesh_peer_fetch,
+        forget_after=settings.mesh_forget_after,
     )
 
 

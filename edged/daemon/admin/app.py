@@ -14,6 +14,7 @@ from edged.daemon.admin.metrics import registry_of
 from edged.daemon.admin.status import status
 from edged.daemon.node import Node
 from edged.http import urls
+from edged.mesh import Confirmation
 
 _METRICS_TYPE = "text/plain; version=0.0.4; charset=utf-8"
 _RECENT_SECONDS = 50.0
@@ -86,9 +87,12 @@ class _Api:
         except ValueError as error:
             return problem(400, str(error))
         try:
-            return _json({"purged": await self._node.purger.purge(*purges)})
+            purged = await self._node.purger.purge(*purges)
         except OSError as error:
             return problem(507, f"the purge may not outlast a restart, as it could not be saved: {error}")
+        bridge = self._node.bridge
+        confirmation = await bridge.mesh.confirmation() if bridge else Confirmation()
+        return _json({"purged": purged, **vars(confirmation)})
 
 
 async def serve(node: Node, listening: socket.socket) -> web.AppRunner:

@@ -4,7 +4,7 @@ import dataclasses
 import itertools
 from collections.abc import Iterable, Iterator, Mapping
 from importlib.metadata import version
-from typing import Any
+from typing import Any, get_args
 
 from prometheus_client import CollectorRegistry, ProcessCollector
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, HistogramMetricFamily, Metric
@@ -13,6 +13,7 @@ from prometheus_client.registry import Collector
 from edged.daemon.node import Node
 from edged.http.outcomes import Outcome, Reason
 from edged.mesh import Mesh
+from edged.mesh.api import Cause
 from edged.net.origin import CAUSES
 from edged.proxy.prefetch import FAILURES
 from edged.stats import LATENCY_BOUNDS, Stats
@@ -221,6 +222,12 @@ def _mesh(mesh: Mesh) -> Iterator[Metric]:
     yield _gauge("mesh_up", "1 while the mesh's transport works.", mesh.connected)
     yield _gauge("mesh_peers", "Other live nodes.", len(mesh.peers))
     yield _gauge("mesh_reliability", "Share of peers' recent broadcasts heard here.", mesh.reliability)
+    problems = GaugeMetricFamily(
+        "edged_mesh_problem", "1 while the node reports this cause.", labels=["cause"]
+    )
+    for cause in get_args(Cause):
+        problems.add_metric([cause], any(each.cause == cause for each in mesh.problems))
+    yield problems
     counters = dataclasses.asdict(mesh.counters)
     for name, help_text in _MESH.items():
         value = counters[name]

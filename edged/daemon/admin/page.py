@@ -51,12 +51,10 @@ class _Feed:
             return problem(400, f"span must be one of {', '.join(_SPANS)}")
         await self._rank()
         node = self._node
-        mesh = node.bridge.mesh if node.bridge else None
         feed: dict[str, Any] = report(node, self._top) | {
             "history": self._history.view(span, self._uptime()),
             "draining": node.draining,
             "loaded": node.engine.loaded,
-            "mesh": {"up": mesh.connected, "reliability": mesh.reliability} if mesh else None,
             "estimate_help": dict(node.engine.cache.policy.metrics),
         }
         return web.Response(body=msgspec.json.encode(feed, enc_hook=float), content_type="application/json")

@@ -1,12 +1,13 @@
 """`GET /api/status`: the node at a glance."""
 
-import dataclasses
 import heapq
 import itertools
 import os
 import time
 from importlib.metadata import version
 from typing import Any
+
+from msgspec.structs import asdict
 
 from edged.cache.engine import Engine
 from edged.cache.index import IndexEntry
@@ -85,7 +86,17 @@ def report(node: Node, top: list[IndexEntry]) -> dict[str, Any]:
             "error": node.disk.error,
         },
         "origins": node.serving.prepared.upstreams.health(),
-        "peers": [dataclasses.asdict(peer) for peer in mesh.peers] if mesh else None,
+        "peers": [vars(peer) | {"profile": peer.profile and asdict(peer.profile)} for peer in mesh.peers]
+        if mesh
+        else None,
+        "mesh": mesh
+        and {
+            "up": mesh.connected,
+            "reliability": mesh.reliability,
+            "problems": mesh.problems,
+            "lost_peers": mesh.lost_peers,
+            "profile": asdict(mesh.profile),
+        },
         "estimates": dict(engine.cache.policy.summary()),
         "top_objects": [describe(engine, entry) for entry in top if not entry.removed],
         "processes": {
