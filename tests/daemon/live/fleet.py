@@ -5,6 +5,7 @@ import dataclasses
 import itertools
 import secrets
 import signal
+import time
 from array import array
 from concurrent.futures import ThreadPoolExecutor
 
@@ -35,11 +36,11 @@ class Fleet:
         for node in self.nodes:
             assert "Traceback" not in node.log, node.log
 
-    def add(self, policy="lru", settings="", env=None, name=None):
+    def add(self, policy="lru", settings="", env=None, name=None, **options):
         name = name or next(self._names)
         flags = ["--mesh", self.url, "--node", name, "--policy", policy]
         env = self.env | (env or {})
-        node = Edged(self._directory / name, self.origin, *flags, settings=settings, env=env)
+        node = Edged(self._directory / name, self.origin, *flags, settings=settings, env=env, **options)
         self.nodes.append(node)
         return node
 
@@ -69,6 +70,32 @@ def holds(node, path):
 
 def wait_until_held(path, *nodes, held=True):
     wait_until(lambda: all(holds(node, path) == held for node in nodes), f"{path} to be held: {held}")
+
+
+def fetch_from_peer(origin, holder, asker, path, answer, headers=None):
+    """Returns the path and the response. On a starved machine a peer may be too slow, so this tries anew."""
+    for attempt in range(20):
+        origin.on(target := f"{path}-{attempt}", answer)
+        holder.get(target, headers)
+        pass_time_for_directory(holder, asker)
+        if (response := asker.get(target, headers)).cache_status.get("detail") == "peer":
+            return target, response
+    raise AssertionError("no response came from a peer")
+
+
+def pass_time_for_directory(holder, asker):
+    """What a node holds is announced within milliseconds, so surely before its next heartbeat but one."""
+    start, name = time.monotonic(), holder.status()["node"]
+
+    def heard_since():
+        asked = time.monotonic()
+        peers = asker.status()["peers"]
+        return any(
+            peer["name"] == name and asked - peer["silent_seconds"] > start + 0.03 and not peer["avoided"]
+            for peer in peers
+        )
+
+    wait_until(heard_since, "a heartbeat")
 
 
 @contextlib.contextmanager

@@ -6,7 +6,16 @@ from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 
-from tests.daemon.live.fleet import ONLY_CACHED, Fleet, frozen, holds, meet, wait_until_held
+from tests.daemon.live.fleet import (
+    ONLY_CACHED,
+    Fleet,
+    fetch_from_peer,
+    frozen,
+    holds,
+    meet,
+    pass_time_for_directory,
+    wait_until_held,
+)
 from tests.support import Gate, reply, wait_until
 
 pytestmark = pytest.mark.slow
@@ -26,32 +35,6 @@ def pass_marker(origin, sender, hearer):
     origin.on(marker, reply())
     sender.get(marker)
     wait_until_held(marker, hearer)
-
-
-def fetch_from_peer(origin, holder, asker, path, answer, headers=None):
-    """Returns the path and the response. On a starved machine a peer may be too slow, so this tries anew."""
-    for attempt in range(20):
-        origin.on(target := f"{path}-{attempt}", answer)
-        holder.get(target, headers)
-        pass_time_for_directory(holder, asker)
-        if (response := asker.get(target, headers)).cache_status.get("detail") == "peer":
-            return target, response
-    raise AssertionError("no response came from a peer")
-
-
-def pass_time_for_directory(holder, asker):
-    """What a node holds is announced within milliseconds, so surely before its next heartbeat but one."""
-    start, name = time.monotonic(), holder.status()["node"]
-
-    def heard_since():
-        asked = time.monotonic()
-        peers = asker.status()["peers"]
-        return any(
-            peer["name"] == name and asked - peer["silent_seconds"] > start + 0.03 and not peer["avoided"]
-            for peer in peers
-        )
-
-    wait_until(heard_since, "a heartbeat")
 
 
 def test_one_fetch_fills_a_peer_with_its_age_and_validators(nodes, origin, path):
