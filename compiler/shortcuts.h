@@ -74,3 +74,29 @@ static CYTHON_UNUSED int edged_isinstance(PyObject *value, PyObject *kind) {
         return PyType_IsSubtype(Py_TYPE(value), (PyTypeObject *)kind);
     return PyObject_IsInstance(value, kind);
 }
+
+/* b"..." % values, for a short result of %b and of %d with numbers that are not negative. */
+static CYTHON_UNUSED PyObject *edged_format(PyObject *pattern, PyObject *values) {
+    if (!PyBytes_CheckExact(pattern)) return PyNumber_Remainder(pattern, values);
+    int several = PyTuple_CheckExact(values), overflow;
+    Py_ssize_t taken = 0, count = several ? PyTuple_GET_SIZE(values) : 1;
+    char text[512], digits[20], *next = text, *last = text + sizeof text - sizeof digits;
+    const char *at = PyBytes_AS_STRING(pattern), *end = at + PyBytes_GET_SIZE(pattern);
+    for (; at < end && next < last; at++) {
+        if (*at != '%') { *next++ = *at; continue; }
+        if (taken == count) break;
+        PyObject *value = several ? PyTuple_GET_ITEM(values, taken) : values;
+        if (at[1] == 'b' && PyBytes_CheckExact(value) && PyBytes_GET_SIZE(value) < last - next) {
+            next = (char *)memcpy(next, PyBytes_AS_STRING(value), PyBytes_GET_SIZE(value)) + PyBytes_GET_SIZE(value);
+        } else if (at[1] == 'd' && PyLong_CheckExact(value)) {
+            long long number = PyLong_AsLongLongAndOverflow(value, &overflow);
+            int length = 0;
+            if (number < 0) break;
+            do digits[length++] = '0' + number % 10; while (number /= 10);
+            while (length) *next++ = digits[--length];
+        } else break;
+        at++, taken++;
+    }
+    if (at != end || taken != count) return PyNumber_Remainder(pattern, values);
+    return PyBytes_FromStringAndSize(text, next - text);
+}

@@ -37,6 +37,7 @@ _SHORTCUTS = {
     "PySequence_GetSlice": "edged_slice",
     "__Pyx_PyBytes_Join": "edged_join",
     "PyObject_IsInstance": "edged_isinstance",
+    "PyNumber_Remainder": "edged_format",
 }
 _BEFORE_FUNCTIONS = "/* #### Code section: module_code ### */"
 
@@ -123,6 +124,10 @@ def main(output: str, module: str, classes: dict[str, list[str]], imported: list
     shortcuts += f"static edged_slot edged_slots[{next(places) + 1}];\n"
     # Tracebacks name the real source.
     head = head.replace(f'"{source}"', f'"{source.removesuffix("x")}"')
+    # Every way out by an exception calls this, so the C compiler moves them all away from the usual ways.
+    head = head.replace(
+        "static void __Pyx_AddTraceback(", "static __attribute__((cold)) void __Pyx_AddTraceback("
+    )
     Path(output).write_text(head + _LATE_TYPE + shortcuts + body, "utf-8")
     return 0
 

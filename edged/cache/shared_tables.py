@@ -85,8 +85,8 @@ class SharedTables:
         return self.version(resource) & _COUNT_MASK != 0
 
     def version(self, resource: Int) -> Int:
-        """Changes whenever something is stored for the resource."""
-        return self._stored[resource & self._mask]
+        """Changes whenever another process stores something for the resource."""
+        return 0 if self._alone else self._stored[resource & self._mask]
 
     # Who is fetching a resource. A claim is a lock on one byte, so it ends with its process.
 

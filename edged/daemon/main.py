@@ -8,7 +8,7 @@ from collections.abc import Callable
 
 from edged import failures
 from edged.compiled import BUILD, COMPILED
-from edged.daemon import agent, hangup, systemd
+from edged.daemon import agent, hangup, huge_pages, systemd
 from edged.daemon.admin import app as admin
 from edged.daemon.node import Node
 from edged.net.listener import HAS_HTTP2
@@ -55,6 +55,7 @@ async def serve(load: Callable[[], Settings]) -> None:
             stack.callback((await agent.serve(node, agent_socket)).close)
         stack.push_async_callback(tasks.close)
         tasks.supervise("reload", keep_reloading)
+        tasks.supervise("huge-pages", huge_pages.keep_collapsing)
         origins = ", ".join(dict.fromkeys(str(route.origin[0]) for route in settings.full_routes()))
         places = ", ".join(str(each.settings) for each in bound)
         log.info("serving %s on %s; status on %s", origins, places, status)

@@ -16,7 +16,7 @@ from edged.cache.redis.link import RedisLink
 from edged.cache.redis.topology import Topology
 from edged.cache.shared_tables import SharedTables
 from edged.cache.spool import SpoolSpace
-from edged.daemon import runtime
+from edged.daemon import huge_pages, runtime
 from edged.daemon import worker_messages as messages
 from edged.daemon.remote_owner import RemoteOwner
 from edged.daemon.serving import PreparedSettings, Serving
@@ -72,6 +72,7 @@ class Worker:
         self._send_counters()
         await self._serving.start(self._setup.listeners, relayed)
         self._tasks.supervise("report", self._keep_reporting)
+        self._tasks.supervise("huge-pages", huge_pages.keep_collapsing)
         await self._channel.closed
         await self._tasks.close()
         await self._link.close()

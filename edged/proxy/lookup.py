@@ -13,10 +13,12 @@ from edged.cache.index import IndexEntry, StoredSlice
 from edged.cache.owner import Owner
 from edged.cache.policy.shadow import Visit
 from edged.cache.policy.signals import client_of
+from edged.cache.shared_tables import SharedTables
 from edged.cache.store import Store
 from edged.cache.stored import StoredResponse
 from edged.compiled import Int
 from edged.http import freshness, validators, vary
+from edged.http.cache_control import Directives
 from edged.http.credentials import identifies_a_user
 from edged.http.exchange import Exchange
 from edged.http.freshness import Reuse
@@ -85,7 +87,8 @@ class Lookup:
         """The id of another process that has the response, or is fetching it."""
 
     async def run(self) -> Result:
-        directives, tables = self._asked.directives, self._owner.tables
+        directives: Directives = self._asked.directives
+        tables: SharedTables = self._owner.tables
         patient: bool = not directives.no_cache and directives.max_age != 0
         waits: Int = 0
         result: Result | None = None
@@ -95,10 +98,12 @@ class Lookup:
             response: StoredResponse | None = (
                 await self._load() if self._owner.may_have(self._resource) else None
             )
-            if response is not None and (
-                result := self._as_hit(response) or await self._from_cache(response)
-            ):
-                break
+            if response is not None:
+                result = self._as_hit(response)
+                if result is None:
+                    result = await self._from_cache(response)
+                if result is not None:
+                    break
             if not self._elsewhere:
                 if directives.only_if_cached:
                     raise NotCached
@@ -185,6 +190,7 @@ class Lookup:
         return None
 
     def _select(self, entries: list[IndexEntry]) -> IndexEntry | None:
+        entry: IndexEntry
         for entry in entries:
             if entry.url == self._asked.url:
                 self._names = () if entry.variant is None else entry.variant.names

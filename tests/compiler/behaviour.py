@@ -3,6 +3,7 @@
 import asyncio
 import dataclasses
 import inspect
+import operator
 import struct
 import traceback
 import typing
@@ -149,3 +150,19 @@ def test_attributes_have_c_types(name):
 def test_a_call_between_modules_does_not_go_through_python(monkeypatch):
     monkeypatch.setattr(shapes, "count_byte", None)
     assert Canvas().lines(b"a") == (0, 1, 0)
+
+
+@pytest.mark.parametrize(
+    "pattern", [b"", b"%d", b"a%bz", b"%d-%b", b"%x%%", b"%", b"%5d", b"x" * 490 + b"%d%b", "%d", 7]
+)
+@pytest.mark.parametrize(
+    "values", [(), 0, -1, 2**63 - 1, 2**63, 1.5, True, b"b", b"b" * 600, (10, b""), (2**63 - 1, b"b"), (1, 2)]
+)
+def test_formatting_gives_what_python_gives(pattern, values):
+    def outcome(work):
+        try:
+            return work(pattern, values)
+        except (TypeError, ValueError, ZeroDivisionError) as error:
+            return type(error)
+
+    assert outcome(shapes.formatted) == outcome(operator.mod)

@@ -152,3 +152,7 @@ def size_of(thing: object) -> object:
 
 def logarithm(x: float) -> float:
     return log(x)
+
+
+def formatted(pattern: object, values: object) -> object:
+    return pattern % values
