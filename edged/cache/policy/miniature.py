@@ -7,6 +7,7 @@ capacity stays whole, and an object that stands for several takes the room of th
 from __future__ import annotations
 
 import math
+from collections.abc import Mapping
 from typing import Final
 
 from edged.cache.policy.planner import Planner
@@ -83,7 +84,7 @@ class Miniature:
             self.miss_bytes += sampled.weight * sampled.size
         cache.offer(sampled.item(_FETCHED, now), now)
 
-    def wake(self, objects: dict[int, SampledObject], now: float, may_plan: bool) -> None:
+    def wake(self, objects: Mapping[int, SampledObject], now: float, may_plan: bool) -> None:
         """Do what the policy has asked to have done by now."""
         cache: Cache = self.cache
         for key in cache.advance(now, _TIMERS_IN_A_STEP).fetch:
