@@ -86,6 +86,11 @@ def test_with_no_other_argument_it_names_the_gain_and_the_memory(edged):
     out = edged("replay trace.csv").out
     assert registry.DEFAULT in out
     gain, best = re.search(r"Gain: up to (\+[0-9.]+) points with (\S+)", out).groups()
+    leads = re.findall(best + r" +[0-9.]+% +([+-][0-9.]+)" * 2, out)
+    widest = max((float(requests) + float(volume)) / 2 for requests, volume in leads)
+    assert float(gain) == pytest.approx(widest, abs=0.1) and widest > 5  # Each figure is rounded.
+    out = edged("replay trace.csv --objective requests").out
+    gain, best = re.search(r"Gain: up to (\+[0-9.]+) points with (\S+)", out).groups()
     assert float(gain) == max(map(float, re.findall(rf"{best} +[0-9.]+% +([+-][0-9.]+)", out))) > 5
     assert re.search(r"Memory: .*[KM]iB", out)
 
