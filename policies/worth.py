@@ -24,7 +24,7 @@ _LRU_PARTS: Final = 1024
 """An object smaller than such a part of the capacity is sampled, and stands for a whole part."""
 _EVEN_WEIGHT: Final = 3.5
 """The weight while the cache is level with LRU in bytes."""
-_LEAST_WEIGHT: Final = 0.55
+_LEAST_WEIGHT: Final = 0.8
 _LEAD_UNIT: Final = 0.4
 """In requests of the mean size, times the root of their number: chance alone makes a lead of that order.
 
@@ -62,7 +62,8 @@ class Worth:
 
     def of_object(self, size: float, seconds: float) -> float:
         if self.balanced:
-            return 1 + self.weight * size / self.mean_size()
+            # Objects that are restored or overheard may be priced before there is a mean.
+            return 1 + (self.weight * size / self.mean_size() if self._requests else self.weight)
         if self.by_time:
             usual: float = self._seconds / self._fetches if self._fetches else 1.0
             return max(_SHORTEST_FETCH, seconds if seconds > 0 else usual)
@@ -93,6 +94,13 @@ class Worth:
 
     def mean_size(self) -> float:
         return max(1.0, self._bytes / self._requests) if self._requests else 1.0
+
+    def save(self) -> tuple[float, float, float]:
+        """The sums behind the mean size, and the weight. The race with LRU begins afresh."""
+        return self._requests, self._bytes, self.weight
+
+    def restore(self, requests: float, size: float, weight: float) -> None:
+        self._requests, self._bytes, self.weight = requests, size, weight
 
     def _race(self, key: int, size: Int, requests: float, hit: bool) -> None:
         if size > self._capacity or not size:

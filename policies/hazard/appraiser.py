@@ -20,6 +20,8 @@ _FEWEST_TIMED: Final = 16
 _SIZES_AVERAGED: Final = 4096
 _RECENCY_RATE: Final = 0.3
 """The further it falls behind LRU in bytes, the more it ranks by this over the idle time, as LRU does."""
+_YOUNG_TURNOVERS: Final = 8.0
+"""Youth counts in full for so many turnovers, and fades over as many again."""
 _AGEING: Final = 0.4
 """An object is due to be valued again once it has been idle for this much longer."""
 _MOST_PATIENCE: Final = 16.0
@@ -33,6 +35,8 @@ class Appraiser:
         self.features = new_features()
         self.types: dict[str, int] = {"": 0}
         """The number of each content type. Those that come too late count as unknown."""
+        self.youth = 0.0
+        """From 0 to 1. It has the same effect as a lag behind LRU."""
         self.bar = 0.0
         """About what is evicted is worth."""
         self.log_size = self.root_size = 0.0
@@ -74,8 +78,9 @@ class Appraiser:
         idle: float = self.predict(resident.record, log_size, resident.content_type)
         density: float = hit_density(self._curve.hazards)
         prices: Worth = self._host.prices
-        if prices.lag:
-            density *= math.exp(prices.lag * math.log(_RECENCY_RATE * turnover / (idle + 1) / density))
+        lag: float = max(prices.lag, self.youth * min(1.0, 2 - clock / (_YOUNG_TURNOVERS * turnover)))
+        if lag:
+            density *= math.exp(lag * math.log(_RECENCY_RATE * turnover / (idle + 1) / density))
         expires: float = item.expires
         resident.due_time = math.inf
         if expires != math.inf:

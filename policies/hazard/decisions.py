@@ -40,6 +40,12 @@ _EARLY_STEPS: Final = 200.0
 """For each newcomer, so many examples are learned from; and more until the curve has taken so many steps."""
 _MOST_STRETCH: Final = 4.0
 """When bytes count, a few large objects fill the cache, and their number makes too short a turnover."""
+_FILLED: Final = 0.9
+"""Until the newcomers come to this share of the capacity, most keys are unknown, and that is no scan."""
+_GROWN_FILLS: Final = 3.0
+"""Under `balanced`, a cache is young until its newcomers could have filled it so many times."""
+_MOST_FILLED: Final = 0.25
+"""By one newcomer."""
 _NEWCOMER_BONUS: Final = 1.3
 _WASTE: Final = 3.0
 """A victim that frees a share of the cache beyond the need counts as worth this much more for that share."""
@@ -66,6 +72,8 @@ class Decisions:
         self._newcomers: Int = 0
         self._objects = self._lessons = self._until_watch = 0.0
         self._unknown_at = 0.0
+        self._fills: float = 0.0 if host.prices.balanced else _GROWN_FILLS
+        """The newcomers' bytes, in capacities."""
         self._next_due_time = math.inf
         self._missed: Int = -1
         """The key of the latest miss, until it is valued."""
@@ -90,7 +98,7 @@ class Decisions:
         self._newcomer, self._scanning = None, False
         record: bytes = history.take(key)
         if record is UNKNOWN:
-            if self._scans.unknown(history.clock - self._unknown_at):
+            if self._scans.unknown(history.clock - self._unknown_at) and self._fills >= _FILLED:
                 history.clock -= 1
                 self._scanning = True
             self._unknown_at = history.clock + 1
@@ -171,7 +179,8 @@ class Decisions:
         return saved.parts(self._host, self._history, self._curve, self._examples, self._appraiser)
 
     def restore(self, part: Any, version: int) -> None:
-        saved.restore(part, version, self._history, self._curve, self._examples, self._appraiser)
+        prices = self._host.prices
+        saved.restore(part, version, self._history, self._curve, self._examples, self._appraiser, prices)
         self._unknown_at, self._newcomers = self._history.clock, int(min(self._history.clock, _YOUNG))
 
     def explain(self, key: int, now: float) -> Mapping[str, float | int | str | bool]:
@@ -230,6 +239,8 @@ class Decisions:
         history: EvictedHistory = self._history
         self._newcomers += 1
         self._newcomer = None
+        if self._fills < _GROWN_FILLS:
+            self._grow(item.size)
         if host.used and (self._newcomers < _YOUNG or self._newcomers % _RESCALED_EVERY == 0):
             self._rescale()
             self._appraiser.time_requests(now)
@@ -248,6 +259,12 @@ class Decisions:
             while self._lessons >= 1:
                 self._lessons -= 1
                 self._examples.teach(self._curve, self._draw(), history.clock, history.turnover)
+
+    def _grow(self, size: float) -> None:
+        """A cache that has just filled knows little of what comes back late, and LRU is then hard to beat."""
+        host: Cache = self._host
+        self._fills = max(self._fills + min(_MOST_FILLED, size / host.capacity), host.used / host.capacity)
+        self._appraiser.youth = max(0.0, min(1.0, (_GROWN_FILLS - self._fills) / (_GROWN_FILLS - 1)))
 
     def _rescale(self) -> None:
         mean_size: float = self._host.used / self._objects

@@ -15,13 +15,14 @@ import msgspec
 import numpy as np
 from numpy.typing import NDArray
 
+from policies.cache import Cache
 from policies.hazard import examples as table
 from policies.hazard.appraiser import Appraiser
 from policies.hazard.curve import BY_TYPE, MOST_TYPES, SQUARE, Curve
 from policies.hazard.examples import Examples
 from policies.hazard.history import EvictedHistory
 from policies.hazard.record import FEATURES, describe, new_features
-from policies.policy import Host
+from policies.worth import Worth
 
 VERSION = 2
 _ROWS_PER_PART = 1024
@@ -34,6 +35,7 @@ _FIRST_EXAMPLE = np.dtype(
 )
 _FIRST_STATE_BYTES = 4 * 240 * 4
 _Count = Annotated[float, msgspec.Meta(ge=0, le=2**53)]
+_Bytes = Annotated[float, msgspec.Meta(ge=0, le=1e30)]
 
 
 class _SavedModel(msgspec.Struct, tag="model"):
@@ -45,6 +47,7 @@ class _SavedModel(msgspec.Struct, tag="model"):
     """How fast requests came. Earlier releases did not save it."""
     types: Annotated[list[str], msgspec.Meta(max_length=MOST_TYPES)] = []
     novelty: Annotated[float, msgspec.Meta(ge=0.001, le=1)] = 0.1
+    prices: tuple[_Count, _Bytes, Annotated[float, msgspec.Meta(ge=0, le=_LARGEST)]] | None = None
 
 
 class _SavedExamples(msgspec.Struct, tag="examples"):
@@ -58,11 +61,14 @@ class _SavedRecords(msgspec.Struct, tag="records"):
 
 
 def parts(
-    host: Host, history: EvictedHistory, curve: Curve, examples: Examples, appraiser: Appraiser
+    host: Cache, history: EvictedHistory, curve: Curve, examples: Examples, appraiser: Appraiser
 ) -> Iterator[Any]:
     pace = appraiser.seconds, appraiser.requests, appraiser.turnover_seconds
     state, types, novelty = curve.state.tobytes(), list(appraiser.types), history.clients.usual_novelty
-    yield _plain(_SavedModel(history.clock, history.turnover, curve.steps, state, pace, types, novelty))
+    prices = host.prices.save()
+    yield _plain(
+        _SavedModel(history.clock, history.turnover, curve.steps, state, pace, types, novelty, prices)
+    )
     oldest_first = np.arange(examples.added - len(examples.keys), examples.added) % table.MOST
     rows = np.frombuffer(examples.rows).reshape(-1, table.WIDTH)[oldest_first]
     keys = np.array(examples.keys, np.int64)[oldest_first]
@@ -75,7 +81,13 @@ def parts(
 
 
 def restore(
-    part: Any, version: int, history: EvictedHistory, curve: Curve, examples: Examples, appraiser: Appraiser
+    part: Any,
+    version: int,
+    history: EvictedHistory,
+    curve: Curve,
+    examples: Examples,
+    appraiser: Appraiser,
+    prices: Worth,
 ) -> None:
     """Raises ValueError for a part that cannot be used, and then changes nothing."""
     if version not in (1, VERSION):
@@ -86,6 +98,8 @@ def restore(
         raise ValueError(f"the saved state of hazard is damaged: {error}") from error
     if isinstance(saved, _SavedModel):
         _restore_model(saved, version, history, curve, appraiser)
+        if saved.prices and saved.prices[0]:
+            prices.restore(*saved.prices)
     elif isinstance(saved, _SavedRecords):
         keys = np.frombuffer(saved.keys, np.int64)
         records = _checked(np.frombuffer(saved.records, _FIRST_RECORD if version == 1 else _RECORD))

@@ -11,6 +11,7 @@ from edged.lab.replay import workloads
 from edged.lab.replay.simulator import Fleet, Simulation
 from policies import Item, Objective, Source, registry
 from policies.cache import Cache
+from policies.hazard.curve import HORIZONS
 from policies.hazard.policy import Hazard
 
 
@@ -61,7 +62,9 @@ def test_it_looks_further_ahead_only_where_large_objects_fill_the_cache_for_thei
     cache = Cache(50 * large, Hazard, objective=objective)
     for key in Random(0).choices(range(400), k=5000):
         request(cache, key, size=large if key % 4 == 0 else 1)
-    assert cache.policy.explain(0, 0)["within_requests"] == pytest.approx(4 * turnover * len(cache), rel=0.1)
+    assert cache.policy.explain(0, 0)["within_requests"] == pytest.approx(
+        HORIZONS[2] * turnover * len(cache), rel=0.1
+    )
 
 
 def test_it_leads_lru_within_the_first_two_thousand_requests():
@@ -225,7 +228,7 @@ def test_the_default_does_not_buy_requests_with_bytes():
 
 
 @pytest.mark.parametrize(
-    ("objective", "misses"), [("balanced", 3058), ("requests", 2991), ("bytes", 3955), ("time", 3150)]
+    ("objective", "misses"), [("balanced", 3069), ("requests", 2991), ("bytes", 3955), ("time", 3150)]
 )
 def test_exact_misses_on_a_fixed_trace(objective, misses):
     """The same compiled or not. A change here needs new figures from benchmarks/objectives.py."""
@@ -269,3 +272,11 @@ def test_it_learns_which_content_types_come_back():
     told, untold = second_requests_hit(["image/png", "text/html", "text/html"]), second_requests_hit([""] * 3)
     print(told, untold)
     assert told > untold + 0.1
+
+
+def test_a_cache_that_has_just_filled_keeps_what_a_second_crawler_comes_for():
+    """Favourites fade while one crawler reads new pages, and another then reads the latest of them."""
+    cache = Cache(300, Hazard)
+    hit_ratio(cache, Random(0).choices(range(100), k=400))
+    hit_ratio(cache, range(1000, 1300))
+    assert hit_ratio(cache, range(1050, 1300)) > 0.9
