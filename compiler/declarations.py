@@ -11,6 +11,14 @@ from compiler.program import Function, Module, Program, bound_by
 # A C type is one of these, a builtin's name, or the dotted name of an extension class.
 OBJECT, DOUBLE, BINT, INT, POINTER = "object", "double", "bint", "Py_ssize_t", "const unsigned char*"
 _SCALARS = {"float": DOUBLE, "bool": BINT, "edged_compiled.Int": INT, "edged_compiled.Pointer": POINTER}
+FLAG = "_c_Flag"
+_SCALARS |= {
+    "edged_compiled.Unsigned": "unsigned long long",
+    "edged_compiled.Int32": "int",
+    "edged_compiled.Short": "unsigned short",
+    "edged_compiled.Byte": "unsigned char",
+    "edged_compiled.Flag": FLAG,
+}
 _BUILTINS = {"bytes", "bytearray", "list", "dict", "set"}
 _DISPLAYS: dict[type, str] = {
     ast.List: "list",
@@ -61,6 +69,11 @@ class Extension:
 
     def lineage(self) -> list["Extension"]:
         return [self, *(self.base.lineage() if self.base else ())]
+
+    def allows_weak_references(self) -> bool:
+        """As in Python, unless its `__slots__` and its bases' all leave that out."""
+        slots = [_members(each).get("__slots__") for each in self.lineage()]
+        return any(given is None or "__weakref__" in ast.unparse(given) for given in slots)
 
     def functions(self) -> list[Function]:
         return [node for node in self.node.body if isinstance(node, Function)]

@@ -24,6 +24,26 @@ cdef inline double* _c_doubles(_c_array.array numbers) except NULL:
     return numbers.data.as_doubles
 """
 
+VIEWS = {
+    "edged_compiled.RowDoubles": ("d", "double"),
+    "edged_compiled.RowSingles": ("f", "float"),
+    "edged_compiled.RowInts": ("q", "long long"),
+    "edged_compiled.RowInt32s": ("i", "int"),
+}
+
+
+def view_function(code: str, kind: str) -> str:
+    return f"""
+cimport cpython.memoryview as _c_memoryview_{code}
+cdef inline {kind}* _c_view_{code}(object view) except NULL:
+    if not _c_memoryview_{code}.PyMemoryView_Check(view):
+        raise TypeError("a memoryview is needed")
+    cdef Py_buffer* buffer = _c_memoryview_{code}.PyMemoryView_GET_BUFFER(view)
+    if buffer.format[0] != b"{code}":
+        raise TypeError("the memoryview must be cast to '{code}'")
+    return <{kind}*>buffer.buf
+"""
+
 
 def math_function(name: str) -> str:
     """Where C's result is not finite, Python's function decides whether to raise."""

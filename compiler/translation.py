@@ -11,6 +11,7 @@ from compiler import helpers
 from compiler.declarations import (
     BINT,
     DOUBLE,
+    FLAG,
     INT,
     OBJECT,
     POINTER,
@@ -97,6 +98,8 @@ class _Translator(ast.NodeVisitor):
         if any(c.is_protocol for c in self._classes.values()):
             self._helpers.add(helpers.PROTOCOL)
             pxd.insert(0, "cdef class _c_Protocol:\n    pass")
+        if any(FLAG in c.attributes.values() for c in self._classes.values()):
+            pxd.insert(0, f'cdef extern from *:\n    ctypedef bint {FLAG} "unsigned char"')
         return Translation(
             self._text.result() + "".join(sorted(self._helpers)),
             "\n".join(["cimport cython", *_cimports(in_pxd), *pxd, ""]),
@@ -151,7 +154,9 @@ class _Translator(ast.NodeVisitor):
             if self._declared.is_final(extension):
                 lines.append("@cython.final")
             lines.append(f"cdef class {node.name}({self._base(extension)}):")
-            lines.append("    pass" if extension.base else "    cdef object __weakref__")
+            inherited = extension.base is not None and extension.base.allows_weak_references()
+            own = extension.allows_weak_references() and not inherited
+            lines.append("    cdef object __weakref__" if own else "    pass")
             lines += [f"    cdef public {self._spell(t)} {name}" for name, t in extension.attributes.items()]
             lines += [f"    {self._prototype(name, s, 'self')}" for name, s in extension.methods.items()]
         for name, signature in self._declared.functions.items():
@@ -235,6 +240,11 @@ class _Translator(ast.NodeVisitor):
             self._helpers.add(helpers.DOUBLES)
             text.replace(node.annotation, "cython.p_double")
             text.insert(text.start(node.value), "_c_doubles(")
+            text.insert(text.end(node.value), ")")
+        elif local and node.value and (view := helpers.VIEWS.get(self._resolve(node.annotation))):
+            self._helpers.add(helpers.view_function(*view))
+            text.replace(node.annotation, f"cython.p_{view[1].replace(' ', '')}")
+            text.insert(text.start(node.value), f"_c_view_{view[0]}(")
             text.insert(text.end(node.value), ")")
         elif local:
             kind = kind if isinstance(node.target, ast.Name) else OBJECT

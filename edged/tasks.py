@@ -2,10 +2,12 @@
 
 import asyncio
 import time
-from collections.abc import Awaitable, Callable, Coroutine, Iterable
-from typing import Any
+from collections.abc import AsyncGenerator, AsyncIterator, Awaitable, Callable, Coroutine, Iterable
+from typing import Any, TypeVar
 
 from edged import failures
+
+T = TypeVar("T")
 
 _TURN = 0.001
 _FIRST_PAUSE = 0.1
@@ -96,3 +98,19 @@ async def paced(steps: Iterable[object]) -> None:
     for _ in steps:
         if pacer.due():
             await pacer.rest()
+
+
+async def ahead(values: AsyncIterator[T]) -> AsyncGenerator[T, None]:
+    """The same values, each asked for while the one before is in use. Close it."""
+    following = asyncio.ensure_future(anext(values))
+    try:
+        while True:
+            try:
+                value = await following
+            except StopAsyncIteration:
+                return
+            following = asyncio.ensure_future(anext(values))
+            yield value
+    finally:
+        following.cancel()
+        await asyncio.gather(following, return_exceptions=True)

@@ -4,6 +4,7 @@ Extensions share C structures, so a process uses all of them or none. It uses no
 changed since the build, which is why a stale extension cannot hide an edit.
 """
 
+import ctypes
 import json
 import os
 import sys
@@ -13,14 +14,25 @@ from importlib.machinery import EXTENSION_SUFFIXES, ModuleSpec, PathFinder
 from importlib.util import source_hash, spec_from_file_location
 from pathlib import Path
 from types import ModuleType
-from typing import TypeAlias, TypeVar
+from typing import Any, TypeAlias, TypeVar
 
 Int: TypeAlias = int
 """Compiled, a `Py_ssize_t`: arithmetic wraps at 64 bits."""
+Unsigned: TypeAlias = int
+Int32: TypeAlias = int
+Short: TypeAlias = int
+Byte: TypeAlias = int
+Flag: TypeAlias = bool
+"""Compiled, attributes of 64 bits with no sign, 32 with one, 16 and 8 with none, and a bool in a byte."""
 Pointer: TypeAlias = bytes
 """Compiled, a `const unsigned char*`: no length, no bounds check, and valid only while its bytes live."""
 Doubles: TypeAlias = "array[float]"
 """Compiled, a local variable with a value is a `double*`: as `Pointer`, and its array must not be resized."""
+RowDoubles: TypeAlias = "memoryview[float]"
+RowSingles: TypeAlias = "memoryview[float]"
+RowInts: TypeAlias = "memoryview[int]"
+RowInt32s: TypeAlias = "memoryview[int]"
+"""As `Doubles`, for a memoryview cast to `d`, `f`, `q` and `i`."""
 
 _Class = TypeVar("_Class", bound=type)
 
@@ -31,6 +43,14 @@ IN_PLACE = Path(__file__).with_name("extensions")
 def untracked(kind: _Class) -> _Class:
     """Compiled, the garbage collector does not see instances of this class, so they must form no cycle."""
     return kind
+
+
+_untrack = ctypes.PYFUNCTYPE(None, ctypes.py_object)(("PyObject_GC_UnTrack", ctypes.pythonapi))
+
+
+def untrack(values: list[Any]) -> None:
+    """Hides a list from the garbage collector, whose full pass would otherwise visit each of its values."""
+    _untrack(values)
 
 
 class _Finder:

@@ -6,13 +6,14 @@ answers. Methods return what they evicted; the caller deletes the content.
 
 import heapq
 import math
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterator
 from random import Random
 from typing import Any, NamedTuple
 
 from edged_compiled import Int
 from policies.policy import Action, Host, Item, Objective, Policy, Removal
-from policies.shards import MASK, Sharded
+from policies.shards import MASK
+from policies.table import ItemTable
 from policies.worth import DEFAULT_OBJECTIVE, Worth
 
 _CAPACITY = Removal.CAPACITY
@@ -38,6 +39,7 @@ class Cache:
         objective: str = DEFAULT_OBJECTIVE,
         random: Random | None = None,
         node: str = "node",
+        salt: int = 0,
     ) -> None:
         self.capacity: Int = min(capacity, 2**62)
         self.used: Int = 0
@@ -54,34 +56,30 @@ class Cache:
         self.plan_due = math.inf
         self.wake_at = math.inf
         """Before this time, there is no timer to fire, plan to make or message to send."""
-        self._shards: list[dict[int, Item]] = Sharded[Item]().shards
-        self._count: Int = 0
+        self.items: ItemTable = ItemTable(salt)
         self._missed: Int = -1
         """The latest key that was requested and not cached. Its size comes with `offer`."""
         self._timers: dict[int, float] = {}
         self._heap: list[tuple[float, int]] = []
         self.policy = policy(self)
+        self._holds_items: bool = self.policy.holds_items
 
     def __len__(self) -> int:
-        return self._count
+        return self.items.count
 
     def __iter__(self) -> Iterator[Item]:
-        shard: dict[int, Item]
-        for shard in self._shards:
-            for key in list(shard):
-                if (item := shard.get(key)) is not None:
+        listed: Item
+        for shard in range(MASK + 1):
+            for listed in self.items.in_shard(shard):
+                if (item := self.items.get(listed.key)) is not None:
                     yield item
 
-    def get(self, key: int) -> Item | None:
-        return self._shard(key).get(key)
-
-    def keys_in(self, shard: int) -> Iterable[int]:
-        """The cached keys whose `key & MASK` is `shard`."""
-        return self._shards[shard].keys()
+    def get(self, key: Int) -> Item | None:
+        return self.items.get(key)
 
     def request(self, key: int, now: float) -> Item | None:
         """Tell the policy of a request. The item, if cached, may be served while `now < fresh_until`."""
-        item = self._shard(key).get(key)
+        item: Item | None = self.items.get(key)
         if item is None:
             self._missed = key
             self.policy.on_miss(key, now)
@@ -94,7 +92,7 @@ class Cache:
     def overhear(self, item: Item, now: float) -> bool:
         """Tell the policy of a broadcast. If this returns true, `offer` the body with `admitted` set."""
         self.policy.on_overheard(item, now)
-        if item.key in self._shard(item.key):
+        if self.items.get(item.key) is not None:
             return True
         return item.size <= self.capacity and self.policy.admit(item, now)
 
@@ -104,16 +102,13 @@ class Cache:
         A cached copy of the same size is renewed in place; one of another size is removed first.
         """
         policy = self.policy
-        bits: Int = item.key
         if self.prices.by_time:
             self.prices.fetched(item.fetch_seconds)
-        elif self.prices.balanced and bits == self._missed:
+        elif self.prices.balanced and item.key == self._missed:
             self._missed = -1
             self.prices.requested(item, False)
-        key = item.key
         size: Int = item.size
-        shard = self._shard(key)
-        held = shard.get(key)
+        held: Item | None = self.items.get(item.key)
         if held is not None:
             elapsed = max(0.0, item.fetched_at - held.fetched_at)
             policy.on_version(item.key, item.version != held.version, elapsed, now)
@@ -125,14 +120,13 @@ class Cache:
             return None
         evicted = self._make_room(item, now) if self.used + size > self.capacity else []
         if evicted is not None:
-            shard[key] = item
-            self._count += 1
+            self.items.put(item)
             self.used += size
             item.fresh_until = item.expires
             policy.on_insert(item, now)
         return evicted
 
-    def remove(self, key: int, reason: Removal, now: float) -> Item | None:
+    def remove(self, key: Int, reason: Removal, now: float) -> Item | None:
         item = self.get(key)
         if item is not None:
             self._drop(item, reason, now)
@@ -187,6 +181,7 @@ class Cache:
         self._timers.pop(key, None)
 
     def serve_until(self, item: Item, when: float) -> None:
+        item.shortened = item.shortened or when < item.fresh_until
         item.fresh_until = min(when, item.limit)
 
     def plan_at(self, when: float) -> None:
@@ -199,24 +194,20 @@ class Cache:
             self.outbox.append(message)
             self.wake_at = -math.inf
 
-    def _shard(self, key: Int) -> dict[int, Item]:
-        return self._shards[key & MASK]
-
     def _make_room(self, newcomer: Item, now: float) -> list[Item] | None:
-        size: Int = newcomer.size
-        needed: Int = self.used + size - self.capacity
+        needed: Int = self.used + newcomer.size - self.capacity
         chosen: dict[int, Item] | None = None
+        victim: Item
         for victim in self.policy.victims(newcomer, now):
-            key, size = victim.key, victim.size
-            if self._shard(key).get(key) is not victim or (chosen is not None and key in chosen):
+            if self.items.get(victim.key) is not victim or (chosen is not None and victim.key in chosen):
                 continue
-            needed -= size
+            needed -= victim.size
             if needed <= 0:
                 evicted = [victim] if chosen is None else [*chosen.values(), victim]
                 break
             if chosen is None:
                 chosen = {}
-            chosen[key] = victim
+            chosen[victim.key] = victim
         else:
             return None
         for victim in evicted:
@@ -224,6 +215,14 @@ class Cache:
         return evicted
 
     def _renew(self, held: Item, copy: Item, now: float) -> None:
+        if not self._holds_items:
+            copy.state, copy.row = held.state, held.row
+            copy.content_type, copy.fetch_seconds = (
+                held.content_type,
+                max(held.fetch_seconds, copy.fetch_seconds),
+            )
+            self.items.put(copy)
+            held = copy
         held.fetched_at = copy.fetched_at
         held.fresh_until = held.expires = copy.expires
         held.limit = copy.limit
@@ -234,10 +233,8 @@ class Cache:
         self.policy.on_renew(held, now)
 
     def _drop(self, item: Item, reason: Removal, now: float) -> None:
-        del self._shard(item.key)[item.key]
-        size: Int = item.size
-        self._count -= 1
-        self.used -= size
+        self.items.pop(item.key)
+        self.used -= item.size
         if self._timers:
             self._timers.pop(item.key, None)
         self.policy.on_remove(item, reason, now)

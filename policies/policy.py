@@ -7,13 +7,13 @@ Hooks run on the serving thread, so each must be O(1) amortised; anything heavie
 
 from __future__ import annotations
 
-import math
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from enum import StrEnum
 from random import Random
 from typing import Any, ClassVar, Protocol
 
-import msgspec
+from policies.item import Item as Item
+from policies.item import Source as Source
 
 
 class Objective(StrEnum):
@@ -21,16 +21,6 @@ class Objective(StrEnum):
 
     REQUESTS = "requests"
     BYTES = "bytes"
-
-
-class Source(StrEnum):
-    """How an object reached this node."""
-
-    FETCHED = "fetched"
-    OVERHEARD = "overheard"
-    PREFETCHED = "prefetched"
-    PEER = "peer"
-    RESTORED = "restored"
 
 
 class Removal(StrEnum):
@@ -50,37 +40,6 @@ class Action(StrEnum):
     EVICT = "evict"
     PREFETCH = "prefetch"
     REFRESH = "refresh"
-
-
-class Item(msgspec.Struct, gc=False, eq=False):
-    """One copy of an object. A policy writes `state` and only reads the rest.
-
-    The garbage collector does not see items, which keeps its pauses short: `state` must not refer back
-    to its item once the item is removed.
-    """
-
-    key: int
-    size: int
-    source: Source = Source.FETCHED
-    fetched_at: float = 0.0
-    """When the origin last sent or confirmed this copy."""
-    expires: float = math.inf
-    """When the lifetime that HTTP gives it ends."""
-    limit: float = math.inf
-    """The latest it may be served: `expires`, unless the operator lets policies extend lifetimes."""
-    revalidatable: bool = False
-    version: int = 0
-    """Equal for equal content. It carries no order."""
-    fresh_until: float = math.inf
-    """A request from then on goes to the origin. Starts as `expires`; see `Host.serve_until`."""
-    state: Any = None
-    """The policy's own note on this item."""
-    value: Any = None
-    """The caller's own handle on the content."""
-    content_type: str = ""
-    """The media type in lower case, without parameters. Empty if it is not known."""
-    fetch_seconds: float = 0.0
-    """How long the origin took to send it, or 0 if that is not known."""
 
 
 class Host(Protocol):
@@ -137,6 +96,8 @@ class Policy:
     """Whether the host must remember how to fetch keys that are not cached."""
     plans_with_peers: ClassVar[bool] = False
     """Whether `host.peers` should list only the nodes that run this policy."""
+    holds_items: ClassVar[bool] = True
+    """If not, a newer copy may take a cached item's place, with its `state` and `row`, which saves memory."""
     state_version: ClassVar[int] = 1
     """Stored beside what `save` yields, and handed back to `restore`."""
     metrics: ClassVar[Mapping[str, str]] = {}

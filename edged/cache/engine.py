@@ -15,8 +15,9 @@ from collections.abc import Iterator
 from typing import Final
 
 from edged import clock
-from edged.cache.index import Index, IndexEntry
-from edged.cache.objects import Objects, entry_of
+from edged.cache.entry import IndexEntry, entry_of, item_of, resource_of
+from edged.cache.index import Index
+from edged.cache.objects import Objects
 from edged.cache.policy.absent import AbsentObjects
 from edged.cache.policy.guard import PolicyGuard, unguarded
 from edged.cache.policy.shadow import ShadowLru, Visit
@@ -40,6 +41,7 @@ from edged.settings import Settings
 from edged.stats import Stats
 from policies import Item, Policy, Removal, Source
 from policies.cache import Cache
+from policies.item import set_source, source_of
 
 MOST_VARIANTS: Final = 64
 RECENT_SITES: Final = 16
@@ -50,7 +52,7 @@ _TAG_BYTES: Final = 200
 _FETCHING = Visit()
 _CAPACITY = Removal.CAPACITY
 _REPLACED, _LOST = Removal.REPLACED, Removal.LOST
-_FETCHED, _PREFETCHED = Source.FETCHED, Source.PREFETCHED
+_FETCHED, _PREFETCHED, _RESTORED = Source.FETCHED, Source.PREFETCHED, Source.RESTORED
 _REFUSED = Reason.POLICY
 
 
@@ -113,7 +115,7 @@ class Engine(StoreWatcher):
 
     # Questions.
 
-    def find(self, resource: int) -> list[IndexEntry]:
+    def find(self, resource: Int) -> list[IndexEntry]:
         """The resource's stored variants, newest first (RFC 9111 §4.1). The caller compares their URL."""
         entry: IndexEntry | None = self.objects.entry(resource)
         found: list[IndexEntry] = [self._entry(key) for key in self.index.variants(resource)]
@@ -133,23 +135,23 @@ class Engine(StoreWatcher):
         if entry.removed:
             self.stats.shadowed(sent, 0)
         elif entry.on_disk:
-            self._tell_disk(entry.key, entry.charge, client)
+            self._tell_disk(entry.key, entry.size, client)
             self.stats.shadowed(sent, self._disk_shadow.hit(entry, now))
         else:
             self.cache.client = client
             if not (self.objects.former and self.objects.is_waiting(entry.key)):
-                self._tell_hit(entry.item, now)
+                self._tell_hit(item_of(entry), now)
             entry.hits += 1
             self.stats.shadowed(sent, self.shadow.hit(entry, now))
             self.what_if.hit(entry, now, client)
             self.policy_ran()
-        self.stats.hit_sources[entry.source] += 1
+        self.stats.hit_sources[source_of(entry)] += 1
 
     def visit(self, key: int, record: Record, size: Int, visit: Visit) -> tuple[int, bool]:
         """Any other request. Returns the shadow LRU's misses for it, and whether that has any copy."""
         entry: IndexEntry | None = self._tell_policy(key, record, size, visit.client)
         if entry is not None and visit.served:
-            self.stats.hit_sources[entry.source] += 1
+            self.stats.hit_sources[source_of(entry)] += 1
         shadow: ShadowLru = self._shadow(self._is_for_disk(key, size))
         return shadow.request(key, record, size, clock.now(), visit), shadow.has_copy(key)
 
@@ -192,11 +194,11 @@ class Engine(StoreWatcher):
         key = variant_key(resource, record.variant)
         self._shadow(self._is_for_disk(key, size)).fetched(key, record, size, now)
         old: IndexEntry | None = self.objects.entry(key)
-        renewal: bool = old is not None and old.chunks == record.chunks != 0
+        renewal: bool = old is not None and old.traits.chunks == record.chunks != 0
         rival: IndexEntry | None = (
             old if old is not None else self._under_other_vary(resource, record.variant)
         )
-        if rival is not None and rival.item.fetched_at > record.fetched_at:
+        if rival is not None and item_of(rival).fetched_at > record.fetched_at:
             return Reason.SUPERSEDED
         if record.chunks and not renewal and not in_memory:
             return Reason.EVICTED
@@ -212,49 +214,41 @@ class Engine(StoreWatcher):
             self.remove(key, _REPLACED)
             old, admitted = None, True
 
-        entry = self.index.entry(self.item_for(record, key, size, source), record, resource)
+        entry: IndexEntry = self.index.entry(record, key, size, resource)
+        self._describe(entry, record, source, now)
         evicted = self._offer(entry, now, admitted)
-        kept = self.objects.get(key)
+        kept: Item | None = self.objects.get(entry.key)
+        if kept is not None and kept is not entry:
+            kept.value, entry.value, entry.renewal = entry, kept, True
         if old is not None:
             entry.hits = old.hits
-            if old.item is not kept:
-                old.item.value = None
+            if item_of(old) is not kept:
+                item_of(old).value = None
             self._release(old, None if kept is not None else _REPLACED, renewal and kept is not None)
         if kept is not None:
-            entry.item = kept
             self._enter(entry, evicted or [], old is None)
             self._displace_siblings(entry)
         else:
-            entry.item.value = None
             self.absent.add(entry, None, self.cache.policy.prefetches, now)
         self.policy_ran()
         return _REFUSED if kept is None else entry
 
     def item_for(self, record: Record, key: int, size: Int, source: Source) -> Item:
-        freshness = record.freshness
-        born: float = record.born
-        now: float = clock.now()
-        expires = min(born, now) + freshness.lifetime
-        max_stale: float = 0.0 if freshness.never_stale else self.max_stale(record.url)
-        limit = expires + max_stale if max_stale else expires  # One float less for each object.
-        took: float = now - record.fetched_at if source is _FETCHED or source is _PREFETCHED else 0.0
-        return Item(
-            key, size, source, record.fetched_at, expires, limit, freshness.revalidatable, record.digest,
-            expires, None, None, content_type(record.head), took,
-        )  # fmt: skip
+        item: Item = Item(key, size)
+        self._describe(item, record, source, clock.now())
+        return item
 
-    def restore(self, record: Record, key: int) -> IndexEntry | None:
+    def restore(self, record: Record, key: Int, now: float) -> IndexEntry | None:
         """Take an object that is in Redis already into the cache."""
-        item = self.item_for(record, key, charge(record, record.size), Source.RESTORED)
-        entry = self.index.entry(item, record, key if record.variant is None else record.resource)
-        now: float = clock.now()
+        resource: Int = key if record.variant is None else record.resource
+        entry: IndexEntry = self.index.entry(record, key, charge(record, record.size), resource)
+        self._describe(entry, record, _RESTORED, now)
         evicted = self._offer(entry, now, True)
         if evicted is None:
-            item.value = None
             return None
         self._enter(entry, evicted, True)
-        if entry.variant is not None:
-            for other in self.find(entry.resource):
+        if entry.traits.variant is not None:
+            for other in self.find(resource):
                 if other is not entry and overlap(other.variant, entry.variant):
                     self._outrank(other if other.generation < entry.generation else entry)
         self._shadow(entry.on_disk).restored(entry, now)
@@ -262,6 +256,18 @@ class Engine(StoreWatcher):
             self.what_if.restored(entry, now)
         self.policy_ran()
         return entry
+
+    def _describe(self, item: Item, record: Record, source: Source, now: float) -> None:
+        freshness = record.freshness
+        born: float = record.born
+        lifetime: float = freshness.lifetime
+        set_source(item, source)
+        item.fetched_at = record.fetched_at
+        item.fresh_until = item.expires = min(born, now) + lifetime
+        item.limit = item.expires + (0.0 if freshness.never_stale else self.max_stale(record.url))
+        item.revalidatable, item.version = freshness.revalidatable, record.digest
+        item.content_type = content_type(record.head)
+        item.fetch_seconds = now - item.fetched_at if source is _FETCHED or source is _PREFETCHED else 0.0
 
     # Removing.
 
@@ -274,7 +280,7 @@ class Engine(StoreWatcher):
 
     def forget(self, item: Item, why: Removal) -> None:
         """Delete the content of an item that has left the policy's cache."""
-        entry = entry_of(item)
+        entry: IndexEntry = entry_of(item)
         item.value = None
         self._release(entry, why, False)
         self.stats.evictions[why] += 1
@@ -284,7 +290,7 @@ class Engine(StoreWatcher):
 
     def expire(self, entry: IndexEntry, when: float) -> None:
         """A soft purge: the entry is stale from `when`, and no policy may extend it."""
-        item = entry.item
+        item: Item = item_of(entry)
         item.limit = item.expires = min(item.expires, when)
         item.fresh_until = min(item.fresh_until, when)
         entry.soft_purged = True
@@ -371,7 +377,7 @@ class Engine(StoreWatcher):
 
     def _offer(self, entry: IndexEntry, now: float, admitted: bool) -> list[Item] | None:
         objects: Objects = self.objects
-        item = entry.item
+        item: Item = entry
         if entry.on_disk:
             return self._offer_to_disk(item, now, admitted)
         if not objects.former:
@@ -391,9 +397,9 @@ class Engine(StoreWatcher):
         for victim in evicted:
             self.forget(victim, _CAPACITY)
         self.index.add(entry)
-        self.tables.clear_note(entry.resource)
+        self.tables.clear_note(resource_of(entry))
         if new:
-            self.stats.admissions[entry.source] += 1
+            self.stats.admissions[source_of(entry)] += 1
         watcher: CacheWatcher
         for watcher in self.watchers:
             watcher.added(entry, new)
@@ -413,7 +419,7 @@ class Engine(StoreWatcher):
             watcher.removed(entry, why)
         if entry.on_disk and not keep_chunks:
             self._unlink_chunks(entry)
-        elif entry.chunks and not keep_chunks:
+        elif entry.traits.chunks and not keep_chunks:
             store.when_unread(entry.chunks, functools.partial(self._delete_chunks, entry))
 
     def _delete_chunks(self, entry: IndexEntry) -> None:
@@ -423,7 +429,7 @@ class Engine(StoreWatcher):
             delete()
 
     def _unlink_chunks(self, entry: IndexEntry) -> None:
-        self.store.tier_of(entry).delete(entry.key, entry.chunks, entry.size)
+        self.store.tier_of(entry).delete(entry.key, entry.chunks, entry.length)
 
     def changed(self, entry: IndexEntry) -> None:
         for watcher in self.watchers:
@@ -444,9 +450,10 @@ class Engine(StoreWatcher):
 
     def _displace_siblings(self, entry: IndexEntry) -> None:
         """Remove what a new response shows to be outdated: other Vary rules, and other versions' slices."""
-        variants = self.index.variants(entry.resource)
-        if entry.variant is not None:
-            self.remove(entry.resource, Removal.REPLACED)
+        resource: Int = resource_of(entry)
+        variants = self.index.variants(resource)
+        if entry.traits.variant is not None:
+            self.remove(resource, Removal.REPLACED)
         place: Int
         other: IndexEntry
         for place in range(len(variants)):
@@ -456,7 +463,7 @@ class Engine(StoreWatcher):
                 self.remove(key, Removal.REPLACED)
             elif other is not entry and overlap(other.variant, entry.variant):
                 self._outrank(other)
-        whole = entry.resource if entry.piece is None else resource_key(entry.origin, entry.url)
+        whole: Int = resource if entry.traits.piece is None else resource_key(entry.origin, entry.url)
         for key in list(self.index.pieces(whole)) if self.index.has_pieces(whole) else ():
             other = self._entry(key)
             if other is entry or other.variant != entry.variant or other.piece is None:

@@ -29,6 +29,9 @@ class Groups:
     def __contains__(self, name: Hashable) -> bool:
         return self.has(name)
 
+    def is_empty(self) -> bool:
+        return self._small_rows == 0 and not self._large
+
     def has(self, name: Hashable) -> bool:
         return (self._small_rows > 0 and name in self._rows(name)) or name in self._large
 

@@ -7,16 +7,11 @@ each has been handed over. A key is in at most one of the caches.
 from collections.abc import Iterator
 
 from edged import clock
-from edged.cache.index import IndexEntry
+from edged.cache.entry import IndexEntry, entry_of
+from edged.compiled import Int
 from policies import Item, Removal
 from policies.cache import Cache
 from policies.shards import MASK
-
-
-def entry_of(item: Item) -> IndexEntry:
-    """Of an item that is stored, or has only just left the policy's cache."""
-    entry: IndexEntry = item.value
-    return entry
 
 
 class Objects:
@@ -34,21 +29,22 @@ class Objects:
 
     def __iter__(self) -> Iterator[IndexEntry]:
         """Anything may change between steps, the policy too. A key that is stored throughout is yielded."""
+        item: Item
         for shard in range(MASK + 1):
-            for key in [key for cache in self._caches() for key in cache.keys_in(shard)]:
-                if (entry := self.entry(key)) is not None:
+            for item in [each for cache in self._caches() for each in cache.items.in_shard(shard)]:
+                if (entry := self.entry(item.key)) is not None:
                     yield entry
 
-    def get(self, key: int) -> Item | None:
-        item = self._cache.get(key)
+    def get(self, key: Int) -> Item | None:
+        item: Item | None = self._cache.get(key)
         if item is None and self._disk is not None:
             item = self._disk.get(key)
         if item is None and self.former:
             return next(filter(None, [former.get(key) for former in self.former]), None)
         return item
 
-    def entry(self, key: int) -> IndexEntry | None:
-        item = self.get(key)
+    def entry(self, key: Int) -> IndexEntry | None:
+        item: Item | None = self.get(key)
         return None if item is None else entry_of(item)
 
     @property

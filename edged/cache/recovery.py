@@ -4,23 +4,29 @@ import asyncio
 import contextlib
 import math
 import re
+from collections.abc import AsyncIterator
+from typing import Any
 
 from edged import clock
 from edged.cache.engine import Engine
-from edged.cache.index import IndexEntry
+from edged.cache.entry import IndexEntry
 from edged.cache.memory_limit import MemoryLimit
 from edged.cache.purge.journal import CLOCK_SLACK, LAST_GENERATION
-from edged.cache.record import Corrupt, Record, decode_record, record_length
-from edged.cache.redis.layout import KeyName
+from edged.cache.record import Corrupt, Record, decode_record, key_of, record_length
+from edged.cache.redis.layout import SOFT, KeyLayout, KeyName
 from edged.cache.redis.link import Unavailable
+from edged.compiled import Int
 from edged.http import cacheability
 from edged.http.messages import unpack_head
-from edged.tasks import Pacer
+from edged.tasks import Pacer, ahead
 from policies import Removal
 
-_SCAN_STEP = 128
+_SCAN_STEP = 512
+_ROUNDS = 255
+"""An entry has a byte for the number of its last."""
 _USUAL_RECORD = 1536
 _LARGEST_BODY = 1 << 40
+_DIGESTS = 2**64
 _SWEEP_SECONDS = 300.0
 # Longer than a snapshot interval or a replica's lag: Redis rarely goes back this far.
 _SETTLED_SECONDS = 3600.0
@@ -38,7 +44,7 @@ class Recovery:
         self.memory_limit = MemoryLimit(engine)
         self._engine = engine
         self._link = engine.store.link
-        self._layout = engine.store.layout
+        self._layout: KeyLayout = engine.store.layout
         self._writer = engine.store.writer
         self._started = engine.journal.next_generation()
         self._calm_since, self._witnessed = clock.now(), 0
@@ -118,15 +124,19 @@ class Recovery:
 
     async def _reconcile(self) -> None:
         engine = self._engine
-        self._round += 1
+        self._round = self._round % _ROUNDS + 1
+        self._finished_round = -1
         self._missed_a_purge = False
         began = engine.journal.next_generation()
         await self._check_witness()
         chunks: list[tuple[bytes, KeyName]] = []
-        async for found in self._link.scan(self._layout.pattern, _SCAN_STEP):
-            batch = [(raw, name) for raw in found if (name := self._layout.parse(raw)) is not None]
-            await self._check_records([name.key for _, name in batch if not (name.soft or name.chunks)])
-            chunks += [pair for pair in batch if pair[1].soft or pair[1].chunks]
+        # Redis works on the next batches while this process takes in the last.
+        async with (
+            contextlib.aclosing(ahead(self._link.scan(self._layout.pattern, _SCAN_STEP))) as pages,
+            contextlib.aclosing(ahead(self._read(pages, chunks))) as batches,
+        ):
+            async for keys, starts, marks in batches:
+                await self._check_records(keys, starts, marks)
         engine.loaded = True
         engine.policy_ran()
         self.first_load.set()
@@ -140,6 +150,7 @@ class Recovery:
                 self._writer.unlink([raw])
             if pacer.due():
                 await pacer.rest()
+        entry: IndexEntry
         for entry in engine.objects:
             if not self._link.up or self._wanted.is_set():
                 return
@@ -151,39 +162,66 @@ class Recovery:
                 await pacer.rest()
         self._finished_round = self._round
 
-    async def _check_records(self, keys: list[int]) -> None:
-        engine, layout = self._engine, self._layout
-        starts = await self._link.starts([layout.record(key) for key in keys], _USUAL_RECORD)
-        marks = await self._link.get_many([layout.soft(key) for key in keys]) if keys else []
+    async def _read(
+        self, pages: AsyncIterator[list[bytes]], others: list[tuple[bytes, KeyName]]
+    ) -> AsyncIterator[tuple[list[int], list[object], list[bytes | None]]]:
+        """For each page, its records' keys, first bytes and soft marks. Other names are added to `others`."""
+        name: bytes
+        async for page in pages:
+            keys: list[int] = []
+            names: list[bytes] = []
+            for name in page:
+                key: Int = self._layout.key_of_record(name)
+                if key >= 0:
+                    keys.append(key)
+                    names.append(name)
+                elif (parsed := self._layout.parse(name)) is not None:
+                    others.append((name, parsed))
+            if keys:
+                yield (
+                    keys,
+                    *await self._link.starts_and_values(
+                        names, _USUAL_RECORD, [name + SOFT for name in names]
+                    ),
+                )
+
+    async def _check_records(self, keys: list[int], starts: list[Any], marks: list[bytes | None]) -> None:
         pacer = Pacer()
-        for key, value, mark in zip(keys, starts, marks, strict=True):
-            if isinstance(value, bytes) and (length := record_length(value)) > len(value) == _USUAL_RECORD:
-                (value,) = await self._link.starts([layout.record(key)], length)
-            record, entry = _record_in(value), engine.objects.entry(key)
-            if entry is None and record is not None and not engine.loaded and not self._writer.waiting(key):
-                entry = self._adopt(key, record, mark)
-            if entry is not None and record is not None and record.generation == entry.generation:
-                entry.confirmed_in = self._round
-                if entry.soft_purged and mark is None:
-                    self._missed_a_purge = True
-                    engine.expire(entry, entry.item.expires)
-            else:
-                waiting = self._writer.waiting(key) or (entry is not None and entry.writer)
-                if record is not None and not self._missed_a_purge and not waiting:
-                    self._missed_a_purge = engine.journal.verdict(record, record.generation) is not None
-                if entry is None:
-                    self._writer.delete(key)
-            if pacer.due():
+        place: Int
+        for place in range(len(keys)):
+            value = starts[place]
+            if isinstance(value, bytes) and len(value) == _USUAL_RECORD < record_length(value):
+                (value,) = await self._link.starts([self._layout.record(keys[place])], record_length(value))
+            self._check_record(keys[place], _record_in(value), marks[place])
+            if place & 7 == 0 and pacer.due():
                 await pacer.rest()
 
+    def _check_record(self, key: int, record: Record | None, mark: bytes | None) -> None:
+        engine: Engine = self._engine
+        entry: IndexEntry | None = engine.objects.entry(key)
+        if entry is None and record is not None and not engine.loaded and not self._writer.waiting(key):
+            entry = self._adopt(key, record, mark)
+        if entry is not None and record is not None and record.generation == entry.generation:
+            entry.confirmed_in = self._round
+            if entry.soft_purged and mark is None:
+                self._missed_a_purge = True
+                engine.expire(entry, entry.item.expires)
+        else:
+            waiting = self._writer.waiting(key) or (entry is not None and entry.writer)
+            if record is not None and not self._missed_a_purge and not waiting:
+                self._missed_a_purge = engine.journal.verdict(record, record.generation) is not None
+            if entry is None:
+                self._writer.delete(key)
+
     def _adopt(self, key: int, record: Record, soft_mark: bytes | None) -> IndexEntry | None:
-        engine, now = self._engine, clock.now()
+        engine: Engine = self._engine
+        now: float = clock.now()
         engine.journal.saw_generation(record.generation)
         purge = engine.journal.verdict(record, self._started)
         # A record from the future means that the clock was set back, and then its age is unknown.
-        usable = record.fetched_at < now + CLOCK_SLACK and now < record.keep_until and record.key == key
+        usable = record.fetched_at < now + CLOCK_SLACK and now < record.keep_until and key_of(record) == key
         usable = usable and not engine.journal.disowns(record)
-        entry = engine.restore(record, key) if usable and (purge is None or purge.soft) else None
+        entry = engine.restore(record, key, now) if usable and (purge is None or purge.soft) else None
         stale_from = min(_soft_purged_at(soft_mark, record, now), now if purge else math.inf)
         if entry is not None and stale_from < math.inf:
             engine.expire(entry, stale_from)
@@ -206,8 +244,9 @@ def _record_in(value: object) -> Record | None:
     sound = record is not None and (
         0 <= record.chunks <= record.generation < LAST_GENERATION // 2
         and 0 <= record.size <= _LARGEST_BODY
-        and math.isfinite(record.expires + record.fetched_at + record.keep_until)
-        and len(set(record.tags)) == len(record.tags)
+        and math.isfinite(record.born + record.freshness.lifetime + record.fetched_at + record.keep_until)
+        and 0 <= record.digest < _DIGESTS
+        and (not record.tags or len(set(record.tags)) == len(record.tags))
     )
     if record is None or not sound:
         return None

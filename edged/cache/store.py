@@ -140,7 +140,7 @@ class Store:
             return False
         response.body = body
         if (
-            entry.size > self.hot.largest()
+            entry.length > self.hot.largest()
             or entry.key in self._warming
             or len(self._warming) >= _MOST_WARMING
         ):

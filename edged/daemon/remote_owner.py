@@ -14,7 +14,7 @@ from typing import Any, Final
 import msgspec
 
 from edged.cache.engine import RECENT_SITES, charge
-from edged.cache.index import IndexEntry
+from edged.cache.entry import IndexEntry, Replica, Traits
 from edged.cache.owner import Owner
 from edged.cache.policy.shadow import Visit
 from edged.cache.policy.signals import type_line
@@ -34,7 +34,7 @@ from edged.http.outcomes import Reason
 from edged.http.purges import Purge
 from edged.settings import Settings
 from edged.stats import Stats
-from policies import Item, Source
+from policies import Source
 
 _GATHER_SECONDS: Final = 0.004
 """Short, since other workers may be waiting to read what this one writes."""
@@ -254,13 +254,14 @@ class RemoteOwner(Owner):
         """There is at most one for a key. Its item is not the policy's."""
         entry = self._held(state.key)
         if entry is None or entry.generation != state.generation:
-            item = Item(state.key, state.size)
-            entry = IndexEntry(item, state.url, state.size, state.generation, state.chunks)
-            entry.variant, entry.piece, entry.on_disk = state.variant, state.piece, state.on_disk
+            traits: Traits = Traits(b"", 0.0)
+            traits.variant, traits.piece, traits.chunks = state.variant, state.piece, state.chunks
+            entry = Replica(state.key, state.size, state.url, state.size, state.generation, traits)
+            entry.on_disk = state.on_disk
             self._replicas[state.key] = weakref.ref(entry)
             if len(self._replicas) > self._most_replicas:
                 self._forget_unused()
-        entry.item.expires, entry.item.fresh_until = state.expires, state.fresh_until
+        entry.expires, entry.fresh_until = state.expires, state.fresh_until
         entry.outranked, entry.writer = state.outranked, 0 if state.writer == self._pid else state.writer
         return entry
 

@@ -50,7 +50,7 @@ class EntryState(WorkerMessage):
 def state_of(entry: IndexEntry) -> EntryState:
     item = entry.item
     return EntryState(
-        entry.key, entry.generation, entry.url, entry.variant, entry.piece, entry.size, entry.chunks,
+        entry.key, entry.generation, entry.url, entry.variant, entry.piece, entry.length, entry.chunks,
         item.expires, item.fresh_until, entry.outranked, entry.writer, entry.on_disk,
     )  # fmt: skip
 

@@ -11,7 +11,7 @@ from typing import Any
 
 from edged import clock
 from edged.cache.engine import Engine
-from edged.cache.index import IndexEntry
+from edged.cache.entry import IndexEntry, item_of
 from edged.cache.purge.purger import Purger
 from edged.cache.record import key_of
 from edged.cache.stored import StoredResponse
@@ -40,7 +40,7 @@ class WorkerSession:
     def __init__(
         self, number: Int, engine: Engine, purger: Purger, peers: Peers | None, tasks: Tasks
     ) -> None:
-        self.bit: int = 1 << int(number)
+        self.bit: int = 1 << number % 16
         """In `IndexEntry.known_to`."""
         self.pid = 0
         self.channel = WorkerChannel(TO_OWNER, self._receive)
@@ -67,7 +67,7 @@ class WorkerSession:
     def tell(self, entry: IndexEntry) -> EntryState:
         """From now on, the worker hears of the entry's changes."""
         entry.known_to |= self.bit
-        entry.told_fresh_until = entry.item.fresh_until
+        item_of(entry).shortened = False
         state = state_of(entry)
         if not entry.writer and entry.key in self._engine.store.writer.unwritten:
             state.writer = os.getpid()
@@ -130,7 +130,7 @@ class WorkerSession:
                 engine.stats.shadowed(hits[place + 1], 0)
                 continue
             engine.hit(entry, hits[place + 1], now, hits[place + 2])
-            if entry.item.fresh_until < entry.told_fresh_until:
+            if item_of(entry).shortened:
                 engine.changed(entry)
         for place in range(0, len(written), 2):
             entry = engine.objects.entry(written[place])

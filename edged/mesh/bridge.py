@@ -132,7 +132,7 @@ class MeshBridge(CacheWatcher):
         if self._purger.sweeps:
             await asyncio.sleep(_SWEEP_PATIENCE)
         entry = self._engine.objects.entry(key)
-        if entry is None or entry.piece is not None or entry.size > self.mesh.settings.max_object_size:
+        if entry is None or entry.piece is not None or entry.length > self.mesh.settings.max_object_size:
             return None
         for _ in range(_WAITS_FOR_WORKER):
             if entry.writer:

@@ -1,8 +1,8 @@
 """Least recently used."""
 
-from collections import OrderedDict
 from collections.abc import Iterable
 
+from policies.classic.queue import Queue
 from policies.policy import Host, Item, Policy, Removal
 
 
@@ -11,16 +11,19 @@ class Lru(Policy):
 
     def __init__(self, host: Host) -> None:
         super().__init__(host)
-        self._order: OrderedDict[int, Item] = OrderedDict()
+        self._order = Queue()
 
     def on_hit(self, item: Item, now: float) -> None:
-        self._order.move_to_end(item.key)
+        order: Queue = self._order  # Typed, so that the call is made in C.
+        order.move_to_end(item)
 
     def on_insert(self, item: Item, now: float) -> None:
-        self._order[item.key] = item
+        order: Queue = self._order
+        order.push(item)
 
     def on_remove(self, item: Item, reason: Removal, now: float) -> None:
-        del self._order[item.key]
+        order: Queue = self._order
+        order.remove(item)
 
     def victims(self, newcomer: Item, now: float) -> Iterable[Item]:
-        return self._order.values()
+        return self._order

@@ -17,6 +17,7 @@ from policies.policy import Host, Item, Policy, Removal
 class Hazard(Policy):
     """Learns each object's chance of a request, and keeps those worth most for their room."""
 
+    holds_items = False
     state_version = saved.VERSION
     metrics: ClassVar[Mapping[str, str]] = {
         "history_keys": "Keys that are remembered but not cached.",

@@ -7,6 +7,7 @@ from random import Random
 import pytest
 
 from edged import clock
+from edged.cache.entry import entry_of
 from edged.cache.policy.handover import cache_for, hand_over, reconfigure
 from edged.cache.stored import StoredResponse
 from edged.daemon import runtime
@@ -62,7 +63,7 @@ def assert_in_step(engine):
     assert len(keys) == len(items) == len(engine.objects)
     assert sum(item.size for item in items) == engine.objects.used
     assert {key for digit in range(10) for key in engine.index.tagged(b"t%d" % digit)} == keys
-    assert all(item.value is not None for item in items)
+    assert all(entry_of(entry.item) is entry and not entry.removed for entry in engine.objects)
     assert all(engine.objects.entry(hot.entry.key) is hot.entry for hot in engine.store.hot.responses())
 
 
@@ -86,9 +87,9 @@ async def test_a_waiting_object_is_served_renewed_and_purged(node):
     for _ in range(OBJECTS // 2):
         hand_over(engine)
     item = next(entry.item for entry in engine.objects if engine.objects.is_waiting(entry.key))
-    assert engine.find(item.key) == [item.value]
-    assert await (await engine.store.load(item.value)).whole() == bytes(SIZE)
-    assert fetch(engine, int(item.value.url.rpartition(b"/")[2])) == item.key
+    assert engine.find(item.key) == [entry_of(item)]
+    assert await (await engine.store.load(entry_of(item))).whole() == bytes(SIZE)
+    assert fetch(engine, int(entry_of(item).url.rpartition(b"/")[2])) == item.key
     assert engine.cache.get(item.key).fetched_at > item.fetched_at
     assert await node.purger.purge(Purge("tag", b"t3")) == OBJECTS // 10
     while hand_over(engine):

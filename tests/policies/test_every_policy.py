@@ -8,6 +8,7 @@ import pytest
 
 from policies import Item, Objective, Removal, Source, registry
 from policies.cache import Cache
+from tests.policies.restoring import restored_copy
 
 
 def plain(value):
@@ -74,7 +75,7 @@ def test_occupancy_never_passes_capacity(name, seed):
             for part in old.policy.save():
                 cache.policy.restore(plain(part), old.policy.state_version, now)
             for item in old:
-                restored = msgspec.structs.replace(item, source=Source.RESTORED, state=None)
+                restored = restored_copy(item)
                 assert cache.offer(restored, now, admitted=True) == []
         if now >= cache.wake_at:
             catch_up(caches, cache, now)

@@ -108,7 +108,7 @@ class DiskTier(Tier):
     async def open(self, entry: IndexEntry) -> DiskBody | None:
         try:
             file = await self.threads.run(
-                BodyFile, self.layout.path(entry.key, entry.chunks), entry.chunks, entry.size
+                BodyFile, self.layout.path(entry.key, entry.chunks), entry.chunks, entry.length
             )
         except (OSError, Corrupt) as error:
             _lose(entry, error, self._watcher)
@@ -121,7 +121,7 @@ class DiskTier(Tier):
         try:
             position = await body.ready(0)
             # Something has written to the file, so find any damage while it can still be a clean miss.
-            while file.touched and not checks.whole and position < entry.size:
+            while file.touched and not checks.whole and position < entry.length:
                 position = await body.ready(position)
         except BodyError:
             return None

@@ -1,6 +1,7 @@
 """What the node remembers of objects that it does not hold: why not, and how to fetch them."""
 
-from edged.cache.index import Index, IndexEntry
+from edged.cache.entry import IndexEntry, resource_of
+from edged.cache.index import Index
 from edged.cache.policy.recipes import Recipe, Recipes
 from edged.cache.recent import Recent
 from edged.cache.record import resource_key
@@ -35,8 +36,8 @@ class AbsentObjects:
         key = entry.key
         reason = _REASONS.get(why)
         if reason is not None:
-            self._tables.note(entry.resource, reason, now)
-        if entry.variant is not None:
+            self._tables.note(resource_of(entry), reason, now)
+        if entry.traits.variant is not None:
             self._variants.set(entry.resource, key)
             self._any_variant = True
         elif self._any_variant:
@@ -44,7 +45,7 @@ class AbsentObjects:
         if why is _PURGED or why is _REPLACED:
             self.recipes.drop(key)
         elif prefetchable and entry.piece is None:
-            self.recipes.learn(key, Recipe(entry.url, entry.variant, entry.tags, proven=entry.hits > 0))
+            self.recipes.learn(key, Recipe(entry.url, entry.variant, entry.tags, proven=entry.hits != 0))
             self._index.remember(entry.url)
 
     def key_of(self, origin: bytes, url: bytes) -> int:

@@ -1,10 +1,11 @@
 """Gives the engine new settings, and its stored objects to a new policy object, while it serves."""
 
+import secrets
 from random import Random
 
 from edged import clock
 from edged.cache.engine import Engine
-from edged.cache.index import IndexEntry
+from edged.cache.entry import IndexEntry, entry_of
 from edged.cache.policy.what_if import WhatIf
 from edged.errors import UserError
 from edged.http.routes import Router
@@ -21,7 +22,14 @@ def new_cache(settings: Settings, node: str) -> Cache:
         registry.load(name)
     policy = registry.factory(settings.policy, settings.options)
     try:
-        return Cache(settings.capacity, policy, objective=settings.objective, random=Random(), node=node)
+        return Cache(
+            settings.capacity,
+            policy,
+            objective=settings.objective,
+            random=Random(),
+            node=node,
+            salt=secrets.randbits(32),
+        )
     except ValueError as error:
         raise UserError(f"policy {settings.policy}: {error}") from None
 
@@ -59,18 +67,19 @@ def hand_over(engine: Engine) -> bool:
     """Give the new policy one of the objects that wait for it. False if none is left."""
     if (item := engine.objects.take_next()) is None:
         return False
-    engine.what_if.restored(item.value, clock.now())
+    engine.what_if.restored(entry_of(item), clock.now())
     offer_again(engine, item, engine.cache)
     return True
 
 
 def offer_again(engine: Engine, item: Item, cache: Cache) -> bool:
     """Whether the policy takes a stored object that is with no policy. If not, it is deleted."""
-    item.source = Source.RESTORED
+    source, item.source = item.source, Source.RESTORED
     evicted = None
     try:
         evicted = cache.offer(item, clock.now(), admitted=True)
     finally:
+        item.source = source  # Hits are counted by it.
         for victim in [item] if evicted is None else evicted:
             engine.forget(victim, Removal.CAPACITY)
     return evicted is not None

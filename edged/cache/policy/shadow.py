@@ -10,7 +10,7 @@ from collections.abc import Iterator
 
 import msgspec
 
-from edged.cache.index import IndexEntry
+from edged.cache.entry import IndexEntry, item_of, url_of
 from edged.cache.policy.sample import Ghost, SampledLru
 from edged.cache.record import Record
 from edged.compiled import Int
@@ -73,16 +73,12 @@ class ShadowLru:
     def hit(self, entry: IndexEntry, now: float) -> Int:
         """As `request`, for a request that the node has answered with a fresh response."""
         sample = self.sample
-        if not sample.may_follow(entry.key_bits, entry.charge):
+        if not sample.may_follow(entry.key, entry.size):
             return 0
-        ghost: Ghost | None = entry.ghost
-        if ghost is None or not ghost.weight:
-            ghost = entry.ghost = sample.touch(entry.key)
-        elif not sample.use(ghost):
-            ghost = None
+        ghost: Ghost | None = sample.touch(entry.key)
         if ghost is not None and now < ghost.expires:
             return 0
-        item = entry.item
+        item = item_of(entry)
         new = _ghost_of(entry, now + item.expires - item.fetched_at, now)
         if ghost is None:
             return sample.admit(entry.key, new)
@@ -100,8 +96,8 @@ class ShadowLru:
             self.sample.put(key, _ghost(record, size, min(born, now) + record.freshness.lifetime, now))
 
     def restored(self, entry: IndexEntry, now: float) -> None:
-        if self.sample.may_follow(entry.key, entry.item.size):
-            self.sample.put(entry.key, _ghost_of(entry, entry.item.expires, now))
+        if self.sample.may_follow(entry.key, entry.size):
+            self.sample.put(entry.key, _ghost_of(entry, entry.expires, now))
 
     def has_copy(self, key: int) -> bool:
         ghost = self.sample.ghosts.get(key)
@@ -132,6 +128,6 @@ def _ghost(record: Record, size: Int, expires: float, now: float) -> Ghost:
 
 
 def _ghost_of(entry: IndexEntry, expires: float, now: float) -> Ghost:
-    ghost: Ghost = Ghost(entry.url, entry.tags, entry.charge)
-    ghost.expires, ghost.grace, ghost.stored_at = expires, entry.grace, now
+    ghost: Ghost = Ghost(url_of(entry), entry.traits.tags, entry.size)
+    ghost.expires, ghost.grace, ghost.stored_at = expires, entry.traits.grace, now
     return ghost

@@ -15,7 +15,7 @@ from time import thread_time
 from typing import Final, NamedTuple
 
 from edged import clock, failures
-from edged.cache.index import IndexEntry
+from edged.cache.entry import IndexEntry, item_of, url_of
 from edged.cache.policy.miniature import Miniature, SampledObject
 from edged.cache.policy.planner import Planner
 from edged.cache.policy.signals import content_type
@@ -112,7 +112,7 @@ class WhatIf:
         ]
 
     def hit(self, entry: IndexEntry, now: float, client: Int) -> None:
-        weight: Int = self._count(entry.key_bits, entry.charge, now)
+        weight: Int = self._count(entry.key, entry.size, now)
         if weight:
             self._play(self._of_entry(entry, weight), now, client)
 
@@ -133,7 +133,7 @@ class WhatIf:
 
     def restored(self, entry: IndexEntry, now: float) -> None:
         """The node begins with this object, and so do the miniatures."""
-        weight: Int = self._weight(entry.key_bits, entry.charge) if self._miniatures else 0
+        weight: Int = self._weight(entry.key, entry.size) if self._miniatures else 0
         if weight:
             self._time = max(self._time, now - self._sat_out)
             sampled: SampledObject = self._of_entry(entry, weight)
@@ -184,12 +184,15 @@ class WhatIf:
         return 0 if key & (weight - 1) else weight
 
     def _of_entry(self, entry: IndexEntry, weight: Int) -> SampledObject:
-        sampled: SampledObject = self._follow(entry.key, entry.url, entry.tags, entry.charge, weight)
+        key: int = entry.key
+        sampled: SampledObject | None = self.objects.get(key)
+        if sampled is None or sampled.weight != weight or sampled.size != entry.size:
+            sampled = self._follow(key, url_of(entry), entry.traits.tags, entry.size, weight)
         if not sampled.lifetime:
-            item = entry.item
+            item = item_of(entry)
             sampled.content_type, sampled.fetch_seconds = item.content_type, item.fetch_seconds
             sampled.lifetime, sampled.extension = item.expires - item.fetched_at, item.limit - item.expires
-            sampled.grace, sampled.revalidatable = entry.grace, item.revalidatable
+            sampled.grace, sampled.revalidatable = entry.traits.grace, item.revalidatable
             sampled.version = item.version
         return sampled
 

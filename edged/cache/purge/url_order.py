@@ -1,7 +1,7 @@
 """Cache keys in the order of their URLs, so that a prefix is a range.
 
 It is one level of a B-tree whose leaves are not sorted inside. Adding a key is a search among the leaves and
-an append, and a key costs about 20 bytes, since the URL is the one that its owner holds already.
+an append.
 """
 
 from __future__ import annotations
@@ -9,9 +9,9 @@ from __future__ import annotations
 import struct
 from bisect import bisect_right
 from collections.abc import Iterator
-from typing import Final
+from typing import Any, Final
 
-from edged.compiled import Int
+from edged.compiled import Int, untracked
 from edged.http.purges import normal
 
 PERCENT: Final = 0x25
@@ -19,53 +19,99 @@ PERCENT: Final = 0x25
 NO_KEY: Final = -1
 """Yielded after each site of a search through all of them, so that the caller can pause."""
 _LEAF: Final = 128
+_SAMPLED: Final = 5
 _KEY = struct.Struct("q")
 _pack, _unpack = _KEY.pack, _KEY.unpack_from
 
 
-class _Leaf:
-    def __init__(self, urls: list[bytes], keys: bytearray) -> None:
-        self.urls = urls
-        self.keys = keys
-        """Eight bytes for each URL."""
+@untracked
+class Leaf:
+    """The URLs from `start` up to `end`, each with a key. The last leaf's `end` is empty."""
+
+    def __init__(self, start: bytes, end: bytes) -> None:
+        self.start = start
+        self.end = end
+        self.count: Int = 0
         self.split_at: Int = _LEAF
 
+    def urls(self) -> list[bytes]:
+        raise NotImplementedError
 
-class UrlOrder:
-    """Finds keys by their absolute URL, or by how it starts, in any percent-encoding."""
+    def key_at(self, number: Int) -> Int:
+        raise NotImplementedError
 
-    def __init__(self) -> None:
+    def another(self, start: bytes, end: bytes) -> Leaf:
+        """An empty leaf of the same kind."""
+        raise NotImplementedError
+
+    def pass_on(self, number: Int, url: bytes, to: Leaf) -> None:
+        """Add one member to a leaf that replaces this one."""
+        raise NotImplementedError
+
+
+@untracked
+class _KeyLeaf(Leaf):
+    def __init__(self, start: bytes, end: bytes) -> None:
+        Leaf.__init__(self, start, end)
+        self._urls: list[bytes] = []
+        self._keys = bytearray()
+        """Eight bytes for each URL."""
+
+    def add(self, packed_key: bytes, url: bytes) -> None:
+        self._urls.append(url)
+        self._keys += packed_key
+        self.count += 1
+
+    def remove(self, packed_key: bytes) -> None:
+        at: Int = self._keys.index(packed_key)
+        while at & 7:
+            at = self._keys.index(packed_key, at + 1)
+        del self._keys[at : at + 8]
+        del self._urls[at >> 3]
+        self.count -= 1
+
+    def urls(self) -> list[bytes]:
+        return self._urls
+
+    def key_at(self, number: Int) -> Int:
+        key: Int = _unpack(self._keys, 8 * number)[0]
+        return key
+
+    def another(self, start: bytes, end: bytes) -> Leaf:
+        return _KeyLeaf(start, end)
+
+    def pass_on(self, number: Int, url: bytes, to: Leaf) -> None:
+        assert isinstance(to, _KeyLeaf)
+        leaf: _KeyLeaf = to
+        leaf.add(bytes(self._keys[8 * number : 8 * number + 8]), url)
+
+
+class LeafOrder:
+    """Finds keys by their absolute URL, or by how it starts, in any percent-encoding.
+
+    Its user adds to the leaves and removes from them, and then calls `grew` or `shrank`.
+    """
+
+    def __init__(self, first: Leaf) -> None:
         self._starts: list[bytes] = [b""]
-        """A leaf has the URLs from its start up to the next one's."""
-        self._leaves: list[_Leaf] = [_Leaf([], bytearray())]
+        self._leaves: list[Leaf] = [first]
         self._count: Int = 0
 
     def __len__(self) -> int:
         return self._count
 
-    def add(self, key: int, url: bytes) -> None:
-        if PERCENT in url:
-            url = _normal(url)
-        place: Int = bisect_right(self._starts, url) - 1
-        leaf: _Leaf = self._leaves[place]
-        leaf.urls.append(url)
-        leaf.keys += _pack(key)
-        self._count += 1
-        if len(leaf.urls) >= leaf.split_at:
-            self._split(place)
+    def leaf_for(self, normal_url: bytes) -> Any:
+        return self._leaves[self._place(normal_url)]
 
-    def remove(self, key: int, url: bytes) -> None:
-        place: Int = bisect_right(self._starts, normal(url) if PERCENT in url else url) - 1
-        leaf: _Leaf = self._leaves[place]
-        packed: bytes = _pack(key)
-        at: Int = leaf.keys.index(packed)
-        while at & 7:
-            at = leaf.keys.index(packed, at + 1)
-        del leaf.keys[at : at + 8]
-        del leaf.urls[at >> 3]
+    def grew(self, leaf: Leaf) -> None:
+        self._count += 1
+        if leaf.count >= leaf.split_at:
+            self._split(leaf)
+
+    def shrank(self, leaf: Leaf) -> None:
         self._count -= 1
-        if place and len(leaf.urls) < _LEAF // 8:
-            self._join(place)
+        if leaf.count < _LEAF // 8 and leaf.start:
+            self._join(leaf)
 
     def exactly(self, url: bytes) -> Iterator[int]:
         url = normal(url)
@@ -82,23 +128,17 @@ class UrlOrder:
 
     def _between(self, low: bytes, high: bytes) -> Iterator[int]:
         while low < high:
-            place: Int = bisect_right(self._starts, low)
-            leaf: _Leaf = self._leaves[place - 1]
-            found: list[int] = []
-            at: Int
-            for at in range(len(leaf.urls)):
-                if low <= leaf.urls[at] < high:
-                    found.append(_unpack(leaf.keys, 8 * at)[0])
-            low = self._starts[place] if place < len(self._starts) else high
+            leaf: Leaf = self.leaf_for(low)
+            found = [leaf.key_at(at) for at, url in enumerate(leaf.urls()) if low <= url < high]
+            low = leaf.end or high
             yield from found
 
     def sites(self, start: bytes) -> Iterator[bytes]:
         """Each `scheme://host` that starts so, skipping from one to the next."""
         low = start
         while True:
-            place: Int = bisect_right(self._starts, low)
-            leaf: _Leaf = self._leaves[place - 1]
-            later = [url for url in leaf.urls if url >= low]
+            leaf: Leaf = self.leaf_for(low)
+            later = [url for url in leaf.urls() if url >= low]
             if later:
                 first = min(later)
                 if not first.startswith(start):
@@ -106,43 +146,73 @@ class UrlOrder:
                 end = first.find(b"/", first.find(b"//") + 2)
                 low = first + b"\0" if end < 0 else _after(first[: end + 1])
                 yield first if end < 0 else first[:end]
-            elif place < len(self._starts):
-                low = self._starts[place]
+            elif leaf.end:
+                low = leaf.end
             else:
                 return
 
-    def _split(self, place: Int) -> None:
+    def _place(self, url: bytes) -> Int:
+        place: Int = bisect_right(self._starts, url)
+        return place - 1
+
+    def _split(self, leaf: Leaf) -> None:
         """The variants and slices of one URL stay together, however many they are."""
-        leaf: _Leaf = self._leaves[place]
-        ranked: list[bytes] = sorted(leaf.urls)
+        urls: list[bytes] = leaf.urls()
+        ranked: list[bytes] = sorted(urls[::_SAMPLED])
+        if ranked[0] == ranked[len(ranked) // 2]:
+            ranked = sorted(urls)
         middle: Int = max(len(ranked) // 2, bisect_right(ranked, ranked[0]))
         if middle == len(ranked):
             leaf.split_at = middle + _LEAF
             return
         start: bytes = ranked[middle]
-        lower: _Leaf = _Leaf([], bytearray())
-        upper: _Leaf = _Leaf([], bytearray())
+        lower: Leaf = leaf.another(leaf.start, start)
+        upper: Leaf = leaf.another(start, leaf.end)
         at: Int
-        for at in range(len(ranked)):
-            url: bytes = leaf.urls[at]
-            half: _Leaf = lower if url < start else upper
-            half.urls.append(url)
-            half.keys += leaf.keys[8 * at : 8 * at + 8]
+        for at in range(len(urls)):
+            url: bytes = urls[at]
+            leaf.pass_on(at, url, lower if url < start else upper)
+        place: Int = self._place(leaf.start)
         self._leaves[place : place + 1] = lower, upper
         self._starts.insert(place + 1, start)
 
-    def _join(self, place: Int) -> None:
-        before: _Leaf = self._leaves[place - 1]
-        leaf: _Leaf = self._leaves[place]
-        if not leaf.urls or len(before.urls) < _LEAF // 2:
-            before.urls += leaf.urls
-            before.keys += leaf.keys
-            del self._leaves[place]
-            del self._starts[place]
+    def _join(self, leaf: Leaf) -> None:
+        place: Int = self._place(leaf.start)
+        before: Leaf = self._leaves[place - 1]
+        if leaf.count and before.count >= _LEAF // 2:
+            return
+        joined: Leaf = leaf.another(before.start, leaf.end)
+        joined.split_at = before.split_at
+        half: Leaf
+        for half in (before, leaf):
+            for at, url in enumerate(half.urls()):
+                half.pass_on(at, url, joined)
+        self._leaves[place - 1 : place + 1] = [joined]
+        del self._starts[place]
 
 
-def _normal(url: bytes) -> bytes:
+class UrlOrder(LeafOrder):
+    """For an owner that holds each URL already. A key then costs about 20 bytes."""
+
+    def __init__(self) -> None:
+        LeafOrder.__init__(self, _KeyLeaf(b"", b""))
+
+    def add(self, key: int, url: bytes) -> None:
+        url = normal_form(url)
+        leaf: _KeyLeaf = self.leaf_for(url)
+        leaf.add(_pack(key), url)
+        self.grew(leaf)
+
+    def remove(self, key: int, url: bytes) -> None:
+        leaf: _KeyLeaf = self.leaf_for(normal_form(url))
+        leaf.remove(_pack(key))
+        self.shrank(leaf)
+
+
+def normal_form(url: bytes) -> bytes:
     """The same object, if it is in normal form already."""
+    if PERCENT not in url:
+        return url
     form: bytes = normal(url)
     return url if form == url else form
 

@@ -28,13 +28,13 @@ class Chunks:
         self.readers = 0
         self._link = link
         self._watcher = watcher
-        self._names = layout.all_chunks(entry.key, entry.chunks, entry.size)
+        self._names = layout.all_chunks(entry.key, entry.chunks, entry.length)
 
     async def present(self) -> bool:
         return await self._link.count(self._names) == len(self._names)
 
     async def read(self, start: int, stop: int | None) -> AsyncGenerator[Piece, None]:
-        stop = self.entry.size if stop is None else stop
+        stop = self.entry.length if stop is None else stop
         indices = range(start // CHUNK_SIZE, (stop - 1) // CHUNK_SIZE + 1)
         self.readers += 1
         try:

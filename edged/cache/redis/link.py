@@ -6,6 +6,7 @@ without waiting, until a new connection answers.
 
 import asyncio
 import contextlib
+import itertools
 import logging
 import time
 from collections.abc import AsyncIterator, Awaitable, Callable, Sequence
@@ -133,6 +134,15 @@ class RedisLink:
     async def starts(self, names: list[bytes], length: int) -> list[object]:
         """The first bytes of each value, unless its key holds something other than a string."""
         return await self._read([("GETRANGE", name, 0, length - 1) for name in names])
+
+    async def starts_and_values(
+        self, names: list[bytes], length: int, others: list[bytes]
+    ) -> tuple[list[object], list[bytes | None]]:
+        """`starts` of some names and `get_many` of others, in one round trip."""
+        last = b"%d" % (length - 1)
+        commands: list[tuple[object, ...]] = [("GETRANGE", name, b"0", last) for name in names]
+        results = await self._read(commands + [("MGET", *group) for group in self.groups(others)])
+        return results[: len(names)], list(itertools.chain.from_iterable(results[len(names) :]))
 
     async def memory(self) -> list[dict[str, Any]]:
         """`INFO memory` from each primary."""

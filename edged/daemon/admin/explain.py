@@ -31,7 +31,7 @@ def describe(engine: Engine, entry: IndexEntry) -> dict[str, Any]:
     item, now = entry.item, clock.now()
     return {
         "url": text(entry.url),
-        "size": entry.size,
+        "size": entry.length,
         "fresh": now < item.fresh_until,
         "ttl": round(item.expires - now, 3),
         "fetched_seconds_ago": round(now - item.fetched_at, 3),

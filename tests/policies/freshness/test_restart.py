@@ -2,11 +2,11 @@
 
 from random import Random
 
-import msgspec
 import pytest
 
 from policies import Item, Source, registry
 from policies.cache import Cache
+from tests.policies.restoring import restored_copy
 from tests.policies.test_every_policy import catch_up, plain
 from tests.support import reply
 
@@ -39,7 +39,7 @@ def restarted(name, old, now, edit=lambda part: part):
     for part in old.policy.save():
         cache.policy.restore(edit(plain(part)), old.policy.state_version, now)
     for item in old:
-        cache.offer(msgspec.structs.replace(item, source=Source.RESTORED, state=None), now, admitted=True)
+        cache.offer(restored_copy(item), now, admitted=True)
     return cache
 
 
