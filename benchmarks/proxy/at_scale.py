@@ -1,13 +1,15 @@
 """A live daemon with many objects: what planning adds to latency, and memory and pauses at a million.
 
-    python -m benchmarks.proxy.at_scale planning|memory|tagged|disk [--objects N]
+    python -m benchmarks.proxy.at_scale planning|memory|tagged|loading|disk [--objects N]
 
 `tagged` is `memory` with responses that have Vary, a tag of their own and a tag in common.
+`loading` times the start of this checkout and of an earlier commit, `--against`, on one filled Redis.
 `disk` passes N GiB, in files of 1 MiB to 3 GiB, through a disk tier under TMPDIR.
 Needs Linux, nginx (the origin) and wrk. Nothing is pinned.
 """
 
 import argparse
+import contextlib
 import functools
 import itertools
 import json
@@ -17,18 +19,25 @@ import subprocess
 import sys
 import tempfile
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from pathlib import Path
+from typing import cast
+
+from redis import Redis
 
 from benchmarks.proxy import clients, servers
 from benchmarks.proxy.servers import Server
+from edged.cache.record import decode, encode
+from edged.cache.redis.embedded import server_binary
+from edged.cache.redis.layout import KeyLayout
 
 _CPUS = ",".join(map(str, os.sched_getaffinity(0)))
 _RATE = 1000
 _SECONDS = 30
-_STEP_SECONDS = 10
-_MOST_STEPS = 200
-_FULL_STEPS = 12
+_STEP_SECONDS = 5
+_MOST_STEPS = 400
+_POLL_SECONDS = 0.1
+_WRITTEN_AT_ONCE = 1000
 _MIB = 1 << 20
 
 
@@ -41,7 +50,7 @@ def planning(home: Path, site: Server, objects: int) -> None:
             for _ in range(_MOST_STEPS):
                 if node.metric("edged_objects") >= objects:
                     break
-                clients.browsers(node, 2 * _STEP_SECONDS, [clients.Requests("/tiny/", objects)])
+                clients.browsers(node, 4 * _STEP_SECONDS, [clients.Requests("/tiny/", objects)])
             before = [node.metric(f"edged_{name}_total") for name in ("plans", "plan_seconds")]
             latencies = clients.paced(node, _RATE, _SECONDS, lambda n: f"/tiny/{n * 7919 % objects}")
             plans, busy = (
@@ -65,10 +74,11 @@ def memory(home: Path, site: Server, objects: int, prefix: str = "/tiny/") -> No
         empty, sent = _resident(node), 0
         for phase in ("filling", "evicting"):
             started, slowest = time.monotonic(), 0.0
-            for _ in range(_MOST_STEPS if phase == "filling" else _FULL_STEPS):
+            enough = sent + objects
+            for _ in range(_MOST_STEPS):
                 run = clients.fill(node, _STEP_SECONDS, prefix, sent)
                 sent, slowest = sent + run.requests, max(slowest, run.slowest)
-                if phase == "filling" and node.metric("edged_objects") >= 0.99 * objects:
+                if node.metric("edged_objects") >= 0.99 * objects if phase == "filling" else sent >= enough:
                     break
             print(f"{_pauses(phase, pauses, started)}; slowest request {slowest * 1000:.1f} ms", flush=True)
         held, (own, redis) = node.metric("edged_objects"), _resident(node)
@@ -94,6 +104,70 @@ def memory(home: Path, site: Server, objects: int, prefix: str = "/tiny/") -> No
         subprocess.run(purge, check=True, stdout=subprocess.DEVNULL)
         _wait_for_redis(node)
         print(_pauses("purging", pauses, started))
+
+
+def loading(home: Path, site: Server, objects: int, against: str) -> None:
+    """From the command until the index is whole: with nothing learned, and then with saved estimates."""
+    (earlier := home / "earlier").mkdir()
+    archive = subprocess.check_output(["git", "-C", Path(__file__).parents[2], "archive", against])
+    subprocess.run(["tar", "-x", "-C", earlier], input=archive, check=True)
+    with _redis(home) as (url, client):
+        flags = (
+            "--redis",
+            url,
+            "--node",
+            "one",
+            "--capacity",
+            str(objects * servers.TINY + 2 * servers.SMALL),
+        )
+        with servers.edged(home / "first", site, _CPUS, *flags) as node:
+            node.fetch(["/tiny/0"])
+            _wait_for_redis(node)
+        _multiply(client, objects)
+        for start in ("first start", "with estimates"):
+            seconds = {}
+            for label, source in ((against, earlier), ("this", None)):
+                started = time.monotonic()
+                with servers.edged(home / label, site, _CPUS, *flags, source=source) as node:
+                    _wait(functools.partial(_is_ready, node), "the index")
+                    seconds[label], used = time.monotonic() - started, node.cpu_seconds()[node.process.pid]
+                    peak = servers.proc_value(node.process.pid, "status", "VmHWM") / _MIB
+                    if (held := node.metric("edged_objects")) < objects:
+                        raise RuntimeError(f"{label} loaded only {held:,.0f} objects")
+                    print(f"{start}, {label}: {seconds[label]:.1f} s, or {used:.1f} of CPU; {peak:,.0f} MiB")
+            print(f"{start}: {seconds[against] / seconds['this']:.1f} times as fast", flush=True)
+
+
+@contextlib.contextmanager
+def _redis(home: Path) -> Iterator[tuple[str, Redis]]:
+    path = home / "redis.sock"
+    command = [server_binary(), "--port", "0", "--unixsocket", str(path), "--save", ""]
+    with subprocess.Popen(command, cwd=home, stdout=subprocess.DEVNULL) as server:
+        try:
+            _wait(path.exists, "Redis")
+            with Redis(unix_socket_path=str(path)) as client:
+                yield f"unix://{path}", client
+        finally:
+            server.terminate()
+
+
+def _multiply(client: Redis, objects: int) -> None:
+    """Stores the one tiny response under other URLs, which is much quicker than fetching them."""
+    layout, values = KeyLayout("one"), cast(list[bytes], client.mget(client.scan_iter("edged:*}")))
+    ((record, body),) = (pair for pair in map(decode, values) if pair[0].url.endswith(b"/tiny/0"))
+    prefix = record.url.removesuffix(b"0")
+    for start in range(1, objects, _WRITTEN_AT_ONCE):
+        pairs = {}
+        for number in range(start, min(objects, start + _WRITTEN_AT_ONCE)):
+            record.url = b"%b%d" % (prefix, number)
+            pairs[layout.record(record.key)] = encode(record, body)
+        client.mset(pairs)
+
+
+def _is_ready(node: Server) -> bool:
+    with contextlib.suppress(RuntimeError):
+        return bool(node.fetch(["/readyz"], node.admin_port))
+    return False
 
 
 def disk(home: Path, site: Server, gibibytes: int) -> None:
@@ -139,10 +213,10 @@ def _wait_for_redis(node: Server) -> None:
 
 
 def _wait(condition: Callable[[], bool], what: str) -> None:
-    for _ in range(_MOST_STEPS * _STEP_SECONDS):
+    for _ in range(int(_MOST_STEPS * _STEP_SECONDS / _POLL_SECONDS)):
         if condition():
             return
-        time.sleep(1)
+        time.sleep(_POLL_SECONDS)
     raise RuntimeError(f"gave up waiting for {what}")
 
 
@@ -166,17 +240,21 @@ def _resident(node: Server) -> tuple[int, int]:
 
 
 def main() -> None:
-    cases = {
+    cases: dict[str, tuple[Callable[..., None], int]] = {
         "planning": (planning, 100_000),
         "memory": (memory, 1_000_000),
         "tagged": (functools.partial(memory, prefix="/tagged/"), 1_000_000),
+        "loading": (loading, 1_000_000),
         "disk": (disk, 20),
     }
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("case", choices=list(cases))
     parser.add_argument("--objects", "--gibibytes", type=int)
+    parser.add_argument("--against", default="dcc9e33", metavar="COMMIT")
     arguments = parser.parse_args()
     case, objects = cases[arguments.case]
+    if case is loading:
+        case = functools.partial(loading, against=arguments.against)
     with tempfile.TemporaryDirectory() as home, servers.origin(Path(home), _CPUS) as site:
         case(Path(home), site, arguments.objects or objects)
 

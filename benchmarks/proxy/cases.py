@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 from benchmarks.proxy.clients import NEVER_REPEATED, Requests
-from benchmarks.proxy.servers import LARGE, SMALL
+from benchmarks.proxy.servers import HUGE, LARGE, SMALL
 
 
 class Kind(NamedTuple):
@@ -20,6 +20,7 @@ RANGE = Kind(Requests("/small/", 1000, "Range: bytes=1024-2047"), cached=True, s
 COMPRESSED = Kind(Requests("/text/", 1000), cached=True)
 CLOSING = Kind(Requests("/small/", 1000, "Connection: close"), cached=True)
 LARGE_HIT = Kind(Requests("/large/", 32), cached=True, body=LARGE)
+HUGE_HIT = Kind(Requests("/huge/", 12), cached=True, body=HUGE)
 NOT_STORABLE = Kind(Requests("/pass/", 1000), cached=False)
 MISS = Kind(Requests("/small/new", NEVER_REPEATED), cached=False)
 MIX = (*[HIT] * 7, CONDITIONAL, MISS, NOT_STORABLE)
@@ -49,6 +50,7 @@ CASES = {
     "conditional": Case("Conditional hit", (CONDITIONAL,)),
     "range": Case("Range hit", (RANGE,)),
     "large": Case("Hit of 1 MiB", (LARGE_HIT,)),
+    "disk": Case("Hit of 16 MiB, from the disk", (HUGE_HIT,), ("--disk-capacity", "1GiB")),
     "compressed": Case(
         "Hit of 4 KiB once compressed", (COMPRESSED,), ("--compress",), beside=Case("plain", (HIT,))
     ),

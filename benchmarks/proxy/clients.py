@@ -81,8 +81,8 @@ def http2_browsers(server: Server, seconds: int, kind: Requests) -> Run:
 
 
 def fill(server: Server, seconds: int, prefix: str, start: int) -> Run:
-    """On four connections: new objects, numbered from `start`, with an earlier one as every fourth."""
-    return _wrk(server, seconds, 4, "fill.lua", [prefix, str(start)])
+    """On 32 connections: new objects, numbered from `start`, with an earlier one as every fourth."""
+    return _wrk(server, seconds, 32, "fill.lua", [prefix, str(start)])
 
 
 def _wrk(

@@ -17,7 +17,7 @@ from typing import Any
 
 import trustme
 
-TINY, SMALL, LARGE = 500, 4096, 1 << 20
+TINY, SMALL, LARGE, HUGE = 500, 4096, 1 << 20, 16 << 20
 SMALL_CACHE_MIB = 32
 """Holds about 8,000 small objects, as does the smallest index that nginx is given."""
 
@@ -47,6 +47,8 @@ _ORIGIN = """
             default_type text/css; try_files /text =404; add_header Cache-Control max-age=86400;
         }}
         location /large/ {{ try_files /large.bin =404; add_header Cache-Control max-age=86400; }}
+        location /huge/ {{ try_files /huge.bin =404; add_header Cache-Control max-age=86400; }}
+        location /files/ {{ add_header Cache-Control max-age=86400; }}
         location /pass/ {{ try_files /small.bin =404; add_header Cache-Control no-store; }}
     }}
 """
@@ -195,7 +197,7 @@ def _nginx(
 
 
 def origin(home: Path, cpus: str) -> contextlib.AbstractContextManager[Server]:
-    for name, size in (("tiny", TINY), ("small", SMALL), ("large", LARGE)):
+    for name, size in (("tiny", TINY), ("small", SMALL), ("large", LARGE), ("huge", HUGE)):
         (home / f"{name}.bin").write_bytes(os.urandom(size))
     (home / "text").write_text(os.urandom(SMALL).hex())  # It compresses to about SMALL.
     port = _free_port()
@@ -235,13 +237,17 @@ def edged(
     pauses: Path | None = None,
     tls: bool = False,
     compiled: bool = True,
+    source: Path | None = None,
 ) -> contextlib.AbstractContextManager[Server]:
-    """`pauses` is the file for `watched.py`."""
+    """`pauses` is the file for `watched.py`, and `source` is another checkout to run."""
     port, admin_port = _free_port(), _free_port()
     program = ["-m", "edged"] if pauses is None else ["-P", Path(__file__).with_name("watched.py"), pauses]
     command = [sys.executable, *program, "serve", "--origin", f"http://127.0.0.1:{site.port}"]
     command += ["--listen", str(port), "--admin", str(admin_port), "--data-dir", str(home), *flags]
     variables = {} if compiled else {"EDGED_UNCOMPILED": "1"}
+    if source is not None:
+        command.insert(1, "-P")
+        variables["PYTHONPATH"] = str(source)
     if tls:
         variables |= dict.fromkeys(("EDGED_TLS_CERT", "EDGED_TLS_KEY"), str(_certificate(home.parent)))
     return _running(command, port, cpus, admin_port, tls, variables)

@@ -8,8 +8,10 @@ from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 
+from tests.soak.rig import descriptors
 from tests.support import Edged, Gate, needs, ranged, reply, wait_until
 from tests.support.daemon import run
+from tests.support.disks import hanging
 
 MIB = 1 << 20
 SETTINGS = """
@@ -147,6 +149,9 @@ def test_damage_costs_one_miss(edge, origin, path, damage):
     assert not response.hit and same(response, body)
     wait_until(lambda: edge.get(path).hit, "it to be stored again")
     assert edge.metric("edged_task_failures_total", task="disk") >= 1
+    processes = edge.status()["processes"]
+    held = lambda pid: [target for target in descriptors(pid) if file.name in target]  # noqa: E731
+    wait_until(lambda: not any(map(held, [processes["owner"], *processes["workers"]])), "the file to close")
 
 
 def test_damage_that_is_found_late_is_made_good_from_the_origin(edge, origin, path):
@@ -156,6 +161,30 @@ def test_damage_that_is_found_late_is_made_good_from_the_origin(edge, origin, pa
     flip(file, 17 * MIB + 5)
     subprocess.run(["touch", "-r", stamp, file], check=True)
     assert same(edge.get(path), body) and origin.last(path)["range"].startswith(f"bytes={17 * MIB}-")
+
+
+@pytest.mark.slow
+def test_a_disk_that_does_not_answer_costs_only_misses(start, origin, path, tmp_path):
+    edge = start(settings=SETTINGS)
+    bodies = {f"{path}/{name}": content(size) for name, size in [("a", MIB), ("b", 2 * MIB), ("small", 9)]}
+    for target, body in bodies.items():
+        stock(edge, origin, target, body)
+    first, second, small = bodies
+    with ThreadPoolExecutor(1) as pool, hanging(files(edge.data_dir / "disk"), tmp_path):
+        waiting = pool.submit(edge.get, first)
+        wait_until(lambda: edge.status()["connections"], "the request")
+        assert edge.get(small).hit and not waiting.done()
+        assert not waiting.result().hit and same(waiting.result(), bodies[first])
+        response = edge.get(second)
+        assert not response.hit and same(response, bodies[second])
+        wait_until(lambda: edge.metric("edged_disk_failing") == 1, "the gauge")
+        assert "does not answer" in edge.status()["disk"]["error"]
+    wait_until(lambda: "works again" in edge.log, "the disk to be used again")
+    for target, body in bodies.items():
+        wait_until(lambda: edge.get(target).hit, "it to be stored again")  # noqa: B023
+        assert same(edge.get(target), body)
+    edge.purge(all=True)
+    wait_until(lambda: not files(edge.data_dir / "disk"), "the files to go")
 
 
 def test_files_outlast_a_restart_and_a_kill_leaves_no_orphan(start, origin, path, tmp_path):

@@ -1,13 +1,13 @@
 """Each fault takes the rig, with its traffic flowing, and returns once the fault is over."""
 
 import contextlib
-import ctypes
 import os
 import shutil
 import signal
 
 from tests.soak.rig import SETTINGS
 from tests.support import Gate, wait_until
+from tests.support.disks import exchange, hanging
 from tests.support.servers import alive
 
 _HOUR = 3600
@@ -201,16 +201,20 @@ def corrupt_files(rig):
                 at = random.randrange(len(value))
                 flipped = value[:at] + bytes([value[at] ^ 1]) + value[at + 1 :]
                 draft.write_bytes(random.choice((flipped, value[:at], other)))
-                _exchange(draft, file)
+                exchange(draft, file)
+                draft.unlink()
                 other = value
     _endure(rig)
 
 
-def _exchange(new, old):
-    """Unlike a plain rename, this cannot bring back a file that edged has just deleted."""
-    here, exchange = -100, 2
-    ctypes.CDLL(None).renameat2(here, bytes(new), here, bytes(old), exchange)
-    new.unlink()
+def stall_disk(rig):
+    failures = "edged_task_failures_total"
+    stored = wait_until(lambda: [file for file in rig.files() if file.parent.name != "incoming"], "a file")
+    before = rig.node.metric(failures, task="disk")
+    with hanging(stored, rig.node.data_dir):
+        rig.traffic.visit_everything()
+        assert rig.node.metric(failures, task="disk") > before
+        _endure(rig)
 
 
 def remove_disk(rig):
@@ -225,7 +229,7 @@ def kill_daemon_mid_file(rig):
     )
 
 
-OF_THE_DISK = (delete_files, corrupt_files, remove_disk, kill_daemon_mid_file)
+OF_THE_DISK = (delete_files, corrupt_files, stall_disk, remove_disk, kill_daemon_mid_file)
 SURVIVED = (
     kill_redis,
     freeze_redis,

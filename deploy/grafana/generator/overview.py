@@ -140,11 +140,12 @@ BOARD = board(
                 stacked=True,
             ),
             graph(
-                "Nodes without Redis or an origin",
-                "How many nodes cannot reach their Redis, and how many find each origin server unhealthy.",
+                "Nodes without Redis, a disk or an origin",
+                "How many nodes cannot use their Redis or their disk, or find each origin server unhealthy.",
                 "none",
                 {
                     "Redis": f"sum(1 - {series('redis_up')})",
+                    "Disk": f"sum({series('disk_failing')})",
                     "{{server}}": f"sum by (server) (1 - {series('origin_up')})",
                 },
             ),
@@ -162,7 +163,7 @@ BOARD = board(
             ),
             graph(
                 "Evictions",
-                "Objects that left the cache. Those that are lost were dropped by Redis, not by the policy.",
+                "Objects that left the cache. Those that are lost were dropped by Redis or the disk.",
                 "ops",
                 {"{{reason}}": total("evictions", by="reason")},
                 stacked=True,

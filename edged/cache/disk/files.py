@@ -67,12 +67,20 @@ class BodyFile:
         self.descriptor = os.open(path, os.O_RDONLY)
         self.size = size
         self._chunks = chunks
-        state, sums = os.fstat(self.descriptor), _CHECKSUM.size * -(-size // BLOCK)
-        self._sums = os.pread(self.descriptor, sums + len(_MAGIC) + 1, size)
-        if self._sums[sums:] != _MAGIC:
-            raise Corrupt("the file is not of the length that was stored")
+        try:
+            state, sums = os.fstat(self.descriptor), _CHECKSUM.size * -(-size // BLOCK)
+            self._sums = os.pread(self.descriptor, sums + len(_MAGIC) + 1, size)
+            if self._sums[sums:] != _MAGIC:
+                raise Corrupt("the file is not of the length that was stored")
+        except (OSError, Corrupt):
+            self.close()
+            raise
         self.version = state.st_ino, state.st_ctime_ns
         self.touched = int(state.st_mtime) != _modified(chunks)
+
+    def __del__(self) -> None:
+        """For one that opened after its request had gone. Any other has been closed in a thread."""
+        self.close()
 
     def block(self, number: int) -> bytes:
         data = os.pread(self.descriptor, min(BLOCK, self.size - number * BLOCK), number * BLOCK)

@@ -88,7 +88,9 @@ class DiskBody(FileBody):
 
 def _lose(entry: IndexEntry, error: Exception, watcher: StoreWatcher) -> None:
     """A disk that is only slow may still have the body."""
-    if not isinstance(error, TimeoutError) and not entry.removed:
+    if isinstance(error, TimeoutError):
+        failures.report("disk", failures.Failure(str(error)), "the response comes from the origin")
+    elif not entry.removed:
         watcher.lost(entry.key, entry.generation)
         failures.report(
             "disk", failures.Failure(f"a stored body is lost: {error}"), "it will be fetched again"
