@@ -27,7 +27,7 @@ class ItemTable:
     def __init__(self, salt: Int = 0) -> None:
         """With a secret `salt`, nobody can choose URLs that crowd one place."""
         self.count: Int = 0
-        self._multiplier: Int = multiplier_for(salt)
+        self.multiplier: Int = multiplier_for(salt)
         self._shards: list[list[Item | None]] = [[None] * _FEWEST for _ in range(MASK + 1)]
         self._counts: list[int] = [0] * (MASK + 1)
 
@@ -54,7 +54,7 @@ class ItemTable:
         place: Int = (hole + 1) & last
         item: Item | None = places[place]
         while item is not None:
-            if (place - scattered(item.key, self._multiplier, last + 1)) & last >= (place - hole) & last:
+            if (place - scattered(item.key, self.multiplier, last + 1)) & last >= (place - hole) & last:
                 places[hole], hole = item, place
             place = (place + 1) & last
             item = places[place]
@@ -70,7 +70,7 @@ class ItemTable:
     def _place(self, places: list[Item | None], key: Int) -> Int:
         """Where the key is, or else where it belongs."""
         last: Int = len(places) - 1
-        place: Int = scattered(key, self._multiplier, last + 1)
+        place: Int = scattered(key, self.multiplier, last + 1)
         item: Item | None = places[place]
         while item is not None and item.key != key:
             place = (place + 1) & last

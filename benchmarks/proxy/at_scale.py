@@ -118,7 +118,7 @@ def loading(home: Path, site: Server, objects: int, against: str) -> None:
             "--node",
             "one",
             "--capacity",
-            str(objects * servers.TINY + 2 * servers.SMALL),
+            str(objects * servers.TINY + 8 * servers.SMALL),
         )
         with servers.edged(home / "first", site, _CPUS, *flags) as node:
             node.fetch(["/tiny/0"])

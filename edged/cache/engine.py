@@ -15,6 +15,7 @@ from collections.abc import Iterator
 from typing import Final
 
 from edged import clock
+from edged.cache.disk.admission import REFUSALS_NOTED, worth_writing
 from edged.cache.entry import IndexEntry, entry_of, item_of, resource_of
 from edged.cache.index import Index
 from edged.cache.objects import Objects
@@ -45,7 +46,6 @@ from policies.item import set_source, source_of
 
 MOST_VARIANTS: Final = 64
 RECENT_SITES: Final = 16
-_REFUSALS_NOTED: Final = 65536
 _FREE_TAGS: Final = 8
 _TAG_BYTES: Final = 200
 """A tag takes about this much memory in the index."""
@@ -108,7 +108,7 @@ class Engine(StoreWatcher):
         """Redis has refused a write for lack of memory."""
         self.shadow = ShadowLru(settings.capacity)
         self._disk_shadow = ShadowLru(max(1, settings.disk_capacity))
-        self._refused_by_disk: Recent[bool] = Recent(_REFUSALS_NOTED)
+        self._refused_by_disk: Recent[bool] = Recent(REFUSALS_NOTED)
         self.what_if = WhatIf(settings, stats)
         self._policy: Policy | None = None
         self._unguarded: Policy = self.cache.policy
@@ -365,15 +365,10 @@ class Engine(StoreWatcher):
         return entry
 
     def _offer_to_disk(self, item: Item, now: float, admitted: bool) -> list[Item] | None:
-        """A full disk takes only what has been asked for before: most of the rest would only wear it."""
         disk = self.disk
         if disk is None:
             return None
-        crowded: bool = disk.used + item.size > disk.capacity and disk.get(item.key) is None
-        if crowded and not admitted and self._refused_by_disk.get(item.key) is None:
-            self._refused_by_disk.set(item.key, True)
-            return None
-        return disk.offer(item, now, admitted)
+        return disk.offer(item, now, admitted) if admitted or worth_writing(disk, item, self._refused_by_disk) else None
 
     def _offer(self, entry: IndexEntry, now: float, admitted: bool) -> list[Item] | None:
         objects: Objects = self.objects

@@ -4,6 +4,7 @@ import secrets
 from random import Random
 
 from edged import clock
+from edged.cache.disk import admission
 from edged.cache.engine import Engine
 from edged.cache.entry import IndexEntry, entry_of
 from edged.cache.policy.what_if import WhatIf
@@ -13,7 +14,6 @@ from edged.settings import Settings
 from policies import Item, Removal, Source, registry
 from policies.cache import Cache
 
-_FOR_A_DISK = ("hazard", "lru", "lfu", "gdsf", "s3fifo")
 _OF_THE_POLICY = ("policy", "options", "objective", "capacity", "what_if", "shadow_policies")
 
 
@@ -35,10 +35,9 @@ def new_cache(settings: Settings, node: str) -> Cache:
 
 
 def new_disk_cache(settings: Settings, node: str) -> Cache | None:
-    """Under the node's policy, unless that needs timers, plans or peers, which only the other cache has."""
     if not settings.disk_capacity:
         return None
-    other = {} if settings.policy in _FOR_A_DISK else {"policy": registry.DEFAULT, "options": {}}
+    other = {} if settings.policy in admission.POLICIES else {"policy": registry.DEFAULT, "options": {}}
     return new_cache(settings.model_copy(update={"capacity": settings.disk_capacity} | other), node)
 
 

@@ -26,6 +26,7 @@ from edged.http.purges import Purge
 from edged.settings import Settings
 from edged.stats import HIT_OUTCOMES, Stats
 from policies import Item, Policy, registry
+from policies.cache import Cache
 
 SCALES = (0.25, 0.5, 1.0, 2.0, 4.0)
 MOST_SLOTS: Final = 32768
@@ -37,6 +38,7 @@ _PARTS: Final = 1024
 _STEP: Final = 8
 """How many objects one request may thin out, or forget."""
 _LARGEST_MASK: Final = 2**20 - 1
+_MOST_THINNED: Final = 16
 _TIMED: Final = 13
 """One step in so many is timed."""
 _CPU_SHARE: Final = 0.02
@@ -74,6 +76,7 @@ class WhatIf:
         self._policy, self._extension = settings.policy, float(settings.max_stale)
         self._part: Int = settings.capacity // _PARTS
         self._miniatures: list[Miniature] = []
+        self._like_the_node: Cache | None = None
         self._index = PurgeIndex()
         self._slots: Int = 0
         self._thinning: list[int] = []
@@ -156,6 +159,8 @@ class WhatIf:
                 self.planners[name] = Planner(name, self._planning, _nothing, self.now)
             miniature.planner = self.planners[name]
         self._miniatures.append(miniature)
+        if (name, scale) == (self._policy, 1):
+            self._like_the_node = miniature.cache
 
     def now(self) -> float:
         return self._time
@@ -234,6 +239,8 @@ class WhatIf:
 
     def _give_up(self, miniature: Miniature, error: Exception) -> None:
         self._miniatures = [each for each in self._miniatures if each is not miniature]
+        if miniature.cache is self._like_the_node:
+            self._like_the_node = None
         failures.report("what_if", error, f"{miniature.name} at {miniature.scale:g}x is no longer simulated")
 
     def _pay(self, seconds: float, now: float) -> None:
@@ -267,11 +274,15 @@ class WhatIf:
                 self._follow(sampled.key, sampled.url, sampled.tags, sampled.size, weight)
             elif sampled is not None:
                 self._forget(sampled)
+        same: Cache | None = self._like_the_node
+        # The largest miniature will come to hold four times as many.
+        if same is not None and same.items.count > MOST_SLOTS // 4 and not self._thinning:
+            self._thin(min(_MOST_THINNED, same.capacity // max(1, same.used)))
         if self._slots <= MOST_SLOTS:
             return
         held: Int = max([len(each.cache) for each in self._miniatures], default=0)
-        if not self._thinning and 2 * held > len(self.objects) and self.mask < _LARGEST_MASK:
-            self.mask, self._thinning = 2 * self.mask + 1, list(self.objects)
+        if not self._thinning and 2 * held > len(self.objects):
+            self._thin(2)
         work = _STEP
         while self._slots > MOST_SLOTS:
             sampled = next(iter(self.objects.values()))
@@ -280,6 +291,14 @@ class WhatIf:
                 self.objects.move_to_end(sampled.key)
             else:
                 self._forget(sampled)
+
+    def _thin(self, factor: Int) -> None:
+        """By 2 at least. A node that is far from full skips steps, each of which moves the whole sample."""
+        mask: Int = 2 * self.mask + 1
+        while mask + 1 < factor * (self.mask + 1):
+            mask = 2 * mask + 1
+        if self.mask < _LARGEST_MASK:
+            self.mask, self._thinning = min(mask, _LARGEST_MASK), list(self.objects)
 
     def _is_held(self, key: int) -> bool:
         miniature: Miniature
