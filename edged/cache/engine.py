@@ -368,7 +368,11 @@ class Engine(StoreWatcher):
         disk = self.disk
         if disk is None:
             return None
-        return disk.offer(item, now, admitted) if admitted or worth_writing(disk, item, self._refused_by_disk) else None
+        return (
+            disk.offer(item, now, admitted)
+            if admitted or worth_writing(disk, item, self._refused_by_disk)
+            else None
+        )
 
     def _offer(self, entry: IndexEntry, now: float, admitted: bool) -> list[Item] | None:
         objects: Objects = self.objects

@@ -72,7 +72,12 @@ class IndexEntry(Item):
     )
 
     def __init__(self, key: Int, size: Int, url: bytes, length: Int, generation: Int, traits: Traits) -> None:
-        Item.__init__(self, key, size)
+        # `Item.__init__` would be a call through Python. The caller fills in the times and the source.
+        self.key, self.size, self.state, self.value, self.content_type = key, size, None, None, ""
+        self.fetched_at = self.expires = self.limit = self.fresh_until = self.fetch_seconds = 0.0
+        self.version = 0
+        self.row = self.source_number = 0
+        self.revalidatable = self.shortened = False
         # What every hit reads comes first, and lies beside the item's part.
         self.removed: Flag = False
         self.on_disk: Flag = False
