@@ -24,7 +24,8 @@ test-uncompiled: .venv/.test
 	EDGED_UNCOMPILED=1 $(BIN)/pytest -n 2 -m 'not slow' $(or $(ARGS),tests/http tests/net tests/proxy)
 
 # Runs ARGS with MODULES under AddressSanitizer, whose report would be lost if pytest captured descriptor 2.
-MODULES ?= edged.http.* edged.net.*
+# Only a module that uses Pointer reads memory unchecked.
+MODULES ?= $(subst /,.,$(basename $(shell grep -rlw --include='*.py' Pointer edged/http edged/net)))
 test-sanitized: .venv/.test .venv/.build
 	$(BIN)/python -m compiler $(foreach each,$(MODULES),--sanitize '$(each)') -- \
 		$(BIN)/pytest --capture=sys $(or $(ARGS),$(wildcard tests/net/test_fuzz_*.py),tests/net)
