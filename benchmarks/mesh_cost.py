@@ -19,7 +19,7 @@ from pathlib import Path
 import uvloop
 
 from edged.http.purges import Purge
-from edged.mesh import Announcement, Mesh, MeshSettings
+from edged.mesh import Announcement, Mesh, MeshSettings, Profile
 from edged.mesh.transports import Multicast
 
 SECONDS = 2
@@ -36,7 +36,10 @@ class Sink:
     def held_keys(self) -> Iterator[int]:
         return iter(())
 
-    async def lookup(self, key: int) -> None: ...
+    def profile(self) -> Profile:
+        return Profile()
+
+    async def lookup(self, key: int, largest: int) -> None: ...
     async def apply_purge(self, purge: Purge) -> None: ...
     def received(self, announcement: Announcement, body: bytes) -> None: ...
     def peers_changed(self, names: tuple[str, ...]) -> None: ...

@@ -24,6 +24,7 @@ Cause = Literal[
     "lost-peers",
     "no-peers",
     "fewer-peers",
+    "no-streams",
     "name-clash",
     "mixed-policy",
     "other-origins",
@@ -47,7 +48,8 @@ class Profile(msgspec.Struct, frozen=True, array_like=True, gc=False):
     capacity_bytes: Count = 0
     peers: Count = 0
     problem: str = ""
-    """The cause of its worst. The mesh sets this and `peers`."""
+    """The cause of its worst. The mesh sets the fields from `peers` on."""
+    shares_fetches: bool = False
 
 
 class Announcement(msgspec.Struct, frozen=True, array_like=True, gc=False):
@@ -61,6 +63,8 @@ class Announcement(msgspec.Struct, frozen=True, array_like=True, gc=False):
     """Status, headers, age, validators and Vary values. The mesh does not read it."""
     delay: Annotated[float, msgspec.Meta(ge=0, le=1e9)] = 0.0
     """Seconds spent in the sender's queue and in reassembly. The mesh sets it; add it to the age."""
+    streamed: bool = False
+    """In place of the body comes a ticket to fetch it with. Only a peer that asked for that gets one."""
 
 
 class MeshHost(Protocol):
@@ -72,8 +76,11 @@ class MeshHost(Protocol):
     def received(self, announcement: Announcement, body: bytes) -> None:
         """A wanted body is whole. Broadcasts overtake each other, so keep a newer copy if one is held."""
 
-    async def lookup(self, key: int) -> tuple[Announcement, bytes] | None:
-        """A stored response for a peer. It must not be one that a purge covered, even a soft purge."""
+    async def lookup(self, key: int, largest: int) -> tuple[Announcement, bytes] | None:
+        """A stored response for a peer, which takes streams of up to `largest` bytes.
+
+        It must not be one that a purge covered, even a soft purge.
+        """
 
     def held_keys(self) -> Iterator[int]:
         """Every stored key. The cache changes between steps."""
@@ -143,6 +150,10 @@ class MeshCounters:
     """The peer answered, but had no usable copy."""
     fetches_failed: int = 0
     fetches_served: int = 0
+    waits: int = 0
+    waits_abandoned: int = 0
+    streams_served: int = 0
+    streams_failed: int = 0
     purges_issued: int = 0
     purges_applied: int = 0
     purge_gaps: int = 0

@@ -19,12 +19,15 @@ from edged.cache.recent import Recent
 from edged.cache.record import WHOLE, Record, resource_key, variant_key
 from edged.cache.stored import BodyError, StoredResponse
 from edged.cache.watcher import CacheWatcher
-from edged.fibers import in_task
 from edged.http import cacheability, vary
-from edged.http.headers import Headers
+from edged.http.headers import Headers, parse
 from edged.http.purges import Purge
 from edged.http.routes import Route
 from edged.mesh import Announcement, Mesh, MeshSettings, Profile
+from edged.mesh.just_fetched import Fetched, JustFetched
+from edged.mesh.members import Peer
+from edged.proxy.peer_stream import StreamTicket
+from edged.proxy.peers import PeerQuery, PeerReply
 from edged.tasks import Tasks
 from policies import Removal, Source
 
@@ -34,8 +37,9 @@ _RELEASE = version("edged")[:16]
 _LONGEST_POLICY_NAME = 48
 _VERSIONS_NOTED = 100_000
 _SWEEP_PATIENCE = 0.02
-_WAITS_FOR_WORKER = 5
-"""For it to write to Redis what a peer asks for."""
+_WORKER_PATIENCE = 0.8
+"""For a worker to write what a peer asks for. The first release, which takes no streams, waits less."""
+_MOST_CLAIMS = 3
 _SAME_FETCH = 0.002
 """Two broadcasts of one fetch give times for it that differ by about this much."""
 
@@ -86,6 +90,7 @@ class MeshBridge(CacheWatcher):
         self._last_heard: tuple[Announcement, Record, Route] | None = None
         """The body of a small response follows its head at once, and need not be checked again."""
         self._decode = msgspec.msgpack.Decoder(SharedRecord).decode
+        self._just_fetched = JustFetched()
         self._warned_of_origin = False
         self._tasks = Tasks()
 
@@ -101,8 +106,10 @@ class MeshBridge(CacheWatcher):
     # Outward.
 
     def added(self, entry: IndexEntry, new: bool) -> None:
-        if new:
-            self.mesh.holding(entry.key, True)
+        # A peer that was refused the stale copy has forgotten that this node holds the key.
+        self.mesh.holding(
+            entry.key, True, at_once=entry.length > self.mesh.settings.max_object_size and self._engine.loaded
+        )
 
     def removed(self, entry: IndexEntry, why: Removal | None) -> None:
         if why is not None:
@@ -118,35 +125,56 @@ class MeshBridge(CacheWatcher):
             return
         self._note_version(record.key, record.digest, record.fetched_at)
         if isinstance(stored.body, bytes):
-            self.mesh.broadcast(announcement_of(record), stored.body, stamp)
+            self._broadcast(record, stored.body, stamp)
         else:
             self._tasks.spawn(self._announce_large(stored, stamp))
 
     async def _announce_large(self, stored: StoredResponse, stamp: int) -> None:
         with contextlib.suppress(BodyError):
-            body = await stored.whole()
-            self.mesh.broadcast(announcement_of(stored.record), body, stamp)
+            self._broadcast(stored.record, await stored.whole(), stamp)
 
-    async def lookup(self, key: int) -> tuple[Announcement, bytes] | None:
+    def _broadcast(self, record: Record, body: bytes, stamp: int) -> None:
+        announcement = announcement_of(record)
+        self.mesh.broadcast(announcement, body, stamp)
+        self._just_fetched.add(announcement.key, Fetched(record, body, stamp, clock.now()))
+
+    async def lookup(self, key: int, largest: int) -> tuple[Announcement, bytes] | None:
+        if (fetched := self._just_fetched.get(key)) is not None and self._is_current(fetched):
+            return announcement_of(fetched.record), fetched.body
         # The mesh counts this node's own purge as applied at once, while copies that it covers may remain.
         if self._purger.sweeps:
             await asyncio.sleep(_SWEEP_PATIENCE)
-        entry = self._engine.objects.entry(key)
-        if entry is None or entry.piece is not None or entry.length > self.mesh.settings.max_object_size:
+        if (entry := self._engine.objects.entry(key)) is None:
             return None
-        for _ in range(_WAITS_FOR_WORKER):
-            if entry.writer:
-                await asyncio.sleep(_SWEEP_PATIENCE)
-        stored = await self._engine.store.load(entry) if not self._purger.sweeps else None
-        with contextlib.suppress(BodyError):
-            body = await stored.whole() if stored is not None else b""
-            if (
-                stored is not None
-                and not entry.removed
-                and clock.now() < min(entry.item.fresh_until, entry.item.expires)
-            ):
-                return announcement_of(stored.record), body
-        return None
+        streamed = entry.piece is not None or entry.length > self.mesh.settings.max_object_size
+        if streamed and entry.length > largest:
+            return None
+        until = clock.now() + (_WORKER_PATIENCE if largest else _WORKER_PATIENCE / 8)
+        while entry.writer and not entry.removed and clock.now() < until:
+            await asyncio.sleep(_SWEEP_PATIENCE / 2)
+        if self._purger.sweeps or (stored := await self._engine.store.load(entry)) is None:
+            return None
+        try:
+            body = b"" if streamed else await stored.whole()
+        except BodyError:
+            return None
+        if entry.removed or clock.now() >= min(entry.item.fresh_until, entry.item.expires):
+            return None
+        announcement = announcement_of(stored.record)
+        if not streamed:
+            return announcement, body
+        ticket = self.mesh.streams.offer(stored, entry.length, stored.in_memory(), self.mesh.host)
+        if ticket is None:
+            return None
+        return msgspec.structs.replace(announcement, streamed=True), msgspec.msgpack.encode(ticket)
+
+    def _is_current(self, fetched: Fetched) -> bool:
+        record = fetched.record
+        return (
+            clock.now() < record.expires
+            and self._note_version(record.key, record.digest, record.fetched_at)
+            and not self.mesh.outdated(announcement_of(record), fetched.stamp)
+        )
 
     def held_keys(self) -> Iterator[int]:
         if not self._engine.loaded:
@@ -156,6 +184,7 @@ class MeshBridge(CacheWatcher):
     def profile(self) -> Profile:
         engine = self._engine
         self._tell_policy_of_peers()
+        self._just_fetched.trim()
         return Profile(
             _short(engine.settings.policy),
             checksum(b"\n".join(sorted({route.origin for route in engine.router.routes}))) >> 1,
@@ -175,36 +204,68 @@ class MeshBridge(CacheWatcher):
 
     # Inward.
 
-    async def ask(self, url: bytes, headers: Headers | None) -> tuple[int, StoredResponse | None]:
+    async def ask(self, query: PeerQuery) -> PeerReply:
         if not self._joined:
-            return 0, None
+            return PeerReply()
         stamp = self.mesh.stamp()
-        return stamp, None if headers is None else await in_task(self._fetch(url, headers))
+        reply = PeerReply() if query.headers is None else await self._ask(query, parse(query.headers))
+        reply.stamp = stamp
+        return reply
 
-    async def _fetch(self, url: bytes, headers: Headers) -> StoredResponse | None:
+    async def _ask(self, query: PeerQuery, headers: Headers) -> PeerReply:
         """The response's Vary is not known yet, so try none, and the one seen here or most common."""
-        engine, route = self._engine, self._engine.router.of_url(url)
+        engine, mesh, route = self._engine, self.mesh, self._engine.router.of_url(query.url)
         # Where the policy splits the load, it counts on misses to reach the origin and refresh the holders.
         if route is None or engine.cache.policy.load_share() is not None:
-            return None
-        resource = resource_key(route.origin, url)
-        names = next(
-            (each.variant.names for each in engine.find(resource) if each.variant), (vary.ACCEPT_ENCODING,)
+            return PeerReply()
+        resource = resource_key(route.origin, query.url, query.part)
+        names = next((each.variant.names for each in engine.find(resource) if each.variant), None)
+        share_codings = route.settings.normalize_accept_encoding
+        variant = variant_key(
+            resource, vary.select(names or (vary.ACCEPT_ENCODING,), headers, share_codings=share_codings)
         )
-        variant = vary.select(names, headers, share_codings=route.settings.normalize_accept_encoding)
-        key = next(filter(self.mesh.holder_known, (resource, variant_key(resource, variant))), None)
-        response = await self.mesh.fetch(key) if key is not None else None
-        stored = self._stored(*response) if response is not None else None
-        if (
-            stored is None
-            or stored.record.url != url
-            or (stored.record.variant and not vary.matches(stored.record.variant, headers))
-        ):
+        if query.stale_size is None:
+            for key in (resource, variant):
+                if (holder := mesh.holder(key)) is not None:
+                    if reply := await self._take(holder, key, query, headers):
+                        return reply
+                    break
+        elif query.stale_size > mesh.settings.max_object_size:
+            return PeerReply()  # A 304 costs less than the body from a peer.
+        until, spent = clock.now() + mesh.settings.fetch_wait, 0
+        for _ in range(_MOST_CLAIMS):
+            turn = await mesh.claim(variant if names else resource, spent, until - clock.now())
+            if turn.holder is not None and (reply := await self._take(turn.holder, turn.key, query, headers)):
+                return reply
+            if not (spent := turn.spent) or clock.now() >= until:
+                break
+        return PeerReply(claim=turn.claim)
+
+    async def _take(self, peer: Peer, key: int, query: PeerQuery, headers: Headers) -> PeerReply | None:
+        if (response := await self.mesh.fetch(peer, key, query.largest)) is None:
             return None
-        return stored if clock.now() < stored.record.expires else None
+        announcement, body = response
+        if (stored := self._stored(announcement, body)) is None:
+            return None
+        record = stored.record
+        if (record.url, record.part) != (query.url, query.part) or clock.now() >= record.expires:
+            return None
+        if record.variant and not vary.matches(record.variant, headers):
+            return None
+        if not announcement.streamed:
+            return PeerReply(peer=peer.name, record=record, body=body)
+        ticket = msgspec.msgpack.decode(body, type=StreamTicket)
+        ticket.host = ticket.host or peer.address[0]
+        return PeerReply(peer=peer.name, record=record, body=ticket)
+
+    def release(self, claim: int, key: int, unshared: bool) -> None:
+        self.mesh.release(claim, key, unshared)
+
+    def stream_failed(self, peer: str, cause: str, unreachable: bool) -> None:
+        self.mesh.stream_failed(peer, cause, unreachable)
 
     def wants(self, announcement: Announcement) -> bool:
-        if (routed := self._record(announcement)) is None:
+        if (routed := self._record(announcement)) is None or routed[0].part != WHOLE:
             return False
         self._last_heard = announcement, *routed
         engine, record = self._engine, routed[0]
@@ -221,7 +282,7 @@ class MeshBridge(CacheWatcher):
         )
 
     def received(self, announcement: Announcement, body: bytes) -> None:
-        if (stored := self._stored(announcement, body)) is not None:
+        if not announcement.streamed and (stored := self._stored(announcement, body)) is not None:
             self._engine.keep(stored, Source.OVERHEARD, True)
 
     async def apply_purge(self, purge: Purge) -> None:
@@ -254,12 +315,13 @@ class MeshBridge(CacheWatcher):
             engine.policy_ran()
 
     def _stored(self, announcement: Announcement, body: bytes) -> StoredResponse | None:
+        """Of a stream, the body is only the ticket. Whoever takes the stream checks that."""
         heard, self._last_heard = self._last_heard, None
         routed = heard[1:] if heard and heard[0] is announcement else self._record(announcement)
         if routed is None:
             return None
         record, route = routed
-        if len(body) != record.size or checksum(body) != record.digest:
+        if not announcement.streamed and (len(body) != record.size or checksum(body) != record.digest):
             return None
         stored = StoredResponse(record, body, record.size)
         if route.settings.set_cookie != "store" and stored.headers().present & cacheability.SET_COOKIE:
@@ -286,7 +348,7 @@ class MeshBridge(CacheWatcher):
                     "ignoring a peer's responses, as its origin is %r and this node's %r", theirs, ours
                 )
             return None
-        if (record.key, record.url, record.part) != (announcement.key, announcement.url, WHOLE):
+        if (record.key, record.url) != (announcement.key, announcement.url):
             return None
         newest = self._note_version(announcement.key, record.digest, record.fetched_at)
         return (record, route) if newest and record.size <= self._engine.settings.largest_object() else None

@@ -7,6 +7,7 @@ from msgspec.structs import replace
 
 from edged.mesh import wire
 from edged.mesh.api import Announcement, Discard, MeshHost, Profile
+from edged.mesh.claims import Claims
 from edged.mesh.fetches import Holdings, PeerFetches, PeerRequest, Response
 from edged.mesh.inbox import Inbox
 from edged.mesh.link import SESSION, Address, Link, Transmit
@@ -44,7 +45,8 @@ class MeshProtocol:
         self.sync = PurgeSync(link, self.members, log, self._send_large)
         self.holdings = Holdings(link, self.members, host.held_keys)
         self.fetches = PeerFetches(link, self.holdings, self.inbox, self.outbox)
-        self.profile = Profile()
+        self.claims = Claims(link, self.members)
+        self.profile = Profile(shares_fetches=settings.shares_fetches)
         self._host = host
         self._clock = clock
         self._names: tuple[str, ...] = ()
@@ -59,6 +61,7 @@ class MeshProtocol:
             self.outbox.busy
             or self.inbox.assemblies
             or self.fetches.pending
+            or self.claims.questions
             or self.sync.busy
             or self.holdings.busy
             or self._introduce
@@ -71,6 +74,7 @@ class MeshProtocol:
         self.outbox.pump(now)
         self.inbox.tick(now)
         self.fetches.tick(now)
+        self.claims.tick(now)
         # An early heartbeat lets peers notice a lost last broadcast, and confirms a purge sooner.
         news = self._reported != (self.outbox.parcels, self.log.applied)
         share = _EAGER if news else _SEARCHING if self._misses_a_peer(now) else 1
@@ -151,6 +155,10 @@ class MeshProtocol:
                 self.fetches.on_fetch(peer, message, self.log.applied)
             case wire.NotHeld():
                 self.fetches.finish(message.ticket, None)
+            case wire.Busy():
+                self.fetches.on_busy(message.ticket)
+            case wire.Claim() | wire.Ruling() | wire.Await() | wire.FetchNews() | wire.Unshared():
+                self.claims.on_message(peer, message, now)
             case wire.Challenge(to=self.link.id):
                 self._prove(message.nonce)
             case wire.Goodbye():
@@ -199,7 +207,7 @@ class MeshProtocol:
             self.inbox.observe(not lost)
             if lost:
                 return self._discard(number, "simulated")
-        if size > settings.max_object_size:
+        if size > settings.max_object_size and not head.announcement.streamed:
             return self._discard(number, "too_large")
         if self.sync.outdates(peer, head):
             return self._discard(number, "purged")

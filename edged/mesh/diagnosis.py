@@ -23,7 +23,7 @@ _CUT_OFF = "Purges and objects do not pass"
 
 
 def find_problems(
-    settings: MeshSettings, members: Members, own: Profile, transport_fault: str | None
+    settings: MeshSettings, members: Members, own: Profile, transport_fault: str | None, now: float
 ) -> Iterator[Problem]:
     """The worst come first. A cause that explains the others stands alone."""
     if transport_fault is not None:
@@ -41,6 +41,12 @@ def find_problems(
         yield Problem(
             "fewer-peers",
             f"This node hears fewer nodes than {_names(wider)}. For some, {_blocked(settings)}.",
+        )
+    if faults := [f"{peer.name} ({peer.stream_fault})" for peer in caches if now < peer.no_streams_until]:
+        yield Problem(
+            "no-streams",
+            f"Large objects come from the origin, since this node cannot connect to {_names(faults)}. "
+            "Set mesh_stream_address there, and let it through the firewall.",
         )
     if clashes := members.name_clashes():
         yield Problem("name-clash", f"Nodes share a name: {_names(clashes)}. Give each its own with --node.")

@@ -14,8 +14,8 @@ from edged.mesh.outbox import Outbox, Parcel
 DEADLINE = 1.0
 AVOID = 5.0
 MAX_PENDING = 256
-_ASK_GAP = 0.04
-_ASKS = 5
+ASK_GAP = 0.04
+ASKS = 5
 """Unanswered requests before a peer counts as silent. A timeout would blame it for a stall of this node."""
 _REMEMBERED = 4096
 
@@ -47,10 +47,10 @@ class Holdings:
     def busy(self) -> bool:
         return bool(self._changes) or self._sweep is not None
 
-    def change(self, key: int, held: bool) -> None:
+    def change(self, key: int, held: bool, at_once: bool = False) -> None:
         if self._enabled:
             self._changes[key % SLOTS] = held
-            if len(self._changes) >= self._batch:
+            if at_once or len(self._changes) >= self._batch:
                 self._flush()
 
     def repeat_all(self) -> None:
@@ -88,21 +88,18 @@ class Holdings:
 
     def holders(self, key: int, now: float) -> list[Peer]:
         byte, bit = key % SLOTS >> 3, 1 << (key & 7)
-        recently = now - max(3 * self._link.settings.heartbeat, 1.0)
-        return [
-            peer
-            for peer in self._members.peers.values()
-            if peer.holdings
-            and peer.holdings[byte] & bit
-            and peer.avoid_until <= now
-            and peer.heard > recently
-        ]
+        return [peer for peer in self._members.responsive(now) if peer.holdings and peer.holdings[byte] & bit]
+
+    def holder(self, key: int, now: float) -> Peer | None:
+        holders = self.holders(key, now)
+        return self._link.random.choice(holders) if holders else None
 
 
 @dataclass(slots=True)
 class PendingFetch:
     peer: Peer
     key: int
+    largest: int
     done: Done
     began: float
     asked: float
@@ -116,6 +113,7 @@ class PeerRequest:
     peer: Peer
     ticket: int
     key: int
+    largest: int
     stamp: int
 
 
@@ -134,15 +132,20 @@ class PeerFetches:
         self._refused: dict[int, bool] = {}
         """Whether each recent ticket was refused. Each is looked up once: two answers must never mix."""
 
-    def begin(self, key: int, done: Done, now: float) -> None:
-        link, holders = self._link, self._holdings.holders(key, now)
-        if not holders or len(self.pending) >= MAX_PENDING:
+    def begin(self, peer: Peer, key: int, largest: int, done: Done, now: float) -> None:
+        ticket = wire.TICKET | self._link.random.getrandbits(62)
+        if len(self.pending) >= MAX_PENDING or not self._inbox.expect(peer, ticket, now):
             return done(None)
-        peer, ticket = link.random.choice(holders), wire.TICKET | link.random.getrandbits(62)
-        if not self._inbox.expect(peer, ticket, now):
-            return done(None)
-        self.pending[ticket] = PendingFetch(peer, key, done, now, now)
-        return link.send_control(wire.FetchRequest(peer.id, ticket, key))
+        largest = 0 if now < peer.no_streams_until else largest
+        self.pending[ticket] = fetch = PendingFetch(peer, key, largest, done, now, now)
+        return self._ask(ticket, fetch)
+
+    def _ask(self, ticket: int, fetch: PendingFetch) -> None:
+        self._link.send_control(wire.FetchRequest(fetch.peer.id, ticket, fetch.key, fetch.largest))
+
+    def on_busy(self, ticket: int) -> None:
+        if fetch := self.pending.get(ticket):
+            fetch.asks = 1
 
     def finish(self, ticket: int, response: Response | None) -> None:
         """The peer answered."""
@@ -165,12 +168,12 @@ class PeerFetches:
     def tick(self, now: float) -> None:
         for ticket, fetch in list(self.pending.items()):
             assembly = self._inbox.assemblies.get((fetch.peer, ticket))
-            silent = assembly and assembly.shape is None and now - fetch.asked >= _ASK_GAP
-            if assembly is None or now - fetch.began > DEADLINE or (silent and fetch.asks == _ASKS):
+            silent = assembly and assembly.shape is None and now - fetch.asked >= ASK_GAP
+            if assembly is None or now - fetch.began > DEADLINE or (silent and fetch.asks == ASKS):
                 self.fail(ticket, now)
             elif silent:
                 fetch.asked, fetch.asks = now, fetch.asks + 1
-                self._link.send_control(wire.FetchRequest(fetch.peer.id, ticket, fetch.key))
+                self._ask(ticket, fetch)
 
     def on_fetch(self, peer: Peer, fetch: wire.FetchRequest, stamp: int) -> None:
         if fetch.ticket not in self._refused:
@@ -180,7 +183,9 @@ class PeerFetches:
             self._refused[fetch.ticket] = refused = refused or fetch.ticket < wire.TICKET
             if not refused:
                 self._unanswered += 1
-                self.requests.append(PeerRequest(peer, fetch.ticket, fetch.key, stamp))
+                self.requests.append(PeerRequest(peer, fetch.ticket, fetch.key, fetch.largest, stamp))
+        elif peer.profile is not None and not self._refused[fetch.ticket]:
+            self._link.send_control(wire.Busy(fetch.ticket), peer.address)
         if self._refused[fetch.ticket]:
             self._link.send_control(wire.NotHeld(fetch.ticket))
 

@@ -66,6 +66,8 @@ class Peer:
     """(stamp, position): at that stamp, the peer had applied every purge in our log up to that position."""
     holdings: bytearray | None = None
     avoid_until: float = float("-inf")
+    no_streams_until: float = float("-inf")
+    stream_fault: str = ""
 
     def describe(self, profile: Profile | None) -> None:
         if profile is not None:
@@ -198,6 +200,11 @@ class Members:
             for peer in self.peers.values()
             if not peer.send_only and peer.heard >= self._joined[peer.name]
         ]
+
+    def responsive(self, now: float) -> list[Peer]:
+        """Those that are worth a client's wait."""
+        recently = now - max(3 * self._link.settings.heartbeat, 1.0)
+        return [peer for peer in self.peers.values() if peer.avoid_until <= now and peer.heard > recently]
 
     def name_clashes(self) -> tuple[str, ...]:
         settings, names = self._link.settings, Counter(peer.name for peer in self.caches())

@@ -4,30 +4,39 @@ import asyncio
 import logging
 import time
 from collections.abc import Awaitable, Callable, Coroutine
+from dataclasses import astuple
 from random import SystemRandom
+from typing import TypeVar
 
 from msgspec.structs import replace
 
+from edged.errors import UserError
 from edged.http.purges import Purge
 from edged.mesh import wire
 from edged.mesh.api import Announcement, Confirmation, MeshHost, PeerStatus, Problem, Profile
+from edged.mesh.claims import Turn
 from edged.mesh.core import MeshProtocol
 from edged.mesh.diagnosis import HIDES_NODES, ProblemLog, find_problems
 from edged.mesh.fetches import DEADLINE, PeerRequest, Response
 from edged.mesh.journal import MeshJournal
 from edged.mesh.link import Address, label
+from edged.mesh.members import Peer
 from edged.mesh.purge_log import PurgeLog
 from edged.mesh.settings import MeshSettings
+from edged.mesh.streams import StreamServer
 from edged.mesh.transports import Multicast, PubSub
 from edged.tasks import Pacer
 
 logger = logging.getLogger(__name__)
+
+T = TypeVar("T")
 
 _TICK = 0.005
 _INTRODUCTIONS = 0.15
 _CATCH_UP = 3.0
 _GOODBYE_SECONDS = 1.0
 _CONFIRM_SECONDS = 1.0
+_STREAM_PAUSE = 30.0
 _SYNC_GAP = 0.5
 _WARNING_GAP = 30.0
 
@@ -59,6 +68,7 @@ class Mesh:
         self._log = PurgeLog(record=self._record)
         self._core = MeshProtocol(settings, host, self._log, self._transport.send, clock, SystemRandom())
         self.counters = self._core.counters
+        self.streams = StreamServer(self.counters, self.fail)
         self._save_purges = save_purges
         self._journal: MeshJournal | None = None
         self._tasks: set[asyncio.Task[None]] = set()
@@ -76,6 +86,7 @@ class Mesh:
             logger.warning("the mesh key is short enough to guess; make one with: openssl rand -hex 32")
         try:
             await self._transport.open()
+            await self._listen()
             self._empty = next(self._host.held_keys(), None) is None
             self._tick()
             await self._catch_up()
@@ -83,6 +94,21 @@ class Mesh:
             await self.close()
             raise
         self._empty = False
+
+    async def _listen(self) -> None:
+        """On Redis, this node's address is known only once it is connected."""
+        settings = self.settings
+        wanted = settings.peer_fetch and not settings.send_only and not self.streams.listening
+        if wanted and (settings.stream_address or self.connected):
+            host, port = (
+                astuple(settings.stream_address) if settings.stream_address else self._transport.local
+            )
+            try:
+                await self.streams.open(host, port)
+            except OSError as error:
+                raise UserError(
+                    f"cannot listen for peers on TCP port {port} of {host}: {error.strerror}"
+                ) from None
 
     async def _catch_up(self) -> None:
         members, sync, log, has_content = self._core.members, self._core.sync, self._log, not self._empty
@@ -113,11 +139,14 @@ class Mesh:
                 self._timer.cancel()
                 self._timer = None
             await self._transport.close()
+            for ticket in list(self._core.claims.questions):
+                self._core.claims.give_up(ticket)
             for ticket in list(self._core.fetches.pending):
                 self._core.fetches.finish(ticket, None)
             for task in self._tasks:
                 task.cancel()
             await asyncio.gather(*self._tasks, return_exceptions=True)
+            await self.streams.close()
             if journal := self._journal:
                 await self._sync(journal)
                 journal.close()
@@ -167,30 +196,47 @@ class Mesh:
             [each for each in problems if each.cause in HIDES_NODES],
         )
 
-    def holding(self, key: int, held: bool) -> None:
+    def holding(self, key: int, held: bool, at_once: bool = False) -> None:
         self._empty = False
-        self._core.holdings.change(key, held)
+        self._core.holdings.change(key, held, at_once)
         self._follow_up()
 
-    def holder_known(self, key: int) -> bool:
-        return bool(self._core.holdings.holders(key, self._clock()))
+    def holder(self, key: int) -> Peer | None:
+        return self._core.holdings.holder(key, self._clock())
 
-    async def fetch(self, key: int) -> Response | None:
-        """Ask one peer that holds the key. A silent peer costs 0.2 s, and a slow one at most 1 s."""
+    async def fetch(self, peer: Peer, key: int, largest: int = 0) -> Response | None:
+        """A silent peer costs 0.2 s, and a slow one at most 1 s. `largest` is the largest stream wanted."""
         if not self._timer:
             return None
-        result: asyncio.Future[Response | None] = asyncio.get_running_loop().create_future()
-
-        def done(response: Response | None) -> None:
-            if not result.done():
-                result.set_result(response)
-
-        stamp = self.stamp()
-        self._core.fetches.begin(key, done, self._clock())
-        self._follow_up()
-        response = await result
+        stamp, fetches = self.stamp(), self._core.fetches
+        response: Response | None = await self._result(
+            lambda done: fetches.begin(peer, key, largest, done, self._clock())
+        )
         # A purge may have come between the last datagram and this task's turn.
         return None if response and self.outdated(response[0], stamp) else response
+
+    async def claim(self, key: int, spent: int, seconds: float) -> Turn:
+        """Learn whether this node should fetch the key. If another is at it, wait so long for it to end."""
+        if not self._timer:
+            return Turn()
+        now, claims = self._clock(), self._core.claims
+        return await self._result(lambda done: claims.begin(key, spent, now + seconds, done, now))
+
+    def release(self, claim: int, key: int, unshared: bool) -> None:
+        self._core.claims.release(claim, key, unshared, self._clock())
+
+    def stream_failed(self, name: str, cause: str, unreachable: bool) -> None:
+        self.counters.streams_failed += 1
+        self.fail("cannot take a large body from a peer", f"{name}: {cause}")
+        for peer in self._core.members.caches():
+            if unreachable and peer.name == name:
+                peer.stream_fault, peer.no_streams_until = cause, self._clock() + _STREAM_PAUSE
+
+    def _result(self, begin: Callable[[Callable[[T], None]], None]) -> asyncio.Future[T]:
+        result: asyncio.Future[T] = asyncio.get_running_loop().create_future()
+        begin(lambda value: None if result.done() else result.set_result(value))
+        self._follow_up()
+        return result
 
     def send(self, payload: bytes) -> None:
         """Send at most 256 KiB to every peer's `MeshHost.message`. It may be lost."""
@@ -243,6 +289,10 @@ class Mesh:
     def connected(self) -> bool:
         return self._transport.connected
 
+    @property
+    def host(self) -> str:
+        return self._transport.local[0]
+
     def _handed_over(self) -> bool:
         core, author, issued = self._core, self._core.link.id, self._core.sync.issued
         return (
@@ -293,11 +343,20 @@ class Mesh:
         core.profile = self._host.profile()
         self._problems.update(self._find_problems(), now)
         worst = self.problems[0].cause if self.problems else ""
-        core.profile = replace(core.profile, peers=len(core.members.caches()), problem=worst)
+        core.profile = replace(
+            core.profile,
+            peers=len(core.members.caches()),
+            problem=worst,
+            shares_fetches=self.settings.shares_fetches,
+        )
+        if not self.streams.listening:
+            self._spawn(self._listen())
 
     def _find_problems(self) -> list[Problem]:
         fault = None if self._transport.connected else self._transport.fault
-        return list(find_problems(self.settings, self._core.members, self._core.profile, fault))
+        return list(
+            find_problems(self.settings, self._core.members, self._core.profile, fault, self._clock())
+        )
 
     def _follow_up(self) -> None:
         """Apply new purges, answer peers' fetches, and bring the next tick forward if there is work."""
@@ -350,7 +409,7 @@ class Mesh:
         response = None
         try:
             async with asyncio.timeout(DEADLINE):
-                response = await self._host.lookup(request.key)
+                response = await self._host.lookup(request.key, request.largest)
         except Exception as error:
             self.fail("cannot look up an object for a peer", error)
         self._core.answer(request, response)

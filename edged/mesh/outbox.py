@@ -65,7 +65,8 @@ class Outbox:
         parcel.time, parcel.weight = now, len(parcel.body) + _BOOKKEEPING
         if isinstance(content, Announcement):
             head = len(content.record) + len(content.url) + sum(len(tag) + 5 for tag in content.tags)
-            if len(parcel.body) > self._link.settings.max_object_size or head > wire.MAX_HEAD - 512:
+            large = len(parcel.body) > self._link.settings.max_object_size and not content.streamed
+            if large or head > wire.MAX_HEAD - 512:
                 self._link.counters.objects_unsent["too_large"] += 1
                 return False
             parcel.weight += head

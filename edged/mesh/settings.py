@@ -6,6 +6,7 @@ from pathlib import Path
 from urllib.parse import parse_qsl, urlsplit
 
 from edged.errors import UserError
+from edged.setting_types import Address
 
 LARGEST_OBJECT = 16 << 20
 _IP_AND_UDP_HEADERS = 28
@@ -37,6 +38,9 @@ class MeshSettings:
     object_loss: float = 0.0
     datagram_loss: float = 0.0
     peer_fetch: bool = True
+    fetch_wait: float = 2.0
+    """The longest wait for another node's fetch from the origin."""
+    stream_address: Address | None = None
     forget_after: float = 3600.0
     """Seconds for which a peer that vanished is missed."""
     heartbeat: float = 1.0
@@ -53,6 +57,7 @@ class MeshSettings:
             ("MTU", self.mtu, 576, 65535),
             ("object loss", self.object_loss, 0, 1),
             ("datagram loss", self.datagram_loss, 0, 1),
+            ("fetch wait", self.fetch_wait, 0, 60),
             ("heartbeat", self.heartbeat, 0.01, 60),
         ):
             if not low <= value <= high:
@@ -67,6 +72,10 @@ class MeshSettings:
     def group(self) -> Group | None:
         """None when Redis carries the mesh."""
         return _parse_group(self.url) if self.url.startswith("udp://") else None
+
+    @property
+    def shares_fetches(self) -> bool:
+        return self.peer_fetch and self.fetch_wait > 0 and not self.send_only
 
     @property
     def datagram_size(self) -> int:

@@ -77,6 +77,8 @@ class Multicast:
         self.connected = False
         self.fault = f"The interface {group.interface} is down or gone"
         """Why it is not connected."""
+        self.local = group.interface, 0
+        """Where peers can reach this node by TCP. Any port will do for 0."""
 
     async def open(self) -> None:
         group = self._group
@@ -156,6 +158,12 @@ class Multicast:
         self._sending.close()
 
 
+def _own_host(connection: Any) -> str:
+    """The address from which this node reaches Redis."""
+    name = connection._writer.get_extra_info("sockname")
+    return str(name[0]) if isinstance(name, tuple) else "127.0.0.1"
+
+
 class PubSub:
     """Carries datagrams by Redis: one channel for all, and one a node. A message is [sender, datagrams]."""
 
@@ -175,6 +183,7 @@ class PubSub:
         self._publishing = asyncio.Lock()
         self.connected = False
         self.fault = ""
+        self.local = "127.0.0.1", 0
 
     async def open(self) -> None:
         """Returns after one attempt. A server that is down is tried for as long as the node runs."""
@@ -221,7 +230,7 @@ class PubSub:
                             await self._unpack(message["data"])
                             await asyncio.sleep(0)
                         elif message["data"] == 2:
-                            self.connected = True
+                            self.connected, self.local = True, (_own_host(subscription.connection), 0)
                             self._tried.set()
                 self.fault = "The mesh's Redis is down: it does not answer"
             except Exception as error:

@@ -6,7 +6,7 @@ new one goes at the end. A parcel is a head and a body that may need several dat
 """
 
 import struct
-from typing import Annotated
+from typing import Annotated, Literal
 
 import msgspec
 
@@ -96,6 +96,8 @@ class FetchRequest(Message, tag=10):
     to: Count
     ticket: Count
     key: Count
+    largest: Count = 0
+    """The asker takes a stream of up to this size."""
 
 
 class NotHeld(Message, tag=11):
@@ -118,9 +120,67 @@ class PolicyMessage(Message, tag=13):
     """The body is a policy's message."""
 
 
+# These go to one node, and only to one with a profile: the first release would count them as malformed.
+
+
+class Busy(Message, tag=14):
+    """A fetch was asked for again, and is still being looked up."""
+
+    ticket: Count
+
+
+class Claim(Message, tag=15):
+    """To the key's arbiter. `spent` is an earlier claim that this one should replace."""
+
+    ticket: Count
+    key: Count
+    spent: Count
+
+
+class Ruling(Message, tag=16):
+    """Who fetches, under which claim. Node 0 means that nobody should wait."""
+
+    ticket: Count
+    node: Count
+    claim: Count
+
+
+class Await(Message, tag=17):
+    ticket: Count
+    claim: Count
+
+
+FetchState = Literal["pending", "ready", "gone", "futile"]
+"""A fetch is futile to wait for if it is slow, or its response cannot be shared."""
+
+
+class FetchNews(Message, tag=18):
+    ticket: Count
+    state: FetchState
+    key: Count
+
+
+class Unshared(Message, tag=19):
+    """To the key's arbiter."""
+
+    key: Count
+    unshared: bool
+
+
+ClaimControl = Claim | Ruling | Await | FetchNews | Unshared
 PurgeControl = Purges | WantPurges | Forgotten
 Control = (
-    Challenge | Proof | Heartbeat | Goodbye | Repair | HoldingsUpdate | FetchRequest | NotHeld | PurgeControl
+    Challenge
+    | Proof
+    | Heartbeat
+    | Goodbye
+    | Repair
+    | HoldingsUpdate
+    | FetchRequest
+    | NotHeld
+    | Busy
+    | PurgeControl
+    | ClaimControl
 )
 Head = Offer | PolicyMessage | Purges
 

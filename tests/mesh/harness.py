@@ -41,7 +41,7 @@ class Cache:
     def received(self, announcement, body):
         self.objects[announcement.key] = announcement, body
 
-    async def lookup(self, key):
+    async def lookup(self, key, largest):
         return self.objects.get(key)
 
     def held_keys(self):
@@ -161,7 +161,7 @@ class Network:
 
     def fetch(self, node, key):
         results = []
-        node.fetches.begin(key, results.append, self.now)
+        node.fetches.begin(node.holdings.holder(key, self.now), key, 0, results.append, self.now)
         self.until(lambda: results)
         return results[0]
 

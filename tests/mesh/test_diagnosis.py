@@ -10,7 +10,7 @@ from tests.mesh.harness import Network
 
 
 def problems(node, fault=None):
-    found = find_problems(node.settings, node.members, node.profile, fault)
+    found = find_problems(node.settings, node.members, node.profile, fault, node.link.clock())
     return {problem.cause: problem.text for problem in found}
 
 

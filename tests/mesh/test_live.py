@@ -90,10 +90,10 @@ async def test_nodes_overhear_fetch_purge_and_say_goodbye(site):
     a.holding(1, True)
     a.broadcast(announcement, body, a.stamp())
     a.send(b"hello")
-    await eventually(lambda: 1 in b.cache.objects and c.holder_known(1) and c.cache.messages)
+    await eventually(lambda: 1 in b.cache.objects and c.holder(1) and c.cache.messages)
     assert b.cache.objects[1][1] == body and not c.cache.objects
-    assert (await c.fetch(1))[1] == body
-    assert await c.fetch(2) is None
+    assert (await c.fetch(c.holder(1), 1))[1] == body
+    assert await c.fetch(c.holder(1), 2) is None
     c.purge(Purge("prefix", b"/1"))
     await site.leave(c)
     await eventually(lambda: a.cache.peers == ("b",) and not a.cache.objects and not b.cache.objects)
@@ -227,14 +227,14 @@ async def test_a_failing_host_loses_no_purge_and_stops_nothing(site):
                 raise OSError("the store is down")
             await super().apply_purge(purge)
 
-        async def lookup(self, key):
+        async def lookup(self, key, largest):
             raise OSError("the store is down")
 
     a, b = await site.join("a"), await site.join("b", Failing())
     b.holding(1, True)
     a.purge(Purge("tag", b"t"))
-    await eventually(lambda: b.counters.errors and a.holder_known(1))
-    assert await a.fetch(1) is None
+    await eventually(lambda: b.counters.errors and a.holder(1))
+    assert await a.fetch(a.holder(1), 1) is None
     assert (b.stamp(), a.peers[0].purges_behind) == (0, 1)
     b.cache.broken = False
     await eventually(lambda: a.peers[0].purges_behind == 0)

@@ -94,8 +94,10 @@ class World:
             self.finish_origin_fetch()
         elif 0.7 < draw < 0.76:
             self.purge(node, key)
-        elif 0.76 < draw < 0.85:
-            node.fetches.begin(key, lambda found: found and node.cache.received(*found), network.now)
+        elif 0.76 < draw < 0.85 and (holder := node.holdings.holder(key, network.now)):
+            node.fetches.begin(
+                holder, key, 0, lambda found: found and node.cache.received(*found), network.now
+            )
         elif 0.85 < draw < 0.88:
             node.stalled = random.random() < 0.3
         elif 0.88 < draw < 0.885:

@@ -4,11 +4,12 @@ import asyncio
 import contextlib
 import os
 
+import msgspec
 import pytest
 from xxhash import xxh3_64_intdigest as checksum
 
 from edged import clock
-from edged.cache.stored import StoredResponse
+from edged.cache.stored import BodyError, StoredResponse
 from edged.daemon import runtime
 from edged.daemon.node import Node
 from edged.http.purges import Purge
@@ -21,13 +22,13 @@ from edged.net.sockets import bind_all
 from edged.settings import Settings
 from policies import Removal, Source
 from tests.mesh.harness import KEY, Cache, eventually
-from tests.support import free_port
+from tests.support import Client, CutOff, free_port, ranged
 from tests.support.records import record_for
 
 
 class Pair:
-    def __init__(self, node, peer):
-        self.node, self.peer, self.engine = node, peer, node.engine
+    def __init__(self, node, peer, port):
+        self.node, self.peer, self.engine, self.port = node, peer, node.engine, port
 
     def record(self, name, body):
         return record_for(self.engine, name, body)
@@ -37,6 +38,30 @@ class Pair:
         heard = counters.objects_heard
         self.peer.broadcast(announcement, body, self.peer.stamp())
         await eventually(lambda: counters.objects_heard > heard)
+
+    async def offer_stream(self, path, body, sent, etag):
+        """The peer holds `body`, but its stream has only `sent`."""
+
+        class Stream:
+            async def read(self, start, stop):
+                yield sent
+                if len(sent) < stop:
+                    raise BodyError("the peer's disk failed")
+
+        async def lookup(key, largest):
+            ticket = self.peer.streams.offer(Stream(), len(body), False, self.peer.host)
+            announcement = msgspec.structs.replace(announcement_of(record), streamed=True)
+            return announcement, msgspec.msgpack.encode(msgspec.structs.replace(ticket, **self.changed))
+
+        record, self.changed = self.record(path[1:].encode(), body), {}
+        record.head += b'ETag: "1"\r\n' * etag
+        self.peer._host.lookup = lookup
+        self.peer.holding(record.key, True)
+        await eventually(lambda: self.node.bridge.mesh.holder(record.key))
+
+    async def get(self, path):
+        with Client(self.port) as client:
+            return await asyncio.to_thread(client.request, path, host="site")
 
     async def fill(self, name, body=b"body"):
         record = self.record(name, body)
@@ -63,7 +88,7 @@ async def pair(tmp_path, origin, start_redis, monkeypatch):
         stack.push_async_callback(peer.close)
         stack.push_async_callback(node.drain)
         await eventually(lambda: peer.peers and node.bridge.mesh.peers)
-        yield Pair(node, peer)
+        yield Pair(node, peer, listening[0].settings.address.port)
 
 
 @pytest.mark.parametrize("kind", ["url", "tag"])
@@ -162,7 +187,7 @@ def stored_while_joining(monkeypatch):
 
 
 async def test_peers_learn_of_what_is_stored_while_the_node_joins(stored_while_joining, pair):
-    await eventually(lambda: pair.peer.holder_known(*stored_while_joining))
+    await eventually(lambda: pair.peer.holder(*stored_while_joining))
 
 
 async def test_a_small_overheard_response_is_routed_once(pair, monkeypatch):
@@ -176,3 +201,31 @@ async def test_an_overheard_cookie_is_not_stored(pair):
     record.head += b"Set-Cookie: session=1\r\n"
     await pair.overhear(announcement_of(record), b"body")
     assert pair.engine.cache.get(record.key) is None
+
+
+LARGE = os.urandom(9 << 20)
+
+
+@pytest.mark.parametrize(("etag", "resumed"), [(True, f"bytes={1 << 20}-{len(LARGE) - 1}"), (False, None)])
+async def test_when_a_stream_breaks_the_origin_supplies_the_rest_or_all(pair, origin, path, etag, resumed):
+    origin.on(path, ranged(LARGE, {"ETag": '"1"'} if etag else None))
+    await pair.offer_stream(path, LARGE, LARGE[: 1 << 20], etag)
+    assert (await pair.get(path)).body == LARGE
+    assert (await pair.get(path)).hit
+    assert [request["range"] for request in origin.requests[path]] == [resumed]
+
+
+async def test_a_streamed_body_that_fails_its_checksum_is_neither_finished_nor_stored(pair, path):
+    await pair.offer_stream(path, LARGE, b"x" + LARGE[1:-1] + bytes([LARGE[-1] ^ 1]), etag=True)
+    with pytest.raises(CutOff):
+        await pair.get(path)
+    assert len(pair.engine.objects) == 0
+
+
+async def test_a_peer_whose_port_is_shut_is_named_and_the_origin_answers(pair, origin, path):
+    origin.on(path, ranged(LARGE))
+    await pair.offer_stream(path, LARGE, LARGE, etag=False)
+    pair.changed = {"port": free_port()}
+    assert (await pair.get(path)).body == LARGE
+    (problem,) = pair.node.bridge.mesh._find_problems()[:1]
+    assert (problem.cause, f"peer (TCP port {pair.changed['port']}" in problem.text) == ("no-streams", True)

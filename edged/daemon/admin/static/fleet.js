@@ -12,6 +12,7 @@ const CAUSES = {
   "lost-peers": ["bad", "Peers are missing"],
   "no-peers": ["bad", "No peer is heard"],
   "fewer-peers": ["bad", "Some nodes are not heard"],
+  "no-streams": ["warn", "Large objects are not shared"],
   "name-clash": ["warn", "Nodes share a name"],
   "mixed-policy": ["warn", "Policies differ"],
   "other-origins": ["warn", "Origins differ"],
