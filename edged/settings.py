@@ -88,6 +88,8 @@ class Settings(InheritedSettings):
     mesh_rate: Annotated[Size, Field(gt=0)] = 16 * MIB
     mesh_mtu: int = 1500
     mesh_peer_fetch: bool = True
+    mesh_fetch_wait: Duration = 2
+    mesh_stream_address: Listen | None = None
     mesh_forget_after: Duration = 3600
     mesh_object_loss: Chance = 0
     mesh_datagram_loss: Chance = 0

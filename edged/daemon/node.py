@@ -76,6 +76,8 @@ def mesh_settings(settings: Settings, node: str, directory: DataDirectory | None
         object_loss=settings.mesh_object_loss,
         datagram_loss=settings.mesh_datagram_loss,
         peer_fetch=settings.mesh_peer_fetch,
+        fetch_wait=settings.mesh_fetch_wait,
+        stream_address=settings.mesh_stream_address,
         forget_after=settings.mesh_forget_after,
     )
 

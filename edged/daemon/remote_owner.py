@@ -29,9 +29,9 @@ from edged.compiled import Int
 from edged.daemon import worker_messages as messages
 from edged.daemon.worker_messages import Answer, EntryState, WorkerChannel
 from edged.fibers import Fiber, Signal
-from edged.http.headers import Headers
 from edged.http.outcomes import Reason
 from edged.http.purges import Purge
+from edged.proxy.peers import PeerQuery, PeerReply
 from edged.settings import Settings
 from edged.stats import Stats
 from policies import Source
@@ -175,15 +175,17 @@ class RemoteOwner(Owner):
             self._sites.append(site)
             self._channel.send_later(messages.SawSite(site))
 
-    async def ask(self, url: bytes, headers: Headers | None) -> tuple[int, StoredResponse | None]:
-        question: _Question = self._ask(
-            messages.AskPeers(self._asked, url, None if headers is None else headers.block), None
-        )
+    async def ask(self, query: PeerQuery) -> PeerReply:
+        question: _Question = self._ask(messages.AskPeers(self._asked, query), None)
         await question.answered
-        found = question.answer.from_peer
-        return question.answer.count, None if found is None else StoredResponse(
-            found[0], found[1], len(found[1])
-        )
+        return question.answer.from_peers or PeerReply()
+
+    def release(self, claim: int, key: int, unshared: bool) -> None:
+        # Behind the fiber that announces the response.
+        Fiber(self._send(messages.ReleaseClaim(claim, key, unshared))).start()
+
+    def stream_failed(self, peer: str, cause: str, unreachable: bool) -> None:
+        self._channel.send(messages.StreamFailed(peer, cause, unreachable))
 
     def announce(self, response: StoredResponse, stamp: int) -> None:
         if response.record.part == WHOLE and response.length <= self._largest_broadcast:
@@ -292,6 +294,9 @@ class RemoteOwner(Owner):
         else:
             self._writes.owed.pop(key, None)
             self._channel.send(messages.Gone(key, 0 if entry is None else entry.generation, False))
+
+    async def _send(self, message: messages.WorkerMessage) -> None:
+        self._channel.send(message)
 
     async def _announce(self, response: StoredResponse, stamp: int) -> None:
         try:

@@ -1,6 +1,6 @@
 """What the owner and a worker tell each other, in batches. No client's request or body is among it.
 
-Only a mesh's bodies are: the owner has the mesh, so what is broadcast or fetched from a peer passes it.
+Only a mesh's small bodies are: the owner has the mesh, so what is broadcast or fetched from a peer passes it.
 A message with a `number` is answered by an `Answer` with the same one. Each side reads in the order written.
 """
 
@@ -21,6 +21,7 @@ from edged.compiled import Int
 from edged.http.outcomes import Reason
 from edged.http.purges import Purge
 from edged.http.vary import Variant
+from edged.proxy.peers import PeerQuery, PeerReply
 from policies import Source
 
 _LENGTH = struct.Struct(">I")
@@ -102,8 +103,19 @@ class AskPurge(WorkerMessage):
 
 class AskPeers(WorkerMessage):
     number: int
-    url: bytes
-    headers: bytes | None
+    query: PeerQuery
+
+
+class ReleaseClaim(WorkerMessage):
+    claim: int
+    key: int
+    unshared: bool
+
+
+class StreamFailed(WorkerMessage):
+    peer: str
+    cause: str
+    unreachable: bool
 
 
 class Announce(WorkerMessage):
@@ -163,9 +175,9 @@ class Answer(WorkerMessage):
     entries: list[EntryState] = []
     reason: Reason | None = None
     count: int = 0
-    """The shadow LRU's misses, the mesh's stamp, or the objects purged."""
+    """The shadow LRU's misses, or the objects purged."""
     lru_has_copy: bool = False
-    from_peer: tuple[Record, bytes] | None = None
+    from_peers: PeerReply | None = None
     failure: str | None = None
 
 
@@ -212,6 +224,8 @@ _ToOwner = (
     | Invalidate
     | AskPurge
     | AskPeers
+    | ReleaseClaim
+    | StreamFailed
     | Announce
     | Gone
     | Released

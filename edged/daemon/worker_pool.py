@@ -30,7 +30,7 @@ from edged.http.purges import Purge
 from edged.net.server_tls import Keyring
 from edged.net.sockets import BoundListener
 from edged.proxy import siblings
-from edged.proxy.fetcher import Peers
+from edged.proxy.peers import Peers
 from edged.settings import Settings
 from edged.tasks import Tasks
 from policies import Removal

@@ -26,10 +26,9 @@ from edged.daemon.worker_messages import (
     WorkerChannel,
     state_of,
 )
-from edged.http.headers import parse
 from edged.http.outcomes import Reason
 from edged.http.purges import Purge
-from edged.proxy.fetcher import Peers
+from edged.proxy.peers import Peers
 from edged.tasks import Tasks
 from policies import Removal
 
@@ -112,7 +111,13 @@ class WorkerSession:
             self._tasks.spawn(self._purge(message))
         elif isinstance(message, messages.AskPeers):
             self._tasks.spawn(self._ask_peers(message))
-        elif self._peers is not None:
+        elif self._peers is None:
+            return
+        elif isinstance(message, messages.ReleaseClaim):
+            self._peers.release(message.claim, message.key, message.unshared)
+        elif isinstance(message, messages.StreamFailed):
+            self._peers.stream_failed(message.peer, message.cause, message.unreachable)
+        else:
             self._peers.announce(
                 StoredResponse(message.record, message.body, len(message.body)), message.stamp
             )
@@ -195,9 +200,6 @@ class WorkerSession:
         answer = Answer(message.number)
         try:
             assert self._peers is not None
-            headers = None if message.headers is None else parse(message.headers)
-            answer.count, response = await self._peers.ask(message.url, headers)
-            if response is not None:
-                answer.from_peer = response.record, await response.whole()
+            answer.from_peers = await self._peers.ask(message.query)
         finally:
             self.channel.send(answer)

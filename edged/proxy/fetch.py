@@ -55,7 +55,7 @@ class Fetch:
         self.count_request = False
         """The policy is told of the leader's request when the response's key and size are known."""
         self.watch = PurgeWatch(asked.url)
-        self.stamp = 0
+        self.stamp = self.claim = 0
         self.sent_at = 0.0
 
         self.state: Int = WAITING

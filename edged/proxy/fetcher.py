@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import sys
 from collections.abc import Coroutine
-from typing import Any, Final, Protocol
+from typing import Any, Final
 
 from xxhash import xxh3_64_intdigest as checksum
 
@@ -21,11 +21,12 @@ from edged.http.headers import Headers
 from edged.http.outcomes import Outcome, Reason
 from edged.net.origin import OriginError, OriginRequest, OriginResponse, UploadError
 from edged.proxy import admission, compression
+from edged.proxy import peers as mesh
 from edged.proxy.cache_request import SLICE_SIZE, CacheRequest
 from edged.proxy.fetch import Fetch
+from edged.proxy.peers import Peers
 from edged.proxy.sampling import Sampler
 from edged.stats import Stats
-from policies import Source
 
 _RANGES: Int = validators.RANGES
 # A request that we make on many clients' behalf must not carry one client's limits.
@@ -38,15 +39,6 @@ _INCONCLUSIVE = frozenset(
 _LARGEST_FOR_HEAD: Final = 8 * 1024 * 1024
 _LARGEST_GATHERED: Final = 1024 * 1024
 """An origin that states a length has the body ready, so this much takes little time."""
-
-
-class Peers(Protocol):
-    """The other nodes of the mesh."""
-
-    async def ask(self, url: bytes, headers: Headers | None) -> tuple[int, StoredResponse | None]:
-        """A stamp for `announce`; and, given a request's headers, a peer's response to it."""
-
-    def announce(self, response: StoredResponse, stamp: int) -> None: ...
 
 
 class Fetcher:
@@ -96,13 +88,19 @@ class Fetcher:
         self._owner.watches.open.discard(fetch.watch)
         if fetch.shared:
             self._owner.tables.release(fetch.asked.resource())
+        if self._peers is not None and fetch.claim:
+            mesh.release(fetch, self._peers, fetch.reason not in _INCONCLUSIVE)
 
     async def _run(self, fetch: Fetch, response: OriginResponse | None) -> None:
         """A body that has not all arrived is left to a fiber of its own."""
         goes_on: bool = False
         try:
             if self._peers is not None:
-                await self._ask_peers(fetch, self._peers, response is None)
+                arriving = await mesh.ask(fetch, self._peers, self.space, response is None)
+                if arriving is not None:
+                    Fiber(self._take_from_peer(fetch, arriving)).start()
+                    goes_on = True
+                    return
             if response is None and fetch.response is None:
                 response = await self._get_head(fetch)
             if response is not None and self._take_head(fetch, response):
@@ -114,17 +112,20 @@ class Fetcher:
             if not goes_on:
                 self._close(fetch)
 
-    async def _ask_peers(self, fetch: Fetch, peers: Peers, unanswered: bool) -> None:
-        asked: CacheRequest = fetch.asked
-        directives = asked.directives
-        picky = directives.no_cache or directives.max_age is not None or directives.min_fresh is not None
-        wanted = unanswered and fetch.shared and fetch.stale is None and asked.part is None and not picky
-        fetch.stamp, response = await peers.ask(asked.url, asked.request.forwarded() if wanted else None)
-        if response is not None:
-            fetch.outcome = Outcome.PEER
-            if fetch.source is Source.FETCHED:
-                fetch.source = Source.PEER
-            fetch.share(response)
+    async def _take_from_peer(self, fetch: Fetch, body: mesh.PeerBody) -> None:
+        try:
+            await in_task(body.fill())
+            if fetch.reason is None:
+                await self._owner.room_to_write()
+                await self._commit(fetch, body.response)
+            else:
+                self._give_up(fetch, fetch.reason)
+            body.spool.finish()
+        except BodyError:
+            self._give_up(fetch, body.spool.overflowed or Reason.CUT_OFF)
+        finally:
+            body.spool.fail("neither the peer nor the origin sent the rest of the body")
+            self._close(fetch)
 
     async def _get_head(self, fetch: Fetch) -> OriginResponse | None:
         """None if that has settled the fetch: it failed, or the stale response was confirmed."""
