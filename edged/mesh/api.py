@@ -22,6 +22,7 @@ Cause = Literal[
     "other-version",
     "one-way",
     "lost-peers",
+    "no-answer",
     "no-peers",
     "fewer-peers",
     "no-streams",

@@ -101,7 +101,7 @@ class MeshProtocol:
             self._purged = self._heartbeat_at
         self._reported = self.outbox.parcels, self.log.applied
         for page in self.sync.pages(self._introduce):
-            self.link.send_control(wire.Heartbeat(*self._reported, page, self.profile))
+            self.link.greet(wire.Heartbeat(*self._reported, page, self.profile))
         self._introduce = False
 
     def broadcast(self, announcement: Announcement, body: bytes, stamp: int) -> bool:
@@ -122,6 +122,7 @@ class MeshProtocol:
         link, counters = self.link, self.counters
         if datagram[SESSION] == link.session:
             link.on_echo(datagram)
+            self.members.excuse(address)
             return
         counters.datagrams_received += 1
         counters.bytes_received += len(datagram)
@@ -150,7 +151,7 @@ class MeshProtocol:
             case wire.Purges() | wire.WantPurges() | wire.Forgotten():
                 self.sync.on_message(peer, message)
             case wire.Repair(to=self.link.id):
-                self.outbox.repair(message, now)
+                self.outbox.repair(message, peer.address, now)
             case wire.FetchRequest(to=self.link.id):
                 self.fetches.on_fetch(peer, message, self.log.applied)
             case wire.NotHeld():
@@ -160,18 +161,25 @@ class MeshProtocol:
             case wire.Claim() | wire.Ruling() | wire.Await() | wire.FetchNews() | wire.Unshared():
                 self.claims.on_message(peer, message, now)
             case wire.Challenge(to=self.link.id):
-                self._prove(message.nonce)
+                self._prove(peer, message.nonce)
             case wire.Goodbye():
+                self.members.excuse(peer.address)
                 self.members.remove(peer)
 
-    def _prove(self, nonce: int) -> None:
-        self.link.send_control(
-            wire.Proof(nonce, self.settings.node, self.settings.send_only, self.outbox.parcels, self.profile)
+    def _prove(self, peer: Peer, nonce: int) -> None:
+        self.link.send_for(
+            peer.address,
+            wire.Proof(nonce, self.settings.node, self.settings.send_only, self.outbox.parcels, self.profile),
         )
         self._introduce = True
         self.holdings.repeat_all()
 
     def _members_changed(self) -> None:
+        if self.link.unicast:
+            before = set(self.link.audience)
+            self.members.address_group(self._clock())
+            if not before.issuperset(self.link.audience):
+                self.holdings.repeat_all()
         for ticket, fetch in list(self.fetches.pending.items()):
             if fetch.peer.session not in self.members.peers:
                 self.fetches.fail(ticket, self._clock())

@@ -11,10 +11,25 @@ from edged.mesh.settings import MeshSettings
 logger = logging.getLogger(__name__)
 
 HIDES_NODES: frozenset[Cause] = frozenset(
-    {"transport-down", "wrong-key", "other-version", "one-way", "lost-peers", "no-peers", "fewer-peers"}
+    {
+        "transport-down",
+        "wrong-key",
+        "other-version",
+        "one-way",
+        "lost-peers",
+        "no-answer",
+        "no-peers",
+        "fewer-peers",
+    }
 )
 """With one of these, there may be a node that purges do not reach."""
-_PATIENCE: dict[Cause, float] = {"no-peers": 10, "fewer-peers": 10, "mixed-policy": 5, "other-origins": 5}
+_PATIENCE: dict[Cause, float] = {
+    "no-answer": 10,
+    "no-peers": 10,
+    "fewer-peers": 10,
+    "mixed-policy": 5,
+    "other-origins": 5,
+}
 """In heartbeats: how long a fleet that is starting or reloading may be so. Any other cause gets two."""
 _REMINDER = 600.0
 _LOG_GAP = 10.0
@@ -85,6 +100,15 @@ def _missing_nodes(settings: MeshSettings, members: Members) -> Iterator[Problem
             f"Nothing more is heard from {_names(members.lost)}, which did not say goodbye: a crash, or "
             f"{_blocked(settings)}. A node that is cut off serves what was purged.",
         )
+    silent = [label(address) for address in members.unanswered()]
+    causes = [
+        f"Nothing is heard from {_names(silent)}: no node runs there, or {_blocked(settings)}."
+        * bool(silent),
+        f"The DNS gives no address of this node's family for {_names(members.unresolved)}."
+        * bool(members.unresolved),
+    ]
+    if any(causes):
+        yield Problem("no-answer", " ".join(filter(None, causes)))
 
 
 def _strangers(members: Members, cause: Cause) -> str:
@@ -98,6 +122,8 @@ def _blocked(settings: MeshSettings) -> str:
             f"the multicast group {group.address}:{group.port} is blocked on {group.interface}, "
             "as it is in most clouds"
         )
+    if settings.peer_list is not None:
+        return "the mesh's UDP port is blocked, or the nodes' lists of peers differ"
     return "the nodes do not all reach the same Redis"
 
 

@@ -141,7 +141,9 @@ class PeerFetches:
         return self._ask(ticket, fetch)
 
     def _ask(self, ticket: int, fetch: PendingFetch) -> None:
-        self._link.send_control(wire.FetchRequest(fetch.peer.id, ticket, fetch.key, fetch.largest))
+        self._link.send_for(
+            fetch.peer.address, wire.FetchRequest(fetch.peer.id, ticket, fetch.key, fetch.largest)
+        )
 
     def on_busy(self, ticket: int) -> None:
         if fetch := self.pending.get(ticket):
@@ -187,7 +189,7 @@ class PeerFetches:
         elif peer.profile is not None and not self._refused[fetch.ticket]:
             self._link.send_control(wire.Busy(fetch.ticket), peer.address)
         if self._refused[fetch.ticket]:
-            self._link.send_control(wire.NotHeld(fetch.ticket))
+            self._link.send_for(peer.address, wire.NotHeld(fetch.ticket))
 
     def answer(self, request: PeerRequest, response: Response | None, now: float) -> None:
         self._unanswered -= 1
@@ -197,4 +199,4 @@ class PeerFetches:
             self._link.counters.fetches_served += 1
         else:
             self._refused[request.ticket] = True
-            self._link.send_control(wire.NotHeld(request.ticket))
+            self._link.send_for(request.peer.address, wire.NotHeld(request.ticket))

@@ -199,7 +199,7 @@ class Inbox:
         link, assembly = self._link, self.assemblies[peer, number]
         missing = (index for index in range(assembly.needed) if index not in assembly.parts)
         parts = list(islice(missing, min(most, (link.max_payload - 32) // 3)))
-        link.send_control(wire.Repair(peer.id, number, parts))
+        link.send_for(peer.address, wire.Repair(peer.id, number, parts))
         link.counters.repairs_requested += 1
         assembly.tries += 1
         assembly.due = now + _REPAIR_WAIT * assembly.tries

@@ -28,7 +28,7 @@ OVERHEAD = HEADER_SIZE + 16
 
 Address = tuple[str, int]
 Transmit = Callable[[bytes, Address | None], None]
-"""Sends to one node, or to all of them for None."""
+"""Sends to one node, or to the group for None."""
 _SLOW = 0.1
 _LOST = 1.0
 
@@ -67,6 +67,11 @@ class Link:
         """Bytes of plaintext in a datagram."""
         self.sequence = self.echoed = 0
         """The numbers of the last datagram sent, and of the last that came back from the group."""
+        self.unicast = settings.peer_list is not None
+        self.audience: list[Address | None] = [] if self.unicast else [None]
+        self.greeted = self.audience
+        """Where the group is. By unicast, the audience is the peers that are heard; heartbeats go to all."""
+        self.own_address: Address | None = None
         self._transmit = transmit
         self._secret = _stretch(settings.key)
         self._cipher = self.cipher_for(self.session)
@@ -75,13 +80,22 @@ class Link:
     def cipher_for(self, session: bytes) -> AESGCM:
         return AESGCM(hmac.digest(self._secret, session, "sha256"))
 
-    def send(self, plaintext: bytes, address: Address | None = None) -> None:
+    def send(self, plaintext: bytes, address: Address | None = None, greeting: bool = False) -> int:
+        """Returns the bytes sent, in all copies."""
         self.sequence += 1
         header = self._prefix + self.sequence.to_bytes(8)
         datagram = header + self._cipher.encrypt(header[NONCE], plaintext, header)
-        self.counters.datagrams_sent += 1
-        self.counters.bytes_sent += len(datagram)
-        self._transmit(datagram, address)
+        targets = (address,) if address else self.greeted if greeting else self.audience
+        self.counters.datagrams_sent += len(targets)
+        self.counters.bytes_sent += len(targets) * len(datagram)
+        for target in targets:
+            self._transmit(datagram, target)
+        return len(targets) * len(datagram)
+
+    def loop_back(self) -> None:
+        """A group returns each datagram to its sender. By unicast, this sends the last one's header."""
+        if self.own_address is not None:
+            self._transmit(self._prefix + self.sequence.to_bytes(8), self.own_address)
 
     def on_echo(self, datagram: bytes) -> None:
         if self.echoed < (sequence := int.from_bytes(datagram[SEQUENCE])) <= self.sequence:
@@ -89,6 +103,13 @@ class Link:
 
     def send_control(self, message: wire.Control, address: Address | None = None) -> None:
         self.send(wire.CONTROL + wire.encode(message), address)
+
+    def send_for(self, address: Address, message: wire.Control) -> None:
+        """A message that the first release expects through the group, though it is for one node."""
+        self.send_control(message, address if self.unicast else None)
+
+    def greet(self, message: wire.Control) -> None:
+        self.send(wire.CONTROL + wire.encode(message), greeting=True)
 
 
 class Echo:
@@ -109,6 +130,7 @@ class Echo:
     def expect(self, now: float) -> None:
         """The datagram just sent was a request."""
         self._sequence, self._sent, self.slow = self._link.sequence, now, False
+        self._link.loop_back()
 
     def awaited(self, now: float) -> bool:
         if self._link.echoed >= self._sequence:

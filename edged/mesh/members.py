@@ -51,6 +51,8 @@ class Peer:
     challenged: float = float("-inf")
     name: str = ""
     send_only: bool = False
+    unlisted: bool = False
+    """Its address has been taken out of the DNS, so it will not be missed."""
     profile: Profile | None = None
     policy: str = ""
     """Of a peer without a profile, this is known only once its policy has sent a message."""
@@ -78,12 +80,15 @@ class Members:
     """Decrypts incoming datagrams, challenges new senders, and drops peers that fall silent."""
 
     def __init__(
-        self, link: Link, on_challenged: Callable[[int], None], on_change: Callable[[], None]
+        self, link: Link, on_challenged: Callable[[Peer, int], None], on_change: Callable[[], None]
     ) -> None:
         self.peers: dict[bytes, Peer] = {}
         self.unverified: dict[bytes, Peer] = {}
-        self.lost: dict[str, float] = {}
-        """By name: when a peer that did not say goodbye was last heard."""
+        self.lost: dict[str, tuple[float, Address]] = {}
+        """By name: when a peer that did not say goodbye was last heard, and from where."""
+        self.unresolved: list[str] = []
+        self._listed: dict[Address, bool] = {}
+        """For a mesh by unicast: whether each address is excused, as this node's own or after a goodbye."""
         self.strangers: dict[Address, tuple[Cause, float]] = {}
         """Senders that cannot become peers: why not, and when they were last heard."""
         self._joined: dict[str, float] = {}
@@ -91,6 +96,7 @@ class Members:
         self._link = link
         self._on_challenged = on_challenged
         self._on_change = on_change
+        self._responsive_for = max(3 * link.settings.heartbeat, 1.0)
         self._timeout = max(SILENT_HEARTBEATS * link.settings.heartbeat, 1.0)
 
     def open(self, datagram: bytes, address: Address, now: float) -> tuple[Peer, bytes] | None:
@@ -150,13 +156,14 @@ class Members:
             peer.describe(message.profile)
             self.peers[peer.session] = self.unverified.pop(peer.session)
             self.strangers.pop(address, None)
+            self.excuse(address, False)
             if not peer.send_only:
                 self.lost.pop(peer.name, None)
                 self._joined[peer.name] = now
             self._on_change()
             return
         if isinstance(message, wire.Challenge) and message.to == self._link.id:
-            self._on_challenged(message.nonce)
+            self._on_challenged(peer, message.nonce)
         else:
             self._drop("unverified")
         if now - peer.since > self._timeout / 2 or address in self.strangers:
@@ -166,7 +173,7 @@ class Members:
     def _challenge(self, peer: Peer, now: float) -> None:
         if now - peer.challenged >= _CHALLENGE_GAP:
             peer.challenged = now
-            self._link.send_control(wire.Challenge(peer.id, peer.nonce))
+            self._link.send_for(peer.address, wire.Challenge(peer.id, peer.nonce))
 
     def remove(self, peer: Peer) -> None:
         del self.peers[peer.session]
@@ -177,11 +184,14 @@ class Members:
     def tick(self, now: float) -> None:
         for peer in [peer for peer in self.peers.values() if now - peer.heard > self._timeout]:
             # A crashed session's successor may have come, and even gone.
-            if not peer.send_only and self._joined.get(peer.name, peer.since) <= peer.heard:
-                self.lost[peer.name] = peer.heard
+            if (
+                not (peer.send_only or peer.unlisted)
+                and self._joined.get(peer.name, peer.since) <= peer.heard
+            ):
+                self.lost[peer.name] = peer.heard, peer.address
             self.remove(peer)
         for name in list(self.lost):
-            if now - self.lost[name] > self._link.settings.forget_after or len(self.lost) > MAX_PEERS:
+            if now - self.lost[name][0] > self._link.settings.forget_after or len(self.lost) > MAX_PEERS:
                 del self.lost[name]
         for address in [
             address for address, (_, when) in self.strangers.items() if now - when > self._timeout
@@ -192,6 +202,38 @@ class Members:
                 del self.unverified[peer.session]
             elif now - peer.heard < 6 * _CHALLENGE_GAP:
                 self._challenge(peer, now)
+        self.address_group(now)
+
+    def address_group(self, now: float) -> None:
+        """Data for a dead host would wait for ARP in the socket's buffer, and crowd out the rest."""
+        link = self._link
+        if link.unicast:
+            recently = now - self._responsive_for
+            link.audience = list(
+                dict.fromkeys(peer.address for peer in self.peers.values() if peer.heard > recently)
+            )
+            known = [peer.address for peer in (*self.peers.values(), *self.unverified.values())]
+            link.greeted = list(dict.fromkeys([*known, *self._listed, *(at for _, at in self.lost.values())]))
+
+    def set_listed(self, found: dict[Address, list[Address]]) -> None:
+        """The addresses of each name that the settings list."""
+        self.unresolved = [host for (host, _), addresses in found.items() if not addresses]
+        before = self._listed
+        self._listed = {address: before.get(address, False) for each in found.values() for address in each}
+        removed = before.keys() - self._listed.keys()
+        self.lost = {name: last for name, last in self.lost.items() if last[1] not in removed}
+        for peer in self.peers.values():
+            peer.unlisted = peer.address in removed or (peer.unlisted and peer.address not in self._listed)
+
+    def excuse(self, address: Address, excused: bool = True) -> None:
+        if address in self._listed:
+            self._listed[address] = excused
+
+    def unanswered(self) -> list[Address]:
+        """The listed addresses that nothing else accounts for."""
+        known = {*self.strangers, *(at for _, at in self.lost.values())}
+        known.update(peer.address for peer in self.peers.values())
+        return [address for address, excused in self._listed.items() if not excused and address not in known]
 
     def caches(self) -> list[Peer]:
         """A crashed session falls silent before its successor joins, and is left out from then on."""
@@ -203,7 +245,7 @@ class Members:
 
     def responsive(self, now: float) -> list[Peer]:
         """Those that are worth a client's wait."""
-        recently = now - max(3 * self._link.settings.heartbeat, 1.0)
+        recently = now - self._responsive_for
         return [peer for peer in self.peers.values() if peer.avoid_until <= now and peer.heard > recently]
 
     def name_clashes(self) -> tuple[str, ...]:

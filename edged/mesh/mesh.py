@@ -25,6 +25,7 @@ from edged.mesh.purge_log import PurgeLog
 from edged.mesh.settings import MeshSettings
 from edged.mesh.streams import StreamServer
 from edged.mesh.transports import Multicast, PubSub
+from edged.mesh.unicast import Unicast
 from edged.tasks import Pacer
 
 logger = logging.getLogger(__name__)
@@ -60,11 +61,16 @@ class Mesh:
         self.settings = settings
         self._host = host
         self._clock = clock
-        self._transport = (
-            Multicast(settings.group, self._receive, self.fail)
-            if settings.group
-            else PubSub(settings.url, settings.heartbeat, self._receive, self.fail)
-        )
+        self._transport: Multicast | Unicast | PubSub
+        if settings.group:
+            self._transport = Multicast(settings.group, self._receive, self.fail)
+        elif listed := settings.peer_list:
+            # A base station is in nobody's list, and may share a host and its settings with a node.
+            self._transport = Unicast(
+                listed, 0 if settings.send_only else listed.port, self._receive, self.fail
+            )
+        else:
+            self._transport = PubSub(settings.url, settings.heartbeat, self._receive, self.fail)
         self._log = PurgeLog(record=self._record)
         self._core = MeshProtocol(settings, host, self._log, self._transport.send, clock, SystemRandom())
         self.counters = self._core.counters
@@ -133,7 +139,7 @@ class Mesh:
             if self._timer and self._transport.connected:
                 await self._until(self._handed_over, _GOODBYE_SECONDS)
                 self._core.send_heartbeat()
-                self._core.link.send_control(wire.Goodbye())
+                self._core.link.greet(wire.Goodbye())
         finally:
             if self._timer:
                 self._timer.cancel()
@@ -192,7 +198,8 @@ class Mesh:
         problems += [each for each in self.problems if each.cause == "fewer-peers"]
         return Confirmation(
             sorted({peer.name for peer in members.caches()} - lagging()),
-            sorted(lagging() | members.lost.keys()) + sorted(map(label, members.strangers)),
+            sorted(lagging() | members.lost.keys())
+            + sorted(map(label, [*members.strangers, *members.unanswered()])),
             [each for each in problems if each.cause in HIDES_NODES],
         )
 
@@ -340,6 +347,9 @@ class Mesh:
     def _review(self) -> None:
         now, core = self._clock(), self._core
         self._next_review = now + self.settings.heartbeat
+        if isinstance(self._transport, Unicast):
+            core.link.own_address = self._transport.own_address
+            core.members.set_listed(self._transport.listed)
         core.profile = self._host.profile()
         self._problems.update(self._find_problems(), now)
         worst = self.problems[0].cause if self.problems else ""

@@ -8,7 +8,7 @@ from msgspec.structs import replace
 
 from edged.mesh import wire
 from edged.mesh.api import Announcement
-from edged.mesh.link import OVERHEAD, Address, Link
+from edged.mesh.link import Address, Link
 
 MAX_WAIT = 2.0
 _KEEP = 5.0
@@ -50,7 +50,7 @@ class Outbox:
         self._stride = link.max_payload - wire.PART_HEADER.size
         self._broadcasts: deque[Parcel] = deque()
         self._replies: deque[Parcel] = deque()
-        self._repairs: OrderedDict[tuple[int, int], None] = OrderedDict()
+        self._repairs: OrderedDict[tuple[int, int, Address | None], None] = OrderedDict()
         self._kept: OrderedDict[int, Parcel] = OrderedDict()
         self._burst = min(_BURST, link.settings.send_rate / 20)
         self._tokens = self._burst
@@ -80,12 +80,13 @@ class Outbox:
         self.pump(now)
         return True
 
-    def repair(self, request: wire.Repair, now: float) -> None:
+    def repair(self, request: wire.Repair, asker: Address, now: float) -> None:
+        """Through a group, one repair serves every node that lacks the part."""
         if (parcel := self._kept.get(request.parcel)) and len(self._repairs) < _MAX_REPAIRS:
             self.last_repair = now
             for index in request.parts:
                 if index < len(parcel.sent) and now - parcel.sent[index] > _IN_FLIGHT:
-                    self._repairs[parcel.number, index] = None
+                    self._repairs[parcel.number, index, asker if self._link.unicast else None] = None
 
     def pump(self, now: float) -> None:
         """Replies, repairs and broadcasts take turns, so that none can starve another."""
@@ -96,10 +97,11 @@ class Outbox:
             if self._replies:
                 self._advance(self._replies, now)
             if self._repairs:
-                (number, index), _ = self._repairs.popitem(last=False)
+                (number, index, asker), _ = self._repairs.popitem(last=False)
                 if parcel := self._kept.get(number):
-                    self._send(parcel, index)
-                    parcel.sent[index] = now
+                    self._send(parcel, index, asker or parcel.address)
+                    if asker is None:
+                        parcel.sent[index] = now
                     self._link.counters.repairs_sent += 1
             if self._broadcasts:
                 self._advance(self._broadcasts, now)
@@ -112,7 +114,7 @@ class Outbox:
     def _advance(self, queue: deque[Parcel], now: float) -> None:
         parcel = queue[0]
         if parcel.parts or self._begin(parcel, now):
-            self._send(parcel, len(parcel.sent))
+            self._send(parcel, len(parcel.sent), parcel.address)
             parcel.sent.append(now)
             parcel.time = now
         if len(parcel.sent) == parcel.parts:
@@ -142,7 +144,7 @@ class Outbox:
         self.kept_bytes += parcel.weight
         return True
 
-    def _send(self, parcel: Parcel, index: int) -> None:
+    def _send(self, parcel: Parcel, index: int, address: Address | None) -> None:
         head, body, stride = parcel.head, parcel.body, self._stride
         start, end = index * stride, (index + 1) * stride
         plaintext = (
@@ -150,5 +152,4 @@ class Outbox:
             + head[start:end]
             + body[max(0, start - len(head)) : max(0, end - len(head))]
         )
-        self._tokens -= len(plaintext) + OVERHEAD
-        self._link.send(plaintext, parcel.address)
+        self._tokens -= self._link.send(plaintext, address)

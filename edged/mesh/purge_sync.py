@@ -133,24 +133,24 @@ class PurgeSync:
                 link.counters.purge_gaps += 1
                 self._ask(peer, author)
         elif message.after < log.floors.get(author, 0):
-            link.send_control(wire.Forgotten(peer.id, author, log.floors[author]))
+            link.send_for(peer.address, wire.Forgotten(peer.id, author, log.floors[author]))
         else:
-            self._publish(author, message.after, peer.id)
+            self._publish(author, message.after, peer)
 
     def _ask(self, peer: Peer, author: int) -> None:
-        self._link.send_control(wire.WantPurges(peer.id, author, self._log.known.get(author, 0)))
+        self._link.send_for(peer.address, wire.WantPurges(peer.id, author, self._log.known.get(author, 0)))
         self._echo.expect(self._link.clock())
 
-    def _publish(self, author: int, after: int, asker: int = 0) -> int:
+    def _publish(self, author: int, after: int, asker: Peer | None = None) -> int:
         """Send a burst of the author's purges, and return the number of the last."""
         room = self._link.max_payload - _ENVELOPE
         batches: list[wire.Purges] = []
-        free = 0
+        free, asker_id = 0, asker.id if asker else 0
         for purge in self._log.after(author, after):
             size = len(purge.value) + 16
             if size > free:
                 if len(batches) == _BURST:
-                    batches[-1].more_for = asker
+                    batches[-1].more_for = asker_id
                     break
                 confirm = author == self._link.id and after < self._confirm_through
                 batches.append(wire.Purges(author, after, [], confirm=confirm))
@@ -160,10 +160,13 @@ class PurgeSync:
             after += 1
             if free < 0:
                 # A parcel is slower than a datagram, so what followed it now would arrive out of order.
-                batches[-1].more_for = asker
+                batches[-1].more_for = asker_id
                 break
         for batch in batches:
-            (self._send_large if free < 0 and batch is batches[-1] else self._link.send_control)(batch)
+            if free < 0 and batch is batches[-1]:
+                self._send_large(batch)
+            else:
+                self._link.send_control(batch, asker.address if asker and self._link.unicast else None)
         return after
 
     def tick(self, now: float) -> None:

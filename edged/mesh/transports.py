@@ -1,4 +1,4 @@
-"""Two ways to carry datagrams, both of which may lose them: UDP multicast, and Redis pub/sub.
+"""Two ways to carry datagrams to a group, both of which may lose them: UDP multicast, and Redis pub/sub.
 
 Both hand a node its own datagrams to the group, in turn with everyone else's.
 """
@@ -20,13 +20,13 @@ from redis.asyncio import ConnectionPool, Redis
 from redis.exceptions import NoPermissionError, RedisError
 
 from edged.cache.redis.options import options_of
-from edged.cache.redis.topology import cause_of
+from edged.cache.redis.topology import Topology, cause_of, close
 from edged.errors import UserError
 from edged.mesh.link import Address
-from edged.mesh.settings import Group
+from edged.mesh.settings import Group, uses_sentinel
 
 Receive = Callable[[bytes, Address], None]
-Fail = Callable[[str, Exception], None]
+Fail = Callable[[str, Exception | str], None]
 
 CHANNEL = "edged:mesh"
 _BUFFER = 4 << 20
@@ -43,6 +43,7 @@ _NO_INTERFACE = (
 )
 _RETRY = 0.2
 _TIMEOUT = 2.0
+_SENTINEL_GAP = 1.0
 
 
 class _Turn:
@@ -57,6 +58,31 @@ class _Turn:
     def over(self) -> bool:
         # The wall clock is the cheaper to read.
         return time.perf_counter() > self._wall and time.thread_time() > self._cpu
+
+
+def open_socket(family: int, resources: ExitStack, receive: Receive) -> socket.socket:
+    """A UDP socket that is read from now on, until `resources` close."""
+    loop = asyncio.get_running_loop()
+    endpoint = resources.enter_context(socket.socket(family, socket.SOCK_DGRAM))
+    endpoint.setblocking(False)
+    for option in (socket.SO_RCVBUF, socket.SO_SNDBUF):
+        with suppress(OSError):
+            endpoint.setsockopt(socket.SOL_SOCKET, option, _BUFFER)
+    loop.add_reader(endpoint.fileno(), _read, endpoint, receive)
+    resources.callback(loop.remove_reader, endpoint.fileno())
+    return endpoint
+
+
+def _read(endpoint: socket.socket, receive: Receive) -> None:
+    turn = _Turn()
+    for _ in range(_READS_PER_TURN):
+        try:
+            datagram, address = endpoint.recvfrom(65535)
+        except OSError:
+            return
+        receive(datagram, address[:2])
+        if turn.over():
+            return
 
 
 class Multicast:
@@ -83,7 +109,7 @@ class Multicast:
     async def open(self) -> None:
         group = self._group
         try:
-            self._sender = sender = self._socket(self._sending)
+            self._sender = sender = open_socket(socket.AF_INET, self._sending, self._receive)
             sender.bind((group.interface, 0))
             sender.setsockopt(socket.IPPROTO_IP, socket.IP_MULTICAST_TTL, group.ttl)
             sender.setsockopt(socket.IPPROTO_IP, socket.IP_MULTICAST_LOOP, 1)
@@ -95,22 +121,11 @@ class Multicast:
             ) from None
         self.connected = True
 
-    def _socket(self, resources: ExitStack) -> socket.socket:
-        loop = asyncio.get_running_loop()
-        endpoint = resources.enter_context(socket.socket(socket.AF_INET, socket.SOCK_DGRAM))
-        endpoint.setblocking(False)
-        for option in (socket.SO_RCVBUF, socket.SO_SNDBUF):
-            with suppress(OSError):
-                endpoint.setsockopt(socket.SOL_SOCKET, option, _BUFFER)
-        loop.add_reader(endpoint.fileno(), self._read, endpoint)
-        resources.callback(loop.remove_reader, endpoint.fileno())
-        return endpoint
-
     def _join(self, sender: socket.socket) -> None:
         """With a new listener, as the old one's membership on a vanished interface cannot be dropped."""
         interface = socket.inet_aton(self._group.interface)
         with ExitStack() as resources:
-            listener = self._socket(resources)
+            listener = open_socket(socket.AF_INET, resources, self._receive)
             listener.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
             if sys.platform == "linux":
                 listener.setsockopt(socket.IPPROTO_IP, _IP_MULTICAST_ALL, 0)
@@ -121,17 +136,6 @@ class Multicast:
             sender.setsockopt(socket.IPPROTO_IP, socket.IP_MULTICAST_IF, interface)
             self._listening.close()
             self._listening = resources.pop_all()
-
-    def _read(self, endpoint: socket.socket) -> None:
-        turn = _Turn()
-        for _ in range(_READS_PER_TURN):
-            try:
-                datagram, address = endpoint.recvfrom(65535)
-            except OSError:
-                return
-            self._receive(datagram, address)
-            if turn.over():
-                return
 
     def send(self, datagram: bytes, address: Address | None) -> None:
         if self._sender is None:
@@ -170,7 +174,9 @@ class PubSub:
     _decoder = msgspec.msgpack.Decoder(tuple[str, list[bytes]])
 
     def __init__(self, url: str, heartbeat: float, receive: Receive, fail: Fail) -> None:
-        self._url = url
+        self._sentinels = Topology(url) if uses_sentinel(url) else None
+        self._moved = False
+        self._redis = self._client({} if self._sentinels else options_of(url))
         self._silence = 3 * heartbeat + _TIMEOUT
         self._receive = receive
         self._fail = fail
@@ -187,20 +193,35 @@ class PubSub:
 
     async def open(self) -> None:
         """Returns after one attempt. A server that is down is tried for as long as the node runs."""
-        options: dict[str, Any] = {
-            "protocol": 2,
-            "socket_timeout": _TIMEOUT,
-            "socket_connect_timeout": _TIMEOUT,
-        }
-        self._redis = Redis.from_pool(ConnectionPool(**options | options_of(self._url)))
         missing: list[str] = []
         with suppress(RedisError, OSError):
+            await self._find_primary()
             missing = await self._missing_permissions()
         if missing:
             await self._redis.aclose()
             raise UserError(f"mesh: the Redis user has no permissions for: {' '.join(missing)}")
         self._tasks = [asyncio.create_task(self._listen()), asyncio.create_task(self._publish())]
+        if self._sentinels is not None:
+            self._tasks.append(asyncio.create_task(self._watch(self._sentinels)))
         await self._tried.wait()
+
+    @staticmethod
+    def _client(options: dict[str, Any]) -> Redis:
+        defaults = {"protocol": 2, "socket_timeout": _TIMEOUT, "socket_connect_timeout": _TIMEOUT}
+        return Redis.from_pool(ConnectionPool(**defaults | options))
+
+    async def _find_primary(self) -> None:
+        if self._sentinels is not None:
+            found = self._client(await self._sentinels.primary_options())
+            former, self._redis, self._moved = self._redis, found, False
+            await close(former)
+
+    async def _watch(self, sentinels: Topology) -> None:
+        """A former primary still takes messages, but only those who stayed with it hear them."""
+        while self._tasks:
+            await asyncio.sleep(_SENTINEL_GAP)
+            if self.connected and await sentinels.moved():
+                self._moved = True
 
     async def _missing_permissions(self) -> list[str]:
         """In the words of `ACL SETUSER`."""
@@ -222,10 +243,15 @@ class PubSub:
     async def _listen(self) -> None:
         while self._tasks:
             try:
+                await self._find_primary()
                 async with self._redis.pubsub() as subscription:
                     await subscription.subscribe(f"{CHANNEL}:{self._name}", CHANNEL)
                     # This node's own heartbeats come back, so silence means a dead connection.
-                    while self._tasks and (message := await subscription.get_message(timeout=self._silence)):
+                    while (
+                        self._tasks
+                        and not self._moved
+                        and (message := await subscription.get_message(timeout=self._silence))
+                    ):
                         if message["type"] == "message":
                             await self._unpack(message["data"])
                             await asyncio.sleep(0)

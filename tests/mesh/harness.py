@@ -13,6 +13,7 @@ from edged.mesh.purge_log import PurgeLog
 
 KEY = "a key for the tests alone"
 GROUP = "udp://239.255.77.1:7777?interface=127.0.0.1"
+UNICAST = "udp://0.0.0.0:7777?peers=nodes"
 SOCKET_ROOM = 1000
 """In datagrams, at a node that reads only so many in a step."""
 
@@ -68,16 +69,22 @@ class Cache:
 
 class Node(MeshProtocol):
     def __init__(self, network, name, cache, log, settings):
-        self.cache, self.address, self.stalled = cache, (name, next(network.serial)), False
+        self.cache, self.stalled = cache, False
+        self.address = name, 7777 if network.unicast else 1 + next(network.serial)
         self.socket, self.reads_per_step = deque(), math.inf
         super().__init__(
-            MeshSettings(**{"url": GROUP, "key": KEY, "node": name} | settings),
+            MeshSettings(
+                **{"url": UNICAST if network.unicast else GROUP, "key": KEY, "node": name} | settings
+            ),
             cache,
             log,
             lambda datagram, to: network.carry(self, datagram, to),
             lambda: network.now,
             Random(network.random.random()),
         )
+        if network.unicast:
+            self.link.own_address = self.address
+            self.members.set_listed({("nodes", 7777): [node.address for node in (*network.nodes, self)]})
 
     def work(self):
         while not self.stalled and (work := self.log.next_to_apply()):
@@ -106,7 +113,8 @@ class Node(MeshProtocol):
 
 
 class Network:
-    def __init__(self, seed=0):
+    def __init__(self, seed=0, unicast=False):
+        self.unicast = unicast
         self.random = Random(seed)
         self.now = self.loss = self.repeat = self.jitter = 0.0
         self.serial = count()
@@ -130,7 +138,10 @@ class Network:
         assert len(datagram) <= sender.settings.mtu - 28
         self.tape.append(datagram)
         for node in self.nodes:
-            if node is sender and to is None:  # The kernel loops it back, whatever the network does.
+            if node is sender and to in (
+                None,
+                node.address,
+            ):  # The kernel loops it back, whatever the network does.
                 heapq.heappush(self._flying, (self.now, next(self.serial), node, datagram, sender.address))
             elif to in (None, node.address) and (node in self.isolated) == (sender in self.isolated):
                 for _ in range(1 + (self.random.random() < self.repeat)):

@@ -43,7 +43,7 @@ class CheckedCache(Cache):
 
 class World:
     def __init__(self, seed, directory):
-        self.network, self.directory = Network(seed), directory
+        self.network, self.directory = Network(seed, unicast=seed % 3 == 2), directory
         self.random = self.network.random
         self.limit = self.random.choice([6, 40, 1000])
         self.purges = {key: [] for key in range(KEYS)}

@@ -10,6 +10,7 @@ const CAUSES = {
   "other-version": ["bad", "A node speaks another protocol"],
   "one-way": ["bad", "A node does not hear this one"],
   "lost-peers": ["bad", "Peers are missing"],
+  "no-answer": ["bad", "A listed node does not answer"],
   "no-peers": ["bad", "No peer is heard"],
   "fewer-peers": ["bad", "Some nodes are not heard"],
   "no-streams": ["warn", "Large objects are not shared"],
