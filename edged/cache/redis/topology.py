@@ -156,6 +156,12 @@ class Topology:
             return client
         raise RedisConnectionError("; ".join(list(causes)[:_MOST_CAUSES]))
 
+    async def primary_options(self) -> dict[str, Any]:
+        """For a connection of the caller's own, to the primary that Sentinel names now."""
+        assert self._service is not None
+        self._primary = await self._ask_sentinels(self._service)
+        return self._options | self._primary._asdict()
+
     async def replaced(self, client: Client) -> bool:
         """Whether a primary has restarted or stepped down, which the client would otherwise hide."""
         before, now = self._identity, await _identity(client)
