@@ -207,7 +207,11 @@ class PubSub:
 
     @staticmethod
     def _client(options: dict[str, Any]) -> Redis:
-        defaults = {"protocol": 2, "socket_timeout": _TIMEOUT, "socket_connect_timeout": _TIMEOUT}
+        defaults: dict[str, Any] = {
+            "protocol": 2,
+            "socket_timeout": _TIMEOUT,
+            "socket_connect_timeout": _TIMEOUT,
+        }
         return Redis.from_pool(ConnectionPool(**defaults | options))
 
     async def _find_primary(self) -> None:
