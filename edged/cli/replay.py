@@ -40,6 +40,9 @@ _PERCENT = re.compile(r"([0-9]{0,20}\.?[0-9]{1,20})\s*%")
     help=f"Per node: sizes like 64MiB, or shares of the unique bytes.  [default: {','.join(_CAPACITIES)}]",
 )
 @click.option(
+    "--disk-capacity", metavar="SIZE", help="Per node: a disk tier, which then has every body over 256 KiB."
+)
+@click.option(
     "--objective",
     type=click.Choice(OBJECTIVES),
     default=DEFAULT_OBJECTIVE,
@@ -65,6 +68,7 @@ def command(
     files: tuple[str, ...],
     policy: tuple[str, ...],
     capacity: tuple[str, ...],
+    disk_capacity: str | None,
     objective: str,
     lifetime: str | None,
     option: tuple[str, ...],
@@ -93,6 +97,9 @@ def command(
     prices = {name: _price(name, options[name]) for name in _PRICES if name in options}
     factories = _factories(policies, options)
     sizes = [_capacity(text) for text in _listed(capacity, "--capacity") or _CAPACITIES]
+    disk = None if disk_capacity is None else _capacity(disk_capacity, "--disk-capacity")
+    if disk and belady.NAME in policies:
+        raise UserError(f"--disk-capacity cannot be used with {belady.NAME}, which plans for one cache")
     _traces.check_report(report, files)
     seconds = None if lifetime is None else _lifetime(lifetime)
 
@@ -111,7 +118,17 @@ def command(
     capacities = list(dict.fromkeys(size(unique_bytes) for size in sizes))
     if not capacity:
         capacities = [size for size in capacities if size] or [unique_bytes]
-    comparison = Comparison(log.trace, policies, factories, capacities, objective, fleet, seed, **prices)
+    comparison = Comparison(
+        log.trace,
+        policies,
+        factories,
+        capacities,
+        objective,
+        fleet,
+        seed,
+        **prices,
+        disk_capacity=max(1, disk(unique_bytes)) if disk else 0,
+    )
     runs = _run(comparison)
 
     advice = Advice(comparison, runs)
@@ -146,14 +163,14 @@ def _listed(values: Sequence[str], flag: str) -> list[str]:
     return list(dict.fromkeys(parts))
 
 
-def _capacity(text: str) -> Callable[[int], int]:
+def _capacity(text: str, flag: str = "--capacity") -> Callable[[int], int]:
     """Bytes, as a function of the trace's unique bytes."""
     if (match := _PERCENT.fullmatch(text)) and (share := Fraction(match[1]) / 100):
         return lambda unique_bytes: math.floor(share * unique_bytes)
     with contextlib.suppress(ValueError):
         if 0 < (size := parse_size(text)) < 2**63:
             return lambda _: size
-    raise UserError(f"--capacity takes sizes above zero, like 64MiB or 10%, not {text!r}")
+    raise UserError(f"{flag} takes sizes above zero, like 64MiB or 10%, not {text!r}")
 
 
 def _lifetime(text: str) -> float:

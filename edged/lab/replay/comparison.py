@@ -13,9 +13,11 @@ from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any, NamedTuple
 
+from edged.cache.disk import admission
 from edged.lab.replay import belady
-from edged.lab.replay.simulator import Fleet, ReplayResult, Simulation
+from edged.lab.replay.simulator import Disk, Fleet, ReplayResult, Simulation
 from edged.lab.replay.trace import Trace
+from policies import registry
 from policies.cache import PolicyFactory
 from policies.classic.lru import Lru
 from policies.worth import DEFAULT_OBJECTIVE
@@ -47,6 +49,7 @@ class Comparison:
     seed: int = 0
     fetch_cost: float = 1.0
     age_cost: float = 0.01
+    disk_capacity: int = 0
 
     @cached_property
     def cases(self) -> list[tuple[str, int]]:
@@ -69,8 +72,20 @@ class Comparison:
             factory = belady.belady(self.trace, self.fleet.nodes)
         else:
             factory = self.factories[policy]
+        disk = None
+        if self.disk_capacity:
+            own = policy in admission.POLICIES
+            disk = Disk(
+                self.disk_capacity, self.factories[policy] if own else registry.factory(registry.DEFAULT)
+            )
         result = Simulation(
-            self.trace, factory, capacity, objective=self.objective, fleet=self.fleet, seed=self.seed
+            self.trace,
+            factory,
+            capacity,
+            objective=self.objective,
+            fleet=self.fleet,
+            seed=self.seed,
+            disk=disk,
         ).run(progress)
         if len(self.trace.sizes) > _KEYS_WORTH_COLLECTING:
             # A cache and its policy refer to each other, and would otherwise outlive the next few runs.

@@ -10,6 +10,9 @@ from typing import Any, NamedTuple
 
 import msgspec
 
+from edged.cache.disk.admission import REFUSALS_NOTED, worth_writing
+from edged.cache.recent import Recent
+from edged.cache.record import CHUNK_SIZE
 from edged.lab.replay.trace import Trace
 from edged_compiled import Int
 from policies.cache import Cache, PolicyFactory
@@ -33,6 +36,13 @@ class Fleet:
     """The chance that a node misses a broadcast."""
     station: Trace | None = None
     """What a base station broadcasts, and when. Its keys are those of the replayed trace."""
+
+
+class Disk(NamedTuple):
+    """Each node's disk tier. It has all the large objects, and takes no part in the mesh."""
+
+    capacity: int
+    policy: PolicyFactory
 
 
 class RunningTotals(NamedTuple):
@@ -96,6 +106,7 @@ class Simulation:
         objective: str = DEFAULT_OBJECTIVE,
         fleet: Fleet = Fleet(),
         seed: int = 0,
+        disk: Disk | None = None,
     ) -> None:
         self._trace = trace
         self._fleet = fleet
@@ -114,6 +125,11 @@ class Simulation:
             Cache(capacity, make, objective=objective, random=Random(f"{seed}/{n}"), node=f"node{n:04}")
             for n, make in enumerate(factories)
         ]
+        self._disks: dict[Cache, tuple[Cache, Recent[bool]]] = {}
+        """By each node's other cache. With it are the keys that it has refused once."""
+        for cache in self.caches if disk else ():
+            assert disk is not None
+            self._disks[cache] = Cache(*disk, objective=objective), Recent(REFUSALS_NOTED)
         station = fleet.station or Trace()
         self._station: Iterator[tuple[float, int]] = zip(station.times, station.keys, strict=True)
         self._next_broadcast = next(self._station, (math.inf, 0))
@@ -149,6 +165,7 @@ class Simulation:
         nodes: Int = len(self.caches)
         overhear: bool = self._fleet.overhear
         peer_fetch: bool = self._fleet.peer_fetch
+        has_disks: bool = bool(self._disks)
         hits: Int = 0
         fetches: Int = 0
         # Floats hold any sum that a log can reach, and these are exact up to 9 petabytes.
@@ -173,6 +190,9 @@ class Simulation:
                 fetches += 1
                 fetched_bytes += size
                 continue
+            on_disk: bool = has_disks and size > CHUNK_SIZE
+            if on_disk:
+                cache, refused = self._disks[cache]
             cache.client = client + 1 if self._knows_clients else 0
             item = cache.request(key, now)
             fresh_until: float = -math.inf if item is None else item.fresh_until
@@ -182,6 +202,11 @@ class Simulation:
                 hit_seconds += took
                 if versions is not None and item is not None:
                     result.versions_behind += versions[place] - item.version
+            elif on_disk:
+                fetches += 1
+                fetched_bytes += size
+                if worth_writing(cache, item := self._item(key, _FETCHED, time), refused):
+                    self._offer(cache, item, now, False)
             elif not (peer_fetch and item is None and self._from_peer(cache, key, now)):
                 fetches += 1
                 fetched_bytes += size

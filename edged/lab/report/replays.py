@@ -29,6 +29,8 @@ def as_json(log: Log, comparison: Comparison, runs: Sequence[Run]) -> dict[str, 
             "prefetches": result.prefetches,
             "peer_fetches": result.peer_fetches,
         }
+        if comparison.disk_capacity:
+            figures["disk_capacity_bytes"] = comparison.disk_capacity
         if log.trace.fetch_seconds:
             figures["time_hit_ratio"] = result.time_hit_ratio
         if log.trace.versions:
@@ -60,6 +62,10 @@ def overview(log: Log, advice: Advice) -> str:
         text += f" Lines skipped: {log.skipped:,}."
     if fleet.nodes > 1:
         text += f" {fleet.nodes} nodes share the clients, and capacity is per node."
+    if comparison.disk_capacity:
+        text += (
+            f" Beside each capacity, a disk of {format_size(comparison.disk_capacity)} has the large bodies."
+        )
     if fleet.overhear:
         text += " They overhear each other" + (f", with {100 * fleet.loss:g}% loss." if fleet.loss else ".")
     if fleet.peer_fetch:

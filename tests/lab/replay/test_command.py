@@ -164,6 +164,8 @@ def test_progress_goes_to_a_terminal_and_results_to_stdout():
         ("--policy lru --option speed=3", "unknown option 'speed'"),
         ("--policy belady --option speed=3", "unknown option 'speed'"),
         ("--option age_cost=-1", "age_cost"),
+        ("--disk-capacity 0", "--disk-capacity takes sizes"),
+        ("--policy belady --disk-capacity 1GiB", "plans for one cache"),
         ("--overhear", "--overhear needs --nodes"),
         ("--nodes 2 --loss 0.1", "--loss needs --overhear"),
         ("--nodes 2 --overhear --loss nan", "--loss"),
@@ -211,3 +213,17 @@ def test_the_objective_time_keeps_what_is_slow_to_fetch(edged):
     Path("slow.csv").write_text("time,url,size,upstream_response_time\n" + "".join(rows))
     ran = edged("replay slow.csv --policy lru,hazard --capacity 100 --objective time --json")
     assert [result["time_hit_ratio"] > 0.9 for result in ran.json["results"]] == [False, True]
+
+
+def test_a_disk_has_the_large_bodies_and_once_full_takes_only_what_is_asked_for_again(edged):
+    write_log(*[(1, f"/{name}", 100 if name == "s" else 300_000) for name in "asasbbbsa"])
+
+    def hits(flags):
+        results = edged(f"replay access.log --policy lru,hybrid --capacity 100 --json {flags}").json[
+            "results"
+        ]
+        return round(9 * results[0]["hit_ratio"]), results[1].get("disk_capacity_bytes")
+
+    assert hits("") == (2, None)
+    assert hits("--disk-capacity 600000") == (6, 600_000)
+    assert hits("--disk-capacity 300000") == (4, 300_000)
