@@ -3,12 +3,12 @@
 import math
 from typing import Final
 
-from edged_compiled import Int
+from edged_compiled import Int, RowDoubles, RowInt32s, RowSingles
 from policies.cache import Cache
 from policies.hazard.curve import MOST_TYPES, Curve, hit_density
 from policies.hazard.history import EvictedHistory
-from policies.hazard.ranking import Resident
 from policies.hazard.record import describe, new_features
+from policies.hazard.rows import CHANGED, DUE, DUE_TIME, SIZE, STATE, TYPE_MASK, TYPE_SHIFT, VALUE, Rows
 from policies.policy import Item, Objective
 from policies.worth import Worth
 
@@ -31,7 +31,7 @@ _MOST_PATIENCE: Final = 16.0
 class Appraiser:
     """Values one object at a time, and leaves its features in `features`."""
 
-    def __init__(self, host: Cache, history: EvictedHistory, curve: Curve) -> None:
+    def __init__(self, host: Cache, rows: Rows, history: EvictedHistory, curve: Curve) -> None:
         self.features = new_features()
         self.types: dict[str, int] = {"": 0}
         """The number of each content type. Those that come too late count as unknown."""
@@ -44,6 +44,7 @@ class Appraiser:
         self.seconds = self.requests = self.turnover_seconds = 1e-9
         """The pace of the requests."""
         self._host = host
+        self._rows = rows
         self._history = history
         self._curve = curve
         self._sizes = 0.0
@@ -53,7 +54,8 @@ class Appraiser:
         )
         """What a stale copy that can be revalidated saves, as a share of a hit."""
 
-    def resident(self, item: Item, record: bytes) -> Resident:
+    def introduce(self, row: Int, item: Item) -> None:
+        """Give the row a newcomer's size and content type."""
         size: float = item.size
         size = max(1.0, size)
         self._sizes = min(_SIZES_AVERAGED, self._sizes + 1)
@@ -62,40 +64,54 @@ class Appraiser:
         number = self.types.get(item.content_type)
         if number is None and len(self.types) < MOST_TYPES:
             number = self.types[item.content_type] = len(self.types)
-        return Resident(item.key, record, size, number or 0)
+        ints: RowInt32s = self._rows.ints
+        singles: RowSingles = self._rows.singles
+        singles[2 * row + SIZE] = size
+        ints[2 * row + STATE] = (number or 0) << TYPE_SHIFT
 
-    def predict(self, record: bytes, log_size: float, content_type: Int) -> float:
+    def content_type(self, row: Int) -> Int:
+        ints: RowInt32s = self._rows.ints
+        return ints[2 * row + STATE] >> TYPE_SHIFT & TYPE_MASK
+
+    def predict(self, row: Int, log_size: float, content_type: Int) -> float:
         """Leaves the hazards in the curve. Returns for how long the key has been idle."""
         history: EvictedHistory = self._history
         novelty: float = history.clients.usual_novelty
-        idle: float = describe(record, log_size, history.clock, history.turnover, novelty, self.features)
+        idle: float = describe(
+            self._rows, row, log_size, history.clock, history.turnover, novelty, self.features
+        )
         self._curve.predict(self.features, content_type)
         return idle
 
-    def appraise(self, resident: Resident, item: Item, now: float) -> None:
+    def appraise(self, row: Int, item: Item, now: float) -> None:
+        doubles: RowDoubles = self._rows.doubles
+        singles: RowSingles = self._rows.singles
+        ints: RowInt32s = self._rows.ints
+        size: float = singles[2 * row + SIZE]
         clock, turnover = self._history.clock, self._history.turnover
-        log_size: float = math.log(resident.size) - self.log_size
-        idle: float = self.predict(resident.record, log_size, resident.content_type)
+        log_size: float = math.log(size) - self.log_size
+        idle: float = self.predict(row, log_size, self.content_type(row))
         density: float = hit_density(self._curve.hazards)
         prices: Worth = self._host.prices
         lag: float = max(prices.lag, self.youth * min(1.0, 2 - clock / (_YOUNG_TURNOVERS * turnover)))
         if lag:
             density *= math.exp(lag * math.log(_RECENCY_RATE * turnover / (idle + 1) / density))
         expires: float = item.expires
-        resident.due_time = math.inf
+        doubles[row + DUE_TIME] = math.inf
         if expires != math.inf:
             left: float = max(expires - now, 0.0)
             if left > 0:
-                resident.due_time = now + left / 2 if left > self.turnover_seconds / 16 else expires
+                doubles[row + DUE_TIME] = now + left / 2 if left > self.turnover_seconds / 16 else expires
             stale: float = math.exp(-min(50.0, left / self.turnover_seconds * (density + _STAY_RATE)))
             density *= 1 - stale * (
                 1 - _STALE_WORTH - (self._revalidation_worth if item.revalidatable else 0)
             )
-        resident.value = density / turnover * prices.of(item) / resident.size
-        resident.changed = False
-        patience: float = min(_MOST_PATIENCE, max(1.0, resident.value / self.bar / 2)) if self.bar else 1.0
+        value: float = density / turnover * prices.of(item) / size
+        singles[2 * row + VALUE] = value
+        ints[2 * row + STATE] &= ~CHANGED
+        patience: float = min(_MOST_PATIENCE, max(1.0, value / self.bar / 2)) if self.bar else 1.0
         # The younger the curve, the sooner it changes its mind.
-        resident.due = clock + min(_AGEING * (idle + 0.05 * turnover) * patience, 0.25 * clock + 10)
+        doubles[row + DUE] = clock + min(_AGEING * (idle + 0.05 * turnover) * patience, 0.25 * clock + 10)
 
     def time_requests(self, now: float) -> None:
         clock, turnover = self._history.clock, self._history.turnover

@@ -5,16 +5,18 @@ from collections.abc import Iterable, Mapping
 from random import Random
 from typing import Any, Final
 
-from edged_compiled import Int
+from edged_compiled import Int, RowDoubles, RowInt32s, RowInts, RowSingles
 from policies.cache import Cache
 from policies.hazard import examples, saved
+from policies.hazard import rows as field
 from policies.hazard.appraiser import Appraiser
 from policies.hazard.curve import Curve, chance_of_request
 from policies.hazard.examples import Examples
 from policies.hazard.history import EvictedHistory
-from policies.hazard.ranking import Ranking, Resident
-from policies.hazard.record import LAYOUT, UNKNOWN, Fields
+from policies.hazard.ranking import Ranking
+from policies.hazard.rows import CHANGED, DUE, DUE_TIME, KEY, SIZE, STATE, VALUE, WATCHED, Rows
 from policies.hazard.scans import Scans
+from policies.item import source_of
 from policies.policy import Item, Objective, Source
 
 SEED = 0
@@ -61,11 +63,12 @@ class Decisions:
     def __init__(self, host: Cache) -> None:
         self._host = host
         random = Random(SEED)
-        self._history = EvictedHistory()
+        self._rows = Rows()
+        self._history = EvictedHistory(self._rows, host.items.multiplier)
         self._curve = Curve(random)
         self._examples = Examples()
-        self._appraiser = Appraiser(host, self._history, self._curve)
-        self._ranking = Ranking()
+        self._appraiser = Appraiser(host, self._rows, self._history, self._curve)
+        self._ranking = Ranking(self._rows)
         self._scans = Scans()
         self._by_bytes: bool = host.objective is Objective.BYTES or host.prices.balanced
         self._lot: Int = random.randrange(1, _MODULUS)
@@ -77,67 +80,76 @@ class Decisions:
         self._next_due_time = math.inf
         self._missed: Int = -1
         """The key of the latest miss, until it is valued."""
-        self._missed_record = b""
         self._scanning = False
         """Whether that key is part of a scan."""
         self._newcomer: Item | None = None
-        self._candidate: Resident | None = None
-        self._chosen: list[Resident] = []
+        self._candidate: Int = self._rows.add()
+        """A spare row, in which the newcomer is valued."""
+        self._chosen: list[int] = []
         self._refused: Int = 0
 
     def on_hit(self, item: Item) -> None:
-        resident: Resident = item.state
-        resident.record = self._history.requested(resident.record, self._host.client)
-        resident.changed = True
-        if resident.watched:
-            resident.watched = False
-            self._examples.requested(resident.key, self._history.clock)
+        ints: RowInt32s = self._rows.ints
+        row: Int = _row_of(item)
+        state: Int = ints[2 * row + STATE]
+        self._history.requested(row, self._host.client)
+        ints[2 * row + STATE] = state & ~WATCHED | CHANGED
+        if state & WATCHED:
+            self._examples.requested(item.key, self._history.clock)
 
     def on_miss(self, key: int) -> None:
         history: EvictedHistory = self._history
-        self._newcomer, self._scanning = None, False
-        record: bytes = history.take(key)
-        if record is UNKNOWN:
+        self._newcomer, self._scanning, self._missed = None, False, key
+        remembered: Int = history.count
+        row: Int = history.take(self._missed)
+        known: bool = history.count < remembered
+        if not known:
             if self._scans.unknown(history.clock - self._unknown_at) and self._fills >= _FILLED:
                 history.clock -= 1
                 self._scanning = True
             self._unknown_at = history.clock + 1
-        self._missed, self._missed_record = key, history.requested(record, self._host.client)
-        history.put(key, self._missed_record)
-        if record is not UNKNOWN and key in self._examples.waiting:
+        history.requested(row, self._host.client)
+        history.put(row)
+        if known and key in self._examples.waiting:
             self._examples.requested(key, history.clock)
 
     def on_overheard(self, item: Item) -> None:
-        history, held = self._history, self._host.get(item.key)
+        held: Item | None = self._host.get(item.key)
+        row: Int = self._history.take(item.key) if held is None else _row_of(held)
+        self._history.overheard(row)
         if held is None:
             self._newcomer, self._missed = None, -1
-            history.put(item.key, history.overheard(history.take(item.key)))
+            self._history.put(row)
         else:
-            resident: Resident = held.state
-            resident.record, resident.changed = history.overheard(resident.record), True
+            ints: RowInt32s = self._rows.ints
+            ints[2 * row + STATE] |= CHANGED
 
     def on_insert(self, item: Item, now: float) -> None:
-        resident: Resident = self._candidate_for(item, now)
-        self._history.take(resident.key)
-        resident.watched = resident.key in self._examples.waiting
-        item.state, self._newcomer = resident, None
+        candidate: Int = self._candidate_for(item, now)
+        row: Int = self._history.take(item.key)
+        self._rows.copy(candidate, row)
+        if item.key in self._examples.waiting:
+            ints: RowInt32s = self._rows.ints
+            ints[2 * row + STATE] |= WATCHED
+        doubles: RowDoubles = self._rows.doubles
+        item.row, self._newcomer = row, None
         self._objects += 1
-        self._next_due_time = min(self._next_due_time, resident.due_time)
-        self._ranking.add(resident)
+        self._next_due_time = min(self._next_due_time, doubles[row + DUE_TIME])
+        self._ranking.add(row)
 
     def on_renew(self, item: Item, now: float) -> None:
-        self._review(item.state, now)
+        self._review(_row_of(item), now)
 
     def on_remove(self, item: Item) -> None:
-        resident: Resident = item.state
-        item.state = None
+        row: Int = _row_of(item)
+        item.row = 0
         self._objects -= 1
-        self._ranking.remove(resident)
-        self._history.put(resident.key, resident.record)
+        self._ranking.remove(row)
+        self._history.put(row)
 
     def admit(self, item: Item, now: float) -> bool:
         """A fetched object is refused only by `victims`. An overheard one meets its victims here too."""
-        overheard: bool = item.source is _OVERHEARD
+        overheard: bool = source_of(item) is _OVERHEARD
         if not overheard or self._draw() < _OVERHEARD_WEIGHT:
             self._keep_up(item, now)
         if overheard and self._host.used + item.size > self._host.capacity:
@@ -147,91 +159,102 @@ class Decisions:
     def victims(self, newcomer: Item, now: float) -> Iterable[Item]:
         """All the victims, or none if any of them is worth more than the newcomer."""
         host: Cache = self._host
-        candidate: Resident = self._candidate_for(newcomer, now)
-        size: Int = newcomer.size
-        needed: float = host.used + size - host.capacity
-        chosen: list[Resident] = self._chosen
-        resident: Resident | None
-        while needed > 0 and (resident := self._lowest(now)) is not None:
+        offered: float = self._value(self._candidate_for(newcomer, now))
+        needed: float = host.used + newcomer.size - host.capacity
+        chosen: list[int] = self._chosen
+        row: Int
+        while needed > 0 and (row := self._lowest(now)):
+            value: float = self._value(row)
             if not chosen:
-                bar: float = self._appraiser.bar or resident.value
-                self._appraiser.bar = bar + 0.1 * (min(resident.value, 4 * bar) - bar)
-            waste: float = max(0.0, resident.size - needed) / host.capacity
-            if resident.value * (1 + _WASTE * waste) > candidate.value * _NEWCOMER_BONUS:
+                bar: float = self._appraiser.bar or value
+                self._appraiser.bar = bar + 0.1 * (min(value, 4 * bar) - bar)
+            size: float = max(1, self._item(row).size)
+            waste: float = max(0.0, size - needed) / host.capacity
+            if value * (1 + _WASTE * waste) > offered * _NEWCOMER_BONUS:
                 break
-            needed -= resident.size
-            self._ranking.lift(resident)
-            chosen.append(resident)
+            needed -= size
+            self._ranking.lift(row)
+            chosen.append(row)
         if not chosen:
             self._refused += 1
             return ()
         items: list[Any] = []
         while chosen:
-            resident = chosen.pop()
-            self._ranking.place(resident)
+            row = chosen.pop()
+            self._ranking.place(row)
             if needed <= 0:
-                items.append(host.get(resident.key))
+                items.append(self._item(row))
         self._refused += needed > 0
         items.reverse()
         return items
 
     def save(self) -> Iterable[Any]:
-        return saved.parts(self._host, self._history, self._curve, self._examples, self._appraiser)
+        return saved.parts(
+            self._host, self._rows, self._history, self._curve, self._examples, self._appraiser
+        )
 
     def restore(self, part: Any, version: int) -> None:
-        prices = self._host.prices
-        saved.restore(part, version, self._history, self._curve, self._examples, self._appraiser, prices)
+        saved.restore(
+            part, version, self._host, self._rows, self._history, self._curve, self._examples, self._appraiser
+        )
         self._unknown_at, self._newcomers = self._history.clock, int(min(self._history.clock, _YOUNG))
 
     def explain(self, key: int, now: float) -> Mapping[str, float | int | str | bool]:
         history, item = self._history, self._host.get(key)
-        resident = Resident(key, history.get(key), 0.0, 0)
-        if item is not None:
-            resident = Resident(key, item.state.record, item.state.size, item.state.content_type)
-        fields = Fields(*LAYOUT.unpack(resident.record))
-        if not (fields.lasting or fields.heard):
+        own: Int = history.find(key) if item is None else _row_of(item)
+        doubles: RowDoubles = self._rows.doubles
+        singles: RowSingles = self._rows.singles
+        lasting: float = singles[2 * own + field.LASTING]
+        heard: float = singles[2 * own + field.HEARD]
+        idle: float = history.clock - doubles[own + field.UPDATED_AT] + singles[2 * own + field.IDLE]
+        if not (lasting or heard):
             return {"known": False}
+        spare: Int = self._rows.add()
+        self._rows.copy(own, spare)
         if item is None:
-            self._appraiser.predict(resident.record, 0.0, 0)
+            self._appraiser.predict(spare, 0.0, 0)
         else:
-            self._appraiser.appraise(resident, item, now)
+            self._appraiser.appraise(spare, item, now)
+        value: float = self._value(spare)
+        self._rows.free(spare)
         horizon, chance = chance_of_request(self._curve.hazards)
         facts: dict[str, float | int | str | bool] = {
             "known": True,
-            "requests": round(fields.lasting, 2),
-            "broadcasts": round(fields.heard, 2),
-            "idle_requests": round(history.clock - fields.updated_at + fields.idle),
+            "requests": round(lasting, 2),
+            "broadcasts": round(heard, 2),
+            "idle_requests": round(idle),
             "request_chance": chance,
             "within_requests": round(horizon * history.turnover),
         }
         if item is not None:
-            facts["value"] = resident.value * history.turnover
-        if (lowest := self._ranking.lowest()) is not None:
-            facts["lowest_value"] = lowest.value * history.turnover
+            facts["value"] = value * history.turnover
+        if lowest := self._ranking.lowest():
+            facts["lowest_value"] = self._value(lowest) * history.turnover
         return facts
 
     def summary(self) -> Mapping[str, float]:
         return {
-            "history_keys": len(self._history.records),
+            "history_keys": self._history.count,
             "learning_steps_total": self._curve.steps,
             "refused_total": self._refused,
         }
 
-    def _candidate_for(self, item: Item, now: float) -> Resident:
-        candidate: Resident | None = self._candidate
-        if candidate is None or item is not self._newcomer:
-            key: Int = item.key
-            missed: bool = key == self._missed
-            self._missed, self._scanning = -1, self._scanning and missed
-            candidate = self._appraiser.resident(
-                item, self._missed_record if missed else self._history.get(item.key)
-            )
-            self._appraiser.appraise(candidate, item, now)
+    def _candidate_for(self, item: Item, now: float) -> Int:
+        row: Int = self._candidate
+        if item is not self._newcomer:
+            self._missed, self._scanning = -1, self._scanning and item.key == self._missed
+            self._rows.copy(self._history.find(item.key), row)
+            words: RowInts = self._rows.words
+            words[row + KEY] = item.key
+            self._appraiser.introduce(row, item)
+            self._appraiser.appraise(row, item, now)
             if self._scanning:
-                candidate.value *= self._scans.discount
-                candidate.due_time = math.inf
-            self._newcomer, self._candidate = item, candidate
-        return candidate
+                doubles: RowDoubles = self._rows.doubles
+                singles: RowSingles = self._rows.singles
+                singles[2 * row + VALUE] = self._value(row) * self._scans.discount
+                doubles[row + DUE_TIME] = math.inf
+            self._newcomer = item
+        return row
 
     def _keep_up(self, item: Item, now: float) -> None:
         """What each newcomer pays for."""
@@ -244,12 +267,14 @@ class Decisions:
         if host.used and (self._newcomers < _YOUNG or self._newcomers % _RESCALED_EVERY == 0):
             self._rescale()
             self._appraiser.time_requests(now)
-        candidate: Resident = self._candidate_for(item, now)
+        candidate: Int = self._candidate_for(item, now)
         span: float = min(history.clock, _EXAMPLE_SPAN * history.turnover)
         chance: float = 0.0 if self._scanning else examples.MOST / max(examples.MOST, span)
         if self._draw() < 0.5 * chance * self._emphasis(candidate):
             self._watch(candidate)
-        count: float = _SWEPT * (1 + min(_MOST_DISPLACED, candidate.size * self._objects / (host.used + 1)))
+        count: float = _SWEPT * (
+            1 + min(_MOST_DISPLACED, self._size(candidate) * self._objects / (host.used + 1))
+        )
         if now >= self._next_due_time:
             count, self._next_due_time = _SWEPT_ON_EXPIRY, math.inf
         self._sweep(int(min(count, self._objects)), 0.5 * chance / _SWEPT, now)
@@ -278,47 +303,69 @@ class Decisions:
     def _sweep(self, count: Int, chance: float, now: float) -> None:
         """Value again those of the next objects that are due, and watch a few."""
         clock: float = self._history.clock
+        doubles: RowDoubles = self._rows.doubles
         while count > 0:
             count -= 1
-            resident: Resident = self._ranking.sweep()
-            self._until_watch -= chance * self._emphasis(resident)
-            if self._until_watch < 0 or clock >= resident.due or now >= resident.due_time:
-                self._review(resident, now)
+            row: Int = self._ranking.sweep()
+            self._until_watch -= chance * self._emphasis(row)
+            if self._until_watch < 0 or clock >= doubles[row + DUE] or now >= doubles[row + DUE_TIME]:
+                self._review(row, now)
                 if self._until_watch < 0:
                     self._until_watch = 2 * self._draw()
-                    self._watch(resident)
-            self._next_due_time = min(self._next_due_time, resident.due_time)
+                    self._watch(row)
+            self._next_due_time = min(self._next_due_time, doubles[row + DUE_TIME])
 
-    def _lowest(self, now: float) -> Resident | None:
+    def _lowest(self, now: float) -> Int:
         """The least valuable object whose value still holds, or the least of very many that were reviewed."""
-        least: Resident | None = None
+        doubles: RowDoubles = self._rows.doubles
+        ints: RowInt32s = self._rows.ints
+        least: Int = 0
         reviews: Int = 0
         while reviews < _MOST_REVIEWS:
             reviews += 1
-            resident: Resident | None = self._ranking.lowest()
-            if resident is None or not (resident.changed or self._history.clock > resident.due):
-                return resident
-            self._review(resident, now)
-            if least is None or resident.value < least.value:
-                least = resident
+            row: Int = self._ranking.lowest()
+            if not row or not (ints[2 * row + STATE] & CHANGED or self._history.clock > doubles[row + DUE]):
+                return row
+            self._review(row, now)
+            if not least or self._value(row) < self._value(least):
+                least = row
         return least
 
-    def _review(self, resident: Resident, now: float) -> None:
-        item = self._host.get(resident.key)
-        assert item is not None
-        self._appraiser.appraise(resident, item, now)
-        self._ranking.lift(resident)
-        self._ranking.place(resident)
+    def _review(self, row: Int, now: float) -> None:
+        self._appraiser.appraise(row, self._item(row), now)
+        self._ranking.lift(row)
+        self._ranking.place(row)
 
-    def _watch(self, resident: Resident) -> None:
+    def _watch(self, row: Int) -> None:
         """It has just been valued."""
-        features, resident.watched = self._appraiser.features, True
-        self._examples.add(resident.key, features, resident.content_type, self._history.clock, math.inf)
+        ints: RowInt32s = self._rows.ints
+        ints[2 * row + STATE] |= WATCHED
+        features, content_type = self._appraiser.features, self._appraiser.content_type(row)
+        self._examples.add(self._rows.key(row), features, content_type, self._history.clock, math.inf)
 
-    def _emphasis(self, resident: Resident) -> float:
+    def _emphasis(self, row: Int) -> float:
         """How much more often it is watched when bytes count. The large are few, and decide the result."""
-        return math.sqrt(resident.size) / self._appraiser.root_size if self._by_bytes else 1.0
+        return math.sqrt(self._size(row)) / self._appraiser.root_size if self._by_bytes else 1.0
+
+    def _item(self, row: Int) -> Item:
+        item: Item | None = self._host.get(self._rows.key(row))
+        assert item is not None
+        return item
+
+    def _size(self, row: Int) -> float:
+        singles: RowSingles = self._rows.singles
+        return singles[2 * row + SIZE]
+
+    def _value(self, row: Int) -> float:
+        singles: RowSingles = self._rows.singles
+        return singles[2 * row + VALUE]
 
     def _draw(self) -> float:
         self._lot = self._lot * 48271 % _MODULUS
         return self._lot * (1 / _MODULUS)
+
+
+def _row_of(item: Item) -> Int:
+    if not item.row:
+        raise LookupError("the policy was never given this item")
+    return item.row

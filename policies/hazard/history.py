@@ -1,12 +1,18 @@
 """The request clock, and the records of keys that are not cached."""
 
+from __future__ import annotations
+
+from array import array
 from math import exp
 from typing import Final
 
-from edged_compiled import Int
+from edged_compiled import Int, RowDoubles, RowInt32s, RowInts, RowSingles
+from policies.hazard import rows as field
 from policies.hazard.clients import Clients
-from policies.hazard.record import FOREVER, LASTING_MEMORY, LAYOUT, RECENT_MEMORY, STEADY_MEMORY, UNKNOWN
-from policies.shards import MASK, Sharded
+from policies.hazard.record import LASTING_MEMORY, RECENT_MEMORY, STEADY_MEMORY
+from policies.hazard.rows import ABOVE, AHEAD, FOREVER, KEY, WORDS, Rows
+from policies.shards import MASK
+from policies.table import scattered
 
 _PER_OBJECT: Final = 32
 FEWEST: Final = 1 << 15
@@ -14,17 +20,28 @@ MOST: Final = 3 << 17
 _SHORTEST_TURNOVER: Final = 8.0
 _LONGEST_TURNOVER: Final = 2.0**24
 _GAPS_AVERAGED: Final = 8.0
+_FEWEST_CHAINS: Final = 4
 _REPEAT_COUNTS: Final = 0.1
 
 
 class EvictedHistory:
-    """Forgets first the key that was seen longest ago."""
+    """Forgets first the key that was seen longest ago. Each value of `key & MASK` has a ring and a table."""
 
-    def __init__(self) -> None:
+    def __init__(self, rows: Rows, multiplier: Int) -> None:
+        """`multiplier` is for `scattered`."""
         self.clock = 0.0
-        self.records: Sharded[bytes] = Sharded()
-        self._shards: list[dict[int, bytes]] = self.records.shards
         self.clients: Clients = Clients()
+        self.count: Int = 0
+        self._rows = rows
+        self._multiplier = multiplier
+        self._counts: list[int] = [0] * (MASK + 1)
+        self._chains: list[memoryview[int]] = [_chains(_FEWEST_CHAINS) for _ in range(MASK + 1)]
+        """The first row with each hash."""
+        ends = [rows.add() for _ in range(MASK + 1)]
+        self._first_end: Int = ends[0]
+        """Each ring has one row with no key, behind its oldest."""
+        for end in ends:
+            rows.start_ring(end)
         self.rescale(0.0, 0.0)
 
     def rescale(self, objects: float, turnover: float) -> None:
@@ -32,60 +49,152 @@ class EvictedHistory:
         self.turnover: float = min(_LONGEST_TURNOVER, max(_SHORTEST_TURNOVER, turnover))
         self._per_shard: Int = int(min(MOST, max(FEWEST, _PER_OBJECT * objects)) / (MASK + 1))
 
-    def get(self, key: int) -> bytes:
-        return self._shard(key).get(key, UNKNOWN)
+    def find(self, key: Int) -> Int:
+        """Its row, or 0."""
+        words: RowInts = self._rows.words
+        ints: RowInt32s = self._rows.ints
+        chains: RowInt32s = self._chains[key & MASK]
+        row: Int = chains[self._place(key)]
+        while row and words[row + KEY] != key:
+            row = ints[2 * row + ABOVE]
+        return row
 
-    def take(self, key: int) -> bytes:
-        return self._shard(key).pop(key, UNKNOWN)
+    def take(self, key: Int) -> Int:
+        """Its row leaves the history. An unknown key gets a new one."""
+        row: Int = self.find(key)
+        if row:
+            self._unlink(row)
+            return row
+        row = self._rows.add()
+        words: RowInts = self._rows.words
+        words[row + KEY] = key
+        return row
 
-    def put(self, key: int, record: bytes) -> None:
-        shard = self._shard(key)
-        shard[key] = record
-        if len(shard) > self._per_shard:
-            del shard[next(iter(shard))]
-            if len(shard) > self._per_shard:  # The limit has fallen.
-                del shard[next(iter(shard))]
+    def put(self, row: Int) -> None:
+        """As the newest."""
+        shard: Int = self.link(row)
+        self._trim(shard)
+        self._trim(shard)  # The limit may have fallen.
 
-    def requested(self, record: bytes, client: Int) -> bytes:
-        """The record after one more request, which moves the clock."""
+    def link(self, row: Int) -> Int:
+        """As `put`, but past any limit. Returns its shard."""
+        key: Int = self._rows.key(row)
+        self._rows.put_behind(row, self._end(key & MASK))
+        self._chain(row)
+        self._counted(key & MASK, 1)
+        return key & MASK
+
+    def rows_in(self, shard: Int) -> list[int]:
+        """Oldest first."""
+        ints: RowInt32s = self._rows.ints
+        found: list[int] = []
+        row: Int = ints[2 * self._end(shard) + AHEAD]
+        while row != self._end(shard):
+            found.append(row)
+            row = ints[2 * row + AHEAD]
+        return found
+
+    def requested(self, row: Int, client: Int) -> None:
+        """One more request, which moves the clock."""
         self.clock += 1.0
-        updated_at, idle, gap, mean_gap, recent, steady, lasting, heard, distinct, last, _a, _b = (
-            LAYOUT.unpack(record)
-        )
+        doubles: RowDoubles = self._rows.doubles
+        singles: RowSingles = self._rows.singles
+        at: Int = 2 * row
+        lasting: float = singles[at + field.LASTING]
+        mean_gap: float = singles[at + field.MEAN_GAP]
         clients: Clients = self.clients
         clients.requested(client, lasting == 0)
-        elapsed: float = (self.clock - updated_at) / self.turnover
-        gap = self.clock - updated_at + idle
+        passed: float = self.clock - doubles[row + field.UPDATED_AT]
+        elapsed: float = passed / self.turnover
+        gap: float = passed + singles[at + field.IDLE]
         if lasting > 1.0:
             mean_gap += (gap - mean_gap) / min(lasting, _GAPS_AVERAGED)
         else:
             mean_gap = gap = gap if lasting else FOREVER
         faded: float = _fading(elapsed / STEADY_MEMORY)
         kept: float = _fading(elapsed / LASTING_MEMORY)
-        return LAYOUT.pack(
-            self.clock, 0.0, gap, mean_gap,
-            recent * _fading(elapsed / RECENT_MEMORY) + 1.0, steady * faded + 1.0, lasting * kept + 1.0,
-            heard * faded, distinct * kept + (_REPEAT_COUNTS if client and clients.tag == last else 1.0),
-            clients.tag, clients.requests, clients.novelty,
-        )  # fmt: skip
+        counts: float = _REPEAT_COUNTS if client and clients.tag == singles[at + field.CLIENT] else 1.0
+        doubles[row + field.UPDATED_AT] = self.clock
+        singles[at + field.IDLE] = 0.0
+        singles[at + field.GAP] = gap
+        singles[at + field.MEAN_GAP] = mean_gap
+        singles[at + field.RECENT] = singles[at + field.RECENT] * _fading(elapsed / RECENT_MEMORY) + 1.0
+        singles[at + field.STEADY] = singles[at + field.STEADY] * faded + 1.0
+        singles[at + field.LASTING] = lasting * kept + 1.0
+        singles[at + field.HEARD] = singles[at + field.HEARD] * faded
+        singles[at + field.DISTINCT] = singles[at + field.DISTINCT] * kept + counts
+        singles[at + field.CLIENT] = clients.tag
+        singles[at + field.CLIENT_REQUESTS] = clients.requests
+        singles[at + field.CLIENT_NOVELTY] = clients.novelty
 
-    def overheard(self, record: bytes) -> bytes:
-        """The record after one more broadcast."""
-        updated_at, idle, gap, mean_gap, recent, steady, lasting, heard, distinct, client, asked, novel = (
-            LAYOUT.unpack(record)
-        )
+    def overheard(self, row: Int) -> None:
+        """One more broadcast."""
+        doubles: RowDoubles = self._rows.doubles
+        singles: RowSingles = self._rows.singles
+        at: Int = 2 * row
+        updated_at: float = doubles[row + field.UPDATED_AT]
         passed: float = 0.0 if updated_at < 0 else self.clock - updated_at
         elapsed: float = passed / self.turnover
         faded: float = _fading(elapsed / STEADY_MEMORY)
         kept: float = _fading(elapsed / LASTING_MEMORY)
-        return LAYOUT.pack(
-            self.clock, idle + passed, gap, mean_gap,
-            recent * _fading(elapsed / RECENT_MEMORY), steady * faded, lasting * kept,
-            heard * faded + 1.0, distinct * kept, client, asked, novel,
-        )  # fmt: skip
+        doubles[row + field.UPDATED_AT] = self.clock
+        singles[at + field.IDLE] = singles[at + field.IDLE] + passed
+        singles[at + field.RECENT] = singles[at + field.RECENT] * _fading(elapsed / RECENT_MEMORY)
+        singles[at + field.STEADY] = singles[at + field.STEADY] * faded
+        singles[at + field.LASTING] = singles[at + field.LASTING] * kept
+        singles[at + field.HEARD] = singles[at + field.HEARD] * faded + 1.0
+        singles[at + field.DISTINCT] = singles[at + field.DISTINCT] * kept
 
-    def _shard(self, key: Int) -> dict[int, bytes]:
-        return self._shards[key & MASK]
+    def _end(self, shard: Int) -> Int:
+        return self._first_end + WORDS * shard
+
+    def _place(self, key: Int) -> Int:
+        return scattered(key, self._multiplier, len(self._chains[key & MASK]))
+
+    def _trim(self, shard: Int) -> None:
+        count: Int = self._counts[shard]
+        if count > self._per_shard:
+            ints: RowInt32s = self._rows.ints
+            oldest: Int = ints[2 * self._end(shard) + AHEAD]
+            self._unlink(oldest)
+            self._rows.free(oldest)
+
+    def _chain(self, row: Int) -> None:
+        ints: RowInt32s = self._rows.ints
+        key: Int = self._rows.key(row)
+        chains: RowInt32s = self._chains[key & MASK]
+        place: Int = self._place(key)
+        ints[2 * row + ABOVE] = chains[place]
+        chains[place] = row
+
+    def _unlink(self, row: Int) -> None:
+        ints: RowInt32s = self._rows.ints
+        key: Int = self._rows.key(row)
+        chains: RowInt32s = self._chains[key & MASK]
+        place: Int = self._place(key)
+        before: Int = chains[place]
+        if before == row:
+            chains[place] = ints[2 * row + ABOVE]
+        else:
+            while ints[2 * before + ABOVE] != row:
+                before = ints[2 * before + ABOVE]
+            ints[2 * before + ABOVE] = ints[2 * row + ABOVE]
+        self._rows.leave_ring(row)
+        self._counted(key & MASK, -1)
+
+    def _counted(self, shard: Int, change: Int) -> None:
+        count: Int = self._counts[shard]
+        count += change
+        self._counts[shard] = count
+        self.count += change
+        if count > len(self._chains[shard]):
+            self._chains[shard] = _chains(2 * count)
+            for row in self.rows_in(shard):
+                self._chain(row)
+
+
+def _chains(count: Int) -> memoryview[int]:
+    return memoryview(array("i", [0]) * count)
 
 
 def _fading(spans: float) -> float:

@@ -1,45 +1,16 @@
-"""What is remembered of one key, and the features that the curve reads from it.
+"""The features that the curve reads from a key's record.
 
-A record is a short byte string, which the garbage collector ignores. Time is a count of requests. Features
-measure it in turnovers, a turnover being about as many requests as the cache holds objects, so that what is
-learned depends on neither the request rate nor the capacity.
+Time is a count of requests. Features measure it in turnovers, a turnover being about as many requests as the
+cache holds objects, so that what is learned depends on neither the request rate nor the capacity.
 """
 
-import struct
 from array import array
 from math import exp, log, sqrt
-from typing import Final, NamedTuple
+from typing import Final
 
-from edged_compiled import Doubles
-
-
-class Fields(NamedTuple):
-    """A record unpacked. Each value is as of `updated_at`, the key's latest request or broadcast."""
-
-    updated_at: float
-    idle: float
-    """The time since the latest request, or else since the first broadcast."""
-    gap: float
-    """The time between the latest two requests."""
-    mean_gap: float
-    recent: float
-    """This and the next two count requests, and fade over the three `*_MEMORY` spans."""
-    steady: float
-    lasting: float
-    heard: float
-    """A fading count of broadcasts."""
-    distinct: float
-    """As `lasting`, but a client that asks again at once counts for little."""
-    client: float = 0.0
-    """Some bits of the latest client's hash, or 0."""
-    client_requests: float = 0.0
-    client_novelty: float = 0.0
-    """By how much its share of unknown keys was above everyone's."""
-
-
-LAYOUT: Final = struct.Struct("d11f")
-FOREVER: Final = 1e15
-UNKNOWN: bytes = LAYOUT.pack(*Fields(-FOREVER, 0, FOREVER, FOREVER, 0, 0, 0, 0, 0))
+from edged_compiled import Doubles, Int, RowDoubles, RowSingles
+from policies.hazard import rows as field
+from policies.hazard.rows import Rows
 
 RECENT_MEMORY: Final = 4.0
 STEADY_MEMORY: Final = 64.0
@@ -60,15 +31,26 @@ def new_features() -> Doubles:
 
 
 def describe(
-    record: bytes, log_size: float, clock: float, turnover: float, novelty: float, features: Doubles
+    rows: Rows, row: Int, log_size: float, clock: float, turnover: float, novelty: float, features: Doubles
 ) -> float:
     """Writes the features as they stand at `clock`. Returns the time since the latest request.
 
     `log_size` is relative to a typical newcomer's, and `novelty` is the share of requests for unknown keys.
     """
-    updated_at, idle, gap, mean_gap, recent, steady, lasting, heard, distinct, client, asked, novel = (
-        LAYOUT.unpack(record)
-    )
+    doubles: RowDoubles = rows.doubles
+    singles: RowSingles = rows.singles
+    updated_at: float = doubles[row + field.UPDATED_AT]
+    idle: float = singles[2 * row + field.IDLE]
+    gap: float = singles[2 * row + field.GAP]
+    mean_gap: float = singles[2 * row + field.MEAN_GAP]
+    recent: float = singles[2 * row + field.RECENT]
+    steady: float = singles[2 * row + field.STEADY]
+    lasting: float = singles[2 * row + field.LASTING]
+    heard: float = singles[2 * row + field.HEARD]
+    distinct: float = singles[2 * row + field.DISTINCT]
+    client: float = singles[2 * row + field.CLIENT]
+    asked: float = singles[2 * row + field.CLIENT_REQUESTS]
+    novel: float = singles[2 * row + field.CLIENT_NOVELTY]
     elapsed: float = (clock - updated_at + 1) / turnover
     faded: float = exp(-elapsed / STEADY_MEMORY)
     first: bool = lasting <= 1
