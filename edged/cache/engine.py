@@ -15,7 +15,6 @@ from collections.abc import Iterator
 from typing import Final
 
 from edged import clock
-from edged.cache.disk.admission import REFUSALS_NOTED, worth_writing
 from edged.cache.entry import IndexEntry, entry_of, item_of, resource_of
 from edged.cache.index import Index
 from edged.cache.objects import Objects
@@ -25,7 +24,6 @@ from edged.cache.policy.shadow import ShadowLru, Visit
 from edged.cache.policy.signals import content_type
 from edged.cache.policy.what_if import WhatIf
 from edged.cache.purge.journal import PurgeJournal
-from edged.cache.recent import Recent
 from edged.cache.record import CHUNK_SIZE, Record, resource_key, variant_key
 from edged.cache.redis.link import RedisLink
 from edged.cache.redis.writer import StoreWatcher
@@ -42,7 +40,9 @@ from edged.settings import Settings
 from edged.stats import Stats
 from policies import Item, Policy, Removal, Source
 from policies.cache import Cache
+from policies.disk import REFUSALS_NOTED, worth_writing
 from policies.item import set_source, source_of
+from policies.recent import Recent
 
 MOST_VARIANTS: Final = 64
 RECENT_SITES: Final = 16

@@ -15,7 +15,6 @@ from edged.cache.engine import Engine, charge
 from edged.cache.index import IndexEntry
 from edged.cache.policy.guard import unguarded
 from edged.cache.purge.purger import Purger
-from edged.cache.recent import Recent
 from edged.cache.record import WHOLE, Record, resource_key, variant_key
 from edged.cache.stored import BodyError, StoredResponse
 from edged.cache.watcher import CacheWatcher
@@ -30,6 +29,7 @@ from edged.proxy.peer_stream import StreamTicket
 from edged.proxy.peers import PeerQuery, PeerReply
 from edged.tasks import Tasks
 from policies import Removal, Source
+from policies.recent import Recent
 
 log = logging.getLogger("edged")
 

@@ -10,11 +10,11 @@ from dataclasses import dataclass, field
 from itertools import count
 from typing import NamedTuple
 
-from edged.cache.recent import Recent
 from edged.mesh import wire
 from edged.mesh.fetches import ASK_GAP, ASKS, AVOID
 from edged.mesh.link import Link
 from edged.mesh.members import Members, Peer
+from policies.recent import Recent
 
 MAX_QUESTIONS = 1024
 AFTERMATH = 1.0

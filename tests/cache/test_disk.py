@@ -8,6 +8,7 @@ from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 
+from policies.disk import LARGEST_IN_MEMORY
 from tests.soak.rig import descriptors
 from tests.support import Edged, Gate, needs, ranged, reply, wait_until
 from tests.support.daemon import run
@@ -74,8 +75,10 @@ def test_a_body_larger_than_the_capacity_hits_whole_and_in_ranges(edge, origin, 
 
 
 def test_small_bodies_stay_in_redis_and_an_object_may_move_between_tiers(edge, origin, path):
-    origin.on(path, reply("small"), reply(large := content(MIB)), reply("small again"))
-    for body, on_disk in [(b"small", 0), (large, 1), (b"small again", 0)]:
+    origin.on(
+        path, reply(small := content(LARGEST_IN_MEMORY)), reply(large := small + b"."), reply("small again")
+    )
+    for body, on_disk in [(small, 0), (large, 1), (b"small again", 0)]:
         assert same(edge.get(path, {"Cache-Control": "no-cache"}), body)
         edge.wait_until_stored()
         assert same(edge.get(path), body) and edge.status()["objects"] == 1

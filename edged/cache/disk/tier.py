@@ -12,11 +12,11 @@ from edged.cache.disk.files import BLOCK, BodyFile, DiskLayout, Draft
 from edged.cache.disk.threads import DiskThreads
 from edged.cache.frames import Corrupt
 from edged.cache.index import IndexEntry
-from edged.cache.recent import Recent
 from edged.cache.redis.writer import StoreWatcher
 from edged.cache.spool import Spool
 from edged.cache.stored import BodyError, FileBody, Piece, StoredResponse
 from edged.cache.tier import Tier
+from policies.recent import Recent
 
 _CHECKED_AT_ONCE = 16
 """Blocks. A file of no more is checked before its response begins."""

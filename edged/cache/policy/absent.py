@@ -3,11 +3,11 @@
 from edged.cache.entry import IndexEntry, resource_of
 from edged.cache.index import Index
 from edged.cache.policy.recipes import Recipe, Recipes
-from edged.cache.recent import Recent
 from edged.cache.record import resource_key
 from edged.cache.shared_tables import SharedTables
 from edged.http.outcomes import Reason
 from policies import Removal
+from policies.recent import Recent
 
 _VARIANTS_NOTED = 50_000
 _PURGED, _REPLACED = Removal.PURGED, Removal.REPLACED

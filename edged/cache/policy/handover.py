@@ -4,7 +4,6 @@ import secrets
 from random import Random
 
 from edged import clock
-from edged.cache.disk import admission
 from edged.cache.engine import Engine
 from edged.cache.entry import IndexEntry, entry_of
 from edged.cache.policy.what_if import WhatIf
@@ -13,6 +12,7 @@ from edged.http.routes import Router
 from edged.settings import Settings
 from policies import Item, Removal, Source, registry
 from policies.cache import Cache
+from policies.disk import DISK_POLICIES
 
 _OF_THE_POLICY = ("policy", "options", "objective", "capacity", "what_if", "shadow_policies")
 
@@ -37,7 +37,7 @@ def new_cache(settings: Settings, node: str) -> Cache:
 def new_disk_cache(settings: Settings, node: str) -> Cache | None:
     if not settings.disk_capacity:
         return None
-    other = {} if settings.policy in admission.POLICIES else {"policy": registry.DEFAULT, "options": {}}
+    other = {} if settings.policy in DISK_POLICIES else {"policy": registry.DEFAULT, "options": {}}
     return new_cache(settings.model_copy(update={"capacity": settings.disk_capacity} | other), node)
 
 

@@ -13,13 +13,13 @@ from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any, NamedTuple
 
-from edged.cache.disk import admission
 from edged.lab.replay import belady
 from edged.lab.replay.simulator import Disk, Fleet, ReplayResult, Simulation
 from edged.lab.replay.trace import Trace
 from policies import registry
 from policies.cache import PolicyFactory
 from policies.classic.lru import Lru
+from policies.disk import DISK_POLICIES
 from policies.worth import DEFAULT_OBJECTIVE
 
 _MOST_WORKERS = 8
@@ -74,7 +74,7 @@ class Comparison:
             factory = self.factories[policy]
         disk = None
         if self.disk_capacity:
-            own = policy in admission.POLICIES
+            own = policy in DISK_POLICIES
             disk = Disk(
                 self.disk_capacity, self.factories[policy] if own else registry.factory(registry.DEFAULT)
             )

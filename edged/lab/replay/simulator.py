@@ -10,13 +10,12 @@ from typing import Any, NamedTuple
 
 import msgspec
 
-from edged.cache.disk.admission import REFUSALS_NOTED, worth_writing
-from edged.cache.recent import Recent
-from edged.cache.record import CHUNK_SIZE
 from edged.lab.replay.trace import Trace
 from edged_compiled import Int
 from policies.cache import Cache, PolicyFactory
+from policies.disk import LARGEST_IN_MEMORY, REFUSALS_NOTED, worth_writing
 from policies.policy import Item, Source
+from policies.recent import Recent
 from policies.worth import DEFAULT_OBJECTIVE
 
 _STEPS = 100
@@ -190,7 +189,7 @@ class Simulation:
                 fetches += 1
                 fetched_bytes += size
                 continue
-            on_disk: bool = has_disks and size > CHUNK_SIZE
+            on_disk: bool = has_disks and size > LARGEST_IN_MEMORY
             if on_disk:
                 cache, refused = self._disks[cache]
             cache.client = client + 1 if self._knows_clients else 0

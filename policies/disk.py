@@ -1,11 +1,12 @@
 """What a node and a replay both know of the disk's choices."""
 
-from edged.cache.recent import Recent
-from policies import Item
 from policies.cache import Cache
+from policies.item import Item
+from policies.recent import Recent
 
-POLICIES = ("hazard", "lru", "lfu", "gdsf", "s3fifo")
+DISK_POLICIES = ("hazard", "lru", "lfu", "gdsf", "s3fifo")
 """Those that a disk can have. The others need timers, plans or peers, and there it has the default."""
+LARGEST_IN_MEMORY = 256 * 1024
 REFUSALS_NOTED = 65536
 
 
