@@ -9,7 +9,7 @@ import mmap
 import struct
 from typing import Final
 
-from edged_compiled import COMPILED, Int, RowDoubles, RowInt32s, RowInts, RowSingles
+from edged_compiled import COMPILED, Int, RowInt32s, RowInts
 
 WORDS: Final = 13
 
@@ -137,10 +137,10 @@ class Rows:
 
     def _view(self) -> None:
         whole = memoryview(self._memory)
-        self.doubles: RowDoubles = whole.cast("d")
-        self.singles: RowSingles = whole.cast("f")
-        self.words: RowInts = whole.cast("q")
-        self.ints: RowInt32s = whole.cast("i")
+        self.doubles = whole.cast("d")
+        self.singles = whole.cast("f")
+        self.words = whole.cast("q")
+        self.ints = whole.cast("i")
         self._words: Int = len(self.words)
 
     def _grow(self) -> None:
