@@ -1,8 +1,8 @@
 """`markov`: replacement as a Markov chain that converges to target caching probabilities.
 
 The paper is given the popularity φ and the targets p*, and lists every state. Here φ is estimated, p* is
-popularity sharpened by an exponent, and no state is listed (see `swap`). The paper's limits ω hold the
-number of replacements down: a limit that is the same in both directions leaves the targets as they are.
+given or is popularity sharpened by an exponent, and no state is listed (see `swap`). The paper's limits ω
+hold replacements down: a limit that is the same in both directions leaves the targets as they are.
 """
 
 from collections.abc import Iterator, Mapping
@@ -14,6 +14,7 @@ import numpy as np
 
 from policies.markov.popularity import Calibration, Popularity
 from policies.markov.swap import swap_chances, target_probability
+from policies.markov.targets import Target, Targets
 from policies.policy import Host, Item, Objective, Policy, Removal, Source
 
 _HIGHEST_PRICE = 1.0
@@ -45,11 +46,16 @@ class Markov(Policy):
         sharpness: Annotated[float, msgspec.Meta(ge=0, le=100)] = 12,
         candidates: Annotated[int, msgspec.Meta(ge=1, le=256)] = 16,
         eviction_budget: Annotated[float, msgspec.Meta(ge=0, le=1)] = 0.23,
+        targets: str | list[Target] | None = None,
     ) -> None:
+        """The host puts a file's `targets` in place of its name."""
         super().__init__(host)
+        if isinstance(targets, str):
+            raise ValueError(f"the file of targets, {targets}, has not been read")
+        self._targets = Targets(targets) if targets else None
         self._sharpness = sharpness
         self._candidates = candidates
-        self._budget = eviction_budget
+        self._budget = 1 if targets else eviction_budget
         self._by_bytes = host.objective is Objective.BYTES
         self._popularity = Popularity()
         self._calibration = Calibration(self._popularity)
@@ -61,9 +67,13 @@ class Markov(Policy):
 
     def on_hit(self, item: Item, now: float) -> None:
         self._popularity.count(item.state)
+        if self._targets:
+            self._targets.count(item.key)
 
     def on_miss(self, key: int, now: float) -> None:
         self._popularity.count(self._popularity.slot(key))
+        if self._targets:
+            self._targets.count(key)
 
     def admit(self, item: Item, now: float) -> bool:
         # The chain moves on this node's requests only, so what is overheard may just fill free space.
@@ -90,6 +100,8 @@ class Markov(Policy):
 
     def log_pressure(self, slot: int) -> float:
         """log(φ/w), where w = φ (φ/size)^sharpness. Size drops out when the objective is bytes."""
+        if self._targets:
+            return self._targets.log_pressure(self._popularity.keys[slot])
         size = 1 if self._by_bytes else self._popularity.sizes[slot]
         return self._sharpness * log(size / self._expected(slot))
 
@@ -107,6 +119,8 @@ class Markov(Policy):
         if slot is None:
             return {}
         facts = {"request_probability": min(self._expected(slot) / table.horizon_requests, 1.0)}
+        if self._targets:
+            return facts | {"target_probability": self._targets.probability(key)}
         stride = len(table.keys) // _EXPLAIN_SAMPLE + 1
         sample = [each for each in range(0, len(table.keys), stride) if table.sizes[each]]
         if sample and table.sizes[slot]:

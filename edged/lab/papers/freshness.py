@@ -1,4 +1,4 @@
-"""Figures 3 to 8 of the freshness paper, and its model against the live policies."""
+"""Figures 3 to 8 and Proposition 6 of the freshness paper, and its model against the live policies."""
 
 import functools
 from collections.abc import Callable, Iterator, Sequence
@@ -253,6 +253,47 @@ def _live(items: int, requests: int, seed: int) -> Finding:
     return Finding("The policies in replay", method, [plot], claims)
 
 
+def equal_shares_bound(catalogue: CostModel, nodes: int) -> float:
+    """(27): the most that `nodes` equal shares cost above the optimum."""
+    cached = catalogue[catalogue.best_miss_shares() < 1]
+    return 2 * float(np.sum(cached.fetching / cached.best_miss_shares())) / nodes**2
+
+
+def _proposition_6(items: int) -> Finding:
+    catalogue, fleets = zipf_catalogue(items, 2, 1), [2, 5, 10, 19, 50, 100, 200, 1000]
+    best, equal = placement.optimal(catalogue), [placement.equal(catalogue, nodes) for nodes in fleets]
+    excess = [each.cost - best.cost for each in equal]
+    bounds = [equal_shares_bound(catalogue, nodes) for nodes in fleets]
+    cached = int(np.sum(catalogue.best_miss_shares() < 1))
+    more = [each.copies - best.copies for each in equal]
+    least = [each.copies - cached * (cached + 1) // 2 for each in equal]
+    cost = [Series("Bound (27)", fleets, bounds, "limit"), Series("Equal shares", fleets, excess, "points")]
+    space = [Series("Bound (28)", fleets, least, "limit"), Series("Equal shares", fleets, more, "points")]
+    return Finding(
+        "Proposition 6: equal shares on more nodes",
+        f"The paper's formulas for {items:,} items, z = 2, λ = 1 and α = {PRICES.reliability:g}. The optimum "
+        f"costs {best.cost:.4g}, with {best.copies} copies of Q = {cached} items.",
+        [
+            Plot("Cost above the optimum", "Nodes K", "Cost", cost, log_x=True, log_y=True),
+            Plot("Copies above the optimum", "Nodes K", "Copies", space, log_x=True),
+        ],
+        [
+            Claim(
+                "The cost of equal shares approaches the optimum as 1/K², within (27).",
+                "; ".join(
+                    f"{excess[at]:.2g} against {bounds[at]:.2g} at K = {fleets[at]}" for at in (1, 3, 5, 7)
+                ),
+                all(0 <= over <= bound for over, bound in zip(excess, bounds, strict=True)),
+            ),
+            Claim(
+                "They pay for it in copies, by at least (28).",
+                "; ".join(f"{more[at]:+,} against {least[at]:+,} at K = {fleets[at]}" for at in (3, 5, 7)),
+                all(over >= bound for over, bound in zip(more, least, strict=True)) and more[-1] > 0,
+            ),
+        ],
+    )
+
+
 def run(options: PaperOptions) -> Iterator[Finding]:
     items = 10**4 if options.quick else 10**6
     skews = [step / 5 for step in range(21)]
@@ -288,4 +329,5 @@ def run(options: PaperOptions) -> Iterator[Finding]:
         "Optimum against cache-the-most-popular, z = 2",
         method,
     )
+    yield _proposition_6(items)
     yield _live(items, 10_000 if options.quick else 200_000, options.seed)

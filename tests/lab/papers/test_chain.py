@@ -9,9 +9,9 @@ from scipy.sparse.csgraph import connected_components
 from edged.lab.papers import PaperOptions, rerun
 from edged.lab.papers.markov import states
 from edged.lab.papers.markov.chain import Chain, refined, walk
-from edged.lab.papers.markov.states import fit_weights, inclusion_probabilities
 from edged.lab.replay.workloads import popularity
 from policies.markov.swap import swap_chances
+from policies.markov.targets import fit_weights, inclusion_probabilities
 
 EXAMPLE = np.array([0.9, 0.7, 0.3, 0.1, 0])
 TARGETS = np.array([0.9, 0.6, 0.5, 0.35, 0.3, 0.2, 0.1, 0.05])

@@ -16,6 +16,7 @@ from edged.lab.replay import workloads
 from edged.lab.replay.simulator import Fleet, Simulation
 from policies import registry
 from policies.cache import Cache
+from policies.freshness.model import CostModel, Prices
 from policies.freshness.policy import FreshSplit
 from policies.freshness.timer import FreshTimer
 from policies.policy import Item, Removal, Source
@@ -169,6 +170,10 @@ def test_the_papers_figures_are_all_rerun():
     for finding in findings:
         assert finding.claims
         assert all(np.isfinite(series.y).all() for plot in finding.plots for series in plot.series)
+    assert [claim.holds for claim in findings[6].claims] == [True, True]
+    # R = 100, λ = 100, α = 1: 2 · 100 · √(100 / 0.01) · √(1 / 100) / 10²
+    one_item = CostModel.of(np.array([100.0]), np.array([100.0]), Prices(1, 0.01))
+    assert freshness.equal_shares_bound(one_item, 10) == pytest.approx(20)
     gain_at_1 = findings[0].plots[0].series[1]
     assert math.isclose(gain_at_1.y[gain_at_1.x.index(4)], 100 * (1.24798 / 0.62340 - 1), rel_tol=1e-3)
 

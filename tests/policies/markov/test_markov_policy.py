@@ -4,13 +4,13 @@ import msgspec
 import numpy as np
 import pytest
 
-from edged.lab.papers.markov.states import fit_weights
 from edged.lab.replay import workloads
 from edged.lab.replay.simulator import Simulation
 from policies import registry
 from policies.cache import Cache
 from policies.markov.policy import Markov
 from policies.markov.popularity import HORIZON
+from policies.markov.targets import fit_weights
 from policies.policy import Item, Objective, Source
 
 
@@ -34,6 +34,18 @@ def test_with_known_parameters_the_cache_converges_to_the_targets(candidates):
             cache.offer(Item(key, 1), 0)
         held += [cache.get(each) is not None for each in range(8)]
     assert held / 50_000 == pytest.approx(targets, abs=0.025)
+
+
+def test_given_targets_are_reached_with_the_popularity_estimated_and_others_stay_out():
+    targets = [0.2, 0.9, 0.6, 0.5, 0.35, 0.3, 0.1, 0.05]
+    given = [(probability, [key]) for key, probability in enumerate(targets, start=1)]
+    cache, held = Cache(3, registry.factory("markov", {"targets": given})), np.zeros(9)
+    for key in workloads.zipf(20_000, 9, 0.5).keys:
+        if cache.request(key, 0) is None:
+            cache.offer(Item(key, 1), 0)
+        held += [cache.get(each) is not None for each in range(9)]
+    assert held / 20_000 == pytest.approx([0, *targets], abs=0.04)
+    assert [cache.policy.explain(key, 0)["target_probability"] for key in (0, 2)] == [0, 0.9]
 
 
 @pytest.mark.parametrize(

@@ -9,6 +9,7 @@ from edged.lab.papers.hybrid.optimum import TrafficMix
 from edged.lab.papers.hybrid.region import DAYS, SCHEMES, Keys, Region, Scheme
 from edged.lab.replay import workloads
 from edged.lab.replay.findings import Claim, Finding, Plot, Series
+from edged.lab.replay.trace import Trace
 
 _STATIONS = (1, 8)
 _OFFLOADING = "offloading ratio"
@@ -53,16 +54,7 @@ def figure_7(options: PaperOptions) -> Finding:
 
 def figures_8_and_9(options: PaperOptions) -> Iterator[Finding]:
     if options.trace is None:
-        scale = 0.1 if options.quick else 1
-        trace = workloads.mixture(
-            round(_TRAFFIC.steady_rate / (1 - _TRAFFIC.new_share) * DAYS * scale),
-            round(_TRAFFIC.steady_objects * scale),
-            1 / _TRAFFIC.shape,
-            lifespan=_TRAFFIC.lifespan,
-            new_share=_TRAFFIC.new_share,
-            rate=_TRAFFIC.steady_rate / (1 - _TRAFFIC.new_share) * scale,
-            seed=options.seed,
-        )
+        trace = _mixture(_TRAFFIC.lifespan, options)
         source = "Table 2's mixture stands in for them; --trace takes a real log"
     else:
         trace, source = options.trace, "the given trace stands in for them, with every size taken as 1"
@@ -71,12 +63,49 @@ def figures_8_and_9(options: PaperOptions) -> Iterator[Finding]:
         f"The paper's Youku and iQiYi logs are not public, so {source}. "
         f"A day is one of {DAYS} equal parts of the last {len(keys):,} requests."
     )
-    largest = Region(keys, 1, options.seed).objects_an_epoch / 10
+    regions = {"on this traffic": (region := Region(keys, 1, options.seed))}
+    largest = region.objects_an_epoch / 10
     plot, curves = _sweep("Hybrid against its baselines", keys, largest, options)
-    yield Finding(
-        "Figure 8: a region's log", method, [plot], list(_beats("On this traffic", curves, SCHEMES[1:]))
-    )
+    if options.trace is None:
+        brief = np.array(_mixture(1, options).keys, np.int64)
+        regions["where new objects live one day"] = Region(brief, 1, options.seed)
+    by_fraction, claims = _by_fraction(regions, max(1, round(largest)))
+    claims = [*_beats("On this traffic", curves, SCHEMES[1:]), *claims]
+    yield Finding("Figure 8: a region's log", method, [plot, by_fraction], claims)
     yield _figure_9(keys, max(1, round(largest)), method, options)
+
+
+def _mixture(lifespan: float, options: PaperOptions) -> Trace:
+    scale = 0.1 if options.quick else 1
+    rate = _TRAFFIC.steady_rate / (1 - _TRAFFIC.new_share) * scale
+    return workloads.mixture(
+        round(rate * DAYS),
+        round(_TRAFFIC.steady_objects * scale),
+        1 / _TRAFFIC.shape,
+        lifespan=lifespan,
+        new_share=_TRAFFIC.new_share,
+        rate=rate,
+        seed=options.seed,
+    )
+
+
+def _by_fraction(regions: dict[str, Region], slots: int) -> tuple[Plot, list[Claim]]:
+    """Shows whether a loss to MLP comes from a poor η, or from LRU having nothing to add."""
+    fractions, series, claims = (0, 0.05, 0.1, 0.2, 0.4, 0.7, 1), [], []
+    for name, region in regions.items():
+        values = [region.offloading("P-Hybrid", slots, 1, fraction) for fraction in fractions]
+        series.append(Series(name, fractions, values))
+        best = 1 + int(np.argmax(values[1:]))
+        measured = (
+            f"MLP has {values[0]:.4f}. The best share, {fractions[best]:g}, has {values[best]:.4f}, and the "
+            f"predicted one {region.offloading('P-Hybrid', slots, 1):.4f}."
+        )
+        claims.append(
+            Claim(
+                f"Past the paper: {name}, some share for LRU beats MLP.", measured, values[best] > values[0]
+            )
+        )
+    return Plot(f"A fixed share for LRU, of {slots} objects", "η", _OFFLOADING, series), claims
 
 
 def _figure_9(keys: Keys, slots: int, method: str, options: PaperOptions) -> Finding:

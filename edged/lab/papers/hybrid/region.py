@@ -40,11 +40,11 @@ class Region:
     def objects_an_epoch(self) -> float:
         return float(np.mean([len(keys) for keys, _ in self._counts]))
 
-    def offloading(self, scheme: Scheme, slots: int, stations: int) -> float:
+    def offloading(self, scheme: Scheme, slots: int, stations: int, fraction: float | None = None) -> float:
         """A request for a placed object succeeds by (5); a hit in its own station's LRU list by (6).
 
         E-Hybrid's lists change with every request, so other stations cannot know them, and all of its hits
-        count by (6).
+        count by (6). A `fraction` is P-Hybrid's η, in place of the predicted one.
         """
         random = np.random.default_rng(self._seed)
         lists: list[OrderedDict[int, None]] = [OrderedDict() for _ in range(stations)]
@@ -53,7 +53,9 @@ class Region:
         offloaded = 0.0
         tests = self._epochs[self._first_test :]
         for requests, (known, counts), share in zip(tests, self._predicted, self.new_shares, strict=True):
-            reactive = {"P-Hybrid": round(share * slots), "MLP": 0}.get(scheme, slots)
+            reactive = {"P-Hybrid": round((share if fraction is None else fraction) * slots), "MLP": 0}.get(
+                scheme, slots
+            )
             placed = slots if scheme == "E-Hybrid" else slots - reactive
             probabilities = caching_probabilities(counts, np.ones(len(counts)), placed, self._radio.reach)
             if scheme == "E-Hybrid":

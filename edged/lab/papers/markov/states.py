@@ -8,7 +8,8 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from policies.markov.swap import Floats, weight_scale
+from policies.markov.swap import Floats
+from policies.markov.targets import whole_slots
 
 State = frozenset[int]
 """The cached objects, numbered from 0."""
@@ -133,52 +134,3 @@ def _shortest_solution(matrix: Floats, wanted: Floats) -> Floats:
             step /= 2
         prices = prices - step
     raise ArithmeticError("equation (5) did not converge")
-
-
-def inclusion_probabilities(weights: Floats, slots: int) -> Floats:
-    """The chance that each object is cached, when a state of `slots` objects has probability ∝ Π w."""
-    # Scaling the weights changes nothing, and this scale keeps the sums below in range.
-    odds = weights * weight_scale(weights, np.ones(len(weights)), slots)
-    before, after = _counts(odds, slots), _counts(odds[::-1], slots)[::-1]
-    others = (before[:-1, :slots] * after[1:, slots - 1 :: -1]).sum(axis=1)
-    included: Floats = odds / (1 + odds) * others / before[-1, slots]
-    return included
-
-
-def fit_weights(targets: Floats) -> Floats:
-    """The w whose inclusion probabilities are the targets p*, which must sum to a whole number of slots.
-
-    A target of 0 or 1 gets an extreme but finite weight.
-    """
-    slots = whole_slots(targets)
-    weights = np.where(targets > 0.5, 1e15, 1e-15)
-    varying = (targets > 1e-12) & (targets < 1 - 1e-12)
-    wanted = targets[varying]
-    slots -= int((targets[~varying] > 0.5).sum())
-    fitted = odds = wanted / (1 - wanted)
-    for _ in range(2000 if 0 < slots < len(wanted) else 0):
-        reached = np.clip(inclusion_probabilities(fitted, slots), 1e-15, 1 - 1e-15)
-        if np.abs(reached - wanted).max() < 2e-15:
-            break
-        # A full step can oscillate.
-        fitted = fitted * np.sqrt(odds * (1 - reached) / reached)
-    weights[varying] = fitted
-    return weights
-
-
-def whole_slots(targets: Floats) -> int:
-    """The cache size c that these caching probabilities fill."""
-    slots = round(float(targets.sum())) if np.isfinite(targets).all() else 0
-    if not (slots >= 1 and abs(targets.sum() - slots) < 1e-8 and targets.min() >= 0 and targets.max() <= 1):
-        raise ValueError("caching probabilities must lie in [0, 1] and sum to a whole number of slots")
-    return slots
-
-
-def _counts(odds: Floats, most: int) -> Floats:
-    """Row i: the distribution of how many of the first i objects are cached, if independently."""
-    rows = np.zeros((len(odds) + 1, most + 1))
-    rows[0, 0] = 1
-    for i, each in enumerate(odds):
-        rows[i + 1] = rows[i] / (1 + each)
-        rows[i + 1, 1:] += rows[i, :-1] * (each / (1 + each))
-    return rows
