@@ -70,4 +70,9 @@ def settings_flags(command: F) -> F:
 def load(flags: dict[str, Any]) -> Settings:
     given = flags | {"origin": flags["origin"] or None, "options": policy_options(flags["options"]) or None}
     del given["file"]
-    return configuration.load(flags["file"], given)
+    settings = configuration.load(flags["file"], given)
+    if settings.policy == "markov" and isinstance(settings.options.get("targets"), str):
+        from edged.cli import _targets
+
+        return _targets.for_node(settings)
+    return settings

@@ -104,6 +104,10 @@ def command(
     seconds = None if lifetime is None else _lifetime(lifetime)
 
     log = _traces.read(files, date_order, log_format)
+    if "markov" in policies and "targets" in options:
+        from edged.cli import _targets
+
+        factories = _factories(policies, _targets.for_trace(options, log.trace.names))
     if seconds is not None:
         logged = log.trace.lifetimes or [math.inf] * len(log.trace.sizes)
         log.trace.lifetimes = array("d", [seconds if each == math.inf else each for each in logged])

@@ -85,6 +85,8 @@ def _read(file: Path) -> dict[str, Any]:
         for name in _PATHS:
             if isinstance(table, dict) and isinstance(path := table.get(name), str) and path not in ("-", ""):
                 table[name] = file.absolute().parent / os.path.expanduser(path)
+    if isinstance(options := values.get("options"), dict) and isinstance(options.get("targets"), str):
+        options["targets"] = str(file.absolute().parent / os.path.expanduser(options["targets"]))
     return values
 
 
