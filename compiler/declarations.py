@@ -11,9 +11,9 @@ from compiler.program import Function, Module, Program, bound_by
 # A C type is one of these, a builtin's name, or the dotted name of an extension class.
 OBJECT, DOUBLE, BINT, INT, POINTER = "object", "double", "bint", "Py_ssize_t", "const unsigned char*"
 _SCALARS = {"float": DOUBLE, "bool": BINT, "edged_compiled.Int": INT, "edged_compiled.Pointer": POINTER}
-FLAG = "_c_Flag"
+FLAG, UNSIGNED = "_c_Flag", "unsigned long long"
 _SCALARS |= {
-    "edged_compiled.Unsigned": "unsigned long long",
+    "edged_compiled.Unsigned": UNSIGNED,
     "edged_compiled.Int32": "int",
     "edged_compiled.Short": "unsigned short",
     "edged_compiled.Byte": "unsigned char",

@@ -15,6 +15,7 @@ from compiler.declarations import (
     INT,
     OBJECT,
     POINTER,
+    UNSIGNED,
     Declarations,
     Extension,
     Signature,
@@ -33,6 +34,7 @@ _IN_ANNOTATIONS = {
     BINT: "cython.bint",
     INT: "cython.Py_ssize_t",
     POINTER: "cython.p_const_uchar",
+    UNSIGNED: "cython.ulonglong",
 }
 
 

@@ -5,7 +5,6 @@ What few responses have is in `Traits`. Compiled callers use the functions here,
 
 from __future__ import annotations
 
-import math
 from typing import Final
 
 import msgspec
@@ -174,7 +173,9 @@ def url_of(entry: IndexEntry) -> bytes:
 
 
 def keep_until(entry: IndexEntry, when: float) -> None:
-    entry.keep_minutes = math.ceil(max(0.0, min(when / 60.0, _LAST_MINUTE)))
+    minutes: float = max(0.0, min(when / 60.0, _LAST_MINUTE))
+    whole: Int = int(minutes)
+    entry.keep_minutes = whole + (whole < minutes)
 
 
 @untracked
@@ -218,10 +219,12 @@ class PackedLeaf(Leaf):
 
     def urls(self) -> list[bytes]:
         found: list[bytes] = []
+        text: bytes = bytes(self._text)
         start: Int = 0
-        while start < len(self._text):
-            found.append(self._url(start))
-            start = self._end(start)
+        while start < len(text):
+            end: Int = self._end(start)
+            found.append(self._prefix + text[start + (1 if end - start <= _LONG else 4) : end])
+            start = end
         return found
 
     def key_at(self, number: Int) -> Int:

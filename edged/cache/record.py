@@ -12,6 +12,7 @@ from edged.cache.frames import Corrupt as Corrupt
 from edged.compiled import Int, Pointer
 from edged.http.freshness import Freshness
 from edged.http.vary import Variant
+from edged_compiled import Unsigned
 
 FORMAT: Final = 1
 SECOND_FORMAT: Final = 2
@@ -151,10 +152,19 @@ def decode_record(value: bytes) -> tuple[Record, int]:
     """The record at the start of a value, and where it ends."""
     if len(value) < _PREAMBLE_SIZE:
         raise Corrupt("the record is cut short")
-    version, expected, length = _unpack_preamble(value)
-    end: Int = _PREAMBLE_SIZE + length
+    byte: Pointer = value
+    version: Int = byte[0]
+    expected: Unsigned = 0
+    end: Int = 0
+    place: Int
+    for place in range(1, 9):
+        expected = expected << 8 | byte[place]
+    for place in range(9, _PREAMBLE_SIZE):
+        end = end << 8 | byte[place]
+    end += _PREAMBLE_SIZE
     packed: bytes = value[_PREAMBLE_SIZE:end]
-    if checksum(packed) != expected:
+    found: Unsigned = checksum(packed)
+    if found != expected:
         raise Corrupt("the record fails its checksum")
     record = unpack(packed)
     if version != (SECOND_FORMAT if record.codings or record.on_disk else FORMAT):

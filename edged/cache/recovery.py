@@ -5,7 +5,7 @@ import contextlib
 import math
 import re
 from collections.abc import AsyncIterator
-from typing import Any
+from typing import Any, Final
 
 from edged import clock
 from edged.cache.engine import Engine
@@ -15,7 +15,7 @@ from edged.cache.purge.journal import CLOCK_SLACK, LAST_GENERATION
 from edged.cache.record import Corrupt, Record, decode_record, key_of, record_length
 from edged.cache.redis.layout import SOFT, KeyLayout, KeyName
 from edged.cache.redis.link import Unavailable
-from edged.compiled import Int
+from edged.compiled import COMPILED, Int, Pointer
 from edged.http import cacheability
 from edged.http.messages import unpack_head
 from edged.tasks import Pacer, ahead
@@ -24,9 +24,10 @@ from policies import Removal
 _SCAN_STEP = 512
 _ROUNDS = 255
 """An entry has a byte for the number of its last."""
-_USUAL_RECORD = 1536
-_LARGEST_BODY = 1 << 40
-_DIGESTS = 2**64
+_USUAL_RECORD: Final = 1536
+_LARGEST_BODY: Final = 1 << 40
+_LAST_USABLE: Int = LAST_GENERATION // 2
+_CLOCK_SLACK: float = CLOCK_SLACK
 _SWEEP_SECONDS = 300.0
 # Longer than a snapshot interval or a replica's lag: Redis rarely goes back this far.
 _SETTLED_SECONDS = 3600.0
@@ -34,6 +35,9 @@ _WITNESS_SECONDS = 366 * 86400
 _FLUSH_SECONDS = 10.0
 _CROWDED_SECONDS = 0.01
 _VARNISH_TAGS = re.compile(rb"\n(?i:%b):" % b"|".join(cacheability.VARNISH_TAGS))
+_VARNISH_INITIALS: bytes = bytes(
+    [byte in [name[0] for name in cacheability.VARNISH_TAGS] for byte in range(256)]
+)
 
 
 class Recovery:
@@ -46,10 +50,10 @@ class Recovery:
         self._link = engine.store.link
         self._layout: KeyLayout = engine.store.layout
         self._writer = engine.store.writer
-        self._started = engine.journal.next_generation()
+        self._started: Int = engine.journal.next_generation()
         self._calm_since, self._witnessed = clock.now(), 0
         self._missed_a_purge = False
-        self._round = 0
+        self._round: Int = 0
         self._finished_round = -1
         self._wanted = asyncio.Event()
         self._wanted.set()
@@ -127,7 +131,7 @@ class Recovery:
         self._round = self._round % _ROUNDS + 1
         self._finished_round = -1
         self._missed_a_purge = False
-        began = engine.journal.next_generation()
+        began: Int = engine.journal.next_generation()
         await self._check_witness()
         chunks: list[tuple[bytes, KeyName]] = []
         # Redis works on the next batches while this process takes in the last.
@@ -151,6 +155,7 @@ class Recovery:
             if pacer.due():
                 await pacer.rest()
         entry: IndexEntry
+        seen: Int = 0
         for entry in engine.objects:
             if not self._link.up or self._wanted.is_set():
                 return
@@ -158,7 +163,8 @@ class Recovery:
                 self._write_again(entry)
                 while self._writer.crowded and entry.key in self._writer.unwritten:
                     await asyncio.sleep(_CROWDED_SECONDS)
-            if pacer.due():
+            seen += 1
+            if seen & 7 == 0 and pacer.due():
                 await pacer.rest()
         self._finished_round = self._round
 
@@ -167,6 +173,8 @@ class Recovery:
     ) -> AsyncIterator[tuple[list[int], list[object], list[bytes | None]]]:
         """For each page, its records' keys, first bytes and soft marks. Other names are added to `others`."""
         name: bytes
+        small = False
+        """No value of the last page was long. Pages are random, so this one's can be read whole."""
         async for page in pages:
             keys: list[int] = []
             names: list[bytes] = []
@@ -177,13 +185,17 @@ class Recovery:
                     names.append(name)
                 elif (parsed := self._layout.parse(name)) is not None:
                     others.append((name, parsed))
-            if keys:
-                yield (
-                    keys,
-                    *await self._link.starts_and_values(
-                        names, _USUAL_RECORD, [name + SOFT for name in names]
-                    ),
-                )
+            if not keys:
+                continue
+            soft = [name + SOFT for name in names]
+            starts: list[Any]
+            if small:
+                values = await self._link.get_many(names + soft)
+                starts, marks = values[: len(keys)], values[len(keys) :]
+            else:
+                starts, marks = await self._link.starts_and_values(names, _USUAL_RECORD, soft)
+            small = len(keys) > _SCAN_STEP // 2 and not [each for each in starts if not _is_short(each)]
+            yield keys, starts, marks
 
     async def _check_records(self, keys: list[int], starts: list[Any], marks: list[bytes | None]) -> None:
         pacer = Pacer()
@@ -216,15 +228,25 @@ class Recovery:
     def _adopt(self, key: int, record: Record, soft_mark: bytes | None) -> IndexEntry | None:
         engine: Engine = self._engine
         now: float = clock.now()
-        engine.journal.saw_generation(record.generation)
-        purge = engine.journal.verdict(record, self._started)
+        generation: Int = record.generation
+        fetched_at: float = record.fetched_at
+        keep_until: float = record.keep_until
+        last_doubt: Int = engine.journal.last_doubt
+        doubted: bool = min(generation, self._started) < last_doubt
+        if doubted or generation > self._started:
+            engine.journal.saw_generation(generation)
+        purge = engine.journal.verdict(record, self._started) if doubted else None
         # A record from the future means that the clock was set back, and then its age is unknown.
-        usable = record.fetched_at < now + CLOCK_SLACK and now < record.keep_until and key_of(record) == key
-        usable = usable and not engine.journal.disowns(record)
-        entry = engine.restore(record, key, now) if usable and (purge is None or purge.soft) else None
-        stale_from = min(_soft_purged_at(soft_mark, record, now), now if purge else math.inf)
-        if entry is not None and stale_from < math.inf:
-            engine.expire(entry, stale_from)
+        usable: bool = fetched_at < now + _CLOCK_SLACK and now < keep_until and key_of(record) == key
+        if (
+            not usable
+            or (purge is not None and not purge.soft)
+            or (doubted and engine.journal.disowns(record))
+        ):
+            return None
+        entry: IndexEntry | None = engine.restore(record, key, now)
+        if entry is not None and (purge is not None or soft_mark is not None):
+            engine.expire(entry, min(_soft_purged_at(soft_mark, record, now), now))
         return entry
 
     def _write_again(self, entry: IndexEntry) -> None:
@@ -235,26 +257,52 @@ class Recovery:
             engine.expire(entry, entry.item.expires)
 
 
+def _is_short(value: object) -> bool:
+    return isinstance(value, bytes) and len(value) < _USUAL_RECORD
+
+
 def _record_in(value: object) -> Record | None:
     """A record that the index cannot take would stop every start, so a right checksum is not enough."""
-    try:
-        record = decode_record(value)[0] if isinstance(value, bytes) else None
-    except Corrupt:
+    if not isinstance(value, bytes):
         return None
-    sound = record is not None and (
-        0 <= record.chunks <= record.generation < LAST_GENERATION // 2
-        and 0 <= record.size <= _LARGEST_BODY
-        and math.isfinite(record.born + record.freshness.lifetime + record.fetched_at + record.keep_until)
-        and 0 <= record.digest < _DIGESTS
+    try:
+        record = decode_record(value)[0]
+        chunks: Int = record.chunks
+        generation: Int = record.generation
+        size: Int = record.size
+    except (Corrupt, OverflowError):
+        return None
+    born: float = record.born
+    lifetime: float = record.freshness.lifetime
+    fetched_at: float = record.fetched_at
+    keep_until: float = record.keep_until
+    sound: bool = (
+        0 <= chunks <= generation < _LAST_USABLE
+        and 0 <= size <= _LARGEST_BODY
+        and abs(born + lifetime + fetched_at + keep_until) < math.inf
+        and record.digest >= 0
         and (not record.tags or len(set(record.tags)) == len(record.tags))
     )
-    if record is None or not sound:
+    if not sound:
         return None
     # Earlier releases stored these headers without taking their tags.
-    if _VARNISH_TAGS.search(record.head):
+    if _may_have_varnish_tags(record.head) and _VARNISH_TAGS.search(record.head):
         with contextlib.suppress(ValueError):
             record.tags = cacheability.tags(unpack_head(record.status, record.head).headers())
     return record
+
+
+def _may_have_varnish_tags(head: bytes) -> bool:
+    """Compiled, this is several times quicker than the search."""
+    if not COMPILED:
+        return True
+    byte: Pointer = head
+    initials: Pointer = _VARNISH_INITIALS
+    place: Int
+    for place in range(len(head) - 1):  # noqa: SIM110
+        if byte[place] == 10 and initials[byte[place + 1] | 32]:
+            return True
+    return False
 
 
 def _soft_purged_at(mark: bytes | None, record: Record, now: float) -> float:

@@ -15,7 +15,7 @@ import contextlib
 import hashlib
 import itertools
 import logging
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable
 from pathlib import Path
 from typing import Annotated
 
@@ -57,12 +57,16 @@ class PurgeJournal:
         """The purges up to this generation have been dropped."""
         self.widened = 0
         """Times that it lost track of some purges, and so had to purge more than was asked."""
+        self.last_doubt = 0
+        """No purge covers a record of this generation or a later one, and none is disowned."""
         self._path = path
         self._bytes = 0
         self._kept: tuple[bytes, int] | None = None
         self._kept_urls: UrlFilter | None = None
         self._purges: dict[Purge, int] = {}
         self._prefix_lengths: set[int] = set()
+        self._kinds: set[tuple[str, bool]] = set()
+        """Each kind of purge that there has been, and whether it was soft."""
         self._latest = 0
         self._marked_at, self._ceiling = 0.0, 0
         self._damaged = False
@@ -93,7 +97,7 @@ class PurgeJournal:
             self._append((self._marked_at, self._ceiling))
 
     def saw_generation(self, generation: int) -> None:
-        """Call it for each record found at start, before `verdict`."""
+        """Call it for each record found at start, before `verdict`. Past `last_doubt`, the latest is enough."""
         self._latest = max(self._latest, generation)
         # A damaged file may have lost its last generation, so this record could be a purged one.
         if self._damaged and generation >= self._purges.get(_EVERYTHING, 0):
@@ -112,6 +116,7 @@ class PurgeJournal:
     def keep_only(self, urls: UrlFilter, generation: int) -> None:
         """Stands for a purge, at this generation, of every `//host/path` that is not among `urls`."""
         self._kept, self._kept_urls = (urls.pack(), generation), None
+        self.last_doubt = max(self.last_doubt, generation)
         with contextlib.suppress(OSError):
             self._append(self._kept)
 
@@ -146,19 +151,28 @@ class PurgeJournal:
 
     def verdict(self, record: Record, since: int) -> Purge | None:
         """The strongest purge that came after the record was written, or after the generation `since`."""
-        if not self._purges:
-            return None
-        after = min(record.generation, since)
-        covering = (purge for purge in self._candidates(record) if self._purges.get(purge, 0) > after)
-        return min(covering, key=lambda purge: purge.soft, default=None)
+        after, found = min(record.generation, since), None
+        for purge in self._candidates(record):
+            if self._purges.get(purge, 0) > after and (found is None or found.soft):
+                found = purge
+        return found
 
-    def _candidates(self, record: Record) -> Iterator[Purge]:
-        for soft in (False, True):
-            yield Purge("all", b"", soft)
-            yield from (Purge("tag", _short(tag), soft) for tag in record.tags)
-            for form in forms(record.url):
-                yield Purge("url", _short(form), soft)
-                yield from (Purge("prefix", form[:length], soft) for length in self._prefix_lengths)
+    def _candidates(self, record: Record) -> list[Purge]:
+        found = []
+        for kind, soft in self._kinds:
+            if kind == "all":
+                found.append(Purge("all", b"", soft))
+            elif kind == "tag":
+                found += [Purge("tag", _short(tag), soft) for tag in record.tags]
+            elif kind == "url":
+                found += [Purge("url", _short(form), soft) for form in forms(record.url)]
+            else:
+                found += [
+                    Purge("prefix", form[:n], soft)
+                    for form in forms(record.url)
+                    for n in self._prefix_lengths
+                ]
+        return found
 
     def _remember(self, purge: Purge, generation: int) -> Purge:
         """Returns the purge as it is kept."""
@@ -171,7 +185,9 @@ class PurgeJournal:
         if purge not in self._purges:
             self._bytes += len(purge.value)
         self._purges[purge] = max(generation, self._purges.get(purge, 0))
+        self._kinds.add((purge.kind, purge.soft))
         self._latest = max(self._latest, generation)
+        self.last_doubt = LAST_GENERATION if self._damaged else max(self.last_doubt, generation)
         return purge
 
     def _widen(self, message: str, *details: object) -> None:
@@ -208,6 +224,7 @@ class PurgeJournal:
                     self._remember(what, generation)
                 elif isinstance(what, bytes):
                     self._kept_urls, self._kept = UrlFilter(what), (what, generation)
+                    self.last_doubt = max(self.last_doubt, generation)
                 elif what is None:
                     self.settled = generation
                 else:

@@ -7,6 +7,7 @@ from typing import Final
 from xxhash import xxh3_64_intdigest
 
 from edged.compiled import Int
+from edged_compiled import Unsigned
 
 _PLACE_BITS: Final = 22
 _SIZE: Final = 1 << _PLACE_BITS
@@ -28,10 +29,12 @@ class UrlFilter:
             raise ValueError("a filter of URLs is cut short")
 
     def add(self, url: bytes) -> None:
-        digest = xxh3_64_intdigest(url)
+        digest: Unsigned = xxh3_64_intdigest(url)
         place: Int = digest & (_SIZE - 1)
         mask: Int = digest >> _PLACE_BITS
-        self._bytes[place] |= _MASKS[mask % len(_MASKS)]
+        bits: Int = _MASKS[mask % len(_MASKS)]
+        held: Int = self._bytes[place]
+        self._bytes[place] = held | bits
 
     def __contains__(self, url: bytes) -> bool:
         mask, place = divmod(xxh3_64_intdigest(url), _SIZE)

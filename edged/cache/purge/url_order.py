@@ -11,7 +11,7 @@ from bisect import bisect_right
 from collections.abc import Iterator
 from typing import Any, Final
 
-from edged.compiled import Int, untracked
+from edged.compiled import COMPILED, Int, Pointer, untracked
 from edged.http.purges import normal
 
 PERCENT: Final = 0x25
@@ -152,8 +152,27 @@ class LeafOrder:
                 return
 
     def _place(self, url: bytes) -> Int:
-        place: Int = bisect_right(self._starts, url)
-        return place - 1
+        """Of its leaf. Compiled, the search skips the bytes that both its bounds share with the URL."""
+        if not COMPILED:
+            return bisect_right(self._starts, url) - 1
+        wanted: Pointer = url
+        low: Int = 0
+        high: Int = len(self._starts)
+        like_low: Int = 0
+        like_high: Int = 0
+        while high - low > 1:
+            middle: Int = (low + high) >> 1
+            start: bytes = self._starts[middle]
+            found: Pointer = start
+            shorter: Int = min(len(start), len(url))
+            same: Int = min(like_low, like_high)
+            while same < shorter and found[same] == wanted[same]:
+                same += 1
+            if same == len(start) or (same < shorter and found[same] < wanted[same]):
+                low, like_low = middle, same
+            else:
+                high, like_high = middle, same
+        return low
 
     def _split(self, leaf: Leaf) -> None:
         """The variants and slices of one URL stay together, however many they are."""
