@@ -33,11 +33,12 @@ _SWEEP_SECONDS = 300.0
 _SETTLED_SECONDS = 3600.0
 _WITNESS_SECONDS = 366 * 86400
 _FLUSH_SECONDS = 10.0
+_COLON: Final = 0x3A
 _CROWDED_SECONDS = 0.01
 _VARNISH_TAGS = re.compile(rb"\n(?i:%b):" % b"|".join(cacheability.VARNISH_TAGS))
-_VARNISH_INITIALS: bytes = bytes(
-    [byte in [name[0] for name in cacheability.VARNISH_TAGS] for byte in range(256)]
-)
+_PAIRS = {(name[-2] & 31) << 5 | name[-1] & 31 for name in cacheability.VARNISH_TAGS}
+_VARNISH_ENDINGS: bytes = bytes([pair in _PAIRS for pair in range(1024)])
+"""By the last two letters of a header's name."""
 
 
 class Recovery:
@@ -155,15 +156,14 @@ class Recovery:
             if pacer.due():
                 await pacer.rest()
         entry: IndexEntry
-        seen: Int = 0
-        for entry in engine.objects:
+        seen: Int
+        for seen, entry in enumerate(engine.objects):
             if not self._link.up or self._wanted.is_set():
                 return
             if entry.generation < began and entry.confirmed_in != self._round:
                 self._write_again(entry)
                 while self._writer.crowded and entry.key in self._writer.unwritten:
                     await asyncio.sleep(_CROWDED_SECONDS)
-            seen += 1
             if seen & 7 == 0 and pacer.due():
                 await pacer.rest()
         self._finished_round = self._round
@@ -297,10 +297,10 @@ def _may_have_varnish_tags(head: bytes) -> bool:
     if not COMPILED:
         return True
     byte: Pointer = head
-    initials: Pointer = _VARNISH_INITIALS
+    endings: Pointer = _VARNISH_ENDINGS
     place: Int
-    for place in range(len(head) - 1):  # noqa: SIM110
-        if byte[place] == 10 and initials[byte[place + 1] | 32]:
+    for place in range(2, len(head)):
+        if byte[place] == _COLON and endings[(byte[place - 2] & 31) << 5 | byte[place - 1] & 31]:
             return True
     return False
 

@@ -46,7 +46,8 @@ class Scheduler(CacheWatcher):
         self.planner: Planner | None = None
         self._engine = engine
         self._directory = directory
-        self._recipes = RecipeFile(directory, engine.absent.recipes, engine.journal, engine.index.remember)
+        index: Any = engine.index  # Compiled, a typed object's bound method is no value.
+        self._recipes = RecipeFile(directory, engine.absent.recipes, engine.journal, index.remember)
         self._fetching = 0
         self._timer: asyncio.TimerHandle | None = None
         self._saving = asyncio.Lock()

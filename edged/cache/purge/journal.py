@@ -97,7 +97,7 @@ class PurgeJournal:
             self._append((self._marked_at, self._ceiling))
 
     def saw_generation(self, generation: int) -> None:
-        """Call it for each record found at start, before `verdict`. Past `last_doubt`, the latest is enough."""
+        """Call it before `verdict`, for each record found that is in doubt or newer than the start."""
         self._latest = max(self._latest, generation)
         # A damaged file may have lost its last generation, so this record could be a purged one.
         if self._damaged and generation >= self._purges.get(_EVERYTHING, 0):
