@@ -170,7 +170,7 @@ class Recovery:
 
     async def _read(
         self, pages: AsyncIterator[list[bytes]], others: list[tuple[bytes, KeyName]]
-    ) -> AsyncIterator[tuple[list[int], list[object], list[bytes | None]]]:
+    ) -> AsyncIterator[tuple[list[int], list[Any], list[bytes | None]]]:
         """For each page, its records' keys, first bytes and soft marks. Other names are added to `others`."""
         name: bytes
         small = False
