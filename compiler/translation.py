@@ -159,6 +159,9 @@ class _Translator(ast.NodeVisitor):
             inherited = extension.base is not None and extension.base.allows_weak_references()
             own = extension.allows_weak_references() and not inherited
             lines.append("    cdef object __weakref__" if own else "    pass")
+            if own and extension.base:
+                # Else Cython may reuse the base's destructor, which clears no weak reference.
+                lines.append("    cdef object _c_unused")
             lines += [f"    cdef public {self._spell(t)} {name}" for name, t in extension.attributes.items()]
             lines += [f"    {self._prototype(name, s, 'self')}" for name, s in extension.methods.items()]
         for name, signature in self._declared.functions.items():

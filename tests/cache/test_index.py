@@ -1,10 +1,12 @@
 """The tables beside the cache."""
 
 import tracemalloc
+import weakref
 from random import Random
 
 import pytest
 
+from edged.cache.entry import Replica, Traits
 from edged.cache.index import Index
 from edged.cache.record import Record
 from edged.compiled import COMPILED
@@ -71,3 +73,9 @@ def test_a_million_small_objects_would_take_under_210_mib():
     finally:
         tracemalloc.stop()
     assert used / len(records) * 1e6 < 210 * 2**20
+
+
+def test_a_weak_reference_to_a_replica_ends_with_it():
+    ended = []
+    reference = weakref.ref(Replica(1, 1, b"http://a/", 1, 1, Traits(b"", 0.0)), ended.append)
+    assert ended == [reference]

@@ -2,6 +2,7 @@
 
 import asyncio
 import contextlib
+import functools
 import queue
 import threading
 from collections.abc import Callable
@@ -33,12 +34,20 @@ class DiskThreads:
         if self._overdue:
             raise TimeoutError("the disk does not answer")
         job = self.later(work, *arguments)
-        loop, answer = asyncio.get_running_loop(), asyncio.wrap_future(job)
+        loop = asyncio.get_running_loop()
+        answer = loop.create_future()
+        job.add_done_callback(functools.partial(_tell, loop, answer))
         timer = loop.call_later(_PATIENCE + extra, self._give_up, job, answer)
         try:
-            result: T = await answer
+            await answer
+            if not job.done():
+                raise TimeoutError("the disk does not answer")
+            result: T = job.result()
         finally:
             timer.cancel()
+            if answer.cancelled():
+                job.cancel()
+            del job  # Its exception refers to this frame, and the cycle would keep a file open.
         return result
 
     def later(self, work: Callable[..., Any], *arguments: Any) -> Future[Any]:
@@ -55,11 +64,21 @@ class DiskThreads:
         if not answer.done():
             self._overdue.add(job)
             job.add_done_callback(self._overdue.discard)
-            answer.set_exception(TimeoutError("the disk does not answer"))
+            answer.set_result(None)
 
     def _serve(self) -> None:
         while True:
             _do(*self._jobs.get())
+
+
+def _tell(loop: asyncio.AbstractEventLoop, answer: asyncio.Future[None], _: object) -> None:
+    with contextlib.suppress(RuntimeError):  # The loop has closed.
+        loop.call_soon_threadsafe(_end, answer)
+
+
+def _end(answer: asyncio.Future[None]) -> None:
+    if not answer.done():
+        answer.set_result(None)
 
 
 def _do(job: Future[Any], work: Callable[..., Any], arguments: tuple[Any, ...]) -> None:
