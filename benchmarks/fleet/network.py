@@ -4,11 +4,13 @@ Each host has two interfaces: one for the mesh, which can be cut, and one for cl
 """
 
 import os
+import signal
 import subprocess
 import sys
 from pathlib import Path
 
-GATEWAY = "10.78.0.254"
+GATEWAY, MESH_GATEWAY = "10.78.0.254", "10.77.0.254"
+"""This process's own addresses. A host that is cut off reaches only the first."""
 NAME = "nodes.test"
 """It resolves to every host's mesh addresses."""
 ISOLATED = [
@@ -31,6 +33,8 @@ def isolate(module: str) -> None:
             [*ISOLATED, sys.executable, "-m", module, *sys.argv[1:]],
             os.environ | {"FLEET_ISOLATED": module},
         )
+    # A namespace's first process ignores any signal that it has no handler for.
+    signal.signal(signal.SIGTERM, lambda *_: os._exit(1))
 
 
 def _ip(commands: str, inside: tuple[str, ...] = ()) -> None:
@@ -70,6 +74,7 @@ class Network:
             f"link add {name} up type bridge mcast_snooping 0\n" for name in ("whole", "apart", "front")
         )
         _ip(f"{bridges}link set lo up\naddress add {GATEWAY}/24 dev front")
+        _ip(f"address add {MESH_GATEWAY}/24 dev whole")
         self.hosts = [Host(number) for number in range(1, hosts + 1)]
         self._names = directory / "hosts"
         self.publish(0)

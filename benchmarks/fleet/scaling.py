@@ -1,4 +1,4 @@
-"""Real nodes, each in a network namespace: purges, a partition, and CPU as nodes are added.
+"""Real nodes, each in a network namespace: purges, shared fetches, a partition, and CPU as nodes are added.
 
     python -m benchmarks.fleet.scaling [--nodes 2,4,8,16] [--transports multicast,unicast,unicast6,redis]
 
@@ -23,14 +23,14 @@ from typing import Any
 import aiohttp
 from aiohttp import web
 
-from benchmarks.fleet.network import GATEWAY, NAME, Host, Network, isolate
+from benchmarks.fleet.network import GATEWAY, MESH_GATEWAY, NAME, Host, Network, isolate
 from edged.cache.redis.embedded import server_binary
 
 MESHES = {
     "multicast": "udp://239.255.77.1:7777?interface={ipv4}",
     "unicast": f"udp://0.0.0.0:7777?peers={NAME}",
     "unicast6": f"udp://[::]:7777?peers={NAME}",
-    "redis": f"redis://{GATEWAY}:6379",
+    "redis": f"redis://{MESH_GATEWAY}:6379",
 }
 SECRET = secrets.token_hex(32)
 PATIENCE = 120
@@ -156,6 +156,21 @@ async def purges(nodes: list[Node], count: int) -> dict[str, float]:
     }
 
 
+async def one_fetch(nodes: list[Node]) -> dict[str, int]:
+    """Origin fetches, for 20 new URLs each asked of all at once, and for 20 MB asked of each in turn."""
+
+    async def fetches() -> int:
+        return sum([(await node.admin("/api/status"))["origin_requests"] for node in nodes])
+
+    before, name = await fetches(), secrets.token_hex(8)
+    for number in range(20):
+        await asyncio.gather(*(node.get(f"/slow/{name}/{number}") for node in nodes))
+    between = await fetches()
+    for node in nodes:
+        await node.get(f"/large/{name}")
+    return {"20_urls_at_once": between - before, "20_mb_in_turn": await fetches() - between}
+
+
 async def partition(nodes: list[Node], until_named: bool) -> dict[str, float]:
     """Each half purges an object that the other half holds. A third object must outlast it all."""
     near, far = nodes[: len(nodes) // 2], nodes[len(nodes) // 2 :]
@@ -206,7 +221,7 @@ async def measure(
             aiohttp.ClientSession(connector=aiohttp.TCPConnector(limit=0))
         )
         if transport == "redis":
-            server = [server_binary(), "--bind", GATEWAY, "--protected-mode", "no", "--save", ""]
+            server = [server_binary(), "--bind", MESH_GATEWAY, "--protected-mode", "no", "--save", ""]
             stack.callback(subprocess.Popen(server, stdout=subprocess.DEVNULL).kill)
         for size in options.nodes:
             network.publish(size)
@@ -221,6 +236,8 @@ async def measure(
             if options.seconds:
                 row["idle_cpu_percent"] = (await under_load(nodes, 0, options.seconds / 2))["cpu_percent"]
                 row |= await under_load(nodes, options.rate, options.seconds)
+            print(f"{time.strftime('%X')} {transport}, {size} nodes: {row}", file=sys.stderr)
+        result["origin_fetches"] = await one_fetch(nodes)
         result["partition"] = await partition(nodes, not options.brief)
         if transport == "multicast" and not options.brief:
             result["blocked_group_named_seconds"] = await blocked_group(nodes)
@@ -243,9 +260,11 @@ def show(transport: str, result: dict[str, Any]) -> None:
 
 
 async def main(options: argparse.Namespace, directory: Path) -> None:
-    body = os.urandom(options.size)
+    small, large = os.urandom(options.size), os.urandom(20_000_000)
 
     async def origin(request: web.BaseRequest) -> web.Response:
+        await asyncio.sleep(0.05 * request.path.startswith("/slow/"))
+        body = large if request.path.startswith("/large/") else small
         return web.Response(body=body, headers={"Cache-Control": "max-age=3600"})
 
     network, runner = Network(directory, max(options.nodes)), web.ServerRunner(web.Server(origin))
@@ -269,10 +288,10 @@ if __name__ == "__main__":
     )
     parser.add_argument("--nodes", type=lambda text: sorted(map(int, text.split(","))), default=[2, 4, 8, 16])
     parser.add_argument("--transports", type=lambda text: text.split(","), default=["multicast", "unicast"])
-    parser.add_argument("--purges", type=int, default=21, help="at each size")
-    parser.add_argument("--rate", type=float, default=10, help="misses a second at each node")
+    parser.add_argument("--purges", type=int, default=11, help="at each size")
+    parser.add_argument("--rate", type=float, default=4, help="misses a second at each node")
     parser.add_argument("--size", type=int, default=10_000, help="bytes in an object")
-    parser.add_argument("--seconds", type=float, default=4, help="of load at each size")
+    parser.add_argument("--seconds", type=float, default=3, help="of load at each size")
     parser.add_argument(
         "--brief", action="store_true", help="heal the partition before the nodes have named it"
     )

@@ -232,6 +232,8 @@ class MeshBridge(CacheWatcher):
                     break
         elif query.stale_size > mesh.settings.max_object_size:
             return PeerReply()  # A 304 costs less than the body from a peer.
+        if b"authorization" in headers:
+            return PeerReply()  # The response is almost surely one client's own.
         until, spent = clock.now() + mesh.settings.fetch_wait, 0
         for _ in range(_MOST_CLAIMS):
             turn = await mesh.claim(variant if names else resource, spent, until - clock.now())

@@ -18,7 +18,7 @@ POLICIES = ["hazard", "overhear-event", "fresh-split", "hybrid", "markov"]
 TOKEN = "for-this-test"
 
 # Every other panel of these two dashboards must show more than zero.
-MAY_BE_ZERO = {"Nodes without Redis or an origin", "Connections", "Faults"}
+MAY_BE_ZERO = {"Nodes without Redis or an origin", "Connections", "Faults", "Problems"}
 MUST_MOVE = ("overview", "mesh")
 
 

@@ -117,6 +117,13 @@ BOARD = board(
                 "ops",
                 {"purge gaps": total("mesh_purge_gaps"), "errors": total("mesh_errors")},
             ),
+            graph(
+                "Problems",
+                "Nodes that report each cause. Their logs and status pages say more.",
+                "none",
+                {"{{cause}}": f"sum by (cause) ({series('mesh_problem')})"},
+                stacked=True,
+            ),
         ],
     },
 )

@@ -82,6 +82,17 @@ def test_a_private_response_is_never_shared_and_then_never_waited_for(nodes, ori
     assert sorted(each.body for each in responses) == [b"x", b"y", b"z"]
 
 
+def test_a_request_with_credentials_waits_for_nobody(nodes, origin, path):
+    gate = Gate()
+    origin.on(path, [gate, reply("public")], reply("own"))
+    with ThreadPoolExecutor() as pool:
+        pool.submit(nodes[0].get, path)
+        wait_until(lambda: origin.count(path))
+        before = waits(nodes)
+        assert (nodes[1].get(path, {"Authorization": "Bearer b"}).body, waits(nodes)) == (b"own", before)
+        gate.set()
+
+
 def test_a_fetch_that_began_before_a_purge_reaches_no_waiter(nodes, origin, path):
     a, b, c = nodes
     gate, before = Gate(), waits([b])
