@@ -155,6 +155,8 @@ class _Translator(ast.NodeVisitor):
         for node, extension in self._classes.items():
             if self._declared.is_final(extension):
                 lines.append("@cython.final")
+            elif node.decorator_list:
+                lines.append("@cython.no_gc")  # Else a subclass in another module would be tracked.
             lines.append(f"cdef class {node.name}({self._base(extension)}):")
             inherited = extension.base is not None and extension.base.allows_weak_references()
             own = extension.allows_weak_references() and not inherited

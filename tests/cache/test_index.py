@@ -1,5 +1,6 @@
 """The tables beside the cache."""
 
+import gc
 import tracemalloc
 import weakref
 from random import Random
@@ -72,6 +73,7 @@ def test_a_million_small_objects_would_take_under_210_mib():
         used = tracemalloc.get_traced_memory()[0]
     finally:
         tracemalloc.stop()
+    assert not gc.is_tracked(entry) and not gc.is_tracked(entry.home)
     assert used / len(records) * 1e6 < 210 * 2**20
 
 

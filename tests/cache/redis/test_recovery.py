@@ -5,7 +5,8 @@ from random import Random
 
 import pytest
 
-from edged.cache.record import CHUNK_SIZE
+from edged.cache.record import CHUNK_SIZE, decode, encode
+from edged.cache.redis.layout import KeyLayout
 from tests.cache.redis.shelf import FROM_REDIS, Shelf
 from tests.support import ranged, reply, wait_until
 
@@ -93,3 +94,27 @@ def test_the_embedded_server_starts_empty_from_a_damaged_snapshot(start, origin,
     assert shelf.hits(node) == 0
     assert (node.data_dir / "redis.unreadable").read_bytes() == damaged
     shelf.stock(node)
+
+
+def test_a_load_of_many_pages_keeps_every_record_and_soft_purge(start, start_redis, origin, path):
+    """Pages of short values are read in another way than the first."""
+    redis, count = start_redis(), 2500
+    node = start("--redis", redis.url, "--node", "one", "--policy", "lru")
+    origin.on(path, reply("short"))
+    node.get(path)
+    node.wait_until_stored()
+    node.stop()
+    layout, values = KeyLayout("one"), {}
+    record, body = decode(redis.client.get(*redis.stored()))
+    url = record.url
+    for number in range(count):
+        record.url = b"%b?%d" % (url, number)
+        values[layout.record(record.key)] = encode(record, body)
+        if number % 100 == 0:
+            values[layout.soft(record.key)] = b"%d %f" % (record.generation, record.fetched_at)
+    redis.client.mset(values)
+    node.start()
+    node.wait_until_stored()
+    assert node.status()["objects"] == count + 1
+    fresh = [node.explain(f"{path}?{number}")["objects"][0]["fresh"] for number in range(0, count, 50)]
+    assert fresh == [False, True] * (count // 100)
