@@ -1,6 +1,7 @@
 """The settings of a route, and how it inherits them from its preset and the top level."""
 
 import functools
+import itertools
 import re
 import tomllib
 from collections.abc import Iterator
@@ -21,6 +22,9 @@ _TOKEN = re.compile(headers.TOKEN.decode())
 _FRAMING = {"content-length", "content-range", "range", "expect", *map(bytes.decode, headers.OF_ONE_HOP)}
 _TABLES = ("request_headers", "response_headers")
 _LARGEST_PLUGIN = MIB
+_NGINX_VARIABLE = re.compile(
+    r"\$\{?(host|scheme|uri|args|(http|remote|proxy|request|server|upstream|cookie|arg|ssl)_\w+)\b\}?"
+)
 
 
 def _pattern(what: str, forbidden: str) -> AfterValidator:
@@ -47,6 +51,11 @@ def _header_name(name: str) -> str:
 def _header_value(value: str) -> str:
     if not value.replace("\t", " ").isprintable():
         raise ValueError(f"{value!r} has a line break or another control character")
+    if variable := _NGINX_VARIABLE.search(value):
+        raise ValueError(
+            f"{variable[0]} would be sent as it stands, since there are no variables; "
+            "edged sends X-Forwarded-For, -Host and -Proto itself, and Host under preserve_host"
+        )
     return value.strip()
 
 
@@ -240,6 +249,25 @@ def resolve(route: RouteSettings, top: InheritedSettings) -> FullRoute:
         exceptions=tuple(full),
         overridden=tuple(_overridden(name, _merged(above), base, exceptions)),
     )
+
+
+def outranked(routes: list[FullRoute]) -> Iterator[str]:
+    """Warnings of a `path` that takes requests from a longer prefix's bypass or origin."""
+    for first, second in itertools.permutations(routes, 2):
+        narrower = second.prefix != first.prefix and second.prefix.startswith(first.prefix)
+        if not first.path or second.path or first.host != second.host or not narrower:
+            continue
+        lost = "bypass" if second.bypass > first.bypass else "origin" if second.origin != first.origin else ""
+        if lost and any(_may_match_below(pattern, second.prefix) for pattern in first.path):
+            yield (
+                f"{first.name()} comes before {second.name()}, and takes requests from its {lost}; "
+                'to prevent that, give the latter path = ["*"]'
+            )
+
+
+def _may_match_below(pattern: str, prefix: str) -> bool:
+    fixed = re.split(r"[*?[]", pattern)[0]
+    return fixed.startswith(prefix) or (fixed != pattern and prefix.startswith(fixed))
 
 
 def _overridden(

@@ -75,6 +75,8 @@ class Server:
             if len(os.fsencode(name)) > 107:
                 raise ValueError(f"{value!r} is longer than the 107 bytes that a socket's path may have")
             return cls(b"http://localhost", "localhost", 80, False, socket=name)
+        if isinstance(value, str) and value.startswith("http://unix:/"):
+            raise ValueError(f"{value!r} is nginx's way to name a socket; write it like unix:/run/app.sock")
         if isinstance(value, str) and "@" in value:
             raise ValueError("an origin's URL cannot hold credentials")
         found = urls.split(value.strip().encode()) if isinstance(value, str) else None

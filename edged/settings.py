@@ -15,7 +15,7 @@ from pydantic import (
 
 from edged.http.cacheability import VARNISH_TAGS
 from edged.listener_settings import CertificateSettings, ListenerSettings
-from edged.route_settings import FullRoute, InheritedSettings, RouteSettings, resolve
+from edged.route_settings import FullRoute, InheritedSettings, RouteSettings, outranked, resolve
 from edged.setting_types import (
     MIB,
     Address,
@@ -107,14 +107,14 @@ class Settings(InheritedSettings):
     def _check_together(self) -> Self:
         if not self.origin and not self.routes:
             raise ValueError("no origin: pass --origin URL, or set origin or routes in the settings file")
-        seen = set()
+        seen: dict[object, int] = {}
         for number, route in enumerate(self.routes, start=1):
             if not route.origin and not self.origin:
                 raise ValueError(f"route {number} has no origin, and there is no top-level one")
             if (place := (route.host, route.prefix, frozenset(route.path))) in seen:
                 same = "host, prefix and path" if route.path else "host and prefix"
-                raise ValueError(f"route {number} repeats the {same} of an earlier route")
-            seen.add(place)
+                raise ValueError(f"route {number} repeats the {same} of route {seen[place]}: {route.name()}")
+            seen[place] = number
         wanted = (*(each.address for each in self.all_listeners()), self.admin, self.agent)
         places = [place for place in wanted if isinstance(place, Path) or (place and place.port)]
         if len(set(places)) < len(places):
@@ -138,6 +138,7 @@ class Settings(InheritedSettings):
         """Of settings that are valid, and are unlikely to do what was meant."""
         routes = self.full_routes()
         found = [f"{route.name()}: {warning}" for route in routes for warning in route.overridden]
+        found += outranked(routes)
         if not self.trusted_proxies and any(route.forward_headers for route in routes):
             found.append("forward_headers are taken only from trusted_proxies, and there are none")
         if self.disk_dir and not self.disk_capacity:

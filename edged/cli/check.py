@@ -58,7 +58,8 @@ def command(named_file: Path | None, **flags: Any) -> None:
         servers = ", ".join(map(str, route.origin))
         click.echo(f"  {route.name()} -> {servers}" + (f" ({', '.join(notes)})" if notes else ""))
     for listener in settings.all_listeners() if settings.listeners else ():
-        click.echo(f"  listens on {listener}")
+        flags_set = [name for name in ("redirect_to_https", "proxy_protocol") if getattr(listener, name)]
+        click.echo(f"  listens on {listener}" + (f" ({', '.join(flags_set)})" if flags_set else ""))
     for certificate in certificates:
         click.echo(f"  {certificate.file}: {', '.join(certificate.names)}, until {date(certificate.expires)}")
     for preset in dict.fromkeys(route.preset for route in routes if route.preset):

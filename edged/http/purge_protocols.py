@@ -17,6 +17,7 @@ Networks = Sequence[ipaddress.IPv4Network | ipaddress.IPv6Network]
 
 PURGE_METHODS = frozenset({b"PURGE", b"BAN", b"PURGEKEYS"})
 
+_LISTS = (b"xkey-purge", b"xkey", b"surrogate-key")
 _TAG = re.compile(rb"[^\s,|]+")
 _LITERAL = re.compile(rb"(?:\\[^A-Za-z0-9]|\.(?![+?])|[^\\.*^$|()\[\]{}])*+")
 """Senders leave dots, and the like, in paths and tags as they are."""
@@ -76,6 +77,8 @@ def parse(request: Request, router: Router) -> list[Purge]:
         return [Purge("prefix", _host(request.site) + _literal(prefix, "a prefix followed by .*"))]
     if method not in (b"default", b"exact"):
         raise ValueError("X-Purge-Method is none of default, exact and regex")
+    if target.endswith(b"*"):  # As nginx's purge modules take it. It covers the URL with the star too.
+        return [Purge("prefix", _host(request.site) + target.removesuffix(b"*").removesuffix(b"."))]
     # The cache holds a URL as its route rewrote it.
     route = router.find(request.site, target)
     return [Purge("url", _host(request.site) + (route.rewrite(target) if route else target))]
@@ -90,10 +93,11 @@ def _tag_purges(headers: Headers) -> list[Purge]:
     hard = [tag for line in headers.all(b"x-magento-tags-pattern") for tag in _magento_tags(line)]
     for name in (b"cache-tags", b"x-cache-tags"):
         hard += [tag for line in headers.all(name) for tag in _banned_tags(line)]
-    hard += (headers.get(b"xkey-purge") or b"").replace(b",", b" ").split()
+    for name in _LISTS:
+        hard += (headers.get(name) or b"").replace(b",", b" ").split()
     soft = (headers.get(b"xkey-softpurge") or b"").replace(b",", b" ").split()
     purges = [Purge("tag", tag) for tag in hard] + [Purge("tag", tag, True) for tag in soft]
-    if not purges and any(name in headers for name in (b"cache-tags", b"x-cache-tags", b"xkey-purge")):
+    if not purges and any(name in headers for name in (b"cache-tags", b"x-cache-tags", *_LISTS)):
         raise ValueError("the list of tags is empty")
     return list(dict.fromkeys(purges))
 

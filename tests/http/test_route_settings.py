@@ -61,6 +61,16 @@ def test_undoing_a_presets_safeguard_is_warned_of(load, text, said):
     assert said in load(text).warnings()[0]
 
 
+@pytest.mark.parametrize("own", ["bypass = true", "origin = 'http://other.test'"])
+def test_a_path_that_takes_requests_from_a_prefix_is_warned_of_with_a_cure_that_works(load, own):
+    text = "[[routes]]\npath = ['{}']\n[[routes]]\nprefix = '/account/'\n" + own
+    (warning,) = load(text.format("*.js")).warnings()
+    assert "[*.js] comes before */account/" in warning and warning.endswith('path = ["*"]')
+    assert load(text.format("/static/*.js")).warnings() == []
+    cured = load(text.format("*.js") + '\npath = ["*"]')
+    assert cured.warnings() == [] and settings_at(cured, "/account/a.js").prefix == "/account/"
+
+
 @pytest.mark.parametrize("name", PRESETS)
 def test_a_preset_pasted_into_a_file_means_the_same(load, name):
     named, pasted = load(f"preset = '{name}'"), load(preset_text(name))
@@ -91,6 +101,10 @@ def test_check_prints_the_preset():
         ('response_headers = { X-A = "1\\r\\nX-B: 2" }', "a line break"),
         ("response_headers = { 'X A' = '1' }", "not a header's name"),
         ("forward_headers = ['X-Forwarded-Host']", "already"),
+        ("request_headers = { Host = '$host' }", "$host would be sent as it stands"),
+        ("response_headers = { X-Cache = 'was ${upstream_cache_status}' }", "there are no variables"),
+        ("[[routes]]\norigin = 'http://unix:/run/app.sock:/'", "write it like unix:/run/app.sock"),
+        ("[[routes]]\npath = ['*.js']\n[[routes]]\npath = ['*.js']", "of route 1: */ [*.js]"),
         ("plugin = 'missing.py'", "cannot read"),
         ("path = ['*.css']", "belongs in a [[routes]]"),
         ("[[routes]]\npath = ['m3u8']", "path of route 1"),
