@@ -34,6 +34,8 @@ class Case:
     tls: bool = False
     http2: bool = False
     compiled: bool = True
+    connections: int = 64
+    """Fewer, where responses that wrk leaves half read would be much of a round."""
     workers: int = 1
     """If more than one, edged with one worker runs too."""
     beside: "Case | None" = None
@@ -50,7 +52,7 @@ CASES = {
     "conditional": Case("Conditional hit", (CONDITIONAL,)),
     "range": Case("Range hit", (RANGE,)),
     "large": Case("Hit of 1 MiB", (LARGE_HIT,)),
-    "disk": Case("Hit of 16 MiB, from the disk", (HUGE_HIT,), ("--disk-capacity", "1GiB")),
+    "disk": Case("Hit of 16 MiB, from the disk", (HUGE_HIT,), ("--disk-capacity", "1GiB"), connections=4),
     "compressed": Case(
         "Hit of 4 KiB once compressed", (COMPRESSED,), ("--compress",), beside=Case("plain", (HIT,))
     ),

@@ -38,12 +38,14 @@ class Run(NamedTuple):
     slowest: float
 
 
-def browsers(server: Server, seconds: int, kinds: Sequence[Requests], rate: float | None = None) -> Run:
-    """Draws each request from `kinds`: as fast as 64 connections can, or at random times at about `rate`."""
+def browsers(
+    server: Server, seconds: int, kinds: Sequence[Requests], rate: float | None = None, connections: int = 64
+) -> Run:
+    """Draws each request from `kinds`: as fast as the connections can, or at random times at about `rate`."""
     arguments = [f"start={time.monotonic_ns() // 1000}"]
     arguments += [f"kind={kind.prefix} {kind.objects} {kind.header}" for kind in kinds]
     if rate is None:
-        return _wrk(server, seconds, 64, "browsers.lua", arguments)
+        return _wrk(server, seconds, connections, "browsers.lua", arguments)
     pause = str(1000 * _PACED_CONNECTIONS / rate)
     return _wrk(server, seconds, _PACED_CONNECTIONS, "browsers.lua", arguments, MEAN_PAUSE_MS=pause)
 

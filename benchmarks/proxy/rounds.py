@@ -71,7 +71,7 @@ class Subject:
     def _load(self, seconds: int, rate: float | None = None) -> clients.Run:
         if self._case.http2:
             return clients.http2_browsers(self.server, seconds, *self._requests)
-        return clients.browsers(self.server, seconds, self._requests, rate)
+        return clients.browsers(self.server, seconds, self._requests, rate, self._case.connections)
 
     def _check(self, run: clients.Run, fetched: int, before: dict[str, float]) -> None:
         def expect(what: str, count: float, counts: Callable[[Kind], bool]) -> None:
