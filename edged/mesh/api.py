@@ -16,7 +16,7 @@ Drop = Literal["forged", "replayed", "unverified", "malformed", "version", "simu
 Discard = Literal["purged", "too_large", "overflow", "incomplete", "simulated"]
 """Why an object was not sent, or not delivered."""
 
-Cause = Literal[
+HidingCause = Literal[
     "transport-down",
     "wrong-key",
     "other-version",
@@ -25,11 +25,10 @@ Cause = Literal[
     "no-answer",
     "no-peers",
     "fewer-peers",
-    "no-streams",
-    "name-clash",
-    "mixed-policy",
-    "other-origins",
 ]
+"""With one of these, there may be a node that purges do not reach."""
+
+Cause = Literal[HidingCause, "no-streams", "name-clash", "mixed-policy", "other-origins"]
 """What is wrong with a node's place in the fleet."""
 
 

@@ -163,7 +163,7 @@ class MeshBridge(CacheWatcher):
         announcement = announcement_of(stored.record)
         if not streamed:
             return announcement, body
-        ticket = self.mesh.streams.offer(stored, entry.length, stored.in_memory(), self.mesh.host)
+        ticket = self.mesh.streams.offer(stored, stored.record.size, stored.in_memory(), self.mesh.host)
         if ticket is None:
             return None
         return msgspec.structs.replace(announcement, streamed=True), msgspec.msgpack.encode(ticket)

@@ -10,19 +10,6 @@ from edged.mesh.settings import MeshSettings
 
 logger = logging.getLogger(__name__)
 
-HIDES_NODES: frozenset[Cause] = frozenset(
-    {
-        "transport-down",
-        "wrong-key",
-        "other-version",
-        "one-way",
-        "lost-peers",
-        "no-answer",
-        "no-peers",
-        "fewer-peers",
-    }
-)
-"""With one of these, there may be a node that purges do not reach."""
 _PATIENCE: dict[Cause, float] = {
     "no-answer": 10,
     "no-peers": 10,
@@ -118,10 +105,7 @@ def _strangers(members: Members, cause: Cause) -> str:
 
 def _blocked(settings: MeshSettings) -> str:
     if (group := settings.group) is not None:
-        return (
-            f"the multicast group {group.address}:{group.port} is blocked on {group.interface}, "
-            "as it is in most clouds"
-        )
+        return f"the multicast group {group.address}:{group.port} is blocked on {group.interface}"
     if settings.peer_list is not None:
         return "the mesh's UDP port is blocked, or the nodes' lists of peers differ"
     return "the nodes do not all reach the same Redis"

@@ -6,17 +6,17 @@ import time
 from collections.abc import Awaitable, Callable, Coroutine
 from dataclasses import astuple
 from random import SystemRandom
-from typing import TypeVar
+from typing import TypeVar, get_args
 
 from msgspec.structs import replace
 
 from edged.errors import UserError
 from edged.http.purges import Purge
 from edged.mesh import wire
-from edged.mesh.api import Announcement, Confirmation, MeshHost, PeerStatus, Problem, Profile
+from edged.mesh.api import Announcement, Confirmation, HidingCause, MeshHost, PeerStatus, Problem, Profile
 from edged.mesh.claims import Turn
 from edged.mesh.core import MeshProtocol
-from edged.mesh.diagnosis import HIDES_NODES, ProblemLog, find_problems
+from edged.mesh.diagnosis import ProblemLog, find_problems
 from edged.mesh.fetches import DEADLINE, PeerRequest, Response
 from edged.mesh.journal import MeshJournal
 from edged.mesh.link import Address, label
@@ -200,7 +200,7 @@ class Mesh:
             sorted({peer.name for peer in members.caches()} - lagging()),
             sorted(lagging() | members.lost.keys())
             + sorted(map(label, [*members.strangers, *members.unanswered()])),
-            [each for each in problems if each.cause in HIDES_NODES],
+            [each for each in problems if each.cause in get_args(HidingCause)],
         )
 
     def holding(self, key: int, held: bool, at_once: bool = False) -> None:

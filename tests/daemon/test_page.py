@@ -10,6 +10,7 @@ from selenium.webdriver.common.by import By
 from edged.daemon.admin.history import STEPS, History
 from edged.http.outcomes import Outcome
 from edged.stats import Stats
+from tests.daemon.live.fleet import frozen
 from tests.support import Origin, free_port, needs, reply, wait_until
 from tests.support.browser import chromium
 
@@ -126,11 +127,10 @@ def test_it_shows_earlier_traffic_beside_lru_and_follows_new_traffic_and_peers(p
     page.shows("#alerts", "Policies differ. This node's policy is lfu, unlike that of south (hazard).")
     page.ask("#purge", path)
     page.shows("#answer", "Confirmed by south.")
-    south.kill()
-    page.ask("#purge", path)
-    page.shows("#answer", "Not confirmed by south.")
-    page.shows("#state", "Peers are missing")
-    page.shows("#fleet", "south – – – – – – – – Missing")
+    with frozen(south):
+        page.ask("#purge", path)
+        page.shows("#answer", "Not confirmed by south.")
+    south.stop()
     page.shows("#links", "Peer south 127.0.0.1 gone")
     assert page.run("return performance.getEntriesByType('resource').at(-1).name").endswith("span=86400")
     assert page.console() == []

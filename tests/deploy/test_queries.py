@@ -12,7 +12,7 @@ import yaml
 from edged.lab.replay import workloads
 from edged.lab.traffic import TraceOrigin, play
 from tests.deploy.monitoring import DEPLOY, Prometheus, alerts, dashboards, panels, read_yaml
-from tests.support import free_port, needs, wait_until
+from tests.support import certificates, free_port, needs, wait_until
 
 POLICIES = ["hazard", "overhear-event", "fresh-split", "hybrid", "markov"]
 TOKEN = "for-this-test"
@@ -50,7 +50,7 @@ def start_prometheus(tmp_path):
         process.wait()
 
 
-def start_mesh(start, origin):
+def start_mesh(start, origin, directory):
     """A node for each family of policies, by instance. The mesh is lossy, and one route is broken."""
     settings = f"""
         mesh = "udp://239.255.77.1:{free_port()}?interface=127.0.0.1"
@@ -59,7 +59,7 @@ def start_mesh(start, origin):
         mesh_max_object_size = "16KiB"
         capacity = "256KiB"
         routes = [{{prefix = "/broken", origin = "http://127.0.0.1:{free_port()}"}}]
-    """
+    """ + certificates.install(directory, "site", "site.test")
     secrets = {"EDGED_ADMIN_TOKEN": TOKEN, "EDGED_MESH_KEY": TOKEN}
     nodes = [start("--policy", name, origin=origin, settings=settings, env=secrets) for name in POLICIES]
     wait_until(lambda: all(len(node.status()["peers"]) == len(nodes) - 1 for node in nodes), "the mesh")
@@ -121,9 +121,9 @@ def check_the_selector_and_the_alerts(prometheus, nodes):
 
 
 @needs("prometheus")
-async def test_every_query_has_data(start, start_prometheus):
+async def test_every_query_has_data(start, start_prometheus, tmp_path):
     async with TraceOrigin() as origin:
-        nodes = await asyncio.to_thread(start_mesh, start, origin.url)
+        nodes = await asyncio.to_thread(start_mesh, start, origin.url, tmp_path)
         prometheus = start_prometheus(list(nodes))
         await asyncio.to_thread(wait_for_scrapes, prometheus, nodes)
         first = next(iter(nodes.values()))

@@ -1,5 +1,6 @@
 """Three daemons fetch as one: a has one worker, b has two, and c has a disk and overhears nothing."""
 
+import gzip
 import os
 import threading
 from concurrent.futures import ThreadPoolExecutor
@@ -12,7 +13,7 @@ from tests.support import Gate, ranged, reply, wait_until
 pytestmark = pytest.mark.slow
 
 LARGE = os.urandom(20_000_000)
-PATIENT = "mesh_fetch_wait = 20\n"
+PATIENT = 'mesh_fetch_wait = 20\nroutes = [{prefix = "/text", compress = true}]\n'
 
 
 @pytest.fixture(scope="module")
@@ -115,6 +116,17 @@ def test_20_mb_asked_of_each_in_turn_takes_one_fetch(nodes, origin, path, first,
     assert origin.count(path) == 1
     assert all(holds(node, path) for node in nodes)
     nodes[first].purge(url=path)
+
+
+def test_large_text_comes_from_a_peer_in_every_coding(nodes, origin, path):
+    text, path = LARGE[:600_000].hex().encode(), f"/text{path}"
+    origin.on(path, reply(text, {"Content-Type": "text/plain"}))
+    assert nodes[1].get(path).body == text
+    wait_until_held(path, nodes[1])
+    for node in (nodes[0], nodes[2]):
+        assert gzip.decompress(node.get(path, {"Accept-Encoding": "gzip"}).body) == text
+        assert node.get(path).body == text
+    assert origin.count(path) == 1
 
 
 def test_slices_come_from_a_peer_too(nodes, origin, path):
