@@ -37,7 +37,12 @@ _FLAGS = [
     ("--data-dir", "DIR", "Where this node keeps its files.  [default: ~/.cache/edged/PORT]"),
     ("--node", "NAME", "This node's name, in Redis keys and on the mesh."),
     ("--workers", "N|auto", "Processes that serve; auto is one for each CPU.  [default: 1]"),
-    ("--mesh", "URL", "udp://GROUP:PORT?interface=ADDRESS or redis://...; the key is EDGED_MESH_KEY."),
+    (
+        "--mesh",
+        "URL",
+        "udp://GROUP:PORT?interface=ADDRESS, udp://ADDRESS:PORT?peers=LIST or redis://...; "
+        "the key is EDGED_MESH_KEY.",
+    ),
     ("--access-log", "FILE", "Log each request there; - is standard output."),
 ]
 
