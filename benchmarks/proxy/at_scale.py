@@ -201,7 +201,7 @@ def disk(home: Path, site: Server, gibibytes: int) -> None:
 
 def _download(node: Server, target: str, size: int) -> bool:
     with node.connect() as client:
-        client.request("GET", target)
+        client.request("GET", target, headers={"Host": "files.test"})  # The port changes at a restart.
         response, buffer = client.getresponse(), bytearray(_MIB)
         if sum(iter(lambda: response.readinto(buffer), 0)) != size:
             raise RuntimeError(f"{target} did not arrive whole")
