@@ -25,7 +25,7 @@ class Examples:
     """A ring of the latest examples. A key is watched whether or not it stays in the cache."""
 
     def __init__(self) -> None:
-        self.rows = array("d", [0.0]) * (MOST * WIDTH)
+        self.rows = array("d", [0.0]) * WIDTH
         self.keys: list[int] = []
         self.added: Int = 0
         self.waiting: dict[int, int] = {}
@@ -39,6 +39,8 @@ class Examples:
         row: Int = number % MOST
         if number < MOST:
             self.keys.append(key)
+            if number:
+                self.rows.extend(self.rows[:WIDTH])
         else:
             oldest, self.keys[row] = self.keys[row], key
             if self.waiting.get(oldest) == number - MOST:

@@ -9,9 +9,10 @@ from edged_compiled import Int, RowSingles
 from policies.cache import Cache
 from policies.hazard.history import EvictedHistory
 from policies.hazard.rows import CLIENT_NOVELTY, IDLE, RECORD_INTS, Rows
+from policies.item import Item
 from policies.shards import MASK
 
-_FEWEST_IN_A_PART: Final = 1024
+_IN_A_PART: Final = 1024
 _BYTES: Final = 4 * RECORD_INTS
 _LARGEST_SINGLE: Final = 3.5e38
 _updated_at = struct.Struct("d").unpack_from
@@ -21,13 +22,20 @@ def packed(host: Cache, rows: Rows, history: EvictedHistory) -> Iterator[tuple[b
     """Some keys, and their records. Anything may change between steps."""
     keys = array("q")
     records: list[bytes] = []
+    item: Item | None
     for shard in range(MASK + 1):
-        some: list[int] = history.rows_in(shard) + [item.row for item in host.items.in_shard(shard)]
-        keys.extend([rows.key(row) for row in some])
-        records += [rows.record(row) for row in some]
-        if len(records) >= _FEWEST_IN_A_PART or (records and shard == MASK):
-            yield keys.tobytes(), b"".join(records)
-            keys, records = array("q"), []
+        listed = [rows.key(each) for each in history.rows_in(shard)]
+        for key in listed + [each.key for each in host.items.in_shard(shard)]:
+            item = host.get(key)
+            row: Int = history.find(key) if item is None else item.row
+            if row:
+                keys.append(key)
+                records.append(rows.record(row))
+            if len(records) == _IN_A_PART:
+                yield keys.tobytes(), b"".join(records)
+                keys, records = array("q"), []
+    if records:
+        yield keys.tobytes(), b"".join(records)
 
 
 def latest(records: bytes) -> float:
