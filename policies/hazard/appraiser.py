@@ -20,6 +20,9 @@ _FEWEST_TIMED: Final = 16
 _SIZES_AVERAGED: Final = 4096
 _RECENCY_RATE: Final = 0.3
 """The further it falls behind LRU in bytes, the more it ranks by this over the idle time, as LRU does."""
+_DOUBT: Final = 0.2
+"""A short history cannot show that a key never returns. A small object, which is cheap to keep, is taken to
+have this many requests in the history's length."""
 _YOUNG_TURNOVERS: Final = 8.0
 """Youth counts in full for so many turnovers, and fades over as many again."""
 _AGEING: Final = 0.4
@@ -93,6 +96,8 @@ class Appraiser:
         idle: float = self.predict(row, log_size, self.content_type(row))
         density: float = hit_density(self._curve.hazards)
         prices: Worth = self._host.prices
+        if prices.balanced:
+            density += _DOUBT * max(0.0, 1 - size / prices.mean_size()) * turnover / (clock + turnover)
         lag: float = max(prices.lag, self.youth * min(1.0, 2 - clock / (_YOUNG_TURNOVERS * turnover)))
         if lag:
             density *= math.exp(lag * math.log(_RECENCY_RATE * turnover / (idle + 1) / density))

@@ -48,6 +48,8 @@ _GROWN_FILLS: Final = 3.0
 """Under `balanced`, a cache is young until its newcomers could have filled it so many times."""
 _MOST_FILLED: Final = 0.25
 """By one newcomer."""
+_HARMLESS: Final = 0.3
+"""A scan's objects lose less of their value the smaller they are than the usual one: they flush little."""
 _NEWCOMER_BONUS: Final = 1.3
 _WASTE: Final = 3.0
 """A victim that frees a share of the cache beyond the need counts as worth this much more for that share."""
@@ -251,7 +253,9 @@ class Decisions:
             if self._scanning:
                 doubles: RowDoubles = self._rows.doubles
                 singles: RowSingles = self._rows.singles
-                singles[2 * row + VALUE] = self._value(row) * self._scans.discount
+                smallness: float = self._host.used / (self._objects + 1) / self._size(row) - 1
+                discount: float = max(self._scans.discount, min(1.0, _HARMLESS * smallness))
+                singles[2 * row + VALUE] = self._value(row) * discount
                 doubles[row + DUE_TIME] = math.inf
             self._newcomer = item
         return row

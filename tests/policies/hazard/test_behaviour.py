@@ -228,7 +228,7 @@ def test_the_default_does_not_buy_requests_with_bytes():
 
 
 @pytest.mark.parametrize(
-    ("objective", "misses"), [("balanced", 3069), ("requests", 2991), ("bytes", 3955), ("time", 3150)]
+    ("objective", "misses"), [("balanced", 3046), ("requests", 2991), ("bytes", 3955), ("time", 3150)]
 )
 def test_exact_misses_on_a_fixed_trace(objective, misses):
     """The same compiled or not. A change here needs new figures from benchmarks/objectives.py."""
