@@ -80,7 +80,8 @@ def memory(home: Path, site: Server, objects: int, prefix: str = "/tiny/") -> No
                 sent, slowest = sent + run.requests, max(slowest, run.slowest)
                 if node.metric("edged_objects") >= 0.99 * objects if phase == "filling" else sent >= enough:
                     break
-            print(f"{_pauses(phase, pauses, started)}; slowest request {slowest * 1000:.1f} ms", flush=True)
+            print(f"{_pauses(phase, pauses, started)}; slowest request {slowest * 1000:.1f} ms")
+            print(f"edged's peak after {phase}: {_resident(node)[0] / _MIB:,.0f} MiB", flush=True)
         held, (own, redis) = node.metric("edged_objects"), _resident(node)
         print(f"{held:,.0f} objects: edged {own / _MIB:,.0f} MiB ({empty[0] / _MIB:,.0f} when empty)")
         overhead = (redis - empty[1]) / held - servers.TINY
