@@ -16,9 +16,9 @@ compile: .venv/.build
 test: .venv/.test $(if $(wildcard edged_compiled/extensions),compile)
 	$(BIN)/pytest -n 2 -m 'not slow' $(ARGS)
 
-# A file stays in one process, so that the servers its tests share start once.
+# A file stays in one process, so that the servers its tests share start once. Many of these mostly wait.
 test-slow: .venv/.test .venv/.origins compile
-	$(BIN)/pytest -n 2 --dist loadfile -m slow $(ARGS)
+	$(BIN)/pytest -n 3 --dist loadfile -m slow $(ARGS)
 
 test-uncompiled: .venv/.test
 	EDGED_UNCOMPILED=1 $(BIN)/pytest -n 2 -m 'not slow' $(or $(ARGS),tests/http tests/net tests/proxy)
