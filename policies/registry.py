@@ -49,7 +49,8 @@ def names() -> list[str]:
 
 
 def load(name: str) -> type[Policy]:
-    points = _entry_points()
+    # Searching the installed packages takes milliseconds, and a reload loads six policies in one turn.
+    points = {name: EntryPoint(name, _BUILT_IN[name], GROUP)} if name in _BUILT_IN else _entry_points()
     if name not in points:
         raise PolicyError(f"unknown policy {name!r}; choose from {', '.join(points)}")
     try:
