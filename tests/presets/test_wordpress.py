@@ -110,7 +110,9 @@ def test_an_editor_sees_their_own_pages_and_an_edit_shows_at_once(browser, edge)
         const headers = {'X-WP-Nonce': nonce, 'Content-Type': 'application/json'};
         const [post] = await (await fetch('/wp-json/wp/v2/posts?slug=post-3', {headers})).json();
         const body = JSON.stringify({content: text});
-        done((await fetch(`/wp-json/wp/v2/posts/${post.id}`, {method: 'POST', headers, body})).status);
+        const saved = await fetch(`/wp-json/wp/v2/posts/${post.id}`, {method: 'POST', headers, body});
+        await saved.text();  // The plugin purges after the head has left, as PHP shuts down.
+        done(saved.status);
     """
     for edit in ("A first edit", "A second edit"):
         assert [edge.get(target, host=host).hit for target in ("/post-3/", "/")] == [True, True]

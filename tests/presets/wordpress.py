@@ -17,7 +17,7 @@ define('DB_NAME', 'wordpress'); define('DB_USER', 'root'); define('DB_PASSWORD',
 define('DB_HOST', 'localhost:%(socket)s');
 define('WP_HOME', '%(url)s'); define('WP_SITEURL', '%(url)s');
 define('WP_HTTP_BLOCK_EXTERNAL', true); define('DISABLE_WP_CRON', true);
-define('AUTOMATIC_UPDATER_DISABLED', true);
+define('AUTOMATIC_UPDATER_DISABLED', true); define('VHP_VARNISH_IP', '%(address)s');
 $table_prefix = 'wp_';
 if (!defined('ABSPATH')) define('ABSPATH', __DIR__ . '/');
 require_once ABSPATH . 'wp-settings.php';
@@ -73,7 +73,8 @@ def running(home, port):
     php = ["php", "-d", "opcache.enable_cli=1", "-S", f"127.0.0.1:{port}", "-t", site]
 
     def install(url):
-        (site / "wp-config.php").write_text(_CONFIG % {"socket": socket, "url": url})
+        places = {"socket": socket, "url": url, "address": url.removeprefix("http://")}
+        (site / "wp-config.php").write_text(_CONFIG % places)
         (plugins := site / "wp-content/mu-plugins").mkdir()
         (plugins / "quiet.php").write_text(_QUIET)
         script = _INSTALL % {"password": PASSWORD, "posts": POSTS}
