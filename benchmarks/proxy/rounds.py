@@ -14,6 +14,7 @@ from benchmarks.proxy.servers import SMALL, SMALL_CACHE_MIB, Server
 
 _FILLS = 2 * (SMALL_CACHE_MIB << 20) // SMALL
 _MOST_FILL_SECONDS = 60
+_WARM_SECONDS = 4
 _IN_FLIGHT, _IN_FLIGHT_HTTP2 = 256, 640
 _LONGEST_HEAD = 600
 
@@ -50,7 +51,8 @@ class Subject:
                     break
             else:
                 raise RuntimeError(f"{self.label} did not fill its cache")
-        self._load(2 if self._case.tls else 1)
+        # What edged does once, such as moving its heap to huge pages, is no part of a request's cost.
+        self._load(_WARM_SECONDS * self._case.workers if self._is_edged else 2 if self._case.tls else 1)
 
     def measure(self, seconds: int, rate: float | None = None) -> Round:
         """edged's metrics are scraped once within the round."""

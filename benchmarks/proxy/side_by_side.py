@@ -1,11 +1,11 @@
 """edged, nginx and Varnish under the same load, in the same run.
 
-    python -m benchmarks.proxy.side_by_side [CASE...] [--seconds 3] [--rounds 3] [--without varnish] [--cpu]
+    python -m benchmarks.proxy.side_by_side [CASE...] [--seconds 1] [--rounds 9] [--without varnish] [--cpu]
 
 The mix is 70% hits, and 10% each of conditional hits, misses and responses that are not storable.
 Needs Linux, two CPUs, nginx, varnishd, wrk and h2load. Each server, with all its processes, has one CPU;
 the load and the origin have another. Several workers also get whatever CPUs remain. The servers take turns in
-each round, and the median round is reported.
+each round. Rates are each server's median, and a ratio is the median of the rounds' own ratios.
 """
 
 import argparse
@@ -35,21 +35,21 @@ class Bench:
         os.sched_setaffinity(0, {int(self._load_cpu)})
         self.notes: list[str] = []
 
-    def row(self, name: str) -> dict[str, float]:
-        """A figure for each server."""
+    def row(self, name: str) -> dict[str, list[float]]:
+        """For each server, a figure from each round."""
         with self._subjects(CASES[name]) as subjects:
             for subject in subjects:
                 subject.warm()
             if name == "idle":
-                return {subject.label: _idle_memory(subject.server) for subject in subjects}
+                return {subject.label: [_idle_memory(subject.server)] for subject in subjects}
             measure = self._at_half_load if name == "latency" else self._at_full_load
             turns = [[measure(subject) for subject in subjects] for _ in range(self._options.rounds)]
         figures = {}
         for subject, rounds in zip(subjects, zip(*turns, strict=True), strict=True):
-            by_figure = {each.run.p99 * 1e6 if name == "latency" else 1 / each.cost: each for each in rounds}
-            figures[subject.label] = statistics.median_low(by_figure)
+            own = [each.run.p99 * 1e6 if name == "latency" else 1 / each.cost for each in rounds]
+            figures[subject.label], median = own, rounds[own.index(statistics.median_low(own))]
             if self._options.cpu or name in ("workers", "latency"):
-                self.notes.append(f"{name}, {subject.label}: {_describe(by_figure[figures[subject.label]])}")
+                self.notes.append(f"{name}, {subject.label}: {_describe(median)}")
         return figures
 
     def _at_full_load(self, subject: Subject) -> Round:
@@ -92,6 +92,11 @@ class Bench:
             yield [Subject(label, server, site, cases.get(label, case)) for label, server in running.items()]
 
 
+def _ratio(ours: list[float], theirs: list[float]) -> str:
+    """A shared machine's speed drifts within seconds, so only neighbouring turns are compared."""
+    return f"{statistics.median(one / other for one, other in zip(ours, theirs, strict=True)):.2f}"
+
+
 def _idle_memory(server: Server) -> float:
     before = server.memory()
     with contextlib.ExitStack() as stack:
@@ -111,8 +116,8 @@ def _describe(measured: Round) -> str:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("cases", nargs="*", metavar="CASE", help=", ".join(CASES))
-    parser.add_argument("--seconds", type=int, default=3)
-    parser.add_argument("--rounds", type=int, default=3)
+    parser.add_argument("--seconds", type=int, default=1)
+    parser.add_argument("--rounds", type=int, default=9)
     parser.add_argument("--without", action="append", default=[], choices=_RIVALS)
     parser.add_argument("--cpu", action="store_true", help="also print each process's CPU time for a request")
     options = parser.parse_args()
@@ -131,9 +136,14 @@ def main() -> None:
             rivals = [row.pop(rival, None) for rival in _RIVALS]
             for label, ours in row.items():
                 cells = [CASES[name].title + ("" if label == "edged" else f", {label}")]
-                cells += ["" if figure is None else f"{figure:,.0f}" for figure in (ours, *rivals)]
-                cells += [f"{ours / figure:.2f}" if figure else "" for figure in rivals]
+                cells += [
+                    "" if figure is None else f"{statistics.median_low(figure):,.0f}"
+                    for figure in (ours, *rivals)
+                ]
+                cells += [_ratio(ours, figure) if figure else "" for figure in rivals]
                 print(f"| {' | '.join(cells)} |", flush=True)
+            if len(row) == 2:
+                bench.notes.append(f"{name}, {' ÷ '.join(row)}: {_ratio(*row.values())}")
     finally:
         print("", *bench.notes, sep="\n")
 

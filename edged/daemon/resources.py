@@ -6,6 +6,7 @@ import shutil
 from collections.abc import Iterator
 from pathlib import Path
 
+from edged.cache.record import CHUNK_SIZE
 from edged.setting_types import MIB
 from edged.settings import Settings
 from edged.units import format_size
@@ -47,11 +48,17 @@ def warnings(settings: Settings) -> Iterator[str]:
         )
         needs, has = format_size(needed), format_size(present)
         yield f"these settings need {needs} of memory, and there is {has}: {cure}"
+    if 0 < settings.disk_capacity <= CHUNK_SIZE:
+        yield f"disk_capacity holds nothing, since only bodies over {format_size(CHUNK_SIZE)} go to the disk"
     wanted = [("the embedded Redis's snapshot", settings.data_path(), in_redis)]
-    wanted.append(("disk_capacity", settings.disk_dir or settings.data_path(), settings.disk_capacity))
+    wanted.append(
+        ("disk_capacity", settings.disk_dir or settings.data_path() / "disk", settings.disk_capacity)
+    )
     for what, path, size in wanted:
         with contextlib.suppress(OSError):
-            total = shutil.disk_usage(next(each for each in (path, *path.parents) if each.exists())).total
-            if size > total:
-                needs, has = format_size(size), format_size(total)
+            usage = shutil.disk_usage(next(each for each in (path, *path.parents) if each.exists()))
+            # What is in use may be the cache's own, once it has begun.
+            begun = path.is_dir() and any(path.iterdir())
+            if size > (room := usage.total if begun else usage.free):
+                needs, has = format_size(size), format_size(room) + ("" if begun else " free")
                 yield f"{what} needs {needs}, and the file system of {path} has {has}"

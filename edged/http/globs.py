@@ -12,7 +12,7 @@ _WILD = b"*?[]"
 
 
 class Globs:
-    """Shell patterns, in which `*` also matches a slash. Most texts fail on their first or last byte."""
+    """Shell patterns, in which `*` also matches a slash. Most texts fail on their length or their ends."""
 
     def __init__(self, patterns: Iterable[str], of_headers: bool = False) -> None:
         """Headers match in any case, and with an underscore for a hyphen, as CGI-style servers read them."""
@@ -21,8 +21,9 @@ class Globs:
         spelled = [pattern.encode() for pattern in self.patterns]
         if of_headers:
             spelled = [re.sub(rb"[-_](?![^[]*\])", b"[-_]", pattern) for pattern in spelled]
-        self._firsts: bytes = _table([pattern[0] for pattern in spelled], of_headers)
-        self._lasts: bytes = _table([pattern[-1] for pattern in spelled], of_headers)
+        self._firsts: bytes = _table([_end(pattern[:1], of_headers) for pattern in spelled])
+        self._lasts: bytes = _table([_end(pattern[-1:], of_headers) for pattern in spelled])
+        self._lasts += _table([_lengths(pattern) for pattern in spelled])
         either = "|".join([fnmatch.translate(pattern.decode("latin-1")) for pattern in spelled])
         self._match = re.compile(either.encode("latin-1"), re.IGNORECASE if of_headers else 0).match
 
@@ -33,7 +34,9 @@ class Globs:
         text: Pointer = data
         firsts: Pointer = self._firsts
         lasts: Pointer = self._lasts
-        if start < stop and not (firsts[text[start]] and lasts[text[stop - 1]]):
+        if start < stop and not (
+            firsts[text[start]] & lasts[text[stop - 1]] & lasts[256 + min(stop - start, 255)]
+        ):
             return False
         return self._match(data, start, stop) is not None
 
@@ -48,10 +51,20 @@ def globs(patterns: Iterable[str], of_headers: bool = False) -> Globs | None:
     return Globs(listed, of_headers) if listed else None
 
 
-def _table(edges: list[int], any_case: bool) -> bytes:
-    """Which bytes a match may have, at the end where the patterns have these."""
-    possible = bytes(edges)
-    if any_case:
-        possible = possible.lower() + possible.upper()
-    anything = not set(edges).isdisjoint(_WILD)
-    return bytes([anything or byte in possible for byte in range(256)])
+def _end(byte: bytes, any_case: bool) -> Iterable[int]:
+    """Which bytes a match may have, at the end where a pattern has this one."""
+    return range(256) if byte in _WILD else byte.lower() + byte.upper() if any_case else byte
+
+
+def _lengths(pattern: bytes) -> Iterable[int]:
+    """255 stands for any more."""
+    return range(min(len(pattern.partition(b"[")[0].replace(b"*", b"")), 255), 256)
+
+
+def _table(allowed: list[Iterable[int]]) -> bytes:
+    """For each value, a bit for each pattern that allows it. Past eight, patterns share bits."""
+    table = [0] * 256
+    for number, values in enumerate(allowed):
+        for value in values:
+            table[value] |= 1 << number % 8
+    return bytes(table)

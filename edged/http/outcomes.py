@@ -67,7 +67,7 @@ class Reason(StrEnum):
     )
     STREAM = "stream", "The response is an event stream."
     PARTIAL = "partial", "The partial response cannot be stored as a slice."
-    TOO_LARGE = "too-large", "The body is larger than max_object_size or the capacity."
+    TOO_LARGE = "too-large", "The body is larger than max_object_size, or than capacity and disk_capacity."
     SLICED = "sliced", "The body is larger than max_object_size, so it is stored in slices."
     HEAD = "head", "Only a HEAD asked for it, and the body is large."
     TOO_MANY_TAGS = "too-many-tags", "The response has more tags than max_tags."

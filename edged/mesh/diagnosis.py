@@ -44,6 +44,14 @@ def find_problems(
             "fewer-peers",
             f"This node hears fewer nodes than {_names(wider)}. For some, {_blocked(settings)}.",
         )
+    elif not missing and (
+        worried := [name for name, its in described.items() if its.problem == "lost-peers"]
+    ):
+        yield Problem(
+            "fewer-peers",
+            f"A node that this one does not know of is missed by {_names(worried)}, whose log names it. "
+            "A node that is cut off serves what was purged.",
+        )
     if faults := [f"{peer.name} ({peer.stream_fault})" for peer in caches if now < peer.no_streams_until]:
         yield Problem(
             "no-streams",

@@ -7,6 +7,7 @@ peers treat its codings as one object. A response that is not stored so is recod
 from __future__ import annotations
 
 import asyncio
+import operator
 from collections.abc import AsyncGenerator
 
 import msgspec
@@ -29,6 +30,7 @@ from edged.proxy.respond import Work, relay, send_stored, send_whole
 _RANGE: Int = mask([b"range"])
 _CODED: Int = mask([b"content-encoding"])
 _IDENTITY: bytes = codings.IDENTITY
+_LENGTH = operator.attrgetter("length")
 _GZIP: bytes = codings.GZIP
 _turns = asyncio.Semaphore(compressors.THREADS)
 """A large body is read into memory only when a thread is free for it."""
@@ -96,7 +98,7 @@ def _is_decodable(response: StoredResponse) -> bool:
 
 
 def _views(response: StoredResponse) -> list[StoredResponse]:
-    """One for each coding, the origin's own first."""
+    """The origin's own coding, and then each that may be sent, from the smallest."""
     if response.views is None:
         views: list[StoredResponse] = []
         offset: Int = 0
@@ -106,7 +108,8 @@ def _views(response: StoredResponse) -> list[StoredResponse]:
             views.append(view)
             offset += length
         # A revalidation may have brought no-transform.
-        response.views = views if codings.may_recode(response.head.status, response.headers()) else views[:1]
+        sent = views if codings.may_recode(response.head.status, response.headers()) else views[:1]
+        response.views = [views[0], *sorted(sent, key=_LENGTH)]
     return response.views
 
 
@@ -122,15 +125,15 @@ def _choose(views: list[StoredResponse], request: Headers) -> StoredResponse:
             return own
         if not ranged or request.get(b"if-range") is None:
             wanted = ()
-    best: StoredResponse | None = None
     plain: StoredResponse = own
-    view: StoredResponse
-    for view in views:
+    place: Int
+    for place in range(1, len(views)):
+        view: StoredResponse = views[place]
+        if view.coding in wanted:
+            return view
         if view.coding == _IDENTITY:
             plain = view
-        elif (best is None or view.length < best.length) and view.coding in wanted:
-            best = view
-    return plain if best is None else best
+    return plain
 
 
 def _continues(request: Headers, view: StoredResponse) -> bool:

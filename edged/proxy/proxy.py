@@ -16,7 +16,7 @@ from edged.cache.policy.signals import client_of
 from edged.cache.redis.chunks import Chunks
 from edged.cache.stored import BodyError, StoredResponse
 from edged.compiled import Int
-from edged.http import cacheability, request_rules
+from edged.http import cacheability, request_rules, urls
 from edged.http.dates import format_date
 from edged.http.exchange import Exchange, Handler
 from edged.http.headers import Headers, mask
@@ -179,6 +179,8 @@ def _send_stored(exchange: Exchange, route: Route, response: StoredResponse, add
 
 def _loses_parameters(response: StoredResponse | OriginResponse, request: Request, route: Route) -> bool:
     """A stored redirect was made without the parameters in `ignore_query`, which the origin would keep."""
+    if not urls.has_query(request.target):
+        return False
     if not isinstance(response, StoredResponse) or not 300 <= response.head.status < 400:
         return False
     return len(route.rewrite(request.target)) != len(route.fetched(request.target))

@@ -22,6 +22,7 @@ from edged.http.outcomes import Outcome
 from edged.net.origin import OriginResponse
 from edged.proxy import filters
 from edged.stats import HIT_OUTCOMES
+from policies.item import Item
 
 Work = Coroutine[Any, Any, None] | None
 
@@ -52,7 +53,7 @@ class Result:
 
 def is_fresh(response: StoredResponse, directives: Directives, now: float) -> bool:
     """Whether a response that is in the index answers a request with these directives as it stands."""
-    item = response.item
+    item: Item | None = response.item
     if item is None:
         assert response.entry is not None
         item = response.entry.item

@@ -5,9 +5,12 @@ import random
 import shutil
 import subprocess
 from concurrent.futures import ThreadPoolExecutor
+from types import SimpleNamespace
 
 import pytest
 
+from edged.daemon import resources
+from edged.settings import Settings
 from policies.disk import LARGEST_IN_MEMORY
 from tests.soak.rig import descriptors
 from tests.support import Edged, Gate, needs, ranged, reply, wait_until
@@ -251,3 +254,19 @@ def test_settings_that_the_machine_cannot_meet_are_warned_of():
         and "disk_capacity needs" in said.stderr
     )
     assert run("check", "--origin", "http://a.test", "--capacity", "1MiB").stderr == ""
+
+
+def test_a_new_disk_tier_is_checked_against_the_free_space(tmp_path, monkeypatch):
+    monkeypatch.setattr(
+        resources.shutil, "disk_usage", lambda _: SimpleNamespace(total=9 << 30, free=1 << 30)
+    )
+
+    def warnings(size):
+        return list(
+            resources.warnings(Settings(origin="http://a.test", disk_capacity=size, disk_dir=tmp_path))
+        )
+
+    assert [each.endswith("has 1.0 GiB free") for each in warnings("2GiB")] == [True]
+    assert ["holds nothing" in each for each in warnings("100KiB")] == [True]
+    (tmp_path / "node").mkdir()
+    assert warnings("2GiB") == []

@@ -12,7 +12,8 @@ from edged.http.outcomes import Outcome
 from edged.stats import Stats
 from tests.daemon.live.fleet import frozen
 from tests.support import Origin, free_port, needs, reply, wait_until
-from tests.support.browser import chromium
+from tests.support.browser import CUT_OFF_TABLES, chromium, on_a_phone
+from tests.support.daemon import run
 
 in_chromium = needs("chromium", "chromedriver")
 
@@ -124,6 +125,8 @@ def test_it_shows_earlier_traffic_beside_lru_and_follows_new_traffic_and_peers(p
     page.shows("#links", "Peer south 127.0.0.1 in step")
     page.shows("#fleet", "south hazard 0.1.0")
     page.shows("#fleet", "All 9 44.4% 2")
+    with on_a_phone(page.driver):
+        assert page.run(CUT_OFF_TABLES) == []
     page.shows("#alerts", "Policies differ. This node's policy is lfu, unlike that of south (hazard).")
     page.ask("#purge", path)
     page.shows("#answer", "Confirmed by south.")
@@ -211,13 +214,13 @@ def test_it_fits_a_phone_and_follows_the_colour_scheme(page, proxy, origin, path
     origin.on(path, reply())
     proxy.get(target := f"{path}?{'long' * 200}")
     emulate = page.driver.execute_cdp_cmd
-    phone = {"width": 340, "height": 700, "deviceScaleFactor": 1, "mobile": False}
-    emulate("Emulation.setDeviceMetricsOverride", phone)
-    try:
+    with on_a_phone(page.driver):
         page.open(proxy)
         page.ask("#explain", target)
         page.shows("#answer", "cached and fresh")
         assert page.run("return document.documentElement.scrollWidth") <= 340
+        page.shows("#what-if", "as now")
+        assert page.run(CUT_OFF_TABLES) == []
         brightness = "return +getComputedStyle(document.body).backgroundColor.match(/\\d+/)[0]"
         for scheme, expected in (("dark", range(64)), ("light", range(192, 256))):
             emulate(
@@ -225,8 +228,19 @@ def test_it_fits_a_phone_and_follows_the_colour_scheme(page, proxy, origin, path
                 {"features": [{"name": "prefers-color-scheme", "value": scheme}]},
             )
             assert page.run(brightness) in expected
-    finally:
-        emulate("Emulation.clearDeviceMetricsOverride", {})
+
+
+@in_chromium
+def test_replays_report_fits_a_phone(page, tmp_path):
+    trace, report = tmp_path / "trace.csv", tmp_path / "report.html"
+    run("workload", "zipf", "--requests", 500, "-o", trace)
+    assert (
+        run("replay", trace, "--policy", "lru,gdsf", "--capacity", "10%", "--report", report).returncode == 0
+    )
+    with on_a_phone(page.driver):
+        page.driver.get(report.as_uri())
+        assert "gdsf" in page.text(".results") and page.run(CUT_OFF_TABLES) == []
+        assert page.run("return document.documentElement.scrollWidth") <= 340
 
 
 FOREIGN_PURGES = """

@@ -1,5 +1,6 @@
 """What a node says is wrong, on a simulated network."""
 
+import dataclasses
 import logging
 
 from edged.http.purges import Purge
@@ -65,6 +66,19 @@ def test_a_peer_that_is_cut_off_is_missed_until_it_returns_or_is_forgotten():
     network.isolated = {c}
     network.run(21)
     assert (problems(a), list(problems(c))) == ({}, ["no-peers"])
+
+
+def test_a_node_that_started_since_learns_from_its_peers_that_one_is_missing():
+    network = Network()
+    a, c = network.mesh("ac")
+    network.isolated = {c}
+    network.run(9)
+    late = network.join("b")
+    network.run(3)
+    assert problems(late) == {}
+    a.profile = dataclasses.replace(a.profile, problem=next(iter(problems(a))))
+    network.run(3)
+    assert "is missed by a," in problems(late)["fewer-peers"]
 
 
 def test_a_node_that_is_heard_but_cannot_hear_is_named():

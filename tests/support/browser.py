@@ -1,8 +1,15 @@
 """A headless Chromium that makes no requests of its own, and can reach only the loopback address."""
 
+import contextlib
+
 from selenium import webdriver
 
 from tests.support.servers import find_program
+
+CUT_OFF_TABLES = """
+    const isCut = (table) => table.offsetWidth > table.parentElement.clientWidth;
+    return [...document.querySelectorAll("table")].filter(isCut).map((table) => table.id || table.className);
+"""
 
 
 def chromium(*flags):
@@ -24,3 +31,13 @@ def chromium(*flags):
         options.add_argument(flag)
     options.set_capability("goog:loggingPrefs", {"browser": "ALL"})
     return webdriver.Chrome(options, webdriver.ChromeService(find_program("chromedriver")))
+
+
+@contextlib.contextmanager
+def on_a_phone(driver):
+    phone = {"width": 340, "height": 700, "deviceScaleFactor": 1, "mobile": False}
+    driver.execute_cdp_cmd("Emulation.setDeviceMetricsOverride", phone)
+    try:
+        yield
+    finally:
+        driver.execute_cdp_cmd("Emulation.clearDeviceMetricsOverride", {})

@@ -203,4 +203,4 @@ class Advice:
 
 def _change(new: int, old: int) -> str:
     percent = round(100 * (new - old) / old) if old else 0
-    return f"{abs(percent)}% {'more' if percent > 0 else 'fewer'}" if percent else "as many"
+    return f"{abs(percent)}% {'more' if percent > 0 else 'fewer'}" if percent else "the same number of"

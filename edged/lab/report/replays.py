@@ -140,10 +140,10 @@ def _cells(advice: Advice) -> dict[str, Callable[[Run], str]]:
 
     cells: dict[str, Callable[[Run], str]] = {"policy": lambda run: policy_label(comparison, run.policy)}
     # The spaces keep the columns' names apart.
-    add_ratio("hit ratio", "vs lru", lambda result: result.hit_ratio)
-    add_ratio("byte hit ratio", " vs lru", lambda result: result.byte_hit_ratio)
+    add_ratio("hit ratio", "pts vs lru", lambda result: result.hit_ratio)
+    add_ratio("byte hit ratio", " pts vs lru", lambda result: result.byte_hit_ratio)
     if comparison.objective == "time":
-        add_ratio("time saved", "  vs lru", lambda result: result.time_hit_ratio)
+        add_ratio("time saved", "  pts vs lru", lambda result: result.time_hit_ratio)
     cells["origin requests"] = lambda run: f"{run.result.origin_requests:,}"
     cells["origin bytes"] = lambda run: format_size(run.result.origin_bytes)
     cells["evictions"] = lambda run: f"{run.result.evictions:,}"

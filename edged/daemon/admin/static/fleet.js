@@ -27,7 +27,9 @@ export const meshTroubles = (feed, level) =>
 
 function row(name, cells, [kind, state]) {
   const figures = COLUMNS.slice(0, -1).map((_, index) => figure(cells[index] ?? NONE));
-  return html("tr", {}, html("th", { scope: "row" }, name), figures, figure(state && html("span", { class: `dot ${kind}` }, state)));
+  figures.push(figure(state && html("span", { class: `dot ${kind}` }, state)));
+  figures.forEach((cell, index) => cell.setAttribute("data-label", COLUMNS[index]));
+  return html("tr", {}, html("th", { scope: "row" }, name), figures);
 }
 
 const load = (node) => [

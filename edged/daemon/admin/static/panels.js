@@ -51,7 +51,7 @@ export function drawTiles(feed) {
     ratioTile(`Byte hit ratio, ${span}`, overall(history, "bytes")),
     tile(`Load, last ${duration(requests.seconds)}`, `${number(requests.rate)}/s`, `${bytes(sent.rate)}/s · ${plural(feed.connections, "connection")}`),
     tile("Origin requests", count(feed.origin_requests), `${bytes(feed.origin_bytes)}, since start`),
-    tile("Cache", [bytes(feed.occupancy_bytes), meter(full, "cache")], `of ${bytes(feed.capacity_bytes)} · ${plural(feed.objects, "object")}`),
+    tile("Cache", [bytes(feed.occupancy_bytes), meter(full, "cache")], `of ${bytes(feed.capacity_bytes)} · ${plural(feed.objects - (feed.disk?.objects ?? 0), "object")}`),
     feed.disk && diskTile(feed.disk),
   );
 }
@@ -142,7 +142,7 @@ export function drawWhatIf(feed) {
     ),
   );
   const heading = (name, colspan) => html("th", { scope: "colgroup", colspan, class: "figure" }, name);
-  const head = html("tr", {}, html("th", { scope: "col" }, "policy"), heading("capacity", 2), heading("hit ratio", 3), heading("byte hit ratio", 2));
+  const head = html("tr", {}, html("th", { scope: "col" }, "policy"), heading("capacity", 2), heading("hit ratio, ± points", 3), heading("byte hit ratio, ± points", 2));
   show(byId("what-if"), now && [html("thead", {}, head), html("tbody", {}, rows)]);
 }
 
@@ -169,7 +169,7 @@ export function drawTop(feed) {
   );
   const group = html("th", { colspan: names.length, scope: "colgroup", class: "estimate group" }, `Estimates by ${feed.policy}`);
   const head = [
-    names.length && html("tr", {}, html("td", { colspan: 4 }), group),
+    names.length && html("tr", { class: "groups" }, html("td", { colspan: 4 }), group),
     html("tr", {}, columns, names.map((name) => heading(words(name), "estimate"))),
   ];
   show(byId("top"), objects.length && [html("thead", {}, head), html("tbody", {}, rows)]);
