@@ -1,7 +1,8 @@
 """What a node says is wrong, on a simulated network."""
 
-import dataclasses
 import logging
+
+from msgspec.structs import replace
 
 from edged.http.purges import Purge
 from edged.mesh import Profile, wire
@@ -76,7 +77,7 @@ def test_a_node_that_started_since_learns_from_its_peers_that_one_is_missing():
     late = network.join("b")
     network.run(3)
     assert problems(late) == {}
-    a.profile = dataclasses.replace(a.profile, problem=next(iter(problems(a))))
+    a.profile = replace(a.profile, problem=next(iter(problems(a))))
     network.run(3)
     assert "is missed by a," in problems(late)["fewer-peers"]
 
