@@ -77,7 +77,7 @@ def test_a_sample_of_many_objects_is_bounded_and_near_replay():
     node, random = Node(trace.unique_bytes // 8), Random(1)
     node.keys = [random.getrandbits(63) for _ in trace.sizes]
     for key in trace.keys:
-        node.get(key, trace.sizes[key])
+        node.get(key, trace.sizes[key], pause=0.1)  # Within six hours, after which the cold start would fade.
     assert node.what_if.mask and len(node.what_if.objects) <= what_if.MOST_SLOTS
     assert_near_replay([each._asdict() for each in node.what_if.estimates()], trace, 0.02)
 
