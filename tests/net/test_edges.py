@@ -194,7 +194,7 @@ def test_a_plain_private_authority_is_taken_under_the_defaults_of_python_3_13(st
 
 
 NAME_SERVICE = """
-import socket, threading
+import os, socket, threading
 from edged.net import resolver
 resolver._REFRESH_SECONDS = 0
 asked = []
@@ -202,7 +202,7 @@ def look_up(host, *arguments, usual=socket.getaddrinfo, **options):
     if not str(host).endswith(".test"):
         return usual(host, *arguments, **options)
     asked.append(host)
-    print("looking up", host, flush=True)
+    os.write(1, b"looking up %b\\n" % host.encode())
     if host == "slow.test":
         threading.Event().wait()
     if host == "once.test" and asked.count(host) > 1:

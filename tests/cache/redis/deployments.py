@@ -173,8 +173,13 @@ class Cluster(Deployment):
         while keys := source.run("CLUSTER GETKEYSINSLOT", slot, 1):
             source.client.migrate("127.0.0.1", target.port, keys, 0, 30_000, auth=PASSWORD)
             meanwhile()
-        for member in (target, source):
-            member.run("CLUSTER SETSLOT", slot, "NODE", target_id)
+        target.run("CLUSTER SETSLOT", slot, "NODE", target_id)
+        try:
+            source.run("CLUSTER SETSLOT", slot, "NODE", target_id)
+        except redis.ResponseError as error:
+            # A member that has heard of losing its last slot is a replica already.
+            if "only with masters" not in str(error):
+                raise
 
     def _whole(self, member):
         return member.run("CLUSTER INFO")["cluster_state"] == "ok"
