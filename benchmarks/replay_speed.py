@@ -1,13 +1,17 @@
 """Measure how `edged replay --policy lru` scales with the length of a log.
 
     python benchmarks/replay_speed.py [TRACES] [--lines 100000]
+    python benchmarks/replay_speed.py TRACES --against CHECKOUT
 
 Each run is the real command in a process of its own, timed in CPU-seconds, less what starting up costs. The
 short and the long log have the same objects. TRACES is a directory of NAME.csv.gz traces to time as well.
+
+`--against` instead times `hazard` on them at 1% and 10%, here and in a checkout of another release, by turns.
 """
 
 import argparse
 import os
+import statistics
 import subprocess
 import sys
 import tempfile
@@ -19,6 +23,20 @@ from edged.lab.report.text import columns
 
 _EDGED = [sys.executable, "-m", "edged"]
 _OBJECTS = 10_000
+_TURNS = 3
+_TIME_HAZARD = """
+import sys, time
+from {package}.logs import read_logs
+from {replay}.simulator import Simulation
+from policies import registry
+trace, policy = read_logs(sys.argv[1:]).trace, registry.factory("hazard")
+runs = [(trace, policy, trace.unique_bytes // parts) for parts in (100, 10)]
+Simulation(*runs[0])
+started = time.process_time()
+for run in runs:
+    Simulation(*run).run()
+print(2 * len(trace) / (time.process_time() - started))
+"""
 
 
 class Usage(NamedTuple):
@@ -96,11 +114,36 @@ def real_traces(directory: Path) -> list[list[str]]:
     return rows
 
 
+def hazard_rate(checkout: Path, trace: Path) -> float:
+    """In requests per CPU-second."""
+    in_lab = (checkout / "edged" / "lab").is_dir()
+    package, simulator = ("edged.lab", "edged.lab.replay") if in_lab else ("edged.replay", "edged.replay")
+    command = [sys.executable, "-c", _TIME_HAZARD.format(package=package, replay=simulator), trace.resolve()]
+    return float(subprocess.check_output(command, cwd=checkout))
+
+
+def against(directory: Path, other: Path) -> list[list[str]]:
+    rows, ratios = [["trace", "there/s", "here/s", "times as fast"]], []
+    checkouts = other, Path(__file__).resolve().parents[1]
+    for path in sorted(directory.glob("*.csv.gz")):
+        turns = [[hazard_rate(each, path) for each in checkouts] for _ in range(_TURNS)]
+        there, here = map(max, zip(*turns, strict=True))
+        ratios.append(here / there)
+        rows.append([path.name, f"{there:,.0f}", f"{here:,.0f}", f"{here / there:.1f}"])
+    return [*rows, ["geometric mean", "", "", f"{statistics.geometric_mean(ratios):.1f}"]]
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description="Measure how replay scales with the length of a log.")
     parser.add_argument("traces", type=Path, nargs="?")
     parser.add_argument("--lines", type=int, default=100_000, help="of the short log")
+    parser.add_argument("--against", type=Path, metavar="CHECKOUT")
     arguments = parser.parse_args()
+    if arguments.against:
+        if not arguments.traces:
+            parser.error("--against needs TRACES")
+        print(*columns(against(arguments.traces, arguments.against)), sep="\n")
+        return
     with tempfile.TemporaryDirectory() as directory:
         print("\n".join(columns(scaling(Path(directory), arguments.lines))))
     if arguments.traces:

@@ -6,7 +6,7 @@ answers. Methods return what they evicted; the caller deletes the content.
 
 import heapq
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from random import Random
 from typing import Any, NamedTuple
 
@@ -26,6 +26,31 @@ class Due(NamedTuple):
 
     evicted: list[Item]
     fetch: list[int]
+
+
+class Hooks:
+    """Passes the most frequent calls on to a policy. A compiled one can take them in a subclass, in C."""
+
+    def __init__(self, policy: Policy) -> None:
+        self.policy = policy
+
+    def on_hit(self, item: Item, now: float) -> None:
+        self.policy.on_hit(item, now)
+
+    def on_miss(self, key: Int, now: float) -> None:
+        self.policy.on_miss(key, now)
+
+    def on_insert(self, item: Item, now: float) -> None:
+        self.policy.on_insert(item, now)
+
+    def on_remove(self, item: Item, reason: Removal, now: float) -> None:
+        self.policy.on_remove(item, reason, now)
+
+    def admit(self, item: Item, now: float) -> bool:
+        return bool(self.policy.admit(item, now))
+
+    def victims(self, newcomer: Item, now: float) -> Iterable[Item]:
+        return self.policy.victims(newcomer, now)
 
 
 class Cache:
@@ -61,6 +86,8 @@ class Cache:
         """The latest key that was requested and not cached. Its size comes with `offer`."""
         self._timers: dict[int, float] = {}
         self._heap: list[tuple[float, int]] = []
+        self.hooks: Hooks | None = None
+        """They are used only while their policy is `policy`, which a caller may wrap or replace."""
         self.policy = policy(self)
         self._holds_items: bool = self.policy.holds_items
 
@@ -77,16 +104,16 @@ class Cache:
     def get(self, key: Int) -> Item | None:
         return self.items.get(key)
 
-    def request(self, key: int, now: float) -> Item | None:
+    def request(self, key: Int, now: float) -> Item | None:
         """Tell the policy of a request. The item, if cached, may be served while `now < fresh_until`."""
         item: Item | None = self.items.get(key)
         if item is None:
             self._missed = key
-            self.policy.on_miss(key, now)
+            self._hooks().on_miss(key, now)
         else:
             if self.prices.balanced:
-                self.prices.requested(item, True)
-            self.policy.on_hit(item, now)
+                self.prices.requested(item)
+            self._hooks().on_hit(item, now)
         return item
 
     def overhear(self, item: Item, now: float) -> bool:
@@ -101,29 +128,28 @@ class Cache:
 
         A cached copy of the same size is renewed in place; one of another size is removed first.
         """
-        policy = self.policy
         if self.prices.by_time:
             self.prices.fetched(item.fetch_seconds)
         elif self.prices.balanced and item.key == self._missed:
             self._missed = -1
-            self.prices.requested(item, False)
+            self.prices.requested(item)
         size: Int = item.size
         held: Item | None = self.items.get(item.key)
         if held is not None:
             elapsed = max(0.0, item.fetched_at - held.fetched_at)
-            policy.on_version(item.key, item.version != held.version, elapsed, now)
+            self.policy.on_version(item.key, item.version != held.version, elapsed, now)
             if held.size == item.size:
                 self._renew(held, item, now)
                 return []
             self._drop(held, Removal.REPLACED, now)
-        if size > self.capacity or not (admitted or policy.admit(item, now)):
+        if size > self.capacity or not (admitted or self._hooks().admit(item, now)):
             return None
         evicted = self._make_room(item, now) if self.used + size > self.capacity else []
         if evicted is not None:
             self.items.put(item)
             self.used += size
             item.fresh_until = item.expires
-            policy.on_insert(item, now)
+            self._hooks().on_insert(item, now)
         return evicted
 
     def remove(self, key: Int, reason: Removal, now: float) -> Item | None:
@@ -194,11 +220,17 @@ class Cache:
             self.outbox.append(message)
             self.wake_at = -math.inf
 
+    def _hooks(self) -> Hooks:
+        hooks: Hooks | None = self.hooks
+        if hooks is None or hooks.policy is not self.policy:
+            self.hooks = hooks = Hooks(self.policy)
+        return hooks
+
     def _make_room(self, newcomer: Item, now: float) -> list[Item] | None:
         needed: Int = self.used + newcomer.size - self.capacity
         chosen: dict[int, Item] | None = None
         victim: Item
-        for victim in self.policy.victims(newcomer, now):
+        for victim in self._hooks().victims(newcomer, now):
             if self.items.get(victim.key) is not victim or (chosen is not None and victim.key in chosen):
                 continue
             needed -= victim.size
@@ -237,4 +269,4 @@ class Cache:
         self.used -= item.size
         if self._timers:
             self._timers.pop(item.key, None)
-        self.policy.on_remove(item, reason, now)
+        self._hooks().on_remove(item, reason, now)

@@ -1,17 +1,16 @@
-"""What a hit is worth, under each objective.
+"""What a hit is worth under each objective, and what it is worth to keep up with LRU.
 
 Under `balanced` it is 1 + weight × size / (the mean size requested). At a weight of 1, a point of the hit
-ratio is as good as a point of the byte hit ratio. A sampled LRU steers the weight: it rises while the cache
-has saved little more of the bytes than LRU would have, and falls once it has a lead to spare, or if it is
-behind in requests.
+ratio is as good as a point of the byte hit ratio.
 """
 
-from collections import OrderedDict
+from array import array
 from math import exp, sqrt
 from typing import Final, Literal, get_args
 
-from edged_compiled import Int
+from edged_compiled import Int, RowInts
 from policies.policy import Item
+from policies.table import scattered
 
 ObjectiveName = Literal["balanced", "requests", "bytes", "time"]
 OBJECTIVES: tuple[str, ...] = get_args(ObjectiveName)
@@ -20,21 +19,35 @@ DEFAULT_OBJECTIVE: Final = "balanced"
 _AVERAGED: Final = 65536.0
 """About how many of the latest requests a mean covers."""
 _SHORTEST_FETCH: Final = 0.0001
-_LRU_PARTS: Final = 1024
+USUAL_WEIGHT: Final = 1.5
+_SLACK: Final = 0.002
+_PARTS: Final = 1024
 """An object smaller than such a part of the capacity is sampled, and stands for a whole part."""
-_EVEN_WEIGHT: Final = 3.5
-"""The weight while the cache is level with LRU in bytes."""
-_LEAST_WEIGHT: Final = 0.8
-_LEAD_UNIT: Final = 0.4
-"""In requests of the mean size, times the root of their number: chance alone makes a lead of that order.
-
-Each unit of lead in bytes divides the weight by e, and so does each unit of lag in requests.
-"""
+_MOST_REMEMBERED: Final = 4.0
+"""Of the lead, and of the slack, in capacities."""
+_LOST_OF_ALL: Final = 0.1
+_LOST_OF_ONE: Final = 0.5
+"""The margin should cover these shares of all that is at stake, and of the object that would be added."""
+_MOST_PRESSURE: Final = 15.0
+_REQUEST_UNIT: Final = 0.4
+"""In requests, times the root of their number: chance alone makes a lead of that order."""
 _MOST_UNITS: Final = 2.8
-"""How much of a lead or a lag is remembered."""
-_FULL_LAG: Final = 3.5
-_LARGEST_STEP: Final = 0.5
-"""One request adds no more than so many units to `lag`, since one huge miss may be only bad luck."""
+_MOST_REQUESTS: Final = 65536.0
+
+# An entry is named by its first word. Entry 0 joins the two ends of the order.
+_KEY: Final = 0
+_SIZE: Final = 1
+_SEEN_AT: Final = 2
+_ROW: Final = 3
+"""The object's row while it is cached, and otherwise 0."""
+_OLDER: Final = 4
+_NEWER: Final = 5
+_NEXT: Final = 6
+"""With the same hash, or in the free list."""
+_WORDS: Final = 7
+_CHAINS: Final = 4 * _PARTS
+_FIRST_CHAIN: Final = (_PARTS + 2) * _WORDS
+_BITS: Final = 0x7FFFFFFF
 
 
 class Worth:
@@ -45,17 +58,14 @@ class Worth:
             raise ValueError(f"the objective {objective!r} is not one of {', '.join(OBJECTIVES)}")
         self.balanced: bool = objective == "balanced"
         self.by_time: bool = objective == "time"
-        self.weight = _EVEN_WEIGHT
-        self.lag = 0.0
-        """How far the cache is behind LRU in bytes, from 0 to 1."""
+        self.weight = USUAL_WEIGHT
+        """`hazard` lowers it while it is behind LRU in requests."""
+        self.slack = 0.0
+        """The bytes by which the cache may fall behind LRU: a small share of those requested."""
+        self._most_slack: float = _MOST_REMEMBERED * capacity
         self._by_bytes: bool = objective == "bytes"
         self._requests = self._bytes = 0.0
         self._fetches = self._seconds = 0.0
-        self._capacity = capacity
-        self._part: Int = capacity // _LRU_PARTS
-        self._lru: OrderedDict[int, int] = OrderedDict()
-        self._lru_used: Int = 0
-        self._byte_lead = self._steady_lead = self._request_lead = 0.0
 
     def of(self, item: Item) -> float:
         return self.of_object(item.size, item.fetch_seconds if self.by_time else 0.0)
@@ -80,59 +90,141 @@ class Worth:
             if self._fetches > _AVERAGED:
                 self._fetches, self._seconds = self._fetches / 2, self._seconds / 2
 
-    def requested(self, item: Item, hit: bool) -> None:
-        size: Int = item.size
-        requests: float = self.requests_in(item)
-        self._requests += requests
-        self._bytes += size
+    def requested(self, item: Item, hit: bool = False) -> None:
+        self._requests += self.requests_in(item)
+        self._bytes += item.size
+        self.slack = min(self._most_slack, self.slack + _SLACK * item.size)
         if self._requests > _AVERAGED:
             self._requests, self._bytes = self._requests / 2, self._bytes / 2
-        if size >= self._part:
-            self._race(item.key, size, requests, hit)
-        elif _lot(item.key) * self._part < size:
-            self._race(item.key, self._part, requests * self._part / size, hit)
 
     def mean_size(self) -> float:
         return max(1.0, self._bytes / self._requests) if self._requests else 1.0
 
-    def save(self) -> tuple[float, float, float]:
-        """The sums behind the mean size, and the weight. The race with LRU begins afresh."""
-        return self._requests, self._bytes, self.weight
+    def save(self) -> tuple[float, float]:
+        """The sums behind the mean size."""
+        return self._requests, self._bytes
 
-    def restore(self, requests: float, size: float, weight: float) -> None:
-        self._requests, self._bytes, self.weight = requests, size, weight
+    def restore(self, requests: float, size: float) -> None:
+        self._requests, self._bytes = requests, size
 
-    def _race(self, key: int, size: Int, requests: float, hit: bool) -> None:
-        if size > self._capacity or not size:
-            return
-        lru = self._lru
-        lru_hit: bool = key in lru
-        if lru_hit:
-            lru.move_to_end(key)
+
+class ShadowLru:
+    """What LRU would hold, from a sample in a fixed table.
+
+    Bytes can be lost to LRU only through an object that it holds and the cache does not. Those bytes are at
+    stake. Against them stands a margin: the lead so far, and the slack.
+    """
+
+    def __init__(self, capacity: Int, multiplier: Int) -> None:
+        """`multiplier` is for `scattered`."""
+        self.horizon = 0.0
+        """LRU holds whatever has been requested since this time."""
+        self.at_stake: Int = 0
+        self.lead = 0.0
+        """In bytes."""
+        self.request_share = 1.0
+        """Of their usual weight, what bytes should have. It is below 1 while LRU has hit more often."""
+        self._capacity = capacity
+        self._multiplier = multiplier
+        self._part: Int = max(1, (capacity + _PARTS - 1) // _PARTS)
+        self._words = memoryview(array("q", [0]) * (_FIRST_CHAIN + _CHAINS))
+        self._used: Int = 0
+        self._end: Int = _WORDS
+        self._free: Int = 0
+        self.slack = 0.0
+        """How far behind it may fall, in bytes."""
+        self._request_lead = 0.0
+
+    def follows(self, key: Int, size: Int) -> bool:
+        """Whether the object is in the sample."""
+        bits: Int = ((key ^ key >> 31) & _BITS) * 0x4F1BBCDD & _BITS
+        return size >= self._part or bits * (1 / (_BITS + 1)) * self._part < size
+
+    def requested(self, key: Int, size: Int, row: Int, clock: float, requests: float) -> None:
+        """Of an object that it follows, with its row on a hit. It stands for so many requests."""
+        words: RowInts = self._words
+        room: Int = max(size, self._part)
+        entry: Int = self._find(key)
+        if (entry == 0) != (row == 0):
+            self._score(1.0 if row else -1.0, room, requests * room / size, clock)
+        if entry:
+            self._leave_order(entry)
         else:
-            lru[key] = size
-            self._lru_used += size
-            while self._lru_used > self._capacity:
-                oldest: Int = lru.popitem(False)[1]
-                self._lru_used -= oldest
-        if hit != lru_hit:
-            unit: float = _LEAD_UNIT * sqrt(self._requests)
-            byte_unit: float = unit * self.mean_size()
-            self._byte_lead = _bounded(self._byte_lead + (size if hit else -size), byte_unit)
-            self._request_lead = _bounded(self._request_lead + (requests if hit else -requests), unit)
-            step: float = min(1.0 * size, _LARGEST_STEP * byte_unit)
-            self._steady_lead = _bounded(self._steady_lead + (step if hit else -step), byte_unit)
-            self.lag = max(0.0, -self._steady_lead / byte_unit / _FULL_LAG)
-            self.weight = max(_LEAST_WEIGHT, _EVEN_WEIGHT * exp(-self._byte_lead / byte_unit))
-            self.weight *= exp(min(0.0, self._request_lead / unit))
+            entry = self._add(key)
+        newest: Int = words[_OLDER]
+        words[entry + _SIZE], words[entry + _SEEN_AT], words[entry + _ROW] = room, int(clock), row
+        words[entry + _OLDER], words[entry + _NEWER] = newest, 0
+        words[newest + _NEWER] = words[_OLDER] = entry
+        self._used += room
+        self.at_stake += 0 if row else room
 
+    def evict(self) -> Int:
+        """Call it after `requested`, until it gives 0. Each row is of a cached object that LRU has let go."""
+        words: RowInts = self._words
+        while self._used > self._capacity:
+            entry: Int = words[_NEWER]
+            self._leave_order(entry)
+            link: Int = self._chain(words[entry + _KEY])
+            while words[link] != entry:
+                link = words[link] + _NEXT
+            words[link] = words[entry + _NEXT]
+            words[entry + _NEXT], self._free = self._free, entry
+            self.horizon = words[entry + _SEEN_AT] + 1
+            if words[entry + _ROW]:
+                return words[entry + _ROW]
+        return 0
 
-def _bounded(lead: float, unit: float) -> float:
-    return max(-_MOST_UNITS * unit, min(_MOST_UNITS * unit, lead))
+    def moved(self, key: Int, row: Int) -> None:
+        """The object has entered the cache at this row, or has left it if that is 0."""
+        words: RowInts = self._words
+        entry: Int = self._find(key)
+        if entry:
+            size: Int = words[entry + _SIZE]
+            self.at_stake += (size if words[entry + _ROW] else 0) - (size if row else 0)
+            words[entry + _ROW] = row
 
+    def pressure(self, size: float) -> float:
+        """To keep an object that LRU holds. It is 1 when the margin would just cover doing without it."""
+        strain: float = (_LOST_OF_ALL * self.at_stake + _LOST_OF_ONE * size) / max(
+            1.0, self.lead + self.slack
+        )
+        return min(_MOST_PRESSURE, strain * strain)
 
-def _lot(key: Int) -> float:
-    """A number in [0, 1) that is even for keys that are small, or have bits in common."""
-    mask: Int = 0x7FFFFFFF
-    bits: Int = ((key ^ key >> 31) & mask) * 0x4F1BBCDD & mask
-    return bits / 2147483648.0
+    def _score(self, sign: float, size: float, requests: float, clock: float) -> None:
+        most: float = _MOST_REMEMBERED * self._capacity
+        self.lead = max(-most, min(most, self.lead + sign * size))
+        unit: float = _REQUEST_UNIT * sqrt(max(1.0, min(clock, _MOST_REQUESTS)))
+        most = _MOST_UNITS * unit
+        self._request_lead = max(-most, min(most, self._request_lead + sign * requests))
+        self.request_share = exp(self._request_lead / unit) if self._request_lead < 0 else 1.0
+
+    def _chain(self, key: Int) -> Int:
+        return _FIRST_CHAIN + (scattered(key, self._multiplier, _CHAINS) ^ key & 0xFF)
+
+    def _find(self, key: Int) -> Int:
+        words: RowInts = self._words
+        entry: Int = words[self._chain(key)]
+        while entry and words[entry + _KEY] != key:
+            entry = words[entry + _NEXT]
+        return entry
+
+    def _add(self, key: Int) -> Int:
+        words: RowInts = self._words
+        entry: Int = self._free
+        if entry:
+            self._free = words[entry + _NEXT]
+        else:
+            entry = self._end
+            self._end += _WORDS
+        chain: Int = self._chain(key)
+        words[entry + _KEY], words[entry + _NEXT] = key, words[chain]
+        words[chain] = entry
+        return entry
+
+    def _leave_order(self, entry: Int) -> None:
+        words: RowInts = self._words
+        older: Int = words[entry + _OLDER]
+        newer: Int = words[entry + _NEWER]
+        words[older + _NEWER], words[newer + _OLDER] = newer, older
+        self._used -= words[entry + _SIZE]
+        self.at_stake -= 0 if words[entry + _ROW] else words[entry + _SIZE]

@@ -8,7 +8,20 @@ from policies.cache import Cache
 from policies.hazard.curve import MOST_TYPES, Curve, hit_density
 from policies.hazard.history import EvictedHistory
 from policies.hazard.record import describe, new_features
-from policies.hazard.rows import CHANGED, DUE, DUE_TIME, SIZE, STATE, TYPE_MASK, TYPE_SHIFT, VALUE, Rows
+from policies.hazard.rows import (
+    CHANGED,
+    DUE,
+    DUE_MASK,
+    DUE_TIME,
+    RISK,
+    SIZE,
+    STATE,
+    TYPE_MASK,
+    TYPE_SHIFT,
+    VALUE,
+    WATCHED,
+    Rows,
+)
 from policies.policy import Item, Objective
 from policies.worth import Worth
 
@@ -18,13 +31,12 @@ _STAY_RATE: Final = 2.0
 _PACE_MEMORY: Final = 4
 _FEWEST_TIMED: Final = 16
 _SIZES_AVERAGED: Final = 4096
-_RECENCY_RATE: Final = 0.3
-"""The further it falls behind LRU in bytes, the more it ranks by this over the idle time, as LRU does."""
-_DOUBT: Final = 0.2
-"""A short history cannot show that a key never returns. A small object, which is cheap to keep, is taken to
-have this many requests in the history's length."""
-_YOUNG_TURNOVERS: Final = 8.0
-"""Youth counts in full for so many turnovers, and fades over as many again."""
+_DOUBT: Final = 0.4
+"""A short history cannot show that a key never returns. Under `balanced`, each is taken to be worth so many
+more requests in the history's length. That tells most for small objects, which are cheap to keep."""
+_RISK_PREDICTED: Final = 0.4
+_RISK_UNFORESEEN: Final = 1.0
+"""An object's bytes are at risk at this share of its predicted rate, and so often in the history's length."""
 _AGEING: Final = 0.4
 """An object is due to be valued again once it has been idle for this much longer."""
 _MOST_PATIENCE: Final = 16.0
@@ -38,8 +50,6 @@ class Appraiser:
         self.features = new_features()
         self.types: dict[str, int] = {"": 0}
         """The number of each content type. Those that come too late count as unknown."""
-        self.youth = 0.0
-        """From 0 to 1. It has the same effect as a lag behind LRU."""
         self.bar = 0.0
         """About what is evicted is worth."""
         self.log_size = self.root_size = 0.0
@@ -70,7 +80,8 @@ class Appraiser:
         ints: RowInt32s = self._rows.ints
         singles: RowSingles = self._rows.singles
         singles[2 * row + SIZE] = size
-        ints[2 * row + STATE] = (number or 0) << TYPE_SHIFT
+        content_type: Int = number or 0
+        ints[2 * row + STATE] = ints[2 * row + STATE] & WATCHED | content_type << TYPE_SHIFT
 
     def content_type(self, row: Int) -> Int:
         ints: RowInt32s = self._rows.ints
@@ -96,11 +107,14 @@ class Appraiser:
         idle: float = self.predict(row, log_size, self.content_type(row))
         density: float = hit_density(self._curve.hazards)
         prices: Worth = self._host.prices
+        value: float = density / turnover * prices.of(item) / size
+        risk = 0.0
         if prices.balanced:
-            density += _DOUBT * max(0.0, 1 - size / prices.mean_size()) * turnover / (clock + turnover)
-        lag: float = max(prices.lag, self.youth * min(1.0, 2 - clock / (_YOUNG_TURNOVERS * turnover)))
-        if lag:
-            density *= math.exp(lag * math.log(_RECENCY_RATE * turnover / (idle + 1) / density))
+            unforeseen: float = 1 / (clock + turnover)
+            value += _DOUBT * unforeseen * prices.requests_in(item) / size
+            risk = (
+                _RISK_PREDICTED * density / turnover + _RISK_UNFORESEEN / (clock + 1)
+            ) / prices.mean_size()
         expires: float = item.expires
         doubles[row + DUE_TIME] = math.inf
         if expires != math.inf:
@@ -108,15 +122,22 @@ class Appraiser:
             if left > 0:
                 doubles[row + DUE_TIME] = now + left / 2 if left > self.turnover_seconds / 16 else expires
             stale: float = math.exp(-min(50.0, left / self.turnover_seconds * (density + _STAY_RATE)))
-            density *= 1 - stale * (
+            kept: float = 1 - stale * (
                 1 - _STALE_WORTH - (self._revalidation_worth if item.revalidatable else 0)
             )
-        value: float = density / turnover * prices.of(item) / size
-        singles[2 * row + VALUE] = value
+            value, risk = value * kept, risk * kept
+        singles[2 * row + VALUE], singles[2 * row + RISK] = value, risk
         ints[2 * row + STATE] &= ~CHANGED
         patience: float = min(_MOST_PATIENCE, max(1.0, value / self.bar / 2)) if self.bar else 1.0
         # The younger the curve, the sooner it changes its mind.
-        doubles[row + DUE] = clock + min(_AGEING * (idle + 0.05 * turnover) * patience, 0.25 * clock + 10)
+        wait: float = min(_AGEING * (idle + 0.05 * turnover) * patience, 0.25 * clock + 10)
+        due: Int = int(clock + 1 + min(wait, 0.25 * DUE_MASK))
+        ints[2 * row + DUE] = due & DUE_MASK
+
+    def is_due(self, row: Int) -> bool:
+        ints: RowInt32s = self._rows.ints
+        clock: Int = int(self._history.clock)
+        return (clock - ints[2 * row + DUE]) & DUE_MASK <= DUE_MASK >> 1
 
     def time_requests(self, now: float) -> None:
         clock, turnover = self._history.clock, self._history.turnover

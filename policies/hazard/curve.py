@@ -162,7 +162,12 @@ def hit_density(rates: Doubles) -> float:
     horizons: Doubles = HORIZONS
     best, waiting, held = 0.0, 1.0, ENTRY_COST
     span: Int
+    last: Int = SPANS - 1
     for span in range(SPANS):
+        while last >= span and hazards[last] <= best:
+            last -= 1
+        if last < span:
+            break  # No later span could raise the ratio.
         chance: float = waiting * (1 - exp(-min(50.0, hazards[span] * (horizons[span + 1] - horizons[span]))))
         held += chance / hazards[span]
         waiting -= chance

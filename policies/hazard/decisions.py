@@ -6,24 +6,25 @@ from random import Random
 from typing import Any, Final
 
 from edged_compiled import Int, RowDoubles, RowInt32s, RowInts, RowSingles
-from policies.cache import Cache
+from policies.cache import Cache, Hooks
 from policies.hazard import examples, saved
 from policies.hazard import rows as field
 from policies.hazard.appraiser import Appraiser
 from policies.hazard.curve import Curve, chance_of_request
 from policies.hazard.examples import Examples
 from policies.hazard.history import EvictedHistory
-from policies.hazard.ranking import Ranking
-from policies.hazard.rows import CHANGED, DUE, DUE_TIME, KEY, SIZE, STATE, VALUE, WATCHED, Rows
+from policies.hazard.ranking import Ranking, step_for
+from policies.hazard.rows import CHANGED, DUE_TIME, KEY, RISK, SIZE, STATE, VALUE, WATCHED, Rows
 from policies.hazard.scans import Scans
 from policies.item import source_of
-from policies.policy import Item, Objective, Source
+from policies.policy import Item, Objective, Policy, Removal, Source
+from policies.worth import USUAL_WEIGHT, ShadowLru, Worth
 
 SEED = 0
 """Its lots are its own, so that a node, its what-if and a replay of its log decide alike."""
 _MODULUS: Final = 2**31 - 1
 _OVERHEARD = Source.OVERHEARD
-_SWEPT: Final = 4.0
+_SWEPT: Final = 3.0
 _MOST_DISPLACED: Final = 6.0
 """A newcomer moves the sweep on by so many objects, and as many again for each that it would displace."""
 _SWEPT_ON_EXPIRY: Final = 64.0
@@ -37,32 +38,29 @@ _OVERHEARD_WEIGHT: Final = 0.25
 _EXAMPLE_SPAN: Final = 64
 """The turnovers that the examples should cover."""
 _LESSONS: Final = 1.25
-_EARLY_LESSONS: Final = 6.0
+_EARLY_LESSONS: Final = 2.0
 _EARLY_STEPS: Final = 200.0
 """For each newcomer, so many examples are learned from; and more until the curve has taken so many steps."""
 _MOST_STRETCH: Final = 4.0
 """When bytes count, a few large objects fill the cache, and their number makes too short a turnover."""
-_FILLED: Final = 0.9
-"""Until the newcomers come to this share of the capacity, most keys are unknown, and that is no scan."""
-_GROWN_FILLS: Final = 3.0
-"""Under `balanced`, a cache is young until its newcomers could have filled it so many times."""
-_MOST_FILLED: Final = 0.25
-"""By one newcomer."""
-_HARMLESS: Final = 0.3
-"""A scan's objects lose less of their value the smaller they are than the usual one: they flush little."""
-_NEWCOMER_BONUS: Final = 1.3
+_SETTLED: Final = 4.0
+"""For so many turnovers most keys are unknown, and that is no scan."""
+_SCANNED_WEIGHT: Final = 0.2
+"""How much a scan's key counts toward watching and learning."""
+_NEWCOMER_BONUS: Final = 1.25
 _WASTE: Final = 3.0
 """A victim that frees a share of the cache beyond the need counts as worth this much more for that share."""
 
 
-class Decisions:
+class Decisions(Hooks):
     """A hit only updates a record. Each newcomer pays for a little sweeping and learning.
 
-    A scan says nothing about the other keys. So its own keys neither move the clock nor are learned from,
-    and each further one is worth less.
+    A scan says nothing about the other keys. So its own keys are little learned from, and each further one
+    is worth less.
     """
 
-    def __init__(self, host: Cache) -> None:
+    def __init__(self, policy: Policy, host: Cache) -> None:
+        super().__init__(policy)
         self._host = host
         random = Random(SEED)
         self._rows = Rows()
@@ -72,13 +70,13 @@ class Decisions:
         self._appraiser = Appraiser(host, self._rows, self._history, self._curve)
         self._ranking = Ranking(self._rows)
         self._scans = Scans()
+        self._shadow = ShadowLru(host.capacity, host.items.multiplier)
+        self._balanced: bool = host.prices.balanced
         self._by_bytes: bool = host.objective is Objective.BYTES or host.prices.balanced
         self._lot: Int = random.randrange(1, _MODULUS)
         self._newcomers: Int = 0
         self._objects = self._lessons = self._until_watch = 0.0
         self._unknown_at = 0.0
-        self._fills: float = 0.0 if host.prices.balanced else _GROWN_FILLS
-        """The newcomers' bytes, in capacities."""
         self._next_due_time = math.inf
         self._missed: Int = -1
         """The key of the latest miss, until it is valued."""
@@ -87,10 +85,9 @@ class Decisions:
         self._newcomer: Item | None = None
         self._candidate: Int = self._rows.add()
         """A spare row, in which the newcomer is valued."""
-        self._chosen: list[int] = []
         self._refused: Int = 0
 
-    def on_hit(self, item: Item) -> None:
+    def on_hit(self, item: Item, now: float) -> None:
         ints: RowInt32s = self._rows.ints
         row: Int = _row_of(item)
         state: Int = ints[2 * row + STATE]
@@ -98,21 +95,21 @@ class Decisions:
         ints[2 * row + STATE] = state & ~WATCHED | CHANGED
         if state & WATCHED:
             self._examples.requested(item.key, self._history.clock)
+        if self._balanced:
+            self._race(item, row)
 
-    def on_miss(self, key: int) -> None:
+    def on_miss(self, key: Int, now: float) -> None:
         history: EvictedHistory = self._history
         self._newcomer, self._scanning, self._missed = None, False, key
-        remembered: Int = history.count
-        row: Int = history.take(self._missed)
-        known: bool = history.count < remembered
-        if not known:
-            if self._scans.unknown(history.clock - self._unknown_at) and self._fills >= _FILLED:
-                history.clock -= 1
-                self._scanning = True
+        row: Int = history.touch(key)
+        if history.was_new:
+            scanning: bool = self._scans.unknown(history.clock - self._unknown_at)
+            self._scanning = scanning and history.clock >= _SETTLED * history.turnover
             self._unknown_at = history.clock + 1
         history.requested(row, self._host.client)
-        history.put(row)
-        if known and key in self._examples.waiting:
+        ints: RowInt32s = self._rows.ints
+        if ints[2 * row + STATE] & WATCHED:
+            ints[2 * row + STATE] &= ~WATCHED
             self._examples.requested(key, history.clock)
 
     def on_overheard(self, item: Item) -> None:
@@ -130,24 +127,25 @@ class Decisions:
         candidate: Int = self._candidate_for(item, now)
         row: Int = self._history.take(item.key)
         self._rows.copy(candidate, row)
-        if item.key in self._examples.waiting:
-            ints: RowInt32s = self._rows.ints
-            ints[2 * row + STATE] |= WATCHED
         doubles: RowDoubles = self._rows.doubles
         item.row, self._newcomer = row, None
         self._objects += 1
         self._next_due_time = min(self._next_due_time, doubles[row + DUE_TIME])
-        self._ranking.add(row)
+        self._ranking.add(row, step_for(self._value(row)))
+        if self._balanced:
+            self._shadow.moved(item.key, row)
 
     def on_renew(self, item: Item, now: float) -> None:
         self._review(_row_of(item), now)
 
-    def on_remove(self, item: Item) -> None:
+    def on_remove(self, item: Item, reason: Removal, now: float) -> None:
         row: Int = _row_of(item)
         item.row = 0
         self._objects -= 1
         self._ranking.remove(row)
         self._history.put(row)
+        if self._balanced:
+            self._shadow.moved(item.key, 0)
 
     def admit(self, item: Item, now: float) -> bool:
         """A fetched object is refused only by `victims`. An overheard one meets its victims here too."""
@@ -163,32 +161,27 @@ class Decisions:
         host: Cache = self._host
         offered: float = self._value(self._candidate_for(newcomer, now))
         needed: float = host.used + newcomer.size - host.capacity
-        chosen: list[int] = self._chosen
+        chosen: list[Item] = []
         row: Int
         while needed > 0 and (row := self._lowest(now)):
             value: float = self._value(row)
             if not chosen:
                 bar: float = self._appraiser.bar or value
                 self._appraiser.bar = bar + 0.1 * (min(value, 4 * bar) - bar)
-            size: float = max(1, self._item(row).size)
-            waste: float = max(0.0, size - needed) / host.capacity
+            waste: float = max(0.0, self._size(row) - needed) / host.capacity
             if value * (1 + _WASTE * waste) > offered * _NEWCOMER_BONUS:
                 break
-            needed -= size
+            victim: Item = self._item(row)
+            needed -= max(1, victim.size)
             self._ranking.lift(row)
-            chosen.append(row)
-        if not chosen:
-            self._refused += 1
-            return ()
-        items: list[Any] = []
-        while chosen:
-            row = chosen.pop()
-            self._ranking.place(row)
-            if needed <= 0:
-                items.append(self._item(row))
+            chosen.append(victim)
+        place: Int = len(chosen)
+        while place:
+            place -= 1
+            victim = chosen[place]
+            self._ranking.place(victim.row, self._ranking.step(victim.row))
         self._refused += needed > 0
-        items.reverse()
-        return items
+        return () if needed > 0 else chosen
 
     def save(self) -> Iterable[Any]:
         return saved.parts(
@@ -200,6 +193,7 @@ class Decisions:
             part, version, self._host, self._rows, self._history, self._curve, self._examples, self._appraiser
         )
         self._unknown_at, self._newcomers = self._history.clock, int(min(self._history.clock, _YOUNG))
+        self._shadow.horizon = self._history.clock + 1
 
     def explain(self, key: int, now: float) -> Mapping[str, float | int | str | bool]:
         history, item = self._history, self._host.get(key)
@@ -244,7 +238,10 @@ class Decisions:
     def _candidate_for(self, item: Item, now: float) -> Int:
         row: Int = self._candidate
         if item is not self._newcomer:
-            self._missed, self._scanning = -1, self._scanning and item.key == self._missed
+            missed: bool = item.key == self._missed
+            self._missed, self._scanning = -1, self._scanning and missed
+            if missed and self._balanced:
+                self._race(item, 0)
             self._rows.copy(self._history.find(item.key), row)
             words: RowInts = self._rows.words
             words[row + KEY] = item.key
@@ -253,9 +250,8 @@ class Decisions:
             if self._scanning:
                 doubles: RowDoubles = self._rows.doubles
                 singles: RowSingles = self._rows.singles
-                smallness: float = self._host.used / (self._objects + 1) / self._size(row) - 1
-                discount: float = max(self._scans.discount, min(1.0, _HARMLESS * smallness))
-                singles[2 * row + VALUE] = self._value(row) * discount
+                singles[2 * row + VALUE] *= self._scans.discount
+                singles[2 * row + RISK] *= self._scans.discount
                 doubles[row + DUE_TIME] = math.inf
             self._newcomer = item
         return row
@@ -266,16 +262,20 @@ class Decisions:
         history: EvictedHistory = self._history
         self._newcomers += 1
         self._newcomer = None
-        if self._fills < _GROWN_FILLS:
-            self._grow(item.size)
         if host.used and (self._newcomers < _YOUNG or self._newcomers % _RESCALED_EVERY == 0):
             self._rescale()
             self._appraiser.time_requests(now)
         candidate: Int = self._candidate_for(item, now)
         span: float = min(history.clock, _EXAMPLE_SPAN * history.turnover)
-        chance: float = 0.0 if self._scanning else examples.MOST / max(examples.MOST, span)
+        chance: float = (
+            (_SCANNED_WEIGHT if self._scanning else 1.0) * examples.MOST / max(examples.MOST, span)
+        )
         if self._draw() < 0.5 * chance * self._emphasis(candidate):
             self._watch(candidate)
+            remembered: Int = history.find(item.key)
+            if remembered:
+                ints: RowInt32s = self._rows.ints
+                ints[2 * remembered + STATE] |= WATCHED
         count: float = _SWEPT * (
             1 + min(_MOST_DISPLACED, self._size(candidate) * self._objects / (host.used + 1))
         )
@@ -289,11 +289,16 @@ class Decisions:
                 self._lessons -= 1
                 self._examples.teach(self._curve, self._draw(), history.clock, history.turnover)
 
-    def _grow(self, size: float) -> None:
-        """A cache that has just filled knows little of what comes back late, and LRU is then hard to beat."""
-        host: Cache = self._host
-        self._fills = max(self._fills + min(_MOST_FILLED, size / host.capacity), host.used / host.capacity)
-        self._appraiser.youth = max(0.0, min(1.0, (_GROWN_FILLS - self._fills) / (_GROWN_FILLS - 1)))
+    def _race(self, item: Item, row: Int) -> None:
+        """Show LRU the latest request. `row` is 0 on a miss."""
+        shadow: ShadowLru = self._shadow
+        prices: Worth = self._host.prices
+        shadow.slack = prices.slack
+        if shadow.follows(item.key, item.size):
+            shadow.requested(item.key, item.size, row, self._history.clock, prices.requests_in(item))
+            prices.weight = USUAL_WEIGHT * shadow.request_share
+            while row := shadow.evict():
+                self._rank(row)
 
     def _rescale(self) -> None:
         mean_size: float = self._host.used / self._objects
@@ -306,39 +311,51 @@ class Decisions:
 
     def _sweep(self, count: Int, chance: float, now: float) -> None:
         """Value again those of the next objects that are due, and watch a few."""
-        clock: float = self._history.clock
         doubles: RowDoubles = self._rows.doubles
         while count > 0:
             count -= 1
             row: Int = self._ranking.sweep()
             self._until_watch -= chance * self._emphasis(row)
-            if self._until_watch < 0 or clock >= doubles[row + DUE] or now >= doubles[row + DUE_TIME]:
+            if self._until_watch < 0 or self._appraiser.is_due(row) or now >= doubles[row + DUE_TIME]:
                 self._review(row, now)
                 if self._until_watch < 0:
                     self._until_watch = 2 * self._draw()
                     self._watch(row)
+            elif self._balanced:
+                self._rank(row)
             self._next_due_time = min(self._next_due_time, doubles[row + DUE_TIME])
 
     def _lowest(self, now: float) -> Int:
         """The least valuable object whose value still holds, or the least of very many that were reviewed."""
-        doubles: RowDoubles = self._rows.doubles
         ints: RowInt32s = self._rows.ints
         least: Int = 0
         reviews: Int = 0
         while reviews < _MOST_REVIEWS:
             reviews += 1
             row: Int = self._ranking.lowest()
-            if not row or not (ints[2 * row + STATE] & CHANGED or self._history.clock > doubles[row + DUE]):
+            if not row:
+                return 0
+            if ints[2 * row + STATE] & CHANGED or self._appraiser.is_due(row):
+                self._review(row, now)
+            elif not self._balanced or self._rank(row) <= 0:
                 return row
-            self._review(row, now)
-            if not least or self._value(row) < self._value(least):
+            if not least or self._ranking.step(row) < self._ranking.step(least):
                 least = row
         return least
 
     def _review(self, row: Int, now: float) -> None:
         self._appraiser.appraise(row, self._item(row), now)
         self._ranking.lift(row)
-        self._ranking.place(row)
+        self._ranking.place(row, step_for(self._value(row)))
+
+    def _rank(self, row: Int) -> Int:
+        """Move it as LRU's pressure has changed. Returns by how many steps it rose."""
+        step: Int = step_for(self._value(row))
+        rise: Int = step - self._ranking.step(row)
+        if rise:
+            self._ranking.lift(row)
+            self._ranking.place(row, step)
+        return rise
 
     def _watch(self, row: Int) -> None:
         """It has just been valued."""
@@ -361,8 +378,16 @@ class Decisions:
         return singles[2 * row + SIZE]
 
     def _value(self, row: Int) -> float:
+        """As it was last appraised, and more if LRU holds it."""
+        doubles: RowDoubles = self._rows.doubles
         singles: RowSingles = self._rows.singles
-        return singles[2 * row + VALUE]
+        value: float = singles[2 * row + VALUE]
+        if (
+            self._balanced
+            and doubles[row + field.UPDATED_AT] - singles[2 * row + field.IDLE] >= self._shadow.horizon
+        ):
+            value += self._shadow.pressure(singles[2 * row + SIZE]) * singles[2 * row + RISK]
+        return value
 
     def _draw(self) -> float:
         self._lot = self._lot * 48271 % _MODULUS

@@ -3,13 +3,12 @@
 from __future__ import annotations
 
 from array import array
-from math import exp
 from typing import Final
 
 from edged_compiled import Int, RowDoubles, RowInt32s, RowInts, RowSingles
 from policies.hazard import rows as field
 from policies.hazard.clients import Clients
-from policies.hazard.record import LASTING_MEMORY, RECENT_MEMORY, STEADY_MEMORY
+from policies.hazard.record import LASTING_MEMORY, RECENT_MEMORY, STEADY_MEMORY, fading
 from policies.hazard.rows import ABOVE, AHEAD, FOREVER, KEY, WORDS, Rows
 from policies.shards import MASK
 from policies.table import scattered
@@ -20,7 +19,7 @@ MOST: Final = 3 << 17
 _SHORTEST_TURNOVER: Final = 8.0
 _LONGEST_TURNOVER: Final = 2.0**24
 _GAPS_AVERAGED: Final = 8.0
-_FEWEST_CHAINS: Final = 4
+_FEWEST_CHAINS: Final = 32
 _REPEAT_COUNTS: Final = 0.1
 
 
@@ -32,9 +31,12 @@ class EvictedHistory:
         self.clock = 0.0
         self.clients: Clients = Clients()
         self.count: Int = 0
+        self.was_new = False
+        """Whether the key that was last touched was unknown."""
         self._rows = rows
         self._multiplier = multiplier
-        self._counts: list[int] = [0] * (MASK + 1)
+        self._sizes = memoryview(array("i", [0, _FEWEST_CHAINS]) * (MASK + 1))
+        """For each shard, the number of its rows and of its chains."""
         self._chains: list[memoryview[int]] = [_chains(_FEWEST_CHAINS) for _ in range(MASK + 1)]
         """The first row with each hash."""
         ends = [rows.add() for _ in range(MASK + 1)]
@@ -65,9 +67,18 @@ class EvictedHistory:
         if row:
             self._unlink(row)
             return row
-        row = self._rows.add()
-        words: RowInts = self._rows.words
-        words[row + KEY] = key
+        return self._new_row(key)
+
+    def touch(self, key: Int) -> Int:
+        """Its row becomes the newest. An unknown key gets a new one."""
+        row: Int = self.find(key)
+        self.was_new = not row
+        if row:
+            self._rows.leave_ring(row)
+            self._rows.put_behind(row, self._end(key & MASK))
+        else:
+            row = self._new_row(key)
+            self.put(row)
         return row
 
     def put(self, row: Int) -> None:
@@ -111,14 +122,14 @@ class EvictedHistory:
             mean_gap += (gap - mean_gap) / min(lasting, _GAPS_AVERAGED)
         else:
             mean_gap = gap = gap if lasting else FOREVER
-        faded: float = _fading(elapsed / STEADY_MEMORY)
-        kept: float = _fading(elapsed / LASTING_MEMORY)
+        faded: float = fading(elapsed / STEADY_MEMORY)
+        kept: float = fading(elapsed / LASTING_MEMORY)
         counts: float = _REPEAT_COUNTS if client and clients.tag == singles[at + field.CLIENT] else 1.0
         doubles[row + field.UPDATED_AT] = self.clock
         singles[at + field.IDLE] = 0.0
         singles[at + field.GAP] = gap
         singles[at + field.MEAN_GAP] = mean_gap
-        singles[at + field.RECENT] = singles[at + field.RECENT] * _fading(elapsed / RECENT_MEMORY) + 1.0
+        singles[at + field.RECENT] = singles[at + field.RECENT] * fading(elapsed / RECENT_MEMORY) + 1.0
         singles[at + field.STEADY] = singles[at + field.STEADY] * faded + 1.0
         singles[at + field.LASTING] = lasting * kept + 1.0
         singles[at + field.HEARD] = singles[at + field.HEARD] * faded
@@ -135,25 +146,32 @@ class EvictedHistory:
         updated_at: float = doubles[row + field.UPDATED_AT]
         passed: float = 0.0 if updated_at < 0 else self.clock - updated_at
         elapsed: float = passed / self.turnover
-        faded: float = _fading(elapsed / STEADY_MEMORY)
-        kept: float = _fading(elapsed / LASTING_MEMORY)
+        faded: float = fading(elapsed / STEADY_MEMORY)
+        kept: float = fading(elapsed / LASTING_MEMORY)
         doubles[row + field.UPDATED_AT] = self.clock
         singles[at + field.IDLE] = singles[at + field.IDLE] + passed
-        singles[at + field.RECENT] = singles[at + field.RECENT] * _fading(elapsed / RECENT_MEMORY)
+        singles[at + field.RECENT] = singles[at + field.RECENT] * fading(elapsed / RECENT_MEMORY)
         singles[at + field.STEADY] = singles[at + field.STEADY] * faded
         singles[at + field.LASTING] = singles[at + field.LASTING] * kept
         singles[at + field.HEARD] = singles[at + field.HEARD] * faded + 1.0
         singles[at + field.DISTINCT] = singles[at + field.DISTINCT] * kept
 
+    def _new_row(self, key: Int) -> Int:
+        row: Int = self._rows.add()
+        words: RowInts = self._rows.words
+        words[row + KEY] = key
+        return row
+
     def _end(self, shard: Int) -> Int:
         return self._first_end + WORDS * shard
 
     def _place(self, key: Int) -> Int:
-        return scattered(key, self._multiplier, len(self._chains[key & MASK]))
+        sizes: RowInt32s = self._sizes
+        return scattered(key, self._multiplier, sizes[2 * (key & MASK) + 1])
 
     def _trim(self, shard: Int) -> None:
-        count: Int = self._counts[shard]
-        if count > self._per_shard:
+        sizes: RowInt32s = self._sizes
+        if sizes[2 * shard] > self._per_shard:
             ints: RowInt32s = self._rows.ints
             oldest: Int = ints[2 * self._end(shard) + AHEAD]
             self._unlink(oldest)
@@ -183,20 +201,15 @@ class EvictedHistory:
         self._counted(key & MASK, -1)
 
     def _counted(self, shard: Int, change: Int) -> None:
-        count: Int = self._counts[shard]
-        count += change
-        self._counts[shard] = count
+        sizes: RowInt32s = self._sizes
+        sizes[2 * shard] += change
         self.count += change
-        if count > len(self._chains[shard]):
-            self._chains[shard] = _chains(2 * count)
+        if sizes[2 * shard] > sizes[2 * shard + 1]:
+            sizes[2 * shard + 1] = 2 * sizes[2 * shard]
+            self._chains[shard] = _chains(sizes[2 * shard + 1])
             for row in self.rows_in(shard):
                 self._chain(row)
 
 
 def _chains(count: Int) -> memoryview[int]:
     return memoryview(array("i", [0]) * count)
-
-
-def _fading(spans: float) -> float:
-    """A popular key's gaps are short, and there the series is as good as a record's floats."""
-    return 1 - spans * (1 - 0.5 * spans) if spans < 0.005 else exp(-spans) if spans < 50 else 0.0

@@ -27,15 +27,18 @@ class Hazard(Policy):
 
     def __init__(self, host: Host) -> None:
         super().__init__(host)
-        self._decisions = Decisions(cast(Cache, host))
+        cache = cast(Cache, host)
+        self._decisions = Decisions(self, cache)
+        if type(self) is Hazard:  # A subclass may have hooks of its own.
+            cache.hooks = self._decisions
 
     def on_hit(self, item: Item, now: float) -> None:
         decisions: Decisions = self._decisions  # Typed, so that the call is made in C.
-        decisions.on_hit(item)
+        decisions.on_hit(item, now)
 
     def on_miss(self, key: int, now: float) -> None:
         decisions: Decisions = self._decisions
-        decisions.on_miss(key)
+        decisions.on_miss(key, now)
 
     def on_overheard(self, item: Item, now: float) -> None:
         self._decisions.on_overheard(item)
@@ -49,7 +52,7 @@ class Hazard(Policy):
 
     def on_remove(self, item: Item, reason: Removal, now: float) -> None:
         decisions: Decisions = self._decisions
-        decisions.on_remove(item)
+        decisions.on_remove(item, reason, now)
 
     def admit(self, item: Item, now: float) -> bool:
         decisions: Decisions = self._decisions

@@ -4,12 +4,18 @@ import math
 from array import array
 from typing import Final
 
-from edged_compiled import Int, RowInt32s, RowSingles
-from policies.hazard.rows import ABOVE, AHEAD, BELOW, STATE, STEP_MASK, VALUE, Rows
+from edged_compiled import Int, RowInt32s
+from policies.hazard.rows import ABOVE, AHEAD, BELOW, STATE, STEP_MASK, Rows
 
 _STEPS_IN_AN_OCTAVE: Final = 8
 _LOWEST_OCTAVE: Final = -96
 _STEPS: Final = 128 * _STEPS_IN_AN_OCTAVE
+
+
+def step_for(value: float) -> Int:
+    octaves: float = math.log2(max(value, 1e-99)) - _LOWEST_OCTAVE
+    step: Int = int(max(0.0, min(_STEPS - 1.0, octaves * _STEPS_IN_AN_OCTAVE)))
+    return step
 
 
 class Ranking:
@@ -21,13 +27,13 @@ class Ranking:
         self._lowest: Int = _STEPS
         self._hand: Int = 0
 
-    def add(self, row: Int) -> None:
+    def add(self, row: Int, step: Int) -> None:
         if self._hand:
             self._rows.put_behind(row, self._hand)
         else:
             self._rows.start_ring(row)
             self._hand = row
-        self.place(row)
+        self.place(row, step)
 
     def remove(self, row: Int) -> None:
         self.lift(row)
@@ -49,14 +55,15 @@ class Ranking:
             self._lowest += 1
         return firsts[self._lowest]
 
-    def place(self, row: Int) -> None:
-        """By its value. It is new, or has been lifted."""
+    def step(self, row: Int) -> Int:
+        """Where it was last placed."""
         ints: RowInt32s = self._rows.ints
-        singles: RowSingles = self._rows.singles
+        return ints[2 * row + STATE] & STEP_MASK
+
+    def place(self, row: Int, step: Int) -> None:
+        """It is new, or has been lifted."""
+        ints: RowInt32s = self._rows.ints
         firsts: RowInt32s = self._firsts
-        value: float = singles[2 * row + VALUE]
-        octaves: float = math.log2(max(value, 1e-99)) - _LOWEST_OCTAVE
-        step: Int = int(max(0.0, min(_STEPS - 1.0, octaves * _STEPS_IN_AN_OCTAVE)))
         above: Int = firsts[step]
         ints[2 * row + STATE] = ints[2 * row + STATE] & ~STEP_MASK | step
         ints[2 * row + ABOVE], ints[2 * row + BELOW] = above, 0

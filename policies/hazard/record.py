@@ -52,7 +52,7 @@ def describe(
     asked: float = singles[2 * row + field.CLIENT_REQUESTS]
     novel: float = singles[2 * row + field.CLIENT_NOVELTY]
     elapsed: float = (clock - updated_at + 1) / turnover
-    faded: float = exp(-elapsed / STEADY_MEMORY)
+    faded: float = fading(elapsed / STEADY_MEMORY)
     first: bool = lasting <= 1
     # The latest client tells less of a key that many have asked for.
     voice: float = 0.0 if client == 0 else 1.0 if first else 1 / sqrt(lasting)
@@ -61,9 +61,9 @@ def describe(
     out[1] = _log_time(elapsed + idle / turnover)
     out[2] = 0.0 if first else _log_time(gap / turnover)
     out[3] = 0.0 if first else _log_time(mean_gap / turnover)
-    out[4] = log(recent * exp(-elapsed / RECENT_MEMORY) + 0.03)
+    out[4] = log(recent * fading(elapsed / RECENT_MEMORY) + 0.03)
     out[5] = log(steady * faded + 0.03)
-    out[6] = log(lasting * exp(-elapsed / LASTING_MEMORY) + 0.03)
+    out[6] = log(lasting * fading(elapsed / LASTING_MEMORY) + 0.03)
     out[7] = 0.5 * log_size
     out[FIRST] = 1.0 if first else 0.0
     out[9] = 0.0 if first or distinct >= lasting else log(max(0.1, distinct / lasting))
@@ -74,6 +74,13 @@ def describe(
     out[14] = log(1 + heard * faded) if heard else 0.0
     waited: float = clock - updated_at + idle
     return waited
+
+
+def fading(spans: float) -> float:
+    """What is left of a count. Most spans are short, and there the series is as good as a record's floats."""
+    if spans < 0.04:
+        return 1 - spans * (1 - spans * (0.5 - spans * (1 / 6)))
+    return exp(-spans) if spans < 50 else 0.0
 
 
 def _log_time(turnovers: float) -> float:

@@ -47,13 +47,16 @@ TYPE_MASK: Final = 0xFFF
 CHANGED: Final = 1 << 24
 """It has been requested, overheard or renewed since it was valued."""
 WATCHED: Final = 1 << 25
-"""An example may be waiting for its next request."""
-DUE: Final = 7
+"""An example may be waiting for its next request. A row keeps this flag in the history too."""
+DUE: Final = 14
+"""An int: when its value may have fallen enough to matter, as the bits of the clock that `DUE_MASK` keeps."""
+DUE_MASK: Final = (1 << 30) - 1
 DUE_TIME: Final = 8
-"""Doubles. When its value may have fallen enough to matter: on the request clock, and in seconds."""
+"""A double: the same in seconds."""
+RISK: Final = 15
+"""What it adds to its value for each unit of `ShadowLru.pressure`. It and the next two are singles."""
 SIZE: Final = 18
 VALUE: Final = 19
-"""Singles."""
 
 # Of every row. The links are ints.
 AHEAD: Final = 20

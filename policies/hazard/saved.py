@@ -45,7 +45,7 @@ class _SavedModel(msgspec.Struct, tag="model"):
     """How fast requests came. Earlier releases did not save it."""
     types: Annotated[list[str], msgspec.Meta(max_length=MOST_TYPES)] = []
     novelty: Annotated[float, msgspec.Meta(ge=0.001, le=1)] = 0.1
-    prices: tuple[_Count, _Bytes, Annotated[float, msgspec.Meta(ge=0, le=_LARGEST)]] | None = None
+    sizes: tuple[_Count, _Bytes] | None = None
 
 
 class _SavedExamples(msgspec.Struct, tag="examples"):
@@ -63,9 +63,9 @@ def parts(
 ) -> Iterator[Any]:
     pace = appraiser.seconds, appraiser.requests, appraiser.turnover_seconds
     state, types, novelty = curve.state.tobytes(), list(appraiser.types), history.clients.usual_novelty
-    prices = host.prices.save()
+    sizes = host.prices.save()
     yield _plain(
-        _SavedModel(history.clock, history.turnover, curve.steps, state, pace, types, novelty, prices)
+        _SavedModel(history.clock, history.turnover, curve.steps, state, pace, types, novelty, sizes)
     )
     oldest = (examples.added - len(examples.keys)) % table.MOST
     keys = array("q", examples.keys[oldest:] + examples.keys[:oldest])
@@ -102,8 +102,8 @@ def restore(
         raise ValueError(f"{_DAMAGED}: {error}") from error
     if isinstance(saved, _SavedModel):
         _restore_model(saved, version, history, curve, appraiser)
-        if saved.prices and saved.prices[0]:
-            host.prices.restore(*saved.prices)
+        if saved.sizes and saved.sizes[0]:
+            host.prices.restore(*saved.sizes)
     elif isinstance(saved, _SavedRecords):
         keys = array("q", saved.keys).tolist()
         records = _lengthened(saved.records) if version == 1 else saved.records

@@ -5,10 +5,10 @@ from array import array
 from collections.abc import Iterator
 from typing import Final
 
-from edged_compiled import Int, RowSingles
+from edged_compiled import Int, RowInt32s, RowSingles
 from policies.cache import Cache
 from policies.hazard.history import EvictedHistory
-from policies.hazard.rows import CLIENT_NOVELTY, IDLE, RECORD_INTS, Rows
+from policies.hazard.rows import CLIENT_NOVELTY, IDLE, RECORD_INTS, STATE, WATCHED, Rows
 from policies.item import Item
 from policies.shards import MASK
 
@@ -66,4 +66,6 @@ def restore(keys: list[int], records: bytes, host: Cache, rows: Rows, history: E
         if host.get(key) is None:
             row: Int = history.take(key)
             rows.set_record(row, records[number * _BYTES : (number + 1) * _BYTES])
+            ints: RowInt32s = rows.ints
+            ints[2 * row + STATE] |= WATCHED
             history.link(row)

@@ -7,6 +7,7 @@ import pytest
 from policies import Action, Item, Policy, Removal, registry
 from policies.cache import Cache
 from policies.classic.lru import Lru
+from policies.hazard.policy import Hazard
 
 
 def keys(items):
@@ -104,3 +105,21 @@ def test_s3fifo_keeps_its_working_set_through_a_scan():
 def test_a_bad_name_or_option_is_named(name, options, cause):
     with pytest.raises(registry.PolicyError, match=cause):
         registry.factory(name, options)
+
+
+def test_a_policy_that_is_wrapped_or_subclassed_is_not_bypassed_by_its_hooks():
+    class Counting(Hazard):
+        def on_miss(self, key, now):
+            missed.append(key)
+            super().on_miss(key, now)
+
+    class Wrapper(Policy):
+        def on_miss(self, key, now):
+            missed.append(key)
+
+    missed, wrapped = [], Cache(10, Hazard)
+    Cache(10, Counting).request(1, 0)
+    wrapped.request(2, 0)
+    wrapped.policy = Wrapper(wrapped)
+    wrapped.request(3, 0)
+    assert missed == [1, 3]

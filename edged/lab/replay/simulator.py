@@ -3,6 +3,7 @@
 import itertools
 import math
 import operator
+from array import array
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
 from random import Random
@@ -11,7 +12,7 @@ from typing import Any, NamedTuple
 import msgspec
 
 from edged.lab.replay.trace import Trace
-from edged_compiled import Int
+from edged_compiled import Doubles, Int, RowInt32s, RowInts
 from policies.cache import Cache, PolicyFactory
 from policies.disk import LARGEST_IN_MEMORY, REFUSALS_NOTED, worth_writing
 from policies.policy import Item, Source
@@ -112,7 +113,7 @@ class Simulation:
         self._random = Random(seed)
         self._result = ReplayResult()
         self._versions: list[int] = [0] * len(trace.sizes)
-        self._sizes: list[int] = list(trace.sizes)
+        self._sizes = memoryview(array("q", trace.sizes))
         self._types: list[str] = trace.content_types or [""] * len(trace.sizes)
         self._seconds: list[float] | None = list(trace.fetch_seconds) if trace.fetch_seconds else None
         self._lifetimes: list[float] | None = list(trace.lifetimes) if trace.lifetimes else None
@@ -132,7 +133,7 @@ class Simulation:
         station = fleet.station or Trace()
         self._station: Iterator[tuple[float, int]] = zip(station.times, station.keys, strict=True)
         self._next_broadcast = next(self._station, (math.inf, 0))
-        self._wake_at = -math.inf
+        self._wake_at: float = -math.inf
         start = trace.times[0] if len(trace) else 0.0
         self._previous: float = start
         if fleet.overhear or fleet.peer_fetch:
@@ -146,9 +147,9 @@ class Simulation:
         step = max(1, -(-len(trace) // _STEPS))
         for start in range(0, len(trace), step):
             part = slice(start, start + step)
-            keys = trace.keys[part].tolist()
+            keys, clients = _ints(trace.keys[part]), _ints(trace.clients[part])
             versions = trace.versions[part].tolist() if trace.versions else None
-            self._play(trace.times[part].tolist(), keys, trace.clients[part].tolist(), versions)
+            self._play(array("d", trace.times[part]), keys, clients, versions)
             result.requests += len(keys)
             result.timeline.append(
                 RunningTotals(self._previous, result.requests, result.hits, result.bytes, result.hit_bytes)
@@ -157,9 +158,11 @@ class Simulation:
                 progress(len(keys))
         return result
 
-    def _play(
-        self, times: list[float], keys: list[int], clients: list[int], versions: list[int] | None
-    ) -> None:
+    def _play(self, moments: Any, numbers: Any, askers: Any, versions: list[int] | None) -> None:
+        times: Doubles = moments
+        keys: RowInt32s = numbers
+        clients: RowInt32s = askers
+        sizes: RowInts = self._sizes
         result = self._result
         nodes: Int = len(self.caches)
         overhear: bool = self._fleet.overhear
@@ -170,10 +173,9 @@ class Simulation:
         # Floats hold any sum that a log can reach, and these are exact up to 9 petabytes.
         total_bytes = hit_bytes = fetched_bytes = seconds = hit_seconds = 0.0
         place: Int
-        for place in range(len(keys)):
-            key, time = keys[place], times[place]
-            number: Int = key
-            now: float = time
+        for place in range(len(numbers)):
+            key: Int = keys[place]
+            now: float = times[place]
             client: Int = clients[place]
             if now >= self._wake_at:
                 self._catch_up(self._previous, now)
@@ -181,8 +183,8 @@ class Simulation:
             cache: Cache = self.caches[client % nodes] if self._shares is None else self._by_share()
             if versions is not None:
                 self._versions[key] = versions[place]
-            size: Int = self._sizes[number]
-            took: float = 0.0 if self._seconds is None else self._seconds[number]
+            size: Int = sizes[key]
+            took: float = 0.0 if self._seconds is None else self._seconds[key]
             total_bytes += size
             seconds += took
             if self._lifetimes is not None and not self._lifetimes[key]:
@@ -193,7 +195,7 @@ class Simulation:
             if on_disk:
                 cache, refused = self._disks[cache]
             cache.client = client + 1 if self._knows_clients else 0
-            item = cache.request(key, now)
+            item: Item | None = cache.request(key, now)
             fresh_until: float = -math.inf if item is None else item.fresh_until
             if now < fresh_until:
                 hits += 1
@@ -204,12 +206,12 @@ class Simulation:
             elif on_disk:
                 fetches += 1
                 fetched_bytes += size
-                if worth_writing(cache, item := self._item(key, _FETCHED, time), refused):
+                if worth_writing(cache, item := self._item(key, _FETCHED, now), refused):
                     self._offer(cache, item, now, False)
             elif not (peer_fetch and item is None and self._from_peer(cache, key, now)):
                 fetches += 1
                 fetched_bytes += size
-                self._offer(cache, self._item(key, _FETCHED, time), now, False)
+                self._offer(cache, self._item(key, _FETCHED, now), now, False)
                 if overhear:
                     self._broadcast(cache, key, now)
             if cache.wake_at < self._wake_at:
@@ -223,13 +225,13 @@ class Simulation:
         result.hit_seconds += hit_seconds
         result.evictions = self._evictions
 
-    def _item(self, key: int, source: Source, fetched_at: Any) -> Item:
-        number: Int = key
-        expires: Any = _NEVER if self._lifetimes is None else fetched_at + self._lifetimes[number]
-        took: Any = 0.0 if self._seconds is None else self._seconds[number]
+    def _item(self, key: Int, source: Source, fetched_at: Any) -> Item:
+        sizes: RowInts = self._sizes
+        expires: Any = _NEVER if self._lifetimes is None else fetched_at + self._lifetimes[key]
+        took: Any = 0.0 if self._seconds is None else self._seconds[key]
         return Item(
-            key, self._sizes[number], source, fetched_at, expires, expires, False, self._versions[number],
-            expires, None, None, self._types[number], took,
+            key, sizes[key], source, fetched_at, expires, expires, False, self._versions[key],
+            expires, None, None, self._types[key], took,
         )  # fmt: skip
 
     def _by_share(self) -> Cache:
@@ -308,3 +310,8 @@ class Simulation:
         if policy.load_share() is not None:
             shares = list(itertools.accumulate([each.policy.load_share() or 0.0 for each in self.caches]))
             self._shares = shares if shares[-1] > 0 else None
+
+
+def _ints(numbers: Sequence[int]) -> Any:
+    """Copied whole, with no object for each."""
+    return memoryview(array("I", numbers)).cast("B").cast("i")

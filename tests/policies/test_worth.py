@@ -1,0 +1,69 @@
+"""The shadow LRU, against a plain one."""
+
+from collections import OrderedDict
+from random import Random
+
+import pytest
+
+from policies.table import multiplier_for
+from policies.worth import ShadowLru
+
+
+class PlainLru(OrderedDict):
+    def __init__(self, capacity):
+        self.room = capacity
+
+    def request(self, key, size):
+        """Whether it hit, and the keys that it evicted."""
+        hit, evicted = key in self, []
+        self.room += self.pop(key, 0) - size
+        self[key] = size
+        while self.room < 0:
+            oldest, freed = self.popitem(last=False)
+            self.room += freed
+            evicted.append(oldest)
+        return hit, evicted
+
+
+def show(shadow, key, size, row, clock):
+    if shadow.follows(key, size):
+        shadow.requested(key, size, row, clock, 1.0)
+    return list(iter(shadow.evict, 0))
+
+
+@pytest.mark.parametrize("largest", [1, 300])
+def test_it_is_exact_for_objects_that_are_not_sampled(largest):
+    random, shadow, lru = Random(0), ShadowLru(1024, multiplier_for(0)), PlainLru(1024)
+    keys = [random.getrandbits(63) for _ in range(1500 if largest == 1 else 20)]
+    rows, seen, lead = {}, {}, 0
+    for clock in range(1, 3000):
+        key, size = random.choice(keys), random.randint(1, largest)
+        hit, evicted = lru.request(key, size)
+        released = show(shadow, key, size, rows.get(key, 0), clock)
+        assert released == [rows[each] for each in evicted if each in rows]
+        seen[key], lead = clock, max(-4096, min(4096, lead + size * ((key in rows) - hit)))
+        moved = random.choice(keys)
+        if not rows.pop(moved, 0):
+            rows[moved] = clock
+        shadow.moved(moved, rows.get(moved, 0))
+        if clock % 20 == 0:
+            assert {each for each in seen if seen[each] >= shadow.horizon} == set(lru)
+            assert shadow.at_stake == sum(size for each, size in lru.items() if each not in rows)
+            assert shadow.lead == lead
+    assert shadow.horizon > 0
+
+
+def test_a_sample_finds_how_far_back_lru_reaches():
+    shadow = ShadowLru(5_000_000, multiplier_for(0))
+    for key in range(1, 10_000):
+        show(shadow, key, 1000, 0, key)
+    assert 10_000 - shadow.horizon == pytest.approx(5000, rel=0.1)
+
+
+def test_the_pressure_rises_with_size_and_falls_with_a_lead():
+    shadow = ShadowLru(1000, multiplier_for(0))
+    shadow.slack = 100
+    before = shadow.pressure(200)
+    assert before > 10 * shadow.pressure(20)
+    show(shadow, 1, 500, 7, 1)
+    assert shadow.pressure(200) < before / 10
