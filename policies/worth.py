@@ -5,7 +5,7 @@ ratio is as good as a point of the byte hit ratio.
 """
 
 from array import array
-from math import exp, sqrt
+from math import exp, log, sqrt
 from typing import Final, Literal, get_args
 
 from edged_compiled import Int, RowInts
@@ -19,7 +19,7 @@ DEFAULT_OBJECTIVE: Final = "balanced"
 _AVERAGED: Final = 65536.0
 """About how many of the latest requests a mean covers."""
 _SHORTEST_FETCH: Final = 0.0001
-USUAL_WEIGHT: Final = 1.5
+_USUAL_WEIGHT: Final = 1.2
 _SLACK: Final = 0.002
 _PARTS: Final = 1024
 """An object smaller than such a part of the capacity is sampled, and stands for a whole part."""
@@ -29,9 +29,15 @@ _LOST_OF_ALL: Final = 0.1
 _LOST_OF_ONE: Final = 0.5
 """The margin should cover these shares of all that is at stake, and of the object that would be added."""
 _MOST_PRESSURE: Final = 15.0
-_REQUEST_UNIT: Final = 0.4
-"""In requests, times the root of their number: chance alone makes a lead of that order."""
-_MOST_UNITS: Final = 2.8
+_OVERDRAWN: Final = 1.5
+"""Once the margin is spent, that limit rises by this share for each further slack that is lost."""
+_EVEN_WEIGHT: Final = 2.7
+_CLEAR_LEAD: Final = 8.0
+"""Bytes weigh so many times as much while level with LRU, and as usual from a lead of so many slacks."""
+_REQUEST_UNIT: Final = 0.1
+"""In requests, times the root of their number. Each unit behind LRU divides the weight of bytes by e."""
+_MOST_UNITS_BEHIND: Final = 3.0
+_MOST_UNITS_AHEAD: Final = 12.0
 _MOST_REQUESTS: Final = 65536.0
 
 # An entry is named by its first word. Entry 0 joins the two ends of the order.
@@ -58,8 +64,8 @@ class Worth:
             raise ValueError(f"the objective {objective!r} is not one of {', '.join(OBJECTIVES)}")
         self.balanced: bool = objective == "balanced"
         self.by_time: bool = objective == "time"
-        self.weight = USUAL_WEIGHT
-        """`hazard` lowers it while it is behind LRU in requests."""
+        self.weight = _USUAL_WEIGHT
+        """`hazard` steers it by its race with LRU."""
         self.slack = 0.0
         """The bytes by which the cache may fall behind LRU: a small share of those requested."""
         self._most_slack: float = _MOST_REMEMBERED * capacity
@@ -122,8 +128,6 @@ class ShadowLru:
         self.at_stake: Int = 0
         self.lead = 0.0
         """In bytes."""
-        self.request_share = 1.0
-        """Of their usual weight, what bytes should have. It is below 1 while LRU has hit more often."""
         self._capacity = capacity
         self._multiplier = multiplier
         self._part: Int = max(1, (capacity + _PARTS - 1) // _PARTS)
@@ -134,6 +138,7 @@ class ShadowLru:
         self.slack = 0.0
         """How far behind it may fall, in bytes."""
         self._request_lead = 0.0
+        """In units."""
 
     def follows(self, key: Int, size: Int) -> bool:
         """Whether the object is in the sample."""
@@ -185,18 +190,28 @@ class ShadowLru:
 
     def pressure(self, size: float) -> float:
         """To keep an object that LRU holds. It is 1 when the margin would just cover doing without it."""
-        strain: float = (_LOST_OF_ALL * self.at_stake + _LOST_OF_ONE * size) / max(
-            1.0, self.lead + self.slack
-        )
+        margin: float = self.lead + self.slack
+        strain: float = (_LOST_OF_ALL * self.at_stake + _LOST_OF_ONE * size) / max(1.0, margin)
+        if margin < 0:
+            return _MOST_PRESSURE * (1 - _OVERDRAWN * margin / (self.slack + 1))
         return min(_MOST_PRESSURE, strain * strain)
+
+    def weight(self) -> float:
+        """Of bytes: higher until there is a clear lead in them, and lower while behind in requests."""
+        ahead: float = max(0.0, min(1.0, self.lead / (_CLEAR_LEAD * self.slack + 1)))
+        return _USUAL_WEIGHT * exp(log(_EVEN_WEIGHT) * (1 - ahead) + min(0.0, self._request_lead))
+
+    def unspent(self) -> float:
+        """The share of the slack that is left."""
+        return max(0.0, min(1.0, 1 + self.lead / (self.slack + 1)))
 
     def _score(self, sign: float, size: float, requests: float, clock: float) -> None:
         most: float = _MOST_REMEMBERED * self._capacity
         self.lead = max(-most, min(most, self.lead + sign * size))
         unit: float = _REQUEST_UNIT * sqrt(max(1.0, min(clock, _MOST_REQUESTS)))
-        most = _MOST_UNITS * unit
-        self._request_lead = max(-most, min(most, self._request_lead + sign * requests))
-        self.request_share = exp(self._request_lead / unit) if self._request_lead < 0 else 1.0
+        # A sampled object may stand for very many requests, so it counts for one unit at most.
+        units: float = self._request_lead + sign * min(1.0, requests / unit)
+        self._request_lead = max(-_MOST_UNITS_BEHIND, min(_MOST_UNITS_AHEAD, units))
 
     def _chain(self, key: Int) -> Int:
         return _FIRST_CHAIN + (scattered(key, self._multiplier, _CHAINS) ^ key & 0xFF)

@@ -3,11 +3,11 @@
 import math
 from typing import Final
 
-from edged_compiled import Int, RowDoubles, RowInt32s, RowSingles
+from edged_compiled import Doubles, Int, RowDoubles, RowInt32s, RowSingles
 from policies.cache import Cache
 from policies.hazard.curve import MOST_TYPES, Curve, hit_density
 from policies.hazard.history import EvictedHistory
-from policies.hazard.record import describe, new_features
+from policies.hazard.record import RECENT_COUNT, describe, new_features
 from policies.hazard.rows import (
     CHANGED,
     DUE,
@@ -31,12 +31,14 @@ _STAY_RATE: Final = 2.0
 _PACE_MEMORY: Final = 4
 _FEWEST_TIMED: Final = 16
 _SIZES_AVERAGED: Final = 4096
-_DOUBT: Final = 0.4
+_DOUBT: Final = 0.6
 """A short history cannot show that a key never returns. Under `balanced`, each is taken to be worth so many
 more requests in the history's length. That tells most for small objects, which are cheap to keep."""
 _RISK_PREDICTED: Final = 0.4
 _RISK_UNFORESEEN: Final = 1.0
 """An object's bytes are at risk at this share of its predicted rate, and so often in the history's length."""
+_BURST: Final = 0.01
+"""Whatever the curve has learned from other keys, repeated requests for this one count for something."""
 _AGEING: Final = 0.4
 """An object is due to be valued again once it has been idle for this much longer."""
 _MOST_PATIENCE: Final = 16.0
@@ -106,6 +108,8 @@ class Appraiser:
         log_size: float = math.log(size) - self.log_size
         idle: float = self.predict(row, log_size, self.content_type(row))
         density: float = hit_density(self._curve.hazards)
+        features: Doubles = self.features
+        density = max(density, _BURST * (features[RECENT_COUNT] - 0.1))
         prices: Worth = self._host.prices
         value: float = density / turnover * prices.of(item) / size
         risk = 0.0
@@ -133,6 +137,17 @@ class Appraiser:
         wait: float = min(_AGEING * (idle + 0.05 * turnover) * patience, 0.25 * clock + 10)
         due: Int = int(clock + 1 + min(wait, 0.25 * DUE_MASK))
         ints[2 * row + DUE] = due & DUE_MASK
+
+    def postpone(self, row: Int, item: Item) -> None:
+        """In place of `appraise`. The row ranks lowest, and is valued before it can be evicted."""
+        doubles: RowDoubles = self._rows.doubles
+        singles: RowSingles = self._rows.singles
+        ints: RowInt32s = self._rows.ints
+        clock: Int = int(self._history.clock)
+        singles[2 * row + VALUE] = singles[2 * row + RISK] = 0.0
+        ints[2 * row + DUE] = clock & DUE_MASK
+        ints[2 * row + STATE] |= CHANGED
+        doubles[row + DUE_TIME] = item.expires
 
     def is_due(self, row: Int) -> bool:
         ints: RowInt32s = self._rows.ints

@@ -18,12 +18,13 @@ from policies.hazard.rows import CHANGED, DUE_TIME, KEY, RISK, SIZE, STATE, VALU
 from policies.hazard.scans import Scans
 from policies.item import source_of
 from policies.policy import Item, Objective, Policy, Removal, Source
-from policies.worth import USUAL_WEIGHT, ShadowLru, Worth
+from policies.worth import ShadowLru, Worth
 
 SEED = 0
 """Its lots are its own, so that a node, its what-if and a replay of its log decide alike."""
 _MODULUS: Final = 2**31 - 1
 _OVERHEARD = Source.OVERHEARD
+_RESTORED = Source.RESTORED
 _SWEPT: Final = 3.0
 _MOST_DISPLACED: Final = 6.0
 """A newcomer moves the sweep on by so many objects, and as many again for each that it would displace."""
@@ -38,15 +39,15 @@ _OVERHEARD_WEIGHT: Final = 0.25
 _EXAMPLE_SPAN: Final = 64
 """The turnovers that the examples should cover."""
 _LESSONS: Final = 1.25
-_EARLY_LESSONS: Final = 2.0
+_EARLY_LESSONS: Final = 4.0
 _EARLY_STEPS: Final = 200.0
 """For each newcomer, so many examples are learned from; and more until the curve has taken so many steps."""
 _MOST_STRETCH: Final = 4.0
 """When bytes count, a few large objects fill the cache, and their number makes too short a turnover."""
 _SETTLED: Final = 4.0
 """For so many turnovers most keys are unknown, and that is no scan."""
-_SCANNED_WEIGHT: Final = 0.2
-"""How much a scan's key counts toward watching and learning."""
+_PROVEN: Final = 16.0
+"""After so many requests, what is predicted of a key is half trusted."""
 _NEWCOMER_BONUS: Final = 1.25
 _WASTE: Final = 3.0
 """A victim that frees a share of the cache beyond the need counts as worth this much more for that share."""
@@ -55,7 +56,7 @@ _WASTE: Final = 3.0
 class Decisions(Hooks):
     """A hit only updates a record. Each newcomer pays for a little sweeping and learning.
 
-    A scan says nothing about the other keys. So its own keys are little learned from, and each further one
+    A scan says nothing about the other keys. So its own keys are not learned from, and each further one
     is worth less.
     """
 
@@ -124,9 +125,15 @@ class Decisions(Hooks):
             ints[2 * row + STATE] |= CHANGED
 
     def on_insert(self, item: Item, now: float) -> None:
-        candidate: Int = self._candidate_for(item, now)
-        row: Int = self._history.take(item.key)
-        self._rows.copy(candidate, row)
+        row: Int
+        if item is not self._newcomer and source_of(item) is _RESTORED:
+            row = self._history.take(item.key)
+            self._appraiser.introduce(row, item)
+            self._appraiser.postpone(row, item)
+        else:
+            candidate: Int = self._candidate_for(item, now)
+            row = self._history.take(item.key)
+            self._rows.copy(candidate, row)
         doubles: RowDoubles = self._rows.doubles
         item.row, self._newcomer = row, None
         self._objects += 1
@@ -169,6 +176,8 @@ class Decisions(Hooks):
                 bar: float = self._appraiser.bar or value
                 self._appraiser.bar = bar + 0.1 * (min(value, 4 * bar) - bar)
             waste: float = max(0.0, self._size(row) - needed) / host.capacity
+            if self._balanced:
+                value = max(value, self._value_against(row, newcomer.size))
             if value * (1 + _WASTE * waste) > offered * _NEWCOMER_BONUS:
                 break
             victim: Item = self._item(row)
@@ -267,9 +276,7 @@ class Decisions(Hooks):
             self._appraiser.time_requests(now)
         candidate: Int = self._candidate_for(item, now)
         span: float = min(history.clock, _EXAMPLE_SPAN * history.turnover)
-        chance: float = (
-            (_SCANNED_WEIGHT if self._scanning else 1.0) * examples.MOST / max(examples.MOST, span)
-        )
+        chance: float = 0.0 if self._scanning else examples.MOST / max(examples.MOST, span)
         if self._draw() < 0.5 * chance * self._emphasis(candidate):
             self._watch(candidate)
             remembered: Int = history.find(item.key)
@@ -294,9 +301,10 @@ class Decisions(Hooks):
         shadow: ShadowLru = self._shadow
         prices: Worth = self._host.prices
         shadow.slack = prices.slack
+        if not row:
+            prices.weight = shadow.weight()
         if shadow.follows(item.key, item.size):
             shadow.requested(item.key, item.size, row, self._history.clock, prices.requests_in(item))
-            prices.weight = USUAL_WEIGHT * shadow.request_share
             while row := shadow.evict():
                 self._rank(row)
 
@@ -388,6 +396,14 @@ class Decisions(Hooks):
         ):
             value += self._shadow.pressure(singles[2 * row + SIZE]) * singles[2 * row + RISK]
         return value
+
+    def _value_against(self, row: Int, size: float) -> float:
+        """A proven object that a larger newcomer would flush out of LRU is as sure a lead as any at stake."""
+        singles: RowSingles = self._rows.singles
+        requests: float = singles[2 * row + field.LASTING]
+        trust: float = requests / (requests + _PROVEN) * (1 - singles[2 * row + SIZE] / max(1.0, size))
+        trust *= self._shadow.unspent()
+        return singles[2 * row + VALUE] + trust * self._shadow.pressure(size) * singles[2 * row + RISK]
 
     def _draw(self) -> float:
         self._lot = self._lot * 48271 % _MODULUS

@@ -18,9 +18,11 @@ LASTING_MEMORY: Final = 2048.0
 """The turnovers in which each count fades to 1/e."""
 
 FEATURES: Final = 15
+RECENT_COUNT: Final = 4
+"""The feature that is the logarithm of the fastest fading count."""
 FIRST: Final = 8
 """The feature that is 1 for a key with at most one request."""
-PRIOR = (-1.5, -0.45, 0.0, 0.0, 0.15, 0.3, 0.45, 0.0, 0.0, 0.0, 0.0, 0.0, 0.0, 0.0, 0.3)
+PRIOR = (-1.5, -0.45, 0.0, 0.0, 0.15, 0.3, 0.45, 0.0, 0.0, 0.0, 0.0, 0.0, 0.0, 0.0, 0.0)
 """The weight of each feature in the log hazard before anything is learned: frequency, tempered by age."""
 
 _LONG_AGO: Final = 64.0
@@ -61,7 +63,7 @@ def describe(
     out[1] = _log_time(elapsed + idle / turnover)
     out[2] = 0.0 if first else _log_time(gap / turnover)
     out[3] = 0.0 if first else _log_time(mean_gap / turnover)
-    out[4] = log(recent * fading(elapsed / RECENT_MEMORY) + 0.03)
+    out[RECENT_COUNT] = log(recent * fading(elapsed / RECENT_MEMORY) + 0.03)
     out[5] = log(steady * faded + 0.03)
     out[6] = log(lasting * fading(elapsed / LASTING_MEMORY) + 0.03)
     out[7] = 0.5 * log_size
