@@ -118,7 +118,8 @@ def hazard_rate(checkout: Path, trace: Path) -> float:
     """In requests per CPU-second."""
     in_lab = (checkout / "edged" / "lab").is_dir()
     package, simulator = ("edged.lab", "edged.lab.replay") if in_lab else ("edged.replay", "edged.replay")
-    command = [sys.executable, "-c", _TIME_HAZARD.format(package=package, replay=simulator), trace.resolve()]
+    program = _TIME_HAZARD.format(package=package, replay=simulator)
+    command = [sys.executable, "-c", program, str(trace.resolve())]
     return float(subprocess.check_output(command, cwd=checkout))
 
 

@@ -19,19 +19,18 @@ DEFAULT_OBJECTIVE: Final = "balanced"
 _AVERAGED: Final = 65536.0
 """About how many of the latest requests a mean covers."""
 _SHORTEST_FETCH: Final = 0.0001
-_USUAL_WEIGHT: Final = 1.2
+_USUAL_WEIGHT: Final = 1.0
 _SLACK: Final = 0.002
 _PARTS: Final = 1024
 """An object smaller than such a part of the capacity is sampled, and stands for a whole part."""
 _MOST_REMEMBERED: Final = 4.0
 """Of the lead, and of the slack, in capacities."""
-_LOST_OF_ALL: Final = 0.1
-_LOST_OF_ONE: Final = 0.5
-"""The margin should cover these shares of all that is at stake, and of the object that would be added."""
+_LOST: Final = 0.1
+"""The margin should cover this share of all that is at stake, and the whole of the object in question."""
 _MOST_PRESSURE: Final = 15.0
 _OVERDRAWN: Final = 1.5
 """Once the margin is spent, that limit rises by this share for each further slack that is lost."""
-_EVEN_WEIGHT: Final = 2.7
+_EVEN_WEIGHT: Final = 3.5
 _CLEAR_LEAD: Final = 8.0
 """Bytes weigh so many times as much while level with LRU, and as usual from a lead of so many slacks."""
 _REQUEST_UNIT: Final = 0.1
@@ -191,7 +190,7 @@ class ShadowLru:
     def pressure(self, size: float) -> float:
         """To keep an object that LRU holds. It is 1 when the margin would just cover doing without it."""
         margin: float = self.lead + self.slack
-        strain: float = (_LOST_OF_ALL * self.at_stake + _LOST_OF_ONE * size) / max(1.0, margin)
+        strain: float = (_LOST * self.at_stake + size) / max(1.0, margin)
         if margin < 0:
             return _MOST_PRESSURE * (1 - _OVERDRAWN * margin / (self.slack + 1))
         return min(_MOST_PRESSURE, strain * strain)

@@ -41,7 +41,7 @@ _BURST: Final = 0.01
 """Whatever the curve has learned from other keys, repeated requests for this one count for something."""
 _AGEING: Final = 0.4
 """An object is due to be valued again once it has been idle for this much longer."""
-_MOST_PATIENCE: Final = 16.0
+_MOST_PATIENCE: Final = 64.0
 """By how much that is stretched for one that is far from eviction."""
 
 
@@ -134,7 +134,7 @@ class Appraiser:
         ints[2 * row + STATE] &= ~CHANGED
         patience: float = min(_MOST_PATIENCE, max(1.0, value / self.bar / 2)) if self.bar else 1.0
         # The younger the curve, the sooner it changes its mind.
-        wait: float = min(_AGEING * (idle + 0.05 * turnover) * patience, 0.25 * clock + 10)
+        wait: float = min(_AGEING * (idle + 0.3 * turnover) * patience, 0.25 * clock + 10)
         due: Int = int(clock + 1 + min(wait, 0.25 * DUE_MASK))
         ints[2 * row + DUE] = due & DUE_MASK
 

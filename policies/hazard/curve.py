@@ -129,7 +129,9 @@ class Curve:
             b += value * state[at + _INPUTS]
             c += value * state[at + 2 * _INPUTS]
             d += value * state[at + 3 * _INPUTS]
-        hazards[0], hazards[1], hazards[2], hazards[3] = _rate(a), _rate(b), _rate(c), _rate(d)
+        hazards[0], hazards[1], hazards[2], hazards[3] = a, b, c, d
+        for place in range(SPANS):
+            hazards[place] = exp(max(-20.0, min(hazards[place], _STEEPEST)))
         return by_type
 
     def _step(self) -> None:
@@ -178,7 +180,3 @@ def hit_density(rates: Doubles) -> float:
 def chance_of_request(hazards: Doubles) -> tuple[float, float]:
     """The second horizon, and the chance of a request by then."""
     return HORIZONS[2], 1 - exp(-hazards[0] * HORIZONS[1] - hazards[1] * (HORIZONS[2] - HORIZONS[1]))
-
-
-def _rate(log_rate: float) -> float:
-    return exp(max(-20.0, min(log_rate, _STEEPEST)))

@@ -26,7 +26,7 @@ _MODULUS: Final = 2**31 - 1
 _OVERHEARD = Source.OVERHEARD
 _RESTORED = Source.RESTORED
 _SWEPT: Final = 3.0
-_MOST_DISPLACED: Final = 6.0
+_MOST_DISPLACED: Final = 2.0
 """A newcomer moves the sweep on by so many objects, and as many again for each that it would displace."""
 _SWEPT_ON_EXPIRY: Final = 64.0
 _YOUNG: Final = 200
@@ -39,9 +39,11 @@ _OVERHEARD_WEIGHT: Final = 0.25
 _EXAMPLE_SPAN: Final = 64
 """The turnovers that the examples should cover."""
 _LESSONS: Final = 1.25
-_EARLY_LESSONS: Final = 4.0
+_EARLY_LESSONS: Final = 2.5
+_EARLY_OVERHEARD: Final = 10.0
 _EARLY_STEPS: Final = 200.0
-"""For each newcomer, so many examples are learned from; and more until the curve has taken so many steps."""
+"""For each newcomer, so many examples are learned from; and more until the curve has taken so many steps.
+A node that overhears has more to learn, and few requests of its own."""
 _MOST_STRETCH: Final = 4.0
 """When bytes count, a few large objects fill the cache, and their number makes too short a turnover."""
 _SETTLED: Final = 4.0
@@ -290,7 +292,8 @@ class Decisions(Hooks):
             count, self._next_due_time = _SWEPT_ON_EXPIRY, math.inf
         self._sweep(int(min(count, self._objects)), 0.5 * chance / _SWEPT, now)
         if self._examples.added >= examples.FEWEST:
-            early: float = _EARLY_LESSONS * _EARLY_STEPS / (_EARLY_STEPS + self._curve.steps)
+            early: float = _EARLY_OVERHEARD if source_of(item) is _OVERHEARD else _EARLY_LESSONS
+            early *= _EARLY_STEPS / (_EARLY_STEPS + self._curve.steps)
             self._lessons += math.sqrt(chance) * (_LESSONS + early)
             while self._lessons >= 1:
                 self._lessons -= 1
