@@ -19,7 +19,7 @@ DEFAULT_OBJECTIVE: Final = "balanced"
 _AVERAGED: Final = 65536.0
 """About how many of the latest requests a mean covers."""
 _SHORTEST_FETCH: Final = 0.0001
-_USUAL_WEIGHT: Final = 1.0
+_USUAL_WEIGHT: Final = 1.1
 _SLACK: Final = 0.002
 _PARTS: Final = 1024
 """An object smaller than such a part of the capacity is sampled, and stands for a whole part."""
@@ -30,7 +30,7 @@ _LOST: Final = 0.1
 _MOST_PRESSURE: Final = 15.0
 _OVERDRAWN: Final = 1.5
 """Once the margin is spent, that limit rises by this share for each further slack that is lost."""
-_EVEN_WEIGHT: Final = 3.5
+_EVEN_WEIGHT: Final = 3.2
 _CLEAR_LEAD: Final = 8.0
 """Bytes weigh so many times as much while level with LRU, and as usual from a lead of so many slacks."""
 _REQUEST_UNIT: Final = 0.1

@@ -26,7 +26,7 @@ _MODULUS: Final = 2**31 - 1
 _OVERHEARD = Source.OVERHEARD
 _RESTORED = Source.RESTORED
 _SWEPT: Final = 3.0
-_MOST_DISPLACED: Final = 2.0
+_MOST_DISPLACED: Final = 3.0
 """A newcomer moves the sweep on by so many objects, and as many again for each that it would displace."""
 _SWEPT_ON_EXPIRY: Final = 64.0
 _YOUNG: Final = 200

@@ -22,7 +22,7 @@ RECENT_COUNT: Final = 4
 """The feature that is the logarithm of the fastest fading count."""
 FIRST: Final = 8
 """The feature that is 1 for a key with at most one request."""
-PRIOR = (-1.5, -0.45, 0.0, 0.0, 0.15, 0.3, 0.45, 0.0, 0.0, 0.0, 0.0, 0.0, 0.0, 0.0, 0.0)
+PRIOR = (-1.5, -0.45, 0.0, 0.0, 0.15, 0.3, 0.45, 0.0, 0.0, 0.0, 0.0, 0.0, 0.0, 0.0, 0.5)
 """The weight of each feature in the log hazard before anything is learned: frequency, tempered by age."""
 
 _LONG_AGO: Final = 64.0
@@ -73,7 +73,8 @@ def describe(
     out[11] = voice * 2 * novel
     out[12] = 0.5 * log(novelty) if first else 0.0
     out[13] = 0.5 * log(min((clock + 1) / turnover, LASTING_MEMORY) / 32)
-    out[14] = log(1 + heard * faded) if heard else 0.0
+    # Broadcasts tell most while they are recent.
+    out[14] = log(1 + heard * fading(elapsed)) if heard else 0.0
     waited: float = clock - updated_at + idle
     return waited
 

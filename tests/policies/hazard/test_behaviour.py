@@ -9,7 +9,7 @@ import pytest
 
 from edged.lab.replay import workloads
 from edged.lab.replay.simulator import Fleet, Simulation
-from policies import Item, Objective, Source, registry
+from policies import Item, Objective, Removal, Source, registry
 from policies.cache import Cache
 from policies.hazard.curve import HORIZONS
 from policies.hazard.policy import Hazard
@@ -31,9 +31,9 @@ def hit_ratio(cache, keys):
     return np.mean([request(cache, key) for key in keys])
 
 
-def warm(keys=100):
+def warm(keys=100, objective="balanced"):
     """A cache that is full of keys which were each requested about 30 times."""
-    cache = Cache(keys, Hazard)
+    cache = Cache(keys, Hazard, objective=objective)
     hit_ratio(cache, Random(0).choices(range(keys), k=30 * keys))
     return cache
 
@@ -59,12 +59,12 @@ def test_it_leads_the_classic_policies(trace, lead):
 def test_it_looks_further_ahead_only_where_large_objects_fill_the_cache_for_their_bytes(
     objective, large, turnover
 ):
-    cache = Cache(50 * large, Hazard, objective=objective)
-    for key in Random(0).choices(range(400), k=5000):
+    cache, ahead = Cache(50 * large, Hazard, objective=objective), []
+    for step, key in enumerate(Random(0).choices(range(400), k=3000)):
         request(cache, key, size=large if key % 4 == 0 else 1)
-    assert cache.policy.explain(0, 0)["within_requests"] == pytest.approx(
-        HORIZONS[2] * turnover * len(cache), rel=0.1
-    )
+        if step >= 2000 and step % 10 == 0:
+            ahead.append(cache.policy.explain(key, 0)["within_requests"] / len(cache))
+    assert np.mean(ahead) == pytest.approx(HORIZONS[2] * turnover, rel=0.1)
 
 
 def test_it_leads_lru_within_the_first_two_thousand_requests():
@@ -107,8 +107,9 @@ def test_it_recovers_from_a_shift():
     assert hit_ratio(cache, (keys[10_000:] + 2000).tolist()) > before - 0.03
 
 
-def test_a_scan_does_not_flush_it():
-    cache = warm()
+@pytest.mark.parametrize("objective", ["balanced", pytest.param("requests", marks=pytest.mark.slow)])
+def test_a_scan_does_not_flush_it(objective):
+    cache = warm(objective=objective)
     hit_ratio(cache, range(1000, 21_000))
     assert sum(cache.get(key) is not None for key in range(100)) >= 95
 
@@ -154,6 +155,27 @@ def test_a_large_one_off_object_displaces_nothing():
     cache = warm()
     request(cache, 9999, size=60)
     assert len(cache) == 100
+
+
+def test_a_young_cache_takes_a_large_newcomer_that_it_could_not_afford_to_miss_again():
+    def stored(objective):
+        cache = Cache(100, Hazard, objective=objective)
+        hit_ratio(cache, list(range(100)) * 2)
+        request(cache, 9999, size=60)
+        return cache.get(9999) is not None
+
+    assert stored("balanced") and not stored("requests")
+
+
+def test_restored_objects_are_valued_before_one_is_evicted():
+    cache = warm()
+    hit_ratio(cache, list(range(50)) * 20)
+    for key in range(100):
+        cache.remove(key, Removal.LOST, 0.0)
+    for key in range(99, -1, -1):
+        cache.offer(Item(key, 1, Source.RESTORED), 0.0, admitted=True)
+    hit_ratio(cache, list(range(1000, 1010)) * 30)
+    assert all(cache.get(key) for key in [*range(50), *range(1000, 1010)])
 
 
 def test_the_expired_go_first_and_those_that_can_be_revalidated_last():
@@ -228,7 +250,7 @@ def test_the_default_does_not_buy_requests_with_bytes():
 
 
 @pytest.mark.parametrize(
-    ("objective", "misses"), [("balanced", 3046), ("requests", 2991), ("bytes", 3955), ("time", 3150)]
+    ("objective", "misses"), [("balanced", 3088), ("requests", 2990), ("bytes", 3999), ("time", 3169)]
 )
 def test_exact_misses_on_a_fixed_trace(objective, misses):
     """The same compiled or not. A change here needs new figures from benchmarks/objectives.py."""
@@ -256,7 +278,6 @@ def test_it_tells_a_crawlers_new_urls_from_a_readers():
         return np.mean(hits[len(hits) // 2 :])
 
     unknown, known = hit_ratio_with(0.5, False), hit_ratio_with(0.5, True)
-    print(unknown, known)
     assert known > unknown + 0.05
 
 
@@ -270,7 +291,6 @@ def test_it_learns_which_content_types_come_back():
         return np.mean(hits[1500:])
 
     told, untold = second_requests_hit(["image/png", "text/html", "text/html"]), second_requests_hit([""] * 3)
-    print(told, untold)
     assert told > untold + 0.1
 
 
