@@ -142,7 +142,7 @@ class ShadowLru:
     def follows(self, key: Int, size: Int) -> bool:
         """Whether the object is in the sample."""
         bits: Int = ((key ^ key >> 31) & _BITS) * 0x4F1BBCDD & _BITS
-        return size >= self._part or bits * (1 / (_BITS + 1)) * self._part < size
+        return size >= self._part or bits / 2147483648.0 * self._part < size
 
     def requested(self, key: Int, size: Int, row: Int, clock: float, requests: float) -> None:
         """Of an object that it follows, with its row on a hit. It stands for so many requests."""

@@ -9,10 +9,16 @@ import pytest
 
 from edged.lab.replay import workloads
 from edged.lab.replay.simulator import Fleet, Simulation
+from edged_compiled import COMPILED
 from policies import Item, Objective, Removal, Source, registry
 from policies.cache import Cache
 from policies.hazard.curve import HORIZONS
 from policies.hazard.policy import Hazard
+
+
+def long(test):
+    """It takes seconds uncompiled. The pinned misses show that the decisions are the same either way."""
+    return test if COMPILED else pytest.mark.slow(test)
 
 
 def replay(trace, policy, capacity, **settings):
@@ -47,6 +53,7 @@ def warm(keys=100, objective="balanced"):
     ],
     ids=["zipf", "shot noise", "on-off"],
 )
+@long
 def test_it_leads_the_classic_policies(trace, lead):
     best = max(replay(trace, name, 50).hit_ratio for name in ("lru", "lfu", "s3fifo", "gdsf"))
     assert replay(trace, "hazard", 50).hit_ratio > best + lead
@@ -83,6 +90,7 @@ def test_the_pace_of_the_traffic_changes_nothing():
     assert replay(slow, "hazard", 40).hits == replay(fast, "hazard", 40).hits
 
 
+@long
 def test_each_objective_wins_its_own_measure():
     trace = workloads.with_sizes(workloads.zipf(10_000, 1000), 10_000, 1.5)
     requests, bytes_ = (
@@ -99,6 +107,7 @@ def test_everything_is_stored_while_there_is_room():
     assert hit_ratio(cache, range(999)) == 1
 
 
+@long
 def test_it_recovers_from_a_shift():
     cache, keys = Cache(100, Hazard), np.asarray(workloads.zipf(15_000, 2000, 1.0).keys)
     hit_ratio(cache, keys[:10_000].tolist())
@@ -107,13 +116,15 @@ def test_it_recovers_from_a_shift():
     assert hit_ratio(cache, (keys[10_000:] + 2000).tolist()) > before - 0.03
 
 
-@pytest.mark.parametrize("objective", ["balanced", pytest.param("requests", marks=pytest.mark.slow)])
+@pytest.mark.parametrize("objective", ["balanced", "requests"])
+@long
 def test_a_scan_does_not_flush_it(objective):
     cache = warm(objective=objective)
     hit_ratio(cache, range(1000, 21_000))
     assert sum(cache.get(key) is not None for key in range(100)) >= 95
 
 
+@long
 def test_a_probe_now_and_then_does_not_let_a_scan_flush_it():
     cache = warm()
     hit_ratio(cache, [key if key % 30 else 0 for key in range(1000, 21_000)])
@@ -121,6 +132,7 @@ def test_a_probe_now_and_then_does_not_let_a_scan_flush_it():
 
 
 @pytest.mark.parametrize("flood", [9, 14])
+@long
 def test_a_flood_among_real_requests_does_not_flush_it(flood):
     cache, random, hits = warm(), Random(1), []
     for step in range(2000):
@@ -129,6 +141,7 @@ def test_a_flood_among_real_requests_does_not_flush_it(flood):
     assert np.mean(hits) > 0.95
 
 
+@long
 def test_a_lasting_rise_in_first_requests_stops_being_a_scan():
     """Each new key is now wanted once more, a little later, and four one-off keys come with it."""
     cache, hits = warm(), []
@@ -190,6 +203,7 @@ def test_the_expired_go_first_and_those_that_can_be_revalidated_last():
         assert sorted(item.key for item in cache if item.key < 30) == list(left)
 
 
+@long
 def test_it_spends_its_room_on_objects_that_stay_fresh():
     trace = workloads.zipf(10_000, 1000)
 
@@ -207,6 +221,7 @@ def test_it_spends_its_room_on_objects_that_stay_fresh():
     assert fresh_hits(told=True) > fresh_hits(told=False) + 0.02
 
 
+@long
 def test_a_quiet_night_does_not_turn_it_against_short_lifetimes():
     keys = list(workloads.zipf(16_000, 4000, 0.9).keys)
 
@@ -226,6 +241,7 @@ def test_an_overheard_object_that_would_lose_is_turned_down_before_its_body():
     assert cache.policy.summary()["refused_total"] == 2000
 
 
+@long
 def test_overhearing_spares_the_origin():
     trace = workloads.shot_noise(8000, 100, lifespan=1000, clients=8)
     apart, together = (replay(trace, "hazard", 80, fleet=Fleet(8, overhear)) for overhear in (False, True))
@@ -263,6 +279,7 @@ def test_exact_misses_on_a_fixed_trace(objective, misses):
     assert missed == misses
 
 
+@long
 def test_it_tells_a_crawlers_new_urls_from_a_readers():
     """Readers' new URLs are soon wanted again. A crawler's one-off URLs are a thin stream among them."""
 
@@ -281,6 +298,7 @@ def test_it_tells_a_crawlers_new_urls_from_a_readers():
     assert known > unknown + 0.05
 
 
+@long
 def test_it_learns_which_content_types_come_back():
     def second_requests_hit(types):
         cache, hits = Cache(30, Hazard), []
