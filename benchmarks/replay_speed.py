@@ -23,7 +23,7 @@ from edged.lab.report.text import columns
 
 _EDGED = [sys.executable, "-m", "edged"]
 _OBJECTS = 10_000
-_TURNS = 3
+_TURNS = 5
 _TIME_HAZARD = """
 import sys, time
 from {package}.logs import read_logs

@@ -99,28 +99,31 @@ class Curve:
             self._step()
 
     def _forward(self, weights: Int, rows: Doubles, start: Int, content_type: Int) -> Int:
-        """Sets `hazards`, and returns where the type's terms are. Four sums at once keep a processor busy."""
+        """Sets `hazards`, and returns where the type's terms are. Many sums at once keep a processor busy."""
         state: Doubles = self.state
         inputs: Doubles = self._inputs
         hazards: Doubles = self.hazards
         features: Doubles = rows
-        unit: Int
         place: Int
         at: Int
         value: float
+        a = b = c = d = e = f = g = h = 0.0
         for place in range(FEATURES):
-            inputs[place] = features[start + place]
-        for unit in range(0, _UNITS, 4):
-            a = b = c = d = 0.0
-            for place in range(FEATURES):
-                at, value = weights + unit * FEATURES + place, inputs[place]
-                a += value * state[at]
-                b += value * state[at + FEATURES]
-                c += value * state[at + 2 * FEATURES]
-                d += value * state[at + 3 * FEATURES]
-            at = FEATURES + unit
-            inputs[at], inputs[at + 1] = max(0.0, a), max(0.0, b)
-            inputs[at + 2], inputs[at + 3] = max(0.0, c), max(0.0, d)
+            at, value = weights + place, features[start + place]
+            inputs[place] = value
+            a += value * state[at]
+            b += value * state[at + FEATURES]
+            c += value * state[at + 2 * FEATURES]
+            d += value * state[at + 3 * FEATURES]
+            e += value * state[at + 4 * FEATURES]
+            f += value * state[at + 5 * FEATURES]
+            g += value * state[at + 6 * FEATURES]
+            h += value * state[at + 7 * FEATURES]
+        at = FEATURES
+        inputs[at], inputs[at + 1] = max(0.0, a), max(0.0, b)
+        inputs[at + 2], inputs[at + 3] = max(0.0, c), max(0.0, d)
+        inputs[at + 4], inputs[at + 5] = max(0.0, e), max(0.0, f)
+        inputs[at + 6], inputs[at + 7] = max(0.0, g), max(0.0, h)
         by_type: Int = BY_TYPE + SPANS * (2 * content_type + (1 if inputs[FIRST] else 0))
         a, b, c, d = state[by_type], state[by_type + 1], state[by_type + 2], state[by_type + 3]
         for place in range(_INPUTS):

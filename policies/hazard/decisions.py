@@ -309,7 +309,7 @@ class Decisions(Hooks):
         if shadow.follows(item.key, item.size):
             shadow.requested(item.key, item.size, row, self._history.clock, prices.requests_in(item))
             while row := shadow.evict():
-                self._rank(row)
+                self._ranking.move(row, self._value(row))
 
     def _rescale(self) -> None:
         mean_size: float = self._host.used / self._objects
@@ -333,7 +333,7 @@ class Decisions(Hooks):
                     self._until_watch = 2 * self._draw()
                     self._watch(row)
             elif self._balanced:
-                self._rank(row)
+                self._ranking.move(row, self._value(row))
             self._next_due_time = min(self._next_due_time, doubles[row + DUE_TIME])
 
     def _lowest(self, now: float) -> Int:
@@ -348,7 +348,7 @@ class Decisions(Hooks):
                 return 0
             if ints[2 * row + STATE] & CHANGED or self._appraiser.is_due(row):
                 self._review(row, now)
-            elif not self._balanced or self._rank(row) <= 0:
+            elif not self._balanced or self._ranking.move(row, self._value(row)) <= 0:
                 return row
             if not least or self._ranking.step(row) < self._ranking.step(least):
                 least = row
@@ -358,15 +358,6 @@ class Decisions(Hooks):
         self._appraiser.appraise(row, self._item(row), now)
         self._ranking.lift(row)
         self._ranking.place(row, step_for(self._value(row)))
-
-    def _rank(self, row: Int) -> Int:
-        """Move it as LRU's pressure has changed. Returns by how many steps it rose."""
-        step: Int = step_for(self._value(row))
-        rise: Int = step - self._ranking.step(row)
-        if rise:
-            self._ranking.lift(row)
-            self._ranking.place(row, step)
-        return rise
 
     def _watch(self, row: Int) -> None:
         """It has just been valued."""

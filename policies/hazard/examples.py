@@ -19,6 +19,7 @@ REQUESTED_AT: Final = FEATURES + 2
 _EARLIER: Final = FEATURES + 3
 """The number of the same key's example that was waiting before it."""
 WIDTH: Final = FEATURES + 4
+_BLANK = array("d", [0.0]) * WIDTH
 
 
 class Examples:
@@ -40,7 +41,7 @@ class Examples:
         if number < MOST:
             self.keys.append(key)
             if number:
-                self.rows.extend(self.rows[:WIDTH])
+                self.rows.extend(_BLANK)
         else:
             oldest, self.keys[row] = self.keys[row], key
             if self.waiting.get(oldest) == number - MOST:

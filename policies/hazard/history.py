@@ -207,8 +207,12 @@ class EvictedHistory:
         if sizes[2 * shard] > sizes[2 * shard + 1]:
             sizes[2 * shard + 1] = 2 * sizes[2 * shard]
             self._chains[shard] = _chains(sizes[2 * shard + 1])
-            for row in self.rows_in(shard):
+            ints: RowInt32s = self._rows.ints
+            end: Int = self._end(shard)
+            row: Int = ints[2 * end + AHEAD]
+            while row != end:
                 self._chain(row)
+                row = ints[2 * row + AHEAD]
 
 
 def _chains(count: Int) -> memoryview[int]:

@@ -4,12 +4,13 @@ import math
 from array import array
 from typing import Final
 
-from edged_compiled import Int, RowInt32s
+from edged_compiled import Doubles, Int, RowInt32s
 from policies.hazard.rows import ABOVE, AHEAD, BELOW, STATE, STEP_MASK, Rows
 
 _STEPS_IN_AN_OCTAVE: Final = 8
 _LOWEST_OCTAVE: Final = -96
 _STEPS: Final = 128 * _STEPS_IN_AN_OCTAVE
+_FLOORS = array("d", [2 ** (_LOWEST_OCTAVE + step / _STEPS_IN_AN_OCTAVE) for step in range(_STEPS + 1)])
 
 
 def step_for(value: float) -> Int:
@@ -26,6 +27,7 @@ class Ranking:
         self._firsts = memoryview(array("i", [0]) * (_STEPS + 1))
         self._lowest: Int = _STEPS
         self._hand: Int = 0
+        self._floors = _FLOORS
 
     def add(self, row: Int, step: Int) -> None:
         if self._hand:
@@ -59,6 +61,19 @@ class Ranking:
         """Where it was last placed."""
         ints: RowInt32s = self._rows.ints
         return ints[2 * row + STATE] & STEP_MASK
+
+    def move(self, row: Int, value: float) -> Int:
+        """To the step for a new value. Returns by how many steps it rose."""
+        ints: RowInt32s = self._rows.ints
+        floors: Doubles = self._floors
+        before: Int = ints[2 * row + STATE] & STEP_MASK
+        if floors[before] < value < floors[before + 1]:
+            return 0
+        step: Int = step_for(value)
+        if step != before:
+            self.lift(row)
+            self.place(row, step)
+        return step - before
 
     def place(self, row: Int, step: Int) -> None:
         """It is new, or has been lifted."""
