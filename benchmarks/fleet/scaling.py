@@ -24,6 +24,7 @@ import aiohttp
 from aiohttp import web
 
 from benchmarks.fleet.network import GATEWAY, MESH_GATEWAY, NAME, Host, Network, isolate
+from edged import children
 from edged.cache.redis.embedded import server_binary
 
 MESHES = {
@@ -97,6 +98,11 @@ class Node:
 
     async def names(self, cause: str) -> bool:
         return any(each["cause"] == cause for each in (await self.admin("/api/status"))["mesh"]["problems"])
+
+
+async def stop(nodes: list[Node]) -> None:
+    """A node that is killed leaves its Redis saving into the directory, which then cannot be removed."""
+    await asyncio.gather(*(children.stop(node.process, PATIENCE) for node in nodes))
 
 
 async def all_meet(nodes: list[Node]) -> bool:
@@ -222,13 +228,14 @@ async def measure(
         )
         if transport == "redis":
             server = [server_binary(), "--bind", MESH_GATEWAY, "--protected-mode", "no", "--save", ""]
-            stack.callback(subprocess.Popen(server, stdout=subprocess.DEVNULL).kill)
+            redis = subprocess.Popen(server, stdout=subprocess.DEVNULL)
+            stack.push_async_callback(children.stop, redis, PATIENCE)
+        stack.push_async_callback(stop, nodes)
         for size in options.nodes:
             network.publish(size)
-            for host in network.hosts[len(nodes) : size]:
-                nodes.append(node := Node(host, transport, directory, session))
-                stack.callback(node.process.wait)
-                stack.callback(node.process.kill)
+            nodes.extend(
+                Node(host, transport, directory, session) for host in network.hosts[len(nodes) : size]
+            )
             for node in nodes:
                 await until(node.serves)
             await until(lambda: all_meet(nodes))

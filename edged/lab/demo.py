@@ -36,7 +36,8 @@ _FULL_BAR = 0.5
 """The hit ratio that fills the bar."""
 _GROUP = "239.255.77.1"
 _START_SECONDS = 120.0
-_STOP_SECONDS = 3.0
+_STOP_SECONDS = 30.0
+"""Long, since a node that is killed leaves its Redis saving into the directory that is being removed."""
 _STARTED = re.compile(r" on (http://\S+); status on (http://\S+)\n")
 
 
@@ -69,6 +70,7 @@ async def _running_nodes(names: Sequence[str], flags: Sequence[str]) -> AsyncIte
     """Nodes on free ports, with a mesh of their own, that end with this process. They ignore EDGED_*."""
     environment = {name: value for name, value in os.environ.items() if not name.upper().startswith("EDGED_")}
     environment |= {"EDGED_MESH_KEY": secrets.token_hex(32), "EDGED_REDIS_TIMEOUT": "5"}
+    environment["EDGED_DRAIN_TIMEOUT"] = "1s"
     flags = [*flags, "--listen", "127.0.0.1:0", "--admin", "127.0.0.1:0"]
     flags += ["--mesh", f"udp://{_GROUP}:{_free_udp_port()}?interface=127.0.0.1"]
     nodes: list[DemoNode] = []
