@@ -5,12 +5,12 @@ import random
 import socket
 import ssl
 import subprocess
-import sys
 
 import pytest
 import trustme
 
 from tests.support import Edged, Gate, Origin, needs, reply, wait_until
+from tests.support.daemon import patched
 
 MIB = 1 << 20
 UPGRADE = {"Connection": "upgrade", "Upgrade": "echo"}
@@ -159,11 +159,6 @@ def test_an_origin_given_by_address_is_asked_for_by_name(start, authority):
     assert node.get("/").status == 404
     assert (names, origin.last("/")["host"]) == (["www.site.test"], f"www.site.test:{origin.port}")
     origin.close()
-
-
-def patched(code):
-    """The command that runs edged after these lines."""
-    return [sys.executable, "-c", f"{code}\nfrom edged.cli import main\nmain()"]
 
 
 STRICT_BY_DEFAULT = """

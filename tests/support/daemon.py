@@ -5,14 +5,21 @@ import os
 import signal
 import subprocess
 import sys
+import tempfile
 from urllib.parse import quote
 
 from prometheus_client.parser import text_string_to_metric_families
 
+from tests.support import fork_server
 from tests.support.client import Client
 from tests.support.servers import PATIENCE, free_port, wait_until
 
 EDGED = [sys.executable, "-m", "edged"]
+
+
+def patched(code):
+    """The command that runs edged after these lines."""
+    return [sys.executable, "-c", f"{code}\nfrom edged.cli import main\nmain()"]
 
 
 def environment(extra=None):
@@ -22,10 +29,24 @@ def environment(extra=None):
     return kept | (extra or {})
 
 
+def _launch(command, env, stdout, stderr):
+    command, env = list(map(str, command)), environment(env)
+    if command[: len(EDGED)] == EDGED and fork_server.can_start(env):
+        return fork_server.Forked(command[len(EDGED) :], env, stdout, stderr)
+    return subprocess.Popen(command, env=env, stdout=stdout, stderr=stderr)
+
+
 def run(*arguments, env=None):
     """A command that ends by itself."""
-    command = [*EDGED, *map(str, arguments)]
-    return subprocess.run(command, capture_output=True, text=True, timeout=4 * PATIENCE, env=environment(env))
+    with tempfile.TemporaryFile("w+") as stdout, tempfile.TemporaryFile("w+") as stderr:
+        process = _launch([*EDGED, *arguments], env, stdout, stderr)
+        try:
+            status = process.wait(4 * PATIENCE)
+        finally:
+            process.kill()
+        stdout.seek(0)
+        stderr.seek(0)
+        return subprocess.CompletedProcess(arguments, status, stdout.read(), stderr.read())
 
 
 class Edged:
@@ -51,9 +72,7 @@ class Edged:
     def start(self):
         starts = self.log.count("status on http")
         with self._log.open("ab") as log:
-            self.process = subprocess.Popen(
-                list(map(str, self.command)), stdout=log, stderr=log, env=environment(self.env)
-            )
+            self.process = _launch(self.command, self.env, log, log)
 
         def started():
             assert self.process.poll() is None, f"edged ended at start:\n{self.log}"

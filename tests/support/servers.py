@@ -17,8 +17,16 @@ from edged.cache.redis.embedded import server_binary
 
 PATIENCE = 30
 
-# Below the kernel's range for outgoing connections, and apart for each test process.
-_ports = itertools.cycle(range(10000 + os.getpid() % 100 * 200, 10200 + os.getpid() % 100 * 200))
+
+def _claim_ports():
+    """200 below the kernel's range for outgoing connections. Holding the first keeps other test runs out."""
+    for first in range(10000, 30000, 200):
+        with contextlib.suppress(OSError):
+            return socket.create_server(("127.0.0.1", first)), itertools.cycle(range(first + 1, first + 200))
+    raise AssertionError("no free ports")
+
+
+_claim, _ports = _claim_ports()
 
 
 def wait_until(condition, what="the condition", timeout=PATIENCE):
