@@ -72,7 +72,8 @@ def test_the_traffic_goes_through_haproxy_to_every_node_and_ends(bed):
         assert node.status()["policy"] == "lru"
         assert node.status()["redis"]["url"].endswith(f"redis{node.name[-1]}")
         assert node.metric("edged_requests_total") >= REQUESTS / 4
-        assert bed.haproxy()[node.name]["agent_status"] == "L7OK"
+        # While a check is under way, its last result has a star.
+        eventually(lambda node=node: bed.haproxy()[node.name]["agent_status"] == "L7OK", "the agent's answer")
     assert sum(node.metric("edged_mesh_repairs_sent_total") for node in bed.nodes) > 0
 
 

@@ -8,6 +8,7 @@ import signal
 import time
 from array import array
 from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
 
 from edged.lab.traffic import play
 from tests.support import Edged, free_port, wait_until
@@ -44,11 +45,14 @@ class Fleet:
         self.nodes.append(node)
         return node
 
-    def start(self, *settings, policy="lru"):
+    def start(self, *settings, policy="lru", **options):
         """One node for each text of settings. Returns them once they all know each other."""
         names = list(itertools.islice(self._names, len(settings)))
         with ThreadPoolExecutor(len(settings)) as pool:
-            nodes = list(pool.map(lambda text, name: self.add(policy, text, name=name), settings, names))
+            started = pool.map(
+                lambda text, name: self.add(policy, text, name=name, **options), settings, names
+            )
+            nodes = list(started)
         meet(*nodes)
         return nodes
 
@@ -107,10 +111,25 @@ def frozen(node):
         node.process.send_signal(signal.SIGCONT)
 
 
+def _wait_until_asleep(pids):
+    def asleep(pid):
+        return Path(f"/proc/{pid}/stat").read_text().rpartition(")")[2].split()[0] == "S"
+
+    wait_until(lambda: all(map(asleep, pids)), "the planners", timeout=200)
+
+
 async def play_timed(trace, nodes, origin):
-    """Plays a trace in order. Returns the tally, and the trace with its requests' real times."""
-    times = array("d")
-    urls = [node.url for node in nodes]
-    tally = await play(trace, urls, origin=origin, progress=lambda tally: times.append(tally.seconds))
+    """Plays a trace in order. Returns the tally, and the trace with its requests' real times.
+
+    Replay's plans take no time, so no request is sent while a planner works or waits for a CPU.
+    """
+    times, planners = array("d"), [pid for node in nodes if (pid := node.status()["processes"]["planner"])]
+
+    def answered(tally):
+        times.append(tally.seconds)
+        _wait_until_asleep(planners)
+
+    _wait_until_asleep(planners)
+    tally = await play(trace, [node.url for node in nodes], origin=origin, progress=answered)
     assert (tally.requests, tally.errors, tally.unmarked) == (len(trace), 0, 0), tally.first_error
     return tally, dataclasses.replace(trace, times=times)

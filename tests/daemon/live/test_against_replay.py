@@ -1,7 +1,5 @@
 """Daemons do what replay says they will. Replay gets the times at which the requests were really sent."""
 
-from pathlib import Path
-
 import pytest
 
 from edged.lab.replay import workloads
@@ -10,7 +8,6 @@ from edged.lab.replay.simulator import Simulation
 from edged.lab.traffic import TraceOrigin
 from policies import registry
 from tests.daemon.live.fleet import Fleet, play_timed
-from tests.support import wait_until
 
 pytestmark = [pytest.mark.slow, pytest.mark.timeout(900)]
 
@@ -20,20 +17,12 @@ EXACT = ("lru", "lfu", "gdsf", "s3fifo")
 """These draw no lots and make no plans, so a short trace tells as much as a long one."""
 
 
-def wait_for_planner(node):
-    """Until it has started and sleeps. The whole trace takes little longer than that start."""
-    if pid := node.status()["processes"]["planner"]:
-        stat = Path(f"/proc/{pid}/stat")
-        wait_until(lambda: stat.read_text().rpartition(")")[2].split()[0] == "S", "the planner", timeout=200)
-
-
 @pytest.mark.parametrize("policy", registry.names())
 async def test_a_daemon_is_within_a_point_of_replay(start, policy, record_property):
     requests, capacity = 1500 if policy in EXACT else 8000, 100 * SIZE
     trace = workloads.with_sizes(workloads.zipf(requests, 400, 1.1, seed=1), 2 * SIZE, 0.4, seed=1)
     async with TraceOrigin() as origin:
         node = start("--policy", policy, "--capacity", capacity, origin=origin.url)
-        wait_for_planner(node)
         live, as_sent = await play_timed(trace, [node], origin)
     replayed = Simulation(as_sent, registry.factory(policy), capacity).run()
 

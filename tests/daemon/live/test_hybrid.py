@@ -8,7 +8,7 @@ from edged.lab.replay.simulator import Simulation
 from edged.lab.traffic import TraceOrigin
 from policies import registry
 from tests.daemon.live.fleet import Fleet, play_timed
-from tests.daemon.live.test_against_replay import SIZE, wait_for_planner
+from tests.daemon.live.test_against_replay import SIZE
 
 
 @pytest.mark.slow
@@ -21,8 +21,6 @@ async def test_the_nodes_place_different_objects_and_spare_the_origin_as_replay_
     async with TraceOrigin() as origin:
         with Fleet(tmp_path, origin.url) as fleet:
             nodes = fleet.start(*[settings] * 3, policy="hybrid")
-            for node in nodes:
-                wait_for_planner(node)
             _, as_sent = await play_timed(trace, nodes, origin)
             states = [node.status() for node in nodes]
             chances = [

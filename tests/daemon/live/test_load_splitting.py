@@ -3,7 +3,6 @@
 import contextlib
 import socket
 import subprocess
-import time
 from collections import Counter
 from pathlib import Path
 from typing import NamedTuple
@@ -11,16 +10,20 @@ from typing import NamedTuple
 import numpy as np
 import pytest
 
-from edged.lab.replay import workloads
 from policies.freshness import chain
 from policies.freshness.model import CostModel, Prices
 from tests.support import Client, free_port, needs, reply, wait_until
 from tests.support.servers import find_program
+from tests.support.stepped_clock import SteppedClock
 
 pytestmark = [needs("haproxy"), pytest.mark.timeout(900)]
 
 SHIPPED = Path(__file__).parents[3] / "deploy" / "haproxy.cfg"
-ITEMS, SKEW = 12, 2.0
+POPULARITY = np.array([0.68, 0.08, 0.08, 0.08, 0.08])
+"""Two kinds of object, so that one plan is clearly the best. Under Zipf's law, very different ones cost
+within 2% of each other, and noise in the estimates chooses among them."""
+ITEMS = len(POPULARITY)
+REQUEST_SECONDS = 0.005
 UPDATE_RATE = 0.2
 """Changes of each object for each request to the site, as in the paper: λ = 1 at 5 requests a second."""
 PRICES = Prices(fetch_cost=1.0, age_cost=0.05)
@@ -35,21 +38,23 @@ class Measured(NamedTuple):
 
 
 class Site:
-    """An origin that numbers its versions, and its visitors. Changes keep pace with requests, not time."""
+    """An origin that numbers its versions, and its visitors.
 
-    def __init__(self, origin, path):
+    Each request moves the nodes' clock by the same step, so the rates hold however fast the machine is.
+    """
+
+    def __init__(self, origin, path, clock):
         self.paths = [f"{path}/{item}" for item in range(ITEMS)]
         self.versions = np.zeros(ITEMS, int)
-        self._origin = origin
+        self._origin, self._clock = origin, clock
         self._random = np.random.default_rng(1)
-        self._popularity = workloads.popularity(ITEMS, SKEW)
         self._last_sent = {}
         """By item and version: when the origin last sent it."""
         for item, each in enumerate(self.paths):
             origin.on(each, lambda _, item=item: self._answer(item))
 
     def _answer(self, item):
-        self._last_sent[item, int(self.versions[item])] = time.monotonic()
+        self._last_sent[item, int(self.versions[item])] = self._clock.now()
         return reply(f"{self.versions[item]:01000}", cache=f"max-age={MAX_AGE}")
 
     def fetches(self):
@@ -58,9 +63,10 @@ class Site:
     def visit(self, client, count):
         """Returns the sum of the versions by which the responses were behind."""
         behind = 0
-        for item in self._random.choice(ITEMS, count, p=self._popularity).tolist():
+        for item in self._random.choice(ITEMS, count, p=POPULARITY).tolist():
+            self._clock.step(REQUEST_SECONDS)
             self.versions += self._random.poisson(UPDATE_RATE, ITEMS)
-            asked, response = time.monotonic(), client.request(self.paths[item])
+            asked, response = self._clock.now(), client.request(self.paths[item])
             assert response.status == 200
             true_age = asked - self._last_sent[item, int(response.body)]
             assert true_age <= MAX_AGE + MAX_STALE
@@ -114,7 +120,7 @@ def requests(nodes):
 
 
 def measure(site, client, balancer, nodes, hundreds):
-    """Requests come so fast that HAProxy is given the second that it needs to hear of a new plan."""
+    """The nodes' clock stands still while HAProxy hears of a new plan."""
     served, fetches, behind, shares = requests(nodes), site.fetches(), 0, []
     for _ in range(hundreds):
         wait_until(lambda: balancer.follows(nodes), "HAProxy to take the plan")
@@ -127,7 +133,7 @@ def measure(site, client, balancer, nodes, hundreds):
 
 def best_shares(nodes):
     """The plan for the true rates."""
-    catalogue = CostModel.of(workloads.popularity(ITEMS, SKEW), np.full(ITEMS, UPDATE_RATE), PRICES)
+    catalogue = CostModel.of(POPULARITY, np.full(ITEMS, UPDATE_RATE), PRICES)
     return chain.best_shares(catalogue, nodes)
 
 
@@ -145,8 +151,15 @@ def agent_ports():
 
 
 @pytest.fixture
-def nodes(fleet, agent_ports):
-    return fleet.start(*(settings(port, "popular") for port in agent_ports), policy="fresh-split")
+def clock(tmp_path):
+    return SteppedClock(tmp_path / "clock")
+
+
+@pytest.fixture
+def nodes(fleet, agent_ports, clock):
+    texts = [settings(port, "popular") for port in agent_ports]
+    with clock.running():
+        return fleet.start(*texts, policy="fresh-split", command=clock.command)
 
 
 @pytest.fixture
@@ -158,9 +171,9 @@ def balancer(tmp_path, nodes, agent_ports):
 
 
 def test_split_load_beats_the_most_popular_and_outlives_a_node(
-    origin, path, nodes, agent_ports, balancer, record_property
+    origin, path, clock, nodes, agent_ports, balancer, record_property
 ):
-    site, (a, b, c) = Site(origin, path), nodes
+    site, (a, b, c) = Site(origin, path, clock), nodes
     wait_until(lambda: balancer.follows(nodes), "HAProxy to take the equal shares")
     with Client(balancer.port) as client:
         site.visit(client, 300)
@@ -169,7 +182,9 @@ def test_split_load_beats_the_most_popular_and_outlives_a_node(
 
         for node, port in zip(nodes, agent_ports, strict=True):
             assert node.reload(settings(port, "optimal"))
-        site.visit(client, 1500)
+        site.visit(client, 300)
+        wait_until(lambda: a.metric("edged_plans_total"), "the planner's process to start")
+        measure(site, client, balancer, nodes, 25)  # The estimates settle.
         split = measure(site, client, balancer, nodes, 20)
         record_property("measured", repr((popular, split, best_shares(3))))
         assert split.shares == pytest.approx(split.published, abs=0.04)

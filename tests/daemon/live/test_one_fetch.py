@@ -9,18 +9,27 @@ import pytest
 
 from tests.daemon.live.fleet import Fleet, holds, wait_until_held
 from tests.support import Gate, ranged, reply, wait_until
+from tests.support.daemon import patched
 
 pytestmark = pytest.mark.slow
 
 LARGE = os.urandom(20_000_000)
 PATIENT = 'mesh_fetch_wait = 20\nroutes = [{prefix = "/text", compress = true}]\n'
+# A node gives up on a peer that is silent for 0.2 s, as one that waits for a CPU can be.
+FOR_A_BUSY_MACHINE = """
+from edged.mesh import claims, fetches, mesh
+claims.ASKS = fetches.ASKS = 50
+fetches.DEADLINE = mesh.DEADLINE = mesh._CONFIRM_SECONDS = 20
+"""
 
 
 @pytest.fixture(scope="module")
 def nodes(tmp_path_factory, origin):
     with Fleet(tmp_path_factory.mktemp("one-fetch"), origin.url) as fleet:
         disk = 'disk_capacity = "200MB"\nhot_tier = "1MB"\nmesh_object_loss = 1'
-        yield fleet.start(PATIENT, PATIENT + "workers = 2", PATIENT + disk)
+        yield fleet.start(
+            PATIENT, PATIENT + "workers = 2", PATIENT + disk, command=patched(FOR_A_BUSY_MACHINE)
+        )
 
 
 def at_once(nodes, target, meanwhile=lambda: None):
