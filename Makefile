@@ -17,8 +17,9 @@ test: .venv/.test $(if $(wildcard edged_compiled/extensions),compile)
 	$(BIN)/pytest -n 2 -m 'not slow' $(ARGS)
 
 # A file stays in one process, so that the servers its tests share start once. Many of these mostly wait.
+# The files run in the order that tests/conftest.py gives them.
 test-slow: .venv/.test .venv/.origins compile
-	$(BIN)/pytest -n 3 --dist loadfile -m slow $(ARGS)
+	$(BIN)/pytest -n 3 --dist loadfile --no-loadscope-reorder -m slow $(ARGS)
 
 test-uncompiled: .venv/.test
 	EDGED_UNCOMPILED=1 $(BIN)/pytest -n 2 -m 'not slow' $(or $(ARGS),tests/http tests/net tests/proxy)
@@ -42,8 +43,15 @@ $(BIN)/pip:
 	$(PYTHON) -m venv .venv
 
 # Compiling is left to `compile`, which shows its progress.
-.venv/.build .venv/.test .venv/.origins .venv/.lint: .venv/.%: pyproject.toml | $(BIN)/pip
-	EDGED_UNCOMPILED=1 $(BIN)/pip install --quiet --disable-pip-version-check --no-compile --editable '.[$*]'
+INSTALL := EDGED_UNCOMPILED=1 $(BIN)/pip install --quiet --disable-pip-version-check --no-compile
+EXTRAS := .venv/.build .venv/.test .venv/.origins .venv/.lint
+$(EXTRAS): .venv/.%: pyproject.toml | $(BIN)/pip
+	$(INSTALL) --editable '.[$*]'
 	touch $@
+
+# Every extra in one run of pip.
+.venv/.all: pyproject.toml | $(BIN)/pip
+	$(INSTALL) --editable '.[build,test,origins,lint]'
+	touch $(EXTRAS) $@
 
 include deploy/testbed.mk

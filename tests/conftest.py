@@ -15,6 +15,8 @@ settings.register_profile(
 )
 settings.load_profile("seeded")
 
+LONGEST_FIRST = "soak daemon/live origins presets lab policies compiler cache deploy cli mesh daemon"
+
 
 def _no_crash(node):
     assert "Traceback" not in node.log, node.log
@@ -77,6 +79,18 @@ def start_redis(tmp_path):
     yield start_redis
     for server in servers:
         server.kill()
+
+
+@pytest.hookimpl(trylast=True)
+def pytest_collection_modifyitems(items):
+    """The long tests come first, so that no process is left with one when the others have ended."""
+    starts = [*(f"tests/{name}/" for name in LONGEST_FIRST.split()), ""]
+
+    def place(item):
+        name = item.nodeid if item.get_closest_marker("slow") else ""
+        return next(number for number, start in enumerate(starts) if name.startswith(start))
+
+    items.sort(key=place)
 
 
 def pytest_itemcollected(item):
