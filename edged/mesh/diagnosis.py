@@ -1,23 +1,34 @@
-"""Works out what is wrong with this node's place in the fleet, and says so in the log."""
+"""Works out what is wrong with this node's place in the fleet, and tells the log, peers and purges."""
 
 import logging
-from collections.abc import Collection, Iterator
+from collections.abc import Callable, Collection, Iterator
+from typing import NamedTuple, get_args
 
-from edged.mesh.api import Cause, Problem, Profile
+from msgspec.structs import asdict, replace
+
+from edged.mesh.api import Cause, Confirmation, HidingCause, Problem, Profile
+from edged.mesh.core import MeshProtocol
 from edged.mesh.link import Address, label
 from edged.mesh.members import Members
 from edged.mesh.settings import MeshSettings
 
 logger = logging.getLogger(__name__)
 
-_PATIENCE: dict[Cause, float] = {
-    "no-answer": 10,
-    "no-peers": 10,
-    "fewer-peers": 10,
-    "mixed-policy": 5,
-    "other-origins": 5,
+
+class _Patience(NamedTuple):
+    heartbeats: float = 2
+    """How long a problem must last to be reported, since a fleet that starts or reloads has it briefly."""
+    for_purges: bool = False
+    """Whether the answer to a purge also leaves it out until then."""
+
+
+_PATIENCE: dict[Cause, _Patience] = dict.fromkeys(get_args(Cause), _Patience()) | {
+    "no-answer": _Patience(10),
+    "no-peers": _Patience(10),
+    "fewer-peers": _Patience(10, for_purges=True),  # Nodes count their peers at different moments.
+    "mixed-policy": _Patience(5),
+    "other-origins": _Patience(5),
 }
-"""In heartbeats: how long a fleet that is starting or reloading may be so. Any other cause gets two."""
 _REMINDER = 600.0
 _LOG_GAP = 10.0
 _MOST_NAMED = 5
@@ -138,7 +149,7 @@ class ProblemLog:
         self.lasting = [
             each
             for each in problems
-            if now - self._since[each.cause] >= _PATIENCE.get(each.cause, 2) * self._heartbeat
+            if now - self._since[each.cause] >= _PATIENCE[each.cause].heartbeats * self._heartbeat
         ]
         for cause in self._logged.keys() - self._since.keys():
             del self._logged[cause]
@@ -149,3 +160,48 @@ class ProblemLog:
             if now - when >= (_REMINDER if text == problem.text else _LOG_GAP):
                 self._logged[problem.cause] = problem.text, now
                 logger.warning("mesh: %s: %s", problem.cause, problem.text)
+
+
+class MeshHealth:
+    """What a node reports of its place in the fleet."""
+
+    def __init__(self, core: MeshProtocol, transport_fault: Callable[[], str | None]) -> None:
+        self._core = core
+        self._transport_fault = transport_fault
+        self._log = ProblemLog(core.settings.heartbeat)
+
+    @property
+    def problems(self) -> list[Problem]:
+        """Those that have lasted some seconds, the worst first."""
+        return self._log.lasting
+
+    def status(self) -> dict[str, object]:
+        lost, profile = sorted(self._core.members.lost), asdict(self._core.profile)
+        return {"problems": self.problems, "lost_peers": lost, "profile": profile}
+
+    def present_problems(self) -> list[Problem]:
+        core, fault = self._core, self._transport_fault()
+        return list(find_problems(core.settings, core.members, core.profile, fault, core.link.clock()))
+
+    def review(self, profile: Profile) -> None:
+        """Once a heartbeat: updates the problems, and adds the mesh's own fields to the cache's `profile`."""
+        core = self._core
+        core.profile = profile
+        self._log.update(self.present_problems(), core.link.clock())
+        core.profile = replace(
+            profile,
+            peers=len(core.members.caches()),
+            problem=self.problems[0].cause if self.problems else "",
+            shares_fetches=core.settings.shares_fetches,
+        )
+
+    def confirmation(self) -> Confirmation:
+        members, unconfirmed = self._core.members, self._core.sync.unconfirmed()
+        unnamed = sorted(map(label, [*members.strangers, *members.unanswered()]))
+        problems = [each for each in self.present_problems() if not _PATIENCE[each.cause].for_purges]
+        problems += [each for each in self.problems if _PATIENCE[each.cause].for_purges]
+        return Confirmation(
+            sorted({peer.name for peer in members.caches()} - unconfirmed),
+            sorted(unconfirmed | members.lost.keys()) + unnamed,
+            [each for each in problems if each.cause in get_args(HidingCause)],
+        )

@@ -6,20 +6,18 @@ import time
 from collections.abc import Awaitable, Callable, Coroutine
 from dataclasses import astuple
 from random import SystemRandom
-from typing import TypeVar, get_args
-
-from msgspec.structs import replace
+from typing import TypeVar
 
 from edged.errors import UserError
 from edged.http.purges import Purge
 from edged.mesh import wire
-from edged.mesh.api import Announcement, Confirmation, HidingCause, MeshHost, PeerStatus, Problem, Profile
+from edged.mesh.api import Announcement, Confirmation, MeshHost, PeerStatus
 from edged.mesh.claims import Turn
 from edged.mesh.core import MeshProtocol
-from edged.mesh.diagnosis import ProblemLog, find_problems
+from edged.mesh.diagnosis import MeshHealth
 from edged.mesh.fetches import DEADLINE, PeerRequest, Response
 from edged.mesh.journal import MeshJournal
-from edged.mesh.link import Address, label
+from edged.mesh.link import Address
 from edged.mesh.members import Peer
 from edged.mesh.purge_log import PurgeLog
 from edged.mesh.settings import MeshSettings
@@ -74,6 +72,7 @@ class Mesh:
         self._log = PurgeLog(record=self._record)
         self._core = MeshProtocol(settings, host, self._log, self._transport.send, clock, SystemRandom())
         self.counters = self._core.counters
+        self.health = MeshHealth(self._core, lambda: None if self.connected else self._transport.fault)
         self.streams = StreamServer(self.counters, self.fail)
         self._save_purges = save_purges
         self._journal: MeshJournal | None = None
@@ -81,7 +80,6 @@ class Mesh:
         self._timer: asyncio.TimerHandle | None = None
         self._ticking_fast = self._applying = self._syncing = self._empty = False
         self._warned: dict[str, float] = {}
-        self._problems = ProblemLog(settings.heartbeat)
         self._next_review = float("-inf")
 
     async def start(self) -> None:
@@ -187,21 +185,8 @@ class Mesh:
 
     async def confirmation(self) -> Confirmation:
         """Wait a second at most for every peer to carry out this node's purges so far."""
-        members, author, issued = self._core.members, self._core.link.id, self._core.sync.issued
-
-        def lagging() -> set[str]:
-            return {peer.name for peer in members.caches() if peer.progress.get(author, 0) < issued}
-
-        await self._until(lambda: not lagging() or not self.connected, _CONFIRM_SECONDS)
-        # Nodes count their peers at different moments, so a difference must last to mean anything.
-        problems = [each for each in self._find_problems() if each.cause != "fewer-peers"]
-        problems += [each for each in self.problems if each.cause == "fewer-peers"]
-        return Confirmation(
-            sorted({peer.name for peer in members.caches()} - lagging()),
-            sorted(lagging() | members.lost.keys())
-            + sorted(map(label, [*members.strangers, *members.unanswered()])),
-            [each for each in problems if each.cause in get_args(HidingCause)],
-        )
+        await self._until(lambda: not self._core.sync.unconfirmed() or not self.connected, _CONFIRM_SECONDS)
+        return self.health.confirmation()
 
     def holding(self, key: int, held: bool, at_once: bool = False) -> None:
         self._empty = False
@@ -265,19 +250,6 @@ class Mesh:
             for peer in sorted(self._core.members.caches(), key=lambda peer: peer.name)
         ]
 
-    @property
-    def lost_peers(self) -> list[str]:
-        return sorted(self._core.members.lost)
-
-    @property
-    def problems(self) -> list[Problem]:
-        """Those that have lasted some seconds, the worst first."""
-        return self._problems.lasting
-
-    @property
-    def profile(self) -> Profile:
-        return self._core.profile
-
     def peers_on(self, policy: str) -> set[str]:
         """Their names. A peer of the first release counts until it shows otherwise."""
         return {peer.name for peer in self._core.members.caches() if peer.policy in ("", policy)}
@@ -301,12 +273,8 @@ class Mesh:
         return self._transport.local[0]
 
     def _handed_over(self) -> bool:
-        core, author, issued = self._core, self._core.link.id, self._core.sync.issued
-        return (
-            not core.outbox.busy
-            and self._clock() - core.outbox.last_repair > 0.1
-            and all(peer.progress.get(author, 0) >= issued for peer in core.members.caches())
-        )
+        outbox = self._core.outbox
+        return not (outbox.busy or self._core.sync.unconfirmed()) and self._clock() - outbox.last_repair > 0.1
 
     async def _until(self, condition: Callable[[], bool], seconds: float) -> None:
         loop = asyncio.get_running_loop()
@@ -345,28 +313,14 @@ class Mesh:
         self._follow_up()
 
     def _review(self) -> None:
-        now, core = self._clock(), self._core
-        self._next_review = now + self.settings.heartbeat
+        core = self._core
+        self._next_review = self._clock() + self.settings.heartbeat
         if isinstance(self._transport, Unicast):
             core.link.own_address = self._transport.own_address
             core.members.set_listed(self._transport.listed)
-        core.profile = self._host.profile()
-        self._problems.update(self._find_problems(), now)
-        worst = self.problems[0].cause if self.problems else ""
-        core.profile = replace(
-            core.profile,
-            peers=len(core.members.caches()),
-            problem=worst,
-            shares_fetches=self.settings.shares_fetches,
-        )
+        self.health.review(self._host.profile())
         if not self.streams.listening:
             self._spawn(self._listen())
-
-    def _find_problems(self) -> list[Problem]:
-        fault = None if self._transport.connected else self._transport.fault
-        return list(
-            find_problems(self.settings, self._core.members, self._core.profile, fault, self._clock())
-        )
 
     def _follow_up(self) -> None:
         """Apply new purges, answer peers' fetches, and bring the next tick forward if there is work."""

@@ -56,6 +56,11 @@ class PurgeSync:
         if confirm:
             self._confirm_through = self.issued
 
+    def unconfirmed(self) -> set[str]:
+        """The peers that have yet to report that they applied all of this node's purges."""
+        author, issued = self._link.id, self.issued
+        return {peer.name for peer in self._members.caches() if peer.progress.get(author, 0) < issued}
+
     def confirmations_due(self) -> list[Peer]:
         due = [peer for peer, number in self._owed.items() if self._log.progress.get(peer.id, 0) >= number]
         for peer in due:

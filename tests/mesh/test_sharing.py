@@ -227,5 +227,5 @@ async def test_a_peer_whose_port_is_shut_is_named_and_the_origin_answers(pair, o
     await pair.offer_stream(path, LARGE, LARGE, etag=False)
     pair.changed = {"port": free_port()}
     assert (await pair.get(path)).body == LARGE
-    (problem,) = pair.node.bridge.mesh._find_problems()[:1]
+    (problem,) = pair.node.bridge.mesh.health.present_problems()[:1]
     assert (problem.cause, f"peer (TCP port {pair.changed['port']}" in problem.text) == ("no-streams", True)

@@ -230,7 +230,7 @@ def _mesh(mesh: Mesh) -> Iterator[Metric]:
         "edged_mesh_problem", "1 while the node reports this cause.", labels=["cause"]
     )
     for cause in get_args(Cause):
-        problems.add_metric([cause], any(each.cause == cause for each in mesh.problems))
+        problems.add_metric([cause], any(each.cause == cause for each in mesh.health.problems))
     yield problems
     counters = dataclasses.asdict(mesh.counters)
     for name, help_text in _MESH.items():

@@ -89,14 +89,7 @@ def report(node: Node, top: list[IndexEntry]) -> dict[str, Any]:
         "peers": [vars(peer) | {"profile": peer.profile and asdict(peer.profile)} for peer in mesh.peers]
         if mesh
         else None,
-        "mesh": mesh
-        and {
-            "up": mesh.connected,
-            "reliability": mesh.reliability,
-            "problems": mesh.problems,
-            "lost_peers": mesh.lost_peers,
-            "profile": asdict(mesh.profile),
-        },
+        "mesh": mesh and {"up": mesh.connected, "reliability": mesh.reliability, **mesh.health.status()},
         "estimates": dict(engine.cache.policy.summary()),
         "top_objects": [describe(engine, entry) for entry in top if not entry.removed],
         "processes": {
