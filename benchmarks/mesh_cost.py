@@ -12,14 +12,13 @@ import secrets
 import socket
 import tempfile
 import time
-from collections.abc import Iterator
 from multiprocessing.connection import Connection
 from pathlib import Path
 
 import uvloop
 
 from edged.http.purges import Purge
-from edged.mesh import Announcement, Mesh, MeshSettings, Profile
+from edged.mesh import Announcement, Mesh, MeshHost, MeshSettings
 from edged.mesh.transports import Multicast
 
 SECONDS = 2
@@ -27,23 +26,11 @@ LOADS = ((800, 5000), (200_000, 60))
 """Body sizes, and objects a second."""
 
 
-class Sink:
+class Sink(MeshHost):
     wanting = True
 
     def wants(self, announcement: Announcement) -> bool:
         return self.wanting
-
-    def held_keys(self) -> Iterator[int]:
-        return iter(())
-
-    def profile(self) -> Profile:
-        return Profile()
-
-    async def lookup(self, key: int, largest: int) -> None: ...
-    async def apply_purge(self, purge: Purge) -> None: ...
-    def received(self, announcement: Announcement, body: bytes) -> None: ...
-    def peers_changed(self, names: tuple[str, ...]) -> None: ...
-    def message(self, peer: str, payload: bytes) -> None: ...
 
 
 async def send(url: str, key: str, size: int, rate: int, report: Connection) -> None:

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass, field
-from typing import Annotated, Literal, Protocol, get_args
+from typing import Annotated, Literal, get_args
 
 import msgspec
 
@@ -67,11 +67,12 @@ class Announcement(msgspec.Struct, frozen=True, array_like=True, gc=False):
     """In place of the body comes a ticket to fetch it with. Only a peer that asked for that gets one."""
 
 
-class MeshHost(Protocol):
-    """The cache that a mesh serves. Every call is made on the event loop."""
+class MeshHost:
+    """The cache that a mesh serves. This one holds and wants nothing. Every call is on the event loop."""
 
     def wants(self, announcement: Announcement) -> bool:
         """Asked once for each broadcast heard, before its body is kept. The body may never complete."""
+        return False
 
     def received(self, announcement: Announcement, body: bytes) -> None:
         """A wanted body is whole. Broadcasts overtake each other, so keep a newer copy if one is held."""
@@ -81,15 +82,18 @@ class MeshHost(Protocol):
 
         It must not be one that a purge covered, even a soft purge.
         """
+        return None
 
     def held_keys(self) -> Iterator[int]:
         """Every stored key. The cache changes between steps."""
+        return iter(())
 
     async def apply_purge(self, purge: Purge) -> None:
         """Carry out a peer's purge. If this raises, it is called again."""
 
     def profile(self) -> Profile:
         """Asked once a heartbeat."""
+        return Profile()
 
     def peers_changed(self, names: tuple[str, ...]) -> None:
         """The sorted names of the other caching nodes."""

@@ -22,7 +22,7 @@ from edged.http import cacheability, vary
 from edged.http.headers import Headers, parse
 from edged.http.purges import Purge
 from edged.http.routes import Route
-from edged.mesh import Announcement, Mesh, MeshSettings, Profile
+from edged.mesh import Announcement, Mesh, MeshHost, MeshSettings, Profile
 from edged.mesh.just_fetched import Fetched, JustFetched
 from edged.mesh.members import Peer
 from edged.proxy.peer_stream import StreamTicket
@@ -75,8 +75,8 @@ def _short(policy: str) -> str:
     return policy.encode()[-_LONGEST_POLICY_NAME:].decode(errors="ignore")
 
 
-class MeshBridge(CacheWatcher):
-    """Joins the cache to the mesh. It is the mesh's `MeshHost`, and the fetchers' `Peers`."""
+class MeshBridge(CacheWatcher, MeshHost):
+    """Joins the cache to the mesh. It is also the fetchers' `Peers`."""
 
     def __init__(self, settings: MeshSettings, engine: Engine, purger: Purger) -> None:
         self.mesh = Mesh(settings, self, save_purges=engine.journal.sync)

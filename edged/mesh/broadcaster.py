@@ -7,7 +7,6 @@ import logging
 import math
 import tempfile
 from collections import OrderedDict
-from collections.abc import Iterator
 from pathlib import Path
 from random import Random
 
@@ -18,8 +17,7 @@ from edged.cache.purge.watch import PurgeWatch, PurgeWatches
 from edged.cache.spool import SpoolSpace
 from edged.cache.stored import StoredResponse
 from edged.http.outcomes import Reason
-from edged.http.purges import Purge
-from edged.mesh import Announcement, Mesh, MeshSettings, Profile
+from edged.mesh import Mesh, MeshHost, MeshSettings
 from edged.mesh.bridge import announcement_of
 from edged.proxy.cache_request import CacheRequest
 from edged.proxy.fetch import ENDED, Fetch
@@ -44,29 +42,6 @@ class ListedUrl:
     """λ: broadcasts a second."""
 
 
-class _Deaf:
-    """The mesh's `Host` for a member that only sends."""
-
-    def wants(self, announcement: Announcement) -> bool:
-        return False
-
-    def held_keys(self) -> Iterator[int]:
-        return iter(())
-
-    def profile(self) -> Profile:
-        return Profile()
-
-    async def lookup(self, key: int, largest: int) -> None: ...
-
-    def received(self, announcement: Announcement, body: bytes) -> None: ...
-
-    async def apply_purge(self, purge: Purge) -> None: ...
-
-    def peers_changed(self, names: tuple[str, ...]) -> None: ...
-
-    def message(self, peer: str, payload: bytes) -> None: ...
-
-
 class _NoCache(Owner):
     """Lets the broadcaster fetch as a node does. It keeps its copies itself."""
 
@@ -87,7 +62,7 @@ class Broadcaster:
 
     def __init__(self, settings: MeshSettings, listing: list[ListedUrl], capacity: int) -> None:
         """At most `capacity` bytes of bodies are kept between their broadcasts."""
-        self.mesh = Mesh(dataclasses.replace(settings, send_only=True), _Deaf())
+        self.mesh = Mesh(dataclasses.replace(settings, send_only=True), MeshHost())
         self.skipped = 0
         """Turns at which there was no copy that could be sent."""
         self._listing = listing

@@ -40,7 +40,7 @@ class Adviser:
 
     async def _make(self) -> dict[str, Any]:
         node = self._node
-        what_if = [tuple(row) for row in node.engine.what_if.estimates()]
+        what_if = node.engine.what_if.estimates()
         with children.running("edged.daemon.advice") as (_, end):
             async with asyncio.timeout(_LONGEST_SECONDS):
                 with contextlib.closing(await Channel.open(end.dup())) as channel:

@@ -2,27 +2,21 @@
 
 import socket
 
-import msgspec
 from aiohttp import web
 from prometheus_client import generate_latest
 
 from edged.daemon.admin import page, purge_request
 from edged.daemon.admin.advice import Adviser
 from edged.daemon.admin.explain import explain
-from edged.daemon.admin.guard import guard, problem
+from edged.daemon.admin.guard import as_json, guard, problem
 from edged.daemon.admin.metrics import registry_of
-from edged.daemon.admin.status import status
+from edged.daemon.admin.status import most_requested, report
 from edged.daemon.node import Node
 from edged.http import urls
 from edged.mesh import Confirmation
 
 _METRICS_TYPE = "text/plain; version=0.0.4; charset=utf-8"
 _RECENT_SECONDS = 50.0
-
-
-def _json(value: object) -> web.Response:
-    """An infinite or undefined estimate becomes null, which JSON can hold."""
-    return web.Response(body=msgspec.json.encode(value, enc_hook=float), content_type="application/json")
 
 
 class _Api:
@@ -53,7 +47,7 @@ class _Api:
 
     async def status(self, request: web.Request) -> web.Response:
         await self._node.catch_up()
-        return _json(await status(self._node))
+        return as_json(report(self._node, await most_requested(self._node.engine)))
 
     async def explain(self, request: web.Request) -> web.Response:
         await self._node.catch_up()
@@ -64,7 +58,7 @@ class _Api:
             return problem(400, "name a URL or path, as in /api/explain?url=/index.html")
         try:
             router, lines = self._node.serving.prepared.upstreams.router, request.query.getall("header", [])
-            return _json(
+            return as_json(
                 explain(
                     self._node.engine, router, request.query["url"], lines, own_site or b"http://localhost"
                 )
@@ -74,12 +68,8 @@ class _Api:
 
     async def advice(self, request: web.Request) -> web.Response:
         """The status page makes do with a recent report, since many pages may be open."""
-        report = await self._adviser.report(_RECENT_SECONDS if "recent" in request.query else 0.0)
-        return (
-            problem(503, "no advice could be made; the log has the cause")
-            if report is None
-            else _json(report)
-        )
+        made = await self._adviser.report(_RECENT_SECONDS if "recent" in request.query else 0.0)
+        return as_json(made) if made else problem(503, "no advice could be made; the log has the cause")
 
     async def purge(self, request: web.Request) -> web.Response:
         try:
@@ -92,7 +82,7 @@ class _Api:
             return problem(507, f"the purge may not outlast a restart, as it could not be saved: {error}")
         bridge = self._node.bridge
         confirmation = await bridge.mesh.confirmation() if bridge else Confirmation()
-        return _json({"purged": purged, **vars(confirmation)})
+        return as_json({"purged": purged, **vars(confirmation)})
 
 
 async def serve(node: Node, listening: socket.socket) -> web.AppRunner:

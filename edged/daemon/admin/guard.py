@@ -1,4 +1,4 @@
-"""Who may use the admin port."""
+"""Who may use the admin port, and the form of its answers."""
 
 import base64
 import binascii
@@ -6,6 +6,7 @@ import hmac
 from collections.abc import Callable
 from typing import Any
 
+import msgspec
 from aiohttp import web
 from aiohttp.typedefs import Handler, Middleware
 
@@ -14,6 +15,11 @@ from edged.setting_types import is_loopback
 from edged.settings import Settings
 
 _OPEN_PATHS = ("/healthz", "/readyz")
+
+
+def as_json(value: object) -> web.Response:
+    """An infinite or undefined estimate becomes null, which JSON can hold."""
+    return web.Response(body=msgspec.json.encode(value, enc_hook=float), content_type="application/json")
 
 
 def problem(status: int, text: str, **headers: Any) -> web.Response:

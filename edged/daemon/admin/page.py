@@ -7,12 +7,11 @@ from importlib.resources import files
 from pathlib import PurePath
 from typing import Any
 
-import msgspec
 from aiohttp import web
 from aiohttp.typedefs import Handler
 
 from edged.cache.index import IndexEntry
-from edged.daemon.admin.guard import problem
+from edged.daemon.admin.guard import as_json, problem
 from edged.daemon.admin.history import STEPS, History
 from edged.daemon.admin.status import most_requested, report
 from edged.daemon.node import Node
@@ -57,7 +56,7 @@ class _Feed:
             "loaded": node.engine.loaded,
             "estimate_help": dict(node.engine.cache.policy.metrics),
         }
-        return web.Response(body=msgspec.json.encode(feed, enc_hook=float), content_type="application/json")
+        return as_json(feed)
 
     def _uptime(self) -> float:
         return time.monotonic() - self._node.started

@@ -40,10 +40,6 @@ async def most_requested(engine: Engine) -> list[IndexEntry]:
     return top
 
 
-async def status(node: Node) -> dict[str, Any]:
-    return report(node, await most_requested(node.engine))
-
-
 def report(node: Node, top: list[IndexEntry]) -> dict[str, Any]:
     """Those of `top` that have left the cache are left out."""
     engine, stats, link = node.engine, node.stats, node.engine.store.link

@@ -5,7 +5,7 @@ import socket
 import sys
 
 from edged.channel import encode, read_blocking
-from edged.daemon.advice.report import Report, WhatIfRow
+from edged.daemon.advice.report import Report
 from edged.http.observations import unpack
 
 if __name__ == "__main__":
@@ -13,5 +13,4 @@ if __name__ == "__main__":
     with socket.socket(fileno=int(sys.argv[1])) as end, end.makefile("rb") as incoming:
         packed, since, settings, what_if = read_blocking(incoming)
         observations = [seen for seen in map(unpack, packed) if seen.at >= since]
-        report = Report(observations, settings, [WhatIfRow(*row) for row in what_if])
-        end.sendall(encode(report.as_json()))
+        end.sendall(encode(Report(observations, settings, what_if).as_json()))

@@ -4,8 +4,9 @@ import dataclasses
 from collections import Counter, defaultdict
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any
 
+from edged.cache.policy.what_if import WhatIfEstimate
 from edged.daemon.advice import lines, replay
 from edged.daemon.advice.causes import Cause
 from edged.daemon.advice.evidence import Page, Sighting, match_recoded
@@ -27,14 +28,6 @@ _LEAST_ESTIMATED, _FEWEST_ESTIMATED = 0.1, 100
 _LEAST_COMPRESSIBLE = 16 << 10
 _EXAMPLES = 3
 _MOST_REMEDIES = 32
-
-
-class WhatIfRow(NamedTuple):
-    policy: str
-    scale: float
-    capacity_bytes: int
-    hit_ratio: float
-    byte_hit_ratio: float
 
 
 @dataclass(frozen=True)
@@ -77,7 +70,9 @@ class _Route:
 class Report:
     """The advice on one window of observations."""
 
-    def __init__(self, observations: list[Observation], settings: Settings, what_if: list[WhatIfRow]) -> None:
+    def __init__(
+        self, observations: list[Observation], settings: Settings, what_if: list[WhatIfEstimate]
+    ) -> None:
         self._observations = sorted(observations, key=lambda seen: seen.at)
         self._settings = settings
         self._what_if = what_if
@@ -186,7 +181,7 @@ class Report:
             values["send_via"] = False
         return _at_top(Cause.UNCOMPRESSED, evidence, share, share, _examples(plain), values)
 
-    def _spares(self, row: WhatIfRow) -> Share | None:
+    def _spares(self, row: WhatIfEstimate) -> Share | None:
         now = next(each for each in self._what_if if (each.policy, each.scale) == (self._settings.policy, 1))
         pairs = ((row.hit_ratio, now.hit_ratio), (row.byte_hit_ratio, now.byte_hit_ratio))
         if self._settings.objective == "balanced" and any(new < old - _MOST_LOST for new, old in pairs):

@@ -5,6 +5,7 @@ import shlex
 
 from edged.errors import UserError
 from edged.lab.csv.text import printable
+from edged.lab.logs.requests import IN_QUOTES
 
 _LONGEST = 4096
 _NGINX = re.compile(r"\$(?:\{(\w+)\}|(\w+))")
@@ -72,7 +73,7 @@ def _literal(text: str) -> str:
 def _value(name: str, stop: str, last: bool, spaces: int | None) -> str:
     """Matches a field's value, up to the character `stop`. With none, another field or the end follows."""
     if stop == '"':
-        return r'[^"\\]*+(?:\\.[^"\\]*+)*+'
+        return IN_QUOTES
     if name in ("time_local", "request") and stop in ("", " ", "."):
         spaces = {"time_local": 1, "request": 2}[name] if spaces is None else spaces
         return r"\S++ ++" * spaces + (r"[^\s.]++" if stop == "." else r"\S++")

@@ -9,6 +9,7 @@ from edged.lab.csv.text import OpenLine
 from edged.lab.logs.guessed import HOST, place_of, words
 from edged.lab.logs.layout import SAMPLE_RECORDS
 from edged.lab.logs.requests import (
+    IN_QUOTES,
     NO_VERSION,
     Parser,
     Request,
@@ -21,12 +22,11 @@ from edged.lab.logs.requests import (
 )
 from edged.lab.logs.split import groups_of, split_parser
 
-_QUOTED = r'"([^"\\]*+(?:\\.[^"\\]*+)*+)"'
 # The first alternative is the usual request line, which then needs no splitting.
 _COMMON = re.compile(
-    rf' \[([^\[\]]{{8,48}}+)\] ++(?:"GET ([^ "]++) HTTP/\d\.\d"|{_QUOTED}) ++(\d\d\d) ++(\d{{1,18}}|-)(?!\S)'
+    rf' \[([^\[\]]{{8,48}}+)\] ++(?:"GET ([^ "]++) HTTP/\d\.\d"|"({IN_QUOTES})") ++(\d\d\d) ++(\d{{1,18}}|-)(?!\S)'
 )
-_REQUEST = r'"(?P<request>[^"\\]*+(?:\\.[^"\\]*+)*+)"'
+_REQUEST = f'"(?P<request>{IN_QUOTES})"'
 # The groups have the names by which `Layout` knows such fields.
 PATTERNS = {
     "an AWS load balancer's log": r"(?:[a-z0-9]++ )?(?P<time>\d{4}-\S++) \S++ (?P<client>\S+):\d++ \S++ \S++ "

@@ -5,10 +5,10 @@ from collections.abc import Callable, Sequence
 
 from edged.lab.csv.dates import DateReader, has_time_of_day
 from edged.lab.logs.layout import SAMPLE_RECORDS
-from edged.lab.logs.requests import Parser
+from edged.lab.logs.requests import IN_QUOTES, Parser
 from edged.lab.logs.split import split_parser
 
-_QUOTED = r'"([^"\\]*+(?:\\.[^"\\]*+)*+)"'
+_QUOTED = f'"({IN_QUOTES})"'
 _WORD = re.compile(rf"(?:[\w-]++=)?+(?:{_QUOTED}|\[([^\[\]]*+)\](?![^\s|])|([^\s|,]++(?:, ?[^\s|,]++)*+))")
 _PAIR = re.compile(rf"(?<!\S)([\w.-]++)=(?:{_QUOTED}|(\S*+))")
 _LABELLED = re.compile(r"(?:^|\t)([\w.-]++):()([^\t]*+)")

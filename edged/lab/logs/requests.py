@@ -27,6 +27,7 @@ class Parser(NamedTuple):
 
 NO_VERSION = -1
 LARGEST_SIZE = 1 << 44
+IN_QUOTES = r'[^"\\]*+(?:\\.[^"\\]*+)*+'
 
 _ADDRESS_AND_PORT = re.compile(r"(\d+\.\d+\.\d+\.\d+):\d+|\[([^\]]+)\](?::\d+)?")
 

@@ -5,7 +5,8 @@ from random import Random
 
 import pytest
 
-from edged.daemon.advice.report import Report, WhatIfRow
+from edged.cache.policy.what_if import WhatIfEstimate
+from edged.daemon.advice.report import Report
 from edged.http.observations import MOST_BYTES, Observation, Observations
 from edged.http.routes import Router
 from edged.settings import Settings
@@ -152,7 +153,7 @@ def test_no_clients_text_becomes_a_pattern_or_a_setting():
 def test_a_better_policy_and_more_capacity_come_from_the_what_if():
     def rows(twice, other):
         named = [("lru", 1, 0.5), ("lru", 2, twice), ("lru", 4, twice), ("s3fifo", 1, other)]
-        return [WhatIfRow(name, scale, scale << 28, ratio, ratio) for name, scale, ratio in named]
+        return [WhatIfEstimate(name, scale, scale << 28, ratio, ratio) for name, scale, ratio in named]
 
     misses = [Observation(1.0, 5000)]
     assert advise(misses, 'policy = "lru"\n', rows(0.51, 0.49))[0] == []

@@ -11,6 +11,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import integrate, optimize
 
+from edged.lab.replay import workloads
 from policies.hybrid.placement import Floats, caching_probabilities
 
 
@@ -79,8 +80,7 @@ class TrafficMix:
     @cached_property
     def popularity(self) -> Floats:
         """q_f."""
-        weights = np.arange(1.0, self.steady_objects + 1) ** (-1 / self.shape)
-        return weights / float(weights.sum())
+        return workloads.popularity(self.steady_objects, 1 / self.shape)
 
     def lru_hit_ratio(self, slots: float) -> float:
         """p_h^S of Proposition 1, for the rectangular profile."""
