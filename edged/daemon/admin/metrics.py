@@ -103,6 +103,14 @@ def _labelled(
     return family
 
 
+def _gauges(name: str, help_text: str, labels: str, rows: Iterable[tuple[Any, ...]]) -> Metric:
+    """Each row has the labels' values, and then its own."""
+    family = GaugeMetricFamily(f"edged_{name}", help_text, labels=labels.split())
+    for *values, value in rows:
+        family.add_metric(values, value)
+    return family
+
+
 def _histogram(stats: Stats, name: str, help_text: str, outcomes: Iterable[str] | None) -> Metric:
     family = HistogramMetricFamily(f"edged_{name}", help_text, labels=["outcome"] if outcomes else [])
     bounds = [*map(str, LATENCY_BOUNDS), "+Inf"]
@@ -158,47 +166,33 @@ def _traffic(stats: Stats) -> Iterator[Metric]:
 
 def _state(node: Node) -> Iterator[Metric]:
     engine = node.engine
-    info = GaugeMetricFamily("edged_info", "Always 1.", labels=["version", "node", "policy", "objective"])
-    info.add_metric([version("edged"), node.name, engine.settings.policy, engine.settings.objective], 1)
-    yield info
-    yield _gauge("capacity_bytes", "The cache's capacity.", engine.settings.capacity)
+    settings, disk, load = engine.settings, node.disk, node.load()
+    info = version("edged"), node.name, settings.policy, settings.objective, 1
+    yield _gauges("info", "Always 1.", "version node policy objective", [info])
+    yield _gauge("capacity_bytes", "The cache's capacity.", settings.capacity)
     yield _gauge("usable_capacity_bytes", "As much of it as Redis can hold.", engine.cache.capacity)
     yield _gauge("redis_full", "1 while Redis's maxmemory limits the cache.", node.recovery.memory_limit.full)
     yield _gauge("occupancy_bytes", "Bytes counted against the capacity.", engine.objects.used)
     yield _gauge("objects", "Objects in the cache.", len(engine.objects))
-    disk = node.disk
-    yield _gauge(
-        "disk_capacity_bytes", "The disk tier's capacity; 0 if it is off.", engine.settings.disk_capacity
-    )
-    yield _gauge(
-        "disk_usable_bytes",
-        "As much of it as the file system has room for.",
-        disk.cache.capacity if disk else 0,
-    )
+    yield _gauge("disk_capacity_bytes", "The disk tier's capacity; 0 if it is off.", settings.disk_capacity)
+    usable = disk.cache.capacity if disk else 0
+    yield _gauge("disk_usable_bytes", "As much of it as the file system has room for.", usable)
     yield _gauge("disk_occupancy_bytes", "Bytes of bodies on the disk.", disk.cache.used if disk else 0)
     yield _gauge("disk_objects", "Objects whose bodies are on the disk.", len(disk.cache) if disk else 0)
     yield _gauge("disk_failing", "1 while the disk cannot be used.", bool(disk and disk.error))
-    yield _gauge("hot_tier_bytes", "Bytes in the hot tier.", node.load().hot_bytes)
-    yield _gauge("hot_tier_objects", "Objects in the hot tier.", node.load().hot_objects)
+    yield _gauge("hot_tier_bytes", "Bytes in the hot tier.", load.hot_bytes)
+    yield _gauge("hot_tier_objects", "Objects in the hot tier.", load.hot_objects)
     yield _gauge("redis_up", "1 while Redis answers.", engine.store.link.up)
     yield _counter("purge_journal_errors", "Failed writes to the purge journal.", engine.journal.errors)
     yield _counter("purge_journal_widenings", "Times it covered more than asked.", engine.journal.widened)
-    yield _gauge("connections", "Open client connections.", node.load().connections)
-    servers = GaugeMetricFamily(
-        "edged_origin_up", "1 while an origin's server is healthy.", labels=["server"]
-    )
-    for server, up in node.serving.prepared.upstreams.health().items():
-        servers.add_metric([server], up)
-    yield servers
+    yield _gauge("connections", "Open client connections.", load.connections)
+    servers = node.serving.prepared.upstreams.health().items()
+    yield _gauges("origin_up", "1 while an origin's server is healthy.", "server", servers)
     estimates = engine.what_if.estimates()
     for name in ("hit_ratio", "byte_hit_ratio"):
-        help_text = (
-            f"The recent {name.replace('_', ' ')} under a policy at a multiple of the capacity, estimated."
-        )
-        family = GaugeMetricFamily(f"edged_what_if_{name}", help_text, labels=["policy", "scale"])
-        for each in estimates:
-            family.add_metric([each.policy, f"{each.scale:g}"], getattr(each, name))
-        yield family
+        text = f"The recent {name.replace('_', ' ')} under a policy at a multiple of the capacity, estimated."
+        rows = [(each.policy, f"{each.scale:g}", getattr(each, name)) for each in estimates]
+        yield _gauges(f"what_if_{name}", text, "policy scale", rows)
     policy = engine.cache.policy
     for name, value in policy.summary().items():
         kind = _counter if name.endswith("_total") else _gauge
@@ -206,32 +200,22 @@ def _state(node: Node) -> Iterator[Metric]:
 
 
 def _certificates(node: Node) -> Iterator[Metric]:
-    expiry = GaugeMetricFamily(
-        "edged_certificate_expiry_timestamp_seconds",
-        "When the certificate in use expires, by its `file`.",
-        labels=["file"],
-    )
-    refused = GaugeMetricFamily(
-        "edged_certificate_refused",
-        "1 while a change to a certificate's `file` cannot be used.",
-        labels=["file"],
-    )
-    for file, each in {str(each.certificate.file): each for each in node.renewal.watched}.items():
-        expiry.add_metric([file], each.certificate.expires)
-        refused.add_metric([file], each.fault is not None)
-    yield from (expiry, refused)
+    watched = {str(each.certificate.file): each for each in node.renewal.watched}.items()
+    expiry = [(file, each.certificate.expires) for file, each in watched]
+    text = "When the certificate in use expires, by its `file`."
+    yield _gauges("certificate_expiry_timestamp_seconds", text, "file", expiry)
+    refused = [(file, each.fault is not None) for file, each in watched]
+    text = "1 while a change to a certificate's `file` cannot be used."
+    yield _gauges("certificate_refused", text, "file", refused)
 
 
 def _mesh(mesh: Mesh) -> Iterator[Metric]:
     yield _gauge("mesh_up", "1 while the mesh's transport works.", mesh.connected)
     yield _gauge("mesh_peers", "Other live nodes.", len(mesh.peers))
     yield _gauge("mesh_reliability", "Share of peers' recent broadcasts heard here.", mesh.reliability)
-    problems = GaugeMetricFamily(
-        "edged_mesh_problem", "1 while the node reports this cause.", labels=["cause"]
-    )
-    for cause in get_args(Cause):
-        problems.add_metric([cause], any(each.cause == cause for each in mesh.health.problems))
-    yield problems
+    causes = {each.cause for each in mesh.health.problems}
+    problems = [(cause, cause in causes) for cause in get_args(Cause)]
+    yield _gauges("mesh_problem", "1 while the node reports this cause.", "cause", problems)
     counters = dataclasses.asdict(mesh.counters)
     for name, help_text in _MESH.items():
         value = counters[name]
