@@ -18,8 +18,8 @@ DEFAULT = "hazard"
 _BUILT_IN = {
     "lru": "policies.classic.lru:Lru",
     "s3fifo": "policies.classic.s3fifo:S3Fifo",
-    "lfu": "policies.classic.lfu:Lfu",
-    "gdsf": "policies.classic.gdsf:Gdsf",
+    "lfu": "policies.classic.ranked:Lfu",
+    "gdsf": "policies.classic.ranked:Gdsf",
     "overhear-time": "policies.overhearing.policy:OverhearTime",
     "overhear-event": "policies.overhearing.policy:OverhearEvent",
     "overhear-hetero": "policies.overhearing.policy:OverhearHetero",

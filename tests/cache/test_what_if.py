@@ -16,7 +16,7 @@ from edged.settings import Settings
 from edged.stats import Stats
 from policies import Item, registry
 from policies.cache import Cache
-from policies.classic.lfu import Lfu
+from policies.classic.ranked import Lfu
 from tests.daemon.live.fleet import play_timed
 
 

@@ -1,13 +1,24 @@
-"""Groups the pages that have the same causes, and works out what to set for each group."""
+"""Groups the pages that have the same causes, and works out what to set for each, and what that spares."""
 
 import dataclasses
 from collections import Counter, defaultdict
-from collections.abc import Iterator
+from collections.abc import Hashable, Iterator
 from dataclasses import dataclass
 from typing import NamedTuple
 
 from edged.daemon.advice.causes import Cause
-from edged.daemon.advice.evidence import Page, Part, harmless_parts, may_be_a_session, nameable, own_cookies
+from edged.daemon.advice.evidence import (
+    AGENT,
+    VISITOR,
+    Page,
+    Part,
+    Sighting,
+    harmless_parts,
+    is_analytics,
+    may_be_a_session,
+    nameable,
+    own_cookies,
+)
 
 _LIFETIMES = (1, 2, 5, 10, 30, 60, 120, 300, 600, 1800, 3600)
 _FOR_UNCHANGED = 60
@@ -20,6 +31,7 @@ _WATCH_NO_CACHE = 600
 _FEWEST_REPEATS = 2
 _RARE = 8
 _MOST_BYPASSED = 32
+_TIMING = {Cause.NO_LIFETIME, Cause.SHORT_LIFETIME, Cause.CLOCK}
 
 
 class Traits(NamedTuple):
@@ -186,3 +198,52 @@ def _causes(traits: Traits, harmless: frozenset[Part], lifetime: int) -> frozens
         Cause.QUERY: "query" in kinds,
     }
     return frozenset(cause for cause, applies in found.items() if applies)
+
+
+def spared_by(remedy: Remedy, pages: list[Page]) -> dict[Cause, dict[Sighting, float]]:
+    """Replays the observed requests under the remedy. For each cause, returns its part in each new hit.
+
+    A hit that took the remedies of several causes is split among them.
+    """
+    causes = remedy.causes
+    found: dict[Cause, dict[Sighting, float]] = defaultdict(dict)
+    for page in pages:
+        # What would hit with no remedy at all was evicted or purged.
+        gained = _hits(remedy, causes, page) - _hits(remedy, frozenset(), page)
+        if gained:
+            without = {cause: _hits(remedy, causes - {cause}, page) for cause in causes}
+            for each in gained:
+                needed = [cause for cause in causes if each not in without[cause]] or list(causes)
+                for cause in needed:
+                    found[cause][each] = 1 / len(needed)
+    return found
+
+
+def _hits(remedy: Remedy, causes: frozenset[Cause], page: Page) -> set[Sighting]:
+    hides = remedy.hides_cookies(causes)
+    kinds = {
+        "query": Cause.QUERY in causes,
+        "agent": Cause.VARY_AGENT in causes,
+        "cookie": not causes.isdisjoint({Cause.VARY_COOKIE, Cause.COOKIES}),
+    }
+    cookies = {part for part in page.parts if part.kind == "cookie"}
+    ignored = {part for part in remedy.harmless if kinds[part.kind]} | (cookies if hides else set())
+    unkeyed = ignored | {VISITOR} | (set() if remedy.traits.varies_on_cookie else cookies)
+    if not remedy.traits.varies_on_agent:
+        unkeyed.add(AGENT)
+    identifying = {part for part in cookies - ignored if not is_analytics(part)}
+
+    hits: set[Sighting] = set()
+    expiry: dict[Hashable, float] = {}
+    for each in page.sightings:
+        seen = each.seen
+        if not each.usable or (hides and not remedy.sessions.isdisjoint(each.parts)):
+            continue
+        key = each.key(unkeyed)
+        if seen.at < expiry.get(key, 0.0) and not seen.insists:
+            hits.add(each)
+        elif (seen.shared or not (seen.credentials or not identifying.isdisjoint(each.parts))) and (
+            Cause.SET_COOKIE in causes or not seen.sets_cookies
+        ):
+            expiry[key] = seen.at + (remedy.lifetime if causes & _TIMING else seen.lifetime - seen.age)
+    return hits

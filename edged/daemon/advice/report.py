@@ -7,10 +7,10 @@ from dataclasses import dataclass
 from typing import Any
 
 from edged.cache.policy.what_if import WhatIfEstimate
-from edged.daemon.advice import lines, replay
+from edged.daemon.advice import lines
 from edged.daemon.advice.causes import Cause
 from edged.daemon.advice.evidence import Page, Sighting, match_recoded
-from edged.daemon.advice.remedies import Remedy, remedies
+from edged.daemon.advice.remedies import Remedy, remedies, spared_by
 from edged.http import urls
 from edged.http.observations import Observation
 from edged.http.routes import Route, Router
@@ -122,11 +122,11 @@ class Report:
             remedy.pages = [page for page in remedy.pages if page not in taken]
             others = {page for each in found if not each.causes <= remedy.causes for page in each.pages}
             covered = lines.choose_patterns(remedy, pages, taken | others, parent, self._settings)
-            spared = replay.spared(remedy, covered)
+            spared = spared_by(remedy, covered)
             worth = {cause for cause in spared if self._share(spared[cause]).requests >= _LEAST_FOR_ROUTE}
             if worth and worth != remedy.causes:
                 remedy.causes = frozenset(worth)
-                spared = replay.spared(remedy, covered)
+                spared = spared_by(remedy, covered)
             if worth and spared:
                 taken.update(covered)
                 yield _Route(remedy, lines.route_lines(remedy, parent, route.settings), spared)

@@ -1,4 +1,4 @@
-"""Merge the requests of several files into one Trace in time order.
+"""Merge the requests of several files into one Trace in time order, with what they say of each object.
 
 A request is held in 20 bytes while it is read, and 4 more with versions. The steps here work in place or a
 slice at a time, so that none adds more than 12.
@@ -6,18 +6,24 @@ slice at a time, so that none adds more than 12.
 
 from __future__ import annotations
 
+import math
+import mimetypes
+import sys
 from array import array
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
+from edged.lab.logs.requests import Response
 from edged.lab.replay.trace import Trace
 
 _SLICE = 1 << 14
 _UNSEEN = 2**32 - 1
+_UNKNOWN: Response = ("", None, 0.0)
 
 
 @dataclass
@@ -134,3 +140,39 @@ def _renumber(column: array[int], count: int) -> NDArray[np.uint32]:
         seen += len(new)
         values[:] = numbers[values]
     return numbers
+
+
+class Responses:
+    """The last type and lifetime stand, and the origin's times are averaged, favouring the later ones."""
+
+    def __init__(self) -> None:
+        self._known: dict[int, Response] = {}
+
+    def add(self, keys: Iterable[int], responses: Sequence[Response | None]) -> None:
+        known = self._known
+        for key, new in zip(keys, responses, strict=False) if any(responses) else ():
+            if new and new != (old := known.get(key, _UNKNOWN)):
+                seconds = (old[2] + new[2]) / 2 if old[2] and new[2] else old[2] or new[2]
+                known[key] = _media_type(new[0]) or old[0], old[1] if new[1] is None else new[1], seconds
+
+    def fill(self, trace: Trace, old_keys: Iterable[int]) -> bool:
+        """Returns whether any type was taken from an extension."""
+        rows = [self._known.get(key, _UNKNOWN) for key in old_keys]
+        trace.content_types = [
+            row[0] or _by_extension(name) for row, name in zip(rows, trace.names, strict=True)
+        ]
+        if any(row[1] is not None for row in rows):
+            trace.lifetimes = array("d", [math.inf if row[1] is None else row[1] for row in rows])
+        if any(row[2] for row in rows):
+            trace.fetch_seconds = array("d", [row[2] for row in rows])
+        return any(taken != row[0] for taken, row in zip(trace.content_types, rows, strict=True))
+
+
+@lru_cache(maxsize=1024)
+def _media_type(text: str) -> str:
+    return sys.intern(text.partition(";")[0].strip().lower()[:100]) if "/" in text else ""
+
+
+def _by_extension(url: str) -> str:
+    path = url.partition("?")[0]
+    return mimetypes.types_map.get(path[path.rfind(".") :].lower(), "") if "/" in path else ""

@@ -12,10 +12,9 @@ from edged.lab.csv.text import TextFile, is_filler, printable
 from edged.lab.logs import fixed, guessed, named
 from edged.lab.logs.declared import pattern_of
 from edged.lab.logs.delimited import TableParser
-from edged.lab.logs.layout import SAMPLE_RECORDS
+from edged.lab.logs.layout import SAMPLE_RECORDS, groups_of, split_parser
 from edged.lab.logs.names import candidates, header_score
 from edged.lab.logs.requests import Parser, Skip
-from edged.lab.logs.split import groups_of, split_parser
 from edged.lab.logs.wrappers import unwrapped
 
 _FIRST_LOOK = 500

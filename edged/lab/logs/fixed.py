@@ -7,7 +7,7 @@ from functools import lru_cache
 from edged.lab.csv.dates import DateReader
 from edged.lab.csv.text import OpenLine
 from edged.lab.logs.guessed import HOST, place_of, words
-from edged.lab.logs.layout import SAMPLE_RECORDS
+from edged.lab.logs.layout import SAMPLE_RECORDS, groups_of, split_parser
 from edged.lab.logs.requests import (
     IN_QUOTES,
     NO_VERSION,
@@ -20,11 +20,11 @@ from edged.lab.logs.requests import (
     least_size,
     split_request_line,
 )
-from edged.lab.logs.split import groups_of, split_parser
 
 # The first alternative is the usual request line, which then needs no splitting.
 _COMMON = re.compile(
-    rf' \[([^\[\]]{{8,48}}+)\] ++(?:"GET ([^ "]++) HTTP/\d\.\d"|"({IN_QUOTES})") ++(\d\d\d) ++(\d{{1,18}}|-)(?!\S)'
+    rf' \[([^\[\]]{{8,48}}+)\] ++(?:"GET ([^ "]++) HTTP/\d\.\d"|"({IN_QUOTES})")'
+    r" ++(\d\d\d) ++(\d{1,18}|-)(?!\S)"
 )
 _REQUEST = f'"(?P<request>{IN_QUOTES})"'
 # The groups have the names by which `Layout` knows such fields.

@@ -4,9 +4,8 @@ import re
 from collections.abc import Callable, Sequence
 
 from edged.lab.csv.dates import DateReader, has_time_of_day
-from edged.lab.logs.layout import SAMPLE_RECORDS
+from edged.lab.logs.layout import SAMPLE_RECORDS, split_parser
 from edged.lab.logs.requests import IN_QUOTES, Parser
-from edged.lab.logs.split import split_parser
 
 _QUOTED = f'"({IN_QUOTES})"'
 _WORD = re.compile(rf"(?:[\w-]++=)?+(?:{_QUOTED}|\[([^\[\]]*+)\](?![^\s|])|([^\s|,]++(?:, ?[^\s|,]++)*+))")

@@ -1,14 +1,16 @@
-"""Which of a record's named fields make a request. Tables, JSON and W3C logs share this."""
+"""Which of a record's named fields make a request. Every format but Common shares this."""
 
 import re
 from collections.abc import Callable, Sequence
 
 from edged.lab.csv.dates import DateReader, has_time_of_day
 from edged.lab.csv.rows import plain_name
+from edged.lab.csv.text import OpenLine
 from edged.lab.logs import values
 from edged.lab.logs.names import candidates
 from edged.lab.logs.requests import (
     NO_VERSION,
+    Parser,
     Request,
     Response,
     Skip,
@@ -35,6 +37,7 @@ _IF_ABSENT = {
     "size": "no size",
     "client": "no client",
 }
+Splitter = Callable[[str], Sequence[str] | None]
 
 
 class Layout:
@@ -224,3 +227,36 @@ class Layout:
 
 def _no_key(cells: Sequence[str]) -> Request:
     raise Skip(SkipReason.NO_KEY)
+
+
+def split_parser(
+    name: str,
+    names: Sequence[str],
+    split: Splitter,
+    lines: Sequence[str],
+    dates: DateReader,
+    labels: Sequence[str] = (),
+) -> Parser | None:
+    """None unless some of `lines` split, and have a time and a URL. `labels` are the names to show."""
+    fitting = [(line, cells) for line in lines if (cells := split(line))][:SAMPLE_RECORDS]
+    if not fitting:
+        return None
+    layout = Layout(names, [cells for _, cells in fitting], dates)
+    if not layout.has_key or "time" not in layout.places:
+        return None
+    read = layout.read
+    fewest_words = min((len(line.split()) for line, _ in fitting if type(line) is not OpenLine), default=0)
+
+    def parse(line: str) -> Request:
+        cells = split(line)
+        if cells is None:
+            raise Skip(SkipReason.NOT_A_REQUEST)
+        if type(line) is OpenLine and len(line.split()) < fewest_words:
+            raise Skip(SkipReason.CUT_SHORT)
+        return read(cells)
+
+    return Parser(parse, lambda: f"{name}: {layout.describe(labels)}")
+
+
+def groups_of(pattern: re.Pattern[str]) -> Splitter:
+    return lambda line: match.groups("") if (match := pattern.match(line)) else None

@@ -14,10 +14,9 @@ from edged.errors import UserError
 from edged.lab.csv.dates import DateReader
 from edged.lab.csv.rows import finish_row, join_rows
 from edged.lab.csv.text import OpenLine, TextFile, is_filler, printable
-from edged.lab.logs.columns import Columns, concatenate, drop_unsized, to_trace, view
+from edged.lab.logs.columns import Columns, Responses, concatenate, drop_unsized, to_trace, view
 from edged.lab.logs.detect import Format, detect
 from edged.lab.logs.requests import NO_VERSION, Batch, Skip, SkipReason
-from edged.lab.logs.responses import Responses
 from edged.lab.replay.trace import Trace
 
 _BATCH_LINES = 1024
