@@ -15,7 +15,7 @@ from edged.cli import _traces
 from edged.cli._options import policy_options
 from edged.errors import UserError
 from edged.lab.replay import belady
-from edged.lab.replay.advice import BASELINE, Advice
+from edged.lab.replay.advice import BASELINE, ReplayAdvice
 from edged.lab.replay.comparison import Comparison, Run
 from edged.lab.replay.simulator import Fleet
 from edged.lab.report import replays
@@ -135,7 +135,7 @@ def command(
     )
     runs = _run(comparison)
 
-    advice = Advice(comparison, runs)
+    advice = ReplayAdvice(comparison, runs)
     try:
         if as_json:
             _traces.print_json(replays.as_json(log, comparison, runs))

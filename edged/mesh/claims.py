@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 from edged.mesh import wire
 from edged.mesh.fetches import ASK_GAP, ASKS, AVOID
-from edged.mesh.link import Link
+from edged.mesh.link import MeshLink
 from edged.mesh.members import Members, Peer
 from policies.recent import Recent
 
@@ -56,9 +56,9 @@ class _OwnFetch:
 
 
 @dataclass(slots=True)
-class _Question:
+class _Inquiry:
     peer: Peer
-    message: wire.Claim | wire.Await
+    message: wire.FetchClaim | wire.Await
     done: Callable[[Turn], None]
     until: float
     due: float = 0.0
@@ -69,8 +69,8 @@ class _Question:
 class Claims:
     """This node's three roles: the arbiter of some keys, a node that fetches, and one that waits."""
 
-    def __init__(self, link: Link, members: Members) -> None:
-        self.questions: dict[int, _Question] = {}
+    def __init__(self, link: MeshLink, members: Members) -> None:
+        self.questions: dict[int, _Inquiry] = {}
         self._link = link
         self._members = members
         self._wait = link.settings.fetch_wait
@@ -82,11 +82,11 @@ class Claims:
         peers = self._partners(now)
         if not peers or len(self.questions) >= MAX_QUESTIONS:
             return done(Turn())
-        claim = wire.Claim(next(self._tickets), key, spent)
+        claim = wire.FetchClaim(next(self._tickets), key, spent)
         self._own.set(claim.ticket, _OwnFetch(key, now))
         if (arbiter := self._arbiter(key, peers)) is None:
             return self._follow(self._rule(self._link.id, claim, now), until, done, now)
-        return self._ask(_Question(arbiter, claim, done, until), now)
+        return self._ask(_Inquiry(arbiter, claim, done, until), now)
 
     def release(self, claim: int, result: int, unshared: bool, now: float) -> None:
         """The fetch has ended. `result` is its response's key, or 0."""
@@ -105,7 +105,7 @@ class Claims:
                 self._link.send_control(news, arbiter.address)
 
     def on_message(self, peer: Peer, message: wire.ClaimControl, now: float) -> None:
-        if isinstance(message, wire.Claim):
+        if isinstance(message, wire.FetchClaim):
             self._link.send_control(self._rule(peer.id, message, now), peer.address)
         elif isinstance(message, wire.Await):
             self._link.send_control(self._news(peer, message, now), peer.address)
@@ -139,7 +139,7 @@ class Claims:
         question = self.questions.pop(ticket)
         self._link.counters.waits_abandoned += 1
         # The claim may have been granted, and only the ruling lost.
-        question.done(Turn(ticket) if isinstance(question.message, wire.Claim) else Turn(spent=spent))
+        question.done(Turn(ticket) if isinstance(question.message, wire.FetchClaim) else Turn(spent=spent))
 
     def _partners(self, now: float) -> list[Peer]:
         if not self._link.settings.shares_fetches:
@@ -156,7 +156,7 @@ class Claims:
                 best, least = peer, rank
         return best
 
-    def _ask(self, question: _Question, now: float) -> None:
+    def _ask(self, question: _Inquiry, now: float) -> None:
         self.questions[question.message.ticket] = question
         question.asks, question.due = question.asks + 1, now + ASK_GAP
         self._link.send_control(question.message, question.peer.address)
@@ -170,9 +170,9 @@ class Claims:
         if fetching is None:
             return done(Turn(spent=ruling.claim))
         self._link.counters.waits += 1
-        return self._ask(_Question(fetching, wire.Await(next(self._tickets), ruling.claim), done, until), now)
+        return self._ask(_Inquiry(fetching, wire.Await(next(self._tickets), ruling.claim), done, until), now)
 
-    def _rule(self, node: int, claim: wire.Claim, now: float) -> wire.Ruling:
+    def _rule(self, node: int, claim: wire.FetchClaim, now: float) -> wire.Ruling:
         grant = self._grants.get(claim.key)
         if grant is None or now >= grant.until or grant.node == node or (grant.claim == claim.spent != 0):
             grant = _Grant(node, claim.ticket, now + self._wait + AFTERMATH)

@@ -10,7 +10,7 @@ from edged.mesh.api import Announcement, Discard, MeshHost, Profile
 from edged.mesh.claims import Claims
 from edged.mesh.fetches import Holdings, PeerFetches, PeerRequest, Response
 from edged.mesh.inbox import Inbox
-from edged.mesh.link import SESSION, Address, Link, Transmit
+from edged.mesh.link import SESSION, Address, MeshLink, Transmit
 from edged.mesh.members import Members, Peer
 from edged.mesh.outbox import Outbox, Parcel
 from edged.mesh.purge_log import PurgeLog
@@ -37,7 +37,7 @@ class MeshProtocol:
     ) -> None:
         self.settings = settings
         self.log = log
-        self.link = link = Link(settings, transmit, clock, random)
+        self.link = link = MeshLink(settings, transmit, clock, random)
         self.counters = link.counters
         self.members = Members(link, self._prove, self._members_changed)
         self.outbox = Outbox(link, self._make_offer)
@@ -158,7 +158,7 @@ class MeshProtocol:
                 self.fetches.finish(message.ticket, None)
             case wire.Busy():
                 self.fetches.on_busy(message.ticket)
-            case wire.Claim() | wire.Ruling() | wire.Await() | wire.FetchNews() | wire.Unshared():
+            case wire.FetchClaim() | wire.Ruling() | wire.Await() | wire.FetchNews() | wire.Unshared():
                 self.claims.on_message(peer, message, now)
             case wire.Challenge(to=self.link.id):
                 self._prove(peer, message.nonce)

@@ -7,7 +7,7 @@ from itertools import islice
 from edged.mesh import wire
 from edged.mesh.api import Announcement
 from edged.mesh.inbox import Inbox
-from edged.mesh.link import Link
+from edged.mesh.link import MeshLink
 from edged.mesh.members import Members, Peer
 from edged.mesh.outbox import Outbox, Parcel
 
@@ -32,7 +32,7 @@ class Holdings:
     It is a hint. A wrong bit costs one round trip, after which it is cleared, or one fetch from the origin.
     """
 
-    def __init__(self, link: Link, members: Members, held_keys: Callable[[], Iterator[int]]) -> None:
+    def __init__(self, link: MeshLink, members: Members, held_keys: Callable[[], Iterator[int]]) -> None:
         self._enabled = link.settings.peer_fetch and not link.settings.send_only
         self._link = link
         self._members = members
@@ -120,7 +120,7 @@ class PeerRequest:
 class PeerFetches:
     """Asks peers for responses that they hold, and answers their requests."""
 
-    def __init__(self, link: Link, holdings: Holdings, inbox: Inbox, outbox: Outbox) -> None:
+    def __init__(self, link: MeshLink, holdings: Holdings, inbox: Inbox, outbox: Outbox) -> None:
         self.pending: dict[int, PendingFetch] = {}
         self.requests: list[PeerRequest] = []
         """Waiting to be taken, looked up and answered."""

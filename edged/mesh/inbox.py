@@ -14,7 +14,7 @@ from itertools import islice
 
 from edged.mesh import wire
 from edged.mesh.api import Discard
-from edged.mesh.link import Echo, Link
+from edged.mesh.link import Echo, MeshLink
 from edged.mesh.members import Peer
 from edged.mesh.settings import LARGEST_OBJECT
 
@@ -55,7 +55,7 @@ class Assembly:
 class Inbox:
     """Receives the parts of parcels, and delivers each parcel that becomes whole."""
 
-    def __init__(self, link: Link, accept: Accept, deliver: Deliver) -> None:
+    def __init__(self, link: MeshLink, accept: Accept, deliver: Deliver) -> None:
         self.assemblies: dict[tuple[Peer, int], Assembly] = {}
         self.reserved = 0
         self.reliability = 1.0

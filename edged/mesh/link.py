@@ -51,7 +51,7 @@ def node_id(session: bytes) -> int:
     return int.from_bytes(session[:8]) >> 1
 
 
-class Link:
+class MeshLink:
     """This node's session: it sends datagrams, and holds the settings, clock and counters of the protocol."""
 
     def __init__(
@@ -120,7 +120,7 @@ class Echo:
     queue.
     """
 
-    def __init__(self, link: Link) -> None:
+    def __init__(self, link: MeshLink) -> None:
         self.slow = False
         """The last request took long to come back, or never did."""
         self._link = link

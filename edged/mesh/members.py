@@ -23,7 +23,7 @@ from edged.mesh.link import (
     SEQUENCE,
     SESSION,
     Address,
-    Link,
+    MeshLink,
     node_id,
 )
 
@@ -80,7 +80,7 @@ class Members:
     """Decrypts incoming datagrams, challenges new senders, and drops peers that fall silent."""
 
     def __init__(
-        self, link: Link, on_challenged: Callable[[Peer, int], None], on_change: Callable[[], None]
+        self, link: MeshLink, on_challenged: Callable[[Peer, int], None], on_change: Callable[[], None]
     ) -> None:
         self.peers: dict[bytes, Peer] = {}
         self.unverified: dict[bytes, Peer] = {}

@@ -8,7 +8,7 @@ from msgspec.structs import replace
 
 from edged.mesh import wire
 from edged.mesh.api import Announcement
-from edged.mesh.link import Address, Link
+from edged.mesh.link import Address, MeshLink
 
 MAX_WAIT = 2.0
 _KEEP = 5.0
@@ -41,7 +41,7 @@ class Parcel:
 class Outbox:
     """Queues parcels and sends them within `mesh_rate`. A response that waits too long is dropped."""
 
-    def __init__(self, link: Link, make_offer: MakeOffer) -> None:
+    def __init__(self, link: MeshLink, make_offer: MakeOffer) -> None:
         self.parcels = 0
         self.queued_bytes = self.kept_bytes = 0
         self.last_repair = float("-inf")

@@ -5,7 +5,7 @@ from itertools import islice
 
 from edged.http.purges import Purge
 from edged.mesh import wire
-from edged.mesh.link import Echo, Link
+from edged.mesh.link import Echo, MeshLink
 from edged.mesh.members import Members, Peer
 from edged.mesh.purge_log import EVERYTHING, PurgeLog
 
@@ -20,7 +20,7 @@ class PurgeSync:
     """Sends this node's purges, asks for those it lacks, and tracks which ones each peer has applied."""
 
     def __init__(
-        self, link: Link, members: Members, log: PurgeLog, send_large: Callable[[wire.Purges], None]
+        self, link: MeshLink, members: Members, log: PurgeLog, send_large: Callable[[wire.Purges], None]
     ) -> None:
         self.lagging: dict[int, None] = {}
         """Authors of which a peer has more than is known here."""

@@ -19,7 +19,7 @@ _LOOK_GAP = 1.0
 
 
 class Unicast:
-    """One socket, of one family. The `Link` sends a copy to each node of what a group would carry."""
+    """One socket, of one family. The `MeshLink` sends a copy to each node of what a group would carry."""
 
     def __init__(self, peers: PeerList, port: int, receive: Receive, fail: Fail) -> None:
         self.connected = False

@@ -129,7 +129,7 @@ class Busy(Message, tag=14):
     ticket: Count
 
 
-class Claim(Message, tag=15):
+class FetchClaim(Message, tag=15):
     """To the key's arbiter. `spent` is an earlier claim that this one should replace."""
 
     ticket: Count
@@ -167,7 +167,7 @@ class Unshared(Message, tag=19):
     unshared: bool
 
 
-ClaimControl = Claim | Ruling | Await | FetchNews | Unshared
+ClaimControl = FetchClaim | Ruling | Await | FetchNews | Unshared
 PurgeControl = Purges | WantPurges | Forgotten
 Control = (
     Challenge

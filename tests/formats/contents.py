@@ -5,7 +5,7 @@ from random import Random
 
 from edged.http.purges import Purge
 from edged.mesh import MeshSettings, wire
-from edged.mesh.link import Link
+from edged.mesh.link import MeshLink
 
 DATA_SETS = [Path(__file__).with_name(f"{name}.msgpack.xz") for name in ("format1", "dcc9e33")]
 NODE = "first"
@@ -64,4 +64,4 @@ def body(path, size):
 
 def mesh_link(transmit):
     settings = MeshSettings("udp://239.255.0.1:4000?interface=127.0.0.1", "the fixture's key", NODE)
-    return Link(settings, transmit, lambda: 0.0, Random(0))
+    return MeshLink(settings, transmit, lambda: 0.0, Random(0))

@@ -10,8 +10,8 @@ from edged.daemon.advice.causes import Cause
 from edged.daemon.advice.evidence import (
     AGENT,
     VISITOR,
+    Factor,
     Page,
-    Part,
     Sighting,
     harmless_parts,
     is_analytics,
@@ -34,7 +34,7 @@ _MOST_BYPASSED = 32
 _TIMING = {Cause.NO_LIFETIME, Cause.SHORT_LIFETIME, Cause.CLOCK}
 
 
-class Traits(NamedTuple):
+class PageTraits(NamedTuple):
     """What the origin's headers say of a page."""
 
     lifetime: float | None
@@ -45,7 +45,7 @@ class Traits(NamedTuple):
     varies_on_cookie: bool
     varies_on_agent: bool
 
-    def keyed_by(self, part: Part) -> bool:
+    def keyed_by(self, part: Factor) -> bool:
         """Whether the part can keep such a page from being a hit."""
         if part.kind == "cookie":
             return self.varies_on_cookie or self.sets_cookies or not self.shared
@@ -56,13 +56,13 @@ class Traits(NamedTuple):
 class Remedy:
     """The settings for some pages of one route."""
 
-    traits: Traits
+    traits: PageTraits
     causes: frozenset[Cause]
     pages: list[Page]
-    harmless: frozenset[Part]
+    harmless: frozenset[Factor]
     lifetime: float
     """To set, if a cause calls for one."""
-    sessions: frozenset[Part] = frozenset()
+    sessions: frozenset[Factor] = frozenset()
     """Cookies that may make these pages personal."""
     patterns: list[str] = dataclasses.field(default_factory=list)
 
@@ -101,11 +101,11 @@ def remedies(pages: list[Page], hides_cookies: bool) -> Iterator[Remedy]:
     known = {part for page in pages for part in page.parts}
     if not hides_cookies:
         known |= {
-            Part("cookie", name) for page in pages for seen in page.usable for name in seen.sets_cookies
+            Factor("cookie", name) for page in pages for seen in page.usable for name in seen.sets_cookies
         }
     sessions = set(filter(may_be_a_session, known))
 
-    groups: defaultdict[tuple[Traits, frozenset[Part], bool, int], list[Page]] = defaultdict(list)
+    groups: defaultdict[tuple[PageTraits, frozenset[Factor], bool, int], list[Page]] = defaultdict(list)
     for page in pages:
         if page.usable and page.shareable and page.repeats:
             # Elsewhere's evidence serves for a parameter that mattered nowhere, but not for a site's cookie.
@@ -130,9 +130,9 @@ def remedies(pages: list[Page], hides_cookies: bool) -> Iterator[Remedy]:
             yield remedy
 
 
-def _keep_to_anonymous(remedy: Remedy, sessions: set[Part]) -> None:
+def _keep_to_anonymous(remedy: Remedy, sessions: set[Factor]) -> None:
     """Keeps the pages that strangers got alike, and finds the cookies whose owners must get their own."""
-    pages, suspects, others = [], Counter[Part](), Counter[Part]()
+    pages, suspects, others = [], Counter[Factor](), Counter[Factor]()
     for page in remedy.pages:
         unproven = {each: own_cookies(each.parts) - remedy.harmless for each in page.sightings}
         strangers = [each for each in page.sightings if not (unproven[each] or each.seen.credentials)]
@@ -150,13 +150,13 @@ def _keep_to_anonymous(remedy: Remedy, sessions: set[Part]) -> None:
     remedy.pages, remedy.sessions = pages, frozenset(ranked[:_MOST_BYPASSED])
 
 
-def _traits(page: Page) -> Traits:
+def _traits(page: Page) -> PageTraits:
     last = page.usable[-1]
     behind = last.shared and last.clock_behind > last.lifetime / 10
     lifetime: float | None = last.lifetime if behind or last.lifetime <= _LONGEST_SHORT else float("inf")
     if not last.stated:
         lifetime = None if last.lifetime < 1 else float("inf")
-    return Traits(
+    return PageTraits(
         lifetime,
         last.shared,
         behind,
@@ -170,7 +170,7 @@ def _round_down(seconds: float) -> int:
     return max((each for each in _LIFETIMES if each <= seconds), default=0)
 
 
-def _lifetime_for(page: Page, traits: Traits) -> int:
+def _lifetime_for(page: Page, traits: PageTraits) -> int:
     """0 if it should keep the one that it has."""
     now = traits.lifetime
     if traits.clock_behind or now == float("inf") or page.repeats < _FEWEST_REPEATS:
@@ -183,7 +183,7 @@ def _lifetime_for(page: Page, traits: Traits) -> int:
     return lifetime if lifetime >= 2 * (now or 0) else 0
 
 
-def _causes(traits: Traits, harmless: frozenset[Part], lifetime: int) -> frozenset[Cause]:
+def _causes(traits: PageTraits, harmless: frozenset[Factor], lifetime: int) -> frozenset[Cause]:
     """Those that may apply. The replay drops any that costs too little."""
     kinds = {part.kind for part in harmless}
     guessed = not traits.shared and bool(traits.lifetime) and not traits.varies_on_cookie

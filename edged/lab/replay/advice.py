@@ -34,7 +34,7 @@ class Recommendation(NamedTuple):
     text: str
 
 
-class Advice:
+class ReplayAdvice:
     """Turns the results of a comparison into answers: which policy, and how much memory."""
 
     def __init__(self, comparison: Comparison, runs: Sequence[Run]) -> None:

@@ -11,7 +11,7 @@ from typing import NamedTuple
 from edged.lab.csv.text import printable
 from edged.lab.logs import Log
 from edged.lab.replay import belady
-from edged.lab.replay.advice import Advice
+from edged.lab.replay.advice import ReplayAdvice
 from edged.lab.replay.findings import Plot, Series
 from edged.lab.replay.simulator import ReplayResult, RunningTotals
 from edged.lab.replay.trace import Trace
@@ -32,7 +32,7 @@ class _Object(NamedTuple):
     size: int
 
 
-def as_page(log: Log, advice: Advice, files: Sequence[str]) -> str:
+def as_page(log: Log, advice: ReplayAdvice, files: Sequence[str]) -> str:
     return render(
         "replay.html",
         advice=advice,
@@ -46,12 +46,12 @@ def as_page(log: Log, advice: Advice, files: Sequence[str]) -> str:
     )
 
 
-def _series(advice: Advice, policy: str, x: Sequence[float], y: Sequence[float]) -> Series:
+def _series(advice: ReplayAdvice, policy: str, x: Sequence[float], y: Sequence[float]) -> Series:
     label = replays.policy_label(advice.comparison, policy)
     return Series(label, x, y, "dashed" if policy == belady.NAME else "line")
 
 
-def _by_capacity(advice: Advice) -> list[Chart]:
+def _by_capacity(advice: ReplayAdvice) -> list[Chart]:
     comparison, sizes = advice.comparison, advice.capacities
     log_x = sizes[-1] > sizes[0] > 0
     ticks = _spaced(sizes, math.log if log_x else float)
@@ -87,7 +87,7 @@ def _spaced(sizes: Sequence[int], place: Callable[[int], float]) -> list[int]:
     return kept
 
 
-def _over_time(advice: Advice) -> list[Chart]:
+def _over_time(advice: ReplayAdvice) -> list[Chart]:
     start = advice.comparison.trace.times[0]
     unit, seconds = replays.time_unit(advice.comparison.duration)
     is_date = _YEARS_1990_TO_2100[0] < start < _YEARS_1990_TO_2100[1]

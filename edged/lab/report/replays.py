@@ -6,7 +6,7 @@ from typing import Any
 
 from edged.lab.logs import Log
 from edged.lab.replay import belady
-from edged.lab.replay.advice import BASELINE, Advice
+from edged.lab.replay.advice import BASELINE, ReplayAdvice
 from edged.lab.replay.comparison import Comparison, Run
 from edged.lab.replay.simulator import ReplayResult
 from edged.lab.report.text import WIDTH, columns
@@ -39,7 +39,7 @@ def as_json(log: Log, comparison: Comparison, runs: Sequence[Run]) -> dict[str, 
     return {"requests": len(log.trace), "skipped": log.skipped, "results": results}
 
 
-def as_text(log: Log, advice: Advice) -> str:
+def as_text(log: Log, advice: ReplayAdvice) -> str:
     rows = [["capacity", *table_head(advice)]]
     for capacity in advice.capacities:
         for n, policy in enumerate(advice.comparison.policies):
@@ -51,7 +51,7 @@ def as_text(log: Log, advice: Advice) -> str:
     return "\n".join([*lines, "", textwrap.fill(" ".join(caveats(advice)), WIDTH)])
 
 
-def overview(log: Log, advice: Advice) -> str:
+def overview(log: Log, advice: ReplayAdvice) -> str:
     comparison, fleet = advice.comparison, advice.comparison.fleet
     unit, seconds = time_unit(comparison.duration)
     text = (
@@ -73,7 +73,7 @@ def overview(log: Log, advice: Advice) -> str:
     return text
 
 
-def caveats(advice: Advice) -> list[str]:
+def caveats(advice: ReplayAdvice) -> list[str]:
     lifetimes = "Responses expire, and an expired one is fetched whole."
     if not advice.comparison.trace.lifetimes:
         lifetimes = "Replay takes every response to be cacheable, and never to expire; see --lifetime."
@@ -92,7 +92,7 @@ def time_unit(duration: float) -> tuple[str, int]:
     return next(((name, length) for name, length in _SPANS if duration >= 3 * length), ("seconds", 1))
 
 
-def capacity_label(advice: Advice, capacity: int) -> str:
+def capacity_label(advice: ReplayAdvice, capacity: int) -> str:
     share = 100 * capacity / max(1, advice.unique_bytes)
     return (
         f"{advice.amount(capacity)} ({share:.2g}%)"
@@ -107,11 +107,11 @@ def policy_label(comparison: Comparison, policy: str) -> str:
     return f"{policy} ({'optimum' if _is_optimum(comparison) else 'reference'})"
 
 
-def table_head(advice: Advice) -> list[str]:
+def table_head(advice: ReplayAdvice) -> list[str]:
     return [name.strip() for name in _cells(advice)]
 
 
-def table_row(advice: Advice, policy: str, capacity: int) -> list[str]:
+def table_row(advice: ReplayAdvice, policy: str, capacity: int) -> list[str]:
     run = Run(policy, capacity, advice.results[policy, capacity])
     return [cell(run) for cell in _cells(advice).values()]
 
@@ -120,7 +120,7 @@ def _is_optimum(comparison: Comparison) -> bool:
     return comparison.equal_sizes and not comparison.fleet.overhear and not comparison.trace.lifetimes
 
 
-def _cells(advice: Advice) -> dict[str, Callable[[Run], str]]:
+def _cells(advice: ReplayAdvice) -> dict[str, Callable[[Run], str]]:
     """The table's columns. Those that would say nothing are left out."""
     comparison = advice.comparison
     compared = BASELINE in comparison.policies and len(comparison.policies) > 1
