@@ -7,7 +7,7 @@ from edged.daemon.node import Node
 
 
 def verdict(node: Node) -> bytes:
-    """Only a weight. `drain` would need `ready` to undo it, and that also undoes an operator's own drain."""
+    """Always a weight. To undo `drain`, an agent must say `ready`, which also undoes an operator's drain."""
     if node.draining:
         return b"up 0%\n"
     share = node.engine.cache.policy.load_share()

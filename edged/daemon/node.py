@@ -301,7 +301,7 @@ class Node:
         self._guard = self._guarded(cache)
 
     async def _keep_policy_sound(self) -> None:
-        """Replace a policy whose bookkeeping failed. Raising leaves it to the supervisor to say when."""
+        """Replace a policy whose bookkeeping failed. It raises, so the supervisor paces the replacements."""
         async with self._reloading:
             self._policy_damaged.clear()
             if self._guard.damaged and not self.draining:

@@ -50,7 +50,7 @@ class Serving:
         return len(self._clients.connections)
 
     def install(self, keyring: Keyring) -> None:
-        """Due before `start`, and after `switch`."""
+        """Call it before `start`, and after each `switch`."""
         self._clients.install(keyring)
 
     async def start(self, bound: Sequence[BoundListener], relayed: socket.socket | None = None) -> None:

@@ -26,7 +26,7 @@ HidingCause = Literal[
     "no-peers",
     "fewer-peers",
 ]
-"""With one of these, there may be a node that purges do not reach."""
+"""Problems that may hide a node from this one, so that purges do not reach it."""
 
 Cause = Literal[HidingCause, "no-streams", "name-clash", "mixed-policy", "other-origins"]
 """What is wrong with a node's place in the fleet."""
@@ -48,7 +48,7 @@ class Profile(msgspec.Struct, frozen=True, array_like=True, gc=False):
     capacity_bytes: Count = 0
     peers: Count = 0
     problem: str = ""
-    """The cause of its worst. The mesh sets the fields from `peers` on."""
+    """The cause of its worst problem. The mesh fills in `peers` and the fields after it."""
     shares_fetches: bool = False
 
 

@@ -38,7 +38,7 @@ _LONGEST_POLICY_NAME = 48
 _VERSIONS_NOTED = 100_000
 _SWEEP_PATIENCE = 0.02
 _WORKER_PATIENCE = 0.8
-"""For a worker to write what a peer asks for. The first release, which takes no streams, waits less."""
+"""Seconds that a peer's fetch waits for a worker's write to Redis. The first release gives up sooner."""
 _MOST_CLAIMS = 3
 _SAME_FETCH = 0.002
 """Two broadcasts of one fetch give times for it that differ by about this much."""
@@ -106,7 +106,7 @@ class MeshBridge(CacheWatcher, MeshHost):
     # Outward.
 
     def added(self, entry: IndexEntry, new: bool) -> None:
-        # A peer that was refused the stale copy has forgotten that this node holds the key.
+        # A renewed key is announced again: a peer that was refused the stale copy has cleared its bit.
         self.mesh.holding(
             entry.key, True, at_once=entry.length > self.mesh.settings.max_object_size and self._engine.loaded
         )
@@ -213,7 +213,7 @@ class MeshBridge(CacheWatcher, MeshHost):
         return reply
 
     async def _ask(self, query: PeerQuery, headers: Headers) -> PeerReply:
-        """The response's Vary is not known yet, so try none, and the one seen here or most common."""
+        """The response's Vary is not known yet, so try the key with none, then with the likeliest."""
         engine, mesh, route = self._engine, self.mesh, self._engine.router.of_url(query.url)
         # Where the policy splits the load, it counts on misses to reach the origin and refresh the holders.
         if route is None or engine.cache.policy.load_share() is not None:

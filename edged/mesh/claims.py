@@ -29,12 +29,12 @@ class Turn(NamedTuple):
     """What a node that has missed should do. With nothing set, it goes to the origin."""
 
     claim: int = 0
-    """Go to the origin, and then release this."""
+    """If set, this node fetches from the origin, and then releases the claim."""
     holder: Peer | None = None
     key: int = 0
-    """Ask the holder for this."""
+    """If there is a holder, the key to ask it for."""
     spent: int = 0
-    """Failing that, another's claim has run its course, and it is worth claiming in its place."""
+    """Another node's claim that has ended. If no holder helps, claim again and name this one as replaced."""
 
 
 class _Grant(NamedTuple):

@@ -20,7 +20,7 @@ from edged.mesh.settings import MeshSettings
 _AUTHORS_IN_OFFER = 4
 _EAGER = 0.1
 _SEARCHING = 0.2
-"""The parts of a heartbeat after which the next is sent, if it has news, or if a peer is missing."""
+"""Shorter gaps between heartbeats, as shares of the usual one: with news, and while a peer is missing."""
 
 
 class MeshProtocol:
@@ -84,7 +84,7 @@ class MeshProtocol:
         self.holdings.tick(now)
 
     def _misses_a_peer(self, now: float) -> bool:
-        """It serves what was purged until it hears a heartbeat, so one should follow soon on its return."""
+        """A peer that returns serves purged content until it hears a heartbeat, so those then come sooner."""
         lately = now - 1.5 * self.settings.heartbeat
         return bool(self.members.lost) or any(peer.heard < lately for peer in self.members.peers.values())
 

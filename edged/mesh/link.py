@@ -70,7 +70,7 @@ class MeshLink:
         self.unicast = settings.peer_list is not None
         self.audience: list[Address | None] = [] if self.unicast else [None]
         self.greeted = self.audience
-        """Where the group is. By unicast, the audience is the peers that are heard; heartbeats go to all."""
+        """Where data and heartbeats go; None is the group. By unicast, data goes only to live peers."""
         self.own_address: Address | None = None
         self._transmit = transmit
         self._secret = _stretch(settings.key)

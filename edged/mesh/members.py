@@ -47,7 +47,7 @@ class Peer:
     since: float
     heard: float
     nonce: int
-    """What it must echo; 0 once it has."""
+    """The number that it must send back to prove that it is live; 0 once it has."""
     challenged: float = float("-inf")
     name: str = ""
     send_only: bool = False
@@ -88,7 +88,7 @@ class Members:
         """By name: when a peer that did not say goodbye was last heard, and from where."""
         self.unresolved: list[str] = []
         self._listed: dict[Address, bool] = {}
-        """For a mesh by unicast: whether each address is excused, as this node's own or after a goodbye."""
+        """By unicast: each listed address, and whether it may be silent: it is this node's, or said goodbye."""
         self.strangers: dict[Address, tuple[Cause, float]] = {}
         """Senders that cannot become peers: why not, and when they were last heard."""
         self._joined: dict[str, float] = {}
@@ -183,7 +183,7 @@ class Members:
 
     def tick(self, now: float) -> None:
         for peer in [peer for peer in self.peers.values() if now - peer.heard > self._timeout]:
-            # A crashed session's successor may have come, and even gone.
+            # The node is not lost if it has joined again since, under a new session.
             if (
                 not (peer.send_only or peer.unlisted)
                 and self._joined.get(peer.name, peer.since) <= peer.heard
@@ -236,7 +236,7 @@ class Members:
         return [address for address, excused in self._listed.items() if not excused and address not in known]
 
     def caches(self) -> list[Peer]:
-        """A crashed session falls silent before its successor joins, and is left out from then on."""
+        """The peers that hold content. Of a node that crashed and came back, only the new session counts."""
         return [
             peer
             for peer in self.peers.values()
@@ -244,7 +244,7 @@ class Members:
         ]
 
     def responsive(self, now: float) -> list[Peer]:
-        """Those that are worth a client's wait."""
+        """The peers that were heard lately and are not being avoided, so that a client may wait for them."""
         recently = now - self._responsive_for
         return [peer for peer in self.peers.values() if peer.avoid_until <= now and peer.heard > recently]
 

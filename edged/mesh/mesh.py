@@ -208,7 +208,7 @@ class Mesh:
         return None if response and self.outdated(response[0], stamp) else response
 
     async def claim(self, key: int, spent: int, seconds: float) -> Turn:
-        """Learn whether this node should fetch the key. If another is at it, wait so long for it to end."""
+        """Learn whether this node should fetch the key. If another is fetching it, wait up to `seconds`."""
         if not self._timer:
             return Turn()
         now, claims = self._clock(), self._core.claims

@@ -29,7 +29,7 @@ class _Offer(NamedTuple):
 
 
 class StreamServer:
-    """Whoever lacks a ticket gets nothing. Offers and running streams together hold at most `MAX_BYTES`."""
+    """Sends a body to the peer that shows its ticket. Offers and streams hold at most `MAX_BYTES` in all."""
 
     def __init__(self, counters: MeshCounters, fail: Callable[[str, Exception], None]) -> None:
         self.listening = False

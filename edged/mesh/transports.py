@@ -122,7 +122,7 @@ class Multicast:
         self.connected = True
 
     def _join(self, sender: socket.socket) -> None:
-        """With a new listener, as the old one's membership on a vanished interface cannot be dropped."""
+        """Joins on a new socket, since a membership on an interface that has vanished cannot be dropped."""
         interface = socket.inet_aton(self._group.interface)
         with ExitStack() as resources:
             listener = open_socket(socket.AF_INET, resources, self._receive)

@@ -55,9 +55,7 @@ class EventLog:
 
 
 class Epochs:
-    """Decides when to plan next: at a fixed length, or by the cache's turnover, or early if the plan is
-    stale.
-    """
+    """Decides when to plan next: at a fixed length, by the cache's turnover, or early for a stale plan."""
 
     def __init__(self, host: Host, fixed: int | None) -> None:
         self._host = host

@@ -23,7 +23,7 @@ class Adviser:
         failures.declare("advice")
 
     async def report(self, oldest: float) -> dict[str, Any] | None:
-        """One that was begun up to `oldest` seconds ago will do. None if it could not be made."""
+        """Reuses a report that was begun at most `oldest` seconds ago. None if none could be made."""
         asked_at, observations = clock.now(), self._node.stats.observations
         async with self._making:
             began = clock.now()

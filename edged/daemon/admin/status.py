@@ -41,7 +41,7 @@ async def most_requested(engine: Engine) -> list[IndexEntry]:
 
 
 def report(node: Node, top: list[IndexEntry]) -> dict[str, Any]:
-    """Those of `top` that have left the cache are left out."""
+    """The node's status. `top` is from `most_requested`, and may hold objects that have since left."""
     engine, stats, link = node.engine, node.stats, node.engine.store.link
     mesh, planner = node.bridge.mesh if node.bridge else None, node.scheduler.planner
     return {

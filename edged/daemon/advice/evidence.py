@@ -24,7 +24,7 @@ _NAMEABLE = re.compile(rb"[A-Za-z0-9_.%~+:-]{1,96}")
 _FEWEST_VALUES = 3
 _MOST_KEPT = 4
 _MOST_PARTS = 24
-"""Of one page's, the most that are weighed. Clients can send any number."""
+"""How many of a page's factors are tested, since clients can send any number."""
 
 
 def is_analytics(part: Factor) -> bool:
@@ -32,7 +32,7 @@ def is_analytics(part: Factor) -> bool:
 
 
 def own_cookies(parts: Iterable[Factor]) -> set[Factor]:
-    """Those that the site may have set."""
+    """The cookies that the site itself may have set: all but those of analytics."""
     return {part for part in parts if part.kind == "cookie" and not is_analytics(part)}
 
 
@@ -54,7 +54,7 @@ class Sighting:
         self.url = url
         page, _, query = url.partition(b"?")
         self.place = page, keyed, seen.variant
-        """What no remedy takes out of the key."""
+        """The parts of the cache key that no remedy removes."""
         self.version = seen.status, seen.forbidden, seen.version
         self.usable = seen.status == 200 and not seen.forbidden
         values: defaultdict[Factor, tuple[Hashable, ...]] = defaultdict(tuple)
@@ -79,7 +79,7 @@ class Page:
         self.values = self._values_with_one_body()
         """For each part that differed between requests which got the same body: those values."""
         self.matter: set[Factor] = set()
-        """Those that seemed harmless, here or elsewhere, but did change this page."""
+        """Factors that seemed harmless, here or on other pages, but did change this page's body."""
         self.shareable = False
         """Its changes of body are all explained, by time or by a part that can stay in the key."""
         self.repeats = self.changes = 0
@@ -122,7 +122,7 @@ class Page:
         return found
 
     def _timelines(self, left_out: set[Factor]) -> Iterable[list[list[Sighting]]]:
-        """For each key, its runs of one body. Members' pages, full of nonces, say nothing of strangers'."""
+        """For each key, its runs of equal bodies. Logged-in pages, full of nonces, are a last resort."""
         personal = own_cookies(self.parts) - left_out
         strangers = [each for each in self.sightings if personal.isdisjoint(each.parts)]
         keyed: defaultdict[Hashable, list[Sighting]] = defaultdict(list)
@@ -143,7 +143,7 @@ class Page:
         return doubts, fetches
 
     def _time(self, left_out: set[Factor]) -> None:
-        """Of the key that was seen most."""
+        """Counts the page's repeats and changes of body, and how long its commonest key was watched."""
         lines = [runs for runs in self._timelines(left_out) if runs[0][0].usable]
         if lines:
             runs = max(lines, key=lambda runs: sum(map(len, runs)))
@@ -153,7 +153,7 @@ class Page:
 
 
 def _changed_for_all(before: list[Sighting], after: list[Sighting], left_out: set[Factor]) -> bool:
-    """For each part, one value saw both bodies, or each body was seen under several."""
+    """Whether time explains a change: each factor had a value with both bodies, or several with each."""
     for part in left_out & {part for each in before + after for part in each.parts}:
         earlier, later = ({each.parts.get(part) for each in run} for run in (before, after))
         if earlier.isdisjoint(later) and min(len(earlier), len(later)) < 2:
@@ -175,7 +175,7 @@ def match_recoded(observations: list[Observation]) -> None:
 
 
 def harmless_parts(pages: list[Page]) -> set[Factor]:
-    """Those that differed, on enough requests to some page, without changing its body."""
+    """The factors that took enough different values without changing a page's body."""
     differences: Counter[Factor] = Counter()
     for page in pages:
         for part, values in page.values.items():

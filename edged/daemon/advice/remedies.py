@@ -71,7 +71,7 @@ class Remedy:
         return sorted(part.name for part in self.harmless & seen if part.kind == kind)
 
     def hides_cookies(self, causes: frozenset[Cause]) -> bool:
-        """Whether it shares what was not shared. No cookie may then make the page personal."""
+        """Whether it makes pages shared that were not. Their origin must then see no cookies."""
         newly_timed = not self.traits.shared and not causes.isdisjoint(
             {Cause.NO_LIFETIME, Cause.SHORT_LIFETIME}
         )
@@ -108,7 +108,7 @@ def remedies(pages: list[Page], hides_cookies: bool) -> Iterator[Remedy]:
     groups: defaultdict[tuple[PageTraits, frozenset[Factor], bool, int], list[Page]] = defaultdict(list)
     for page in pages:
         if page.usable and page.shareable and page.repeats:
-            # Elsewhere's evidence serves for a parameter that mattered nowhere, but not for a site's cookie.
+            # Other pages can show a parameter to be harmless here, but not one of the site's cookies.
             doubted = (
                 harmless & (contested | sessions | own_cookies(page.parts))
             ) - page.values.keys() | page.matter
@@ -171,7 +171,7 @@ def _round_down(seconds: float) -> int:
 
 
 def _lifetime_for(page: Page, traits: PageTraits) -> int:
-    """0 if it should keep the one that it has."""
+    """The lifetime to advise, in seconds, or 0 to keep the page's own."""
     now = traits.lifetime
     if traits.clock_behind or now == float("inf") or page.repeats < _FEWEST_REPEATS:
         return 0
@@ -184,7 +184,7 @@ def _lifetime_for(page: Page, traits: PageTraits) -> int:
 
 
 def _causes(traits: PageTraits, harmless: frozenset[Factor], lifetime: int) -> frozenset[Cause]:
-    """Those that may apply. The replay drops any that costs too little."""
+    """The causes that may apply. The report drops any whose remedy spares too little."""
     kinds = {part.kind for part in harmless}
     guessed = not traits.shared and bool(traits.lifetime) and not traits.varies_on_cookie
     found = {
