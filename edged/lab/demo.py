@@ -114,14 +114,7 @@ class Demo:
         """Raises NodeFailed."""
         self._console.print(f"Starting three nodes on loopback, under the policy {_POLICY}.")
         async with TraceOrigin() as origin:
-            flags = [
-                "--origin",
-                origin.url,
-                "--policy",
-                _POLICY,
-                "--capacity",
-                str(_SLOTS * _SIZE),
-            ]
+            flags = ["--origin", origin.url, "--policy", _POLICY, "--capacity", str(_SLOTS * _SIZE)]
             async with _running_nodes(_NAMES, flags) as nodes, aiohttp.ClientSession() as session:
                 self._introduce(nodes)
                 # A user of this model sends half a request in each unit of its time.

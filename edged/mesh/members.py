@@ -88,7 +88,7 @@ class Members:
         """By name: when a peer that did not say goodbye was last heard, and from where."""
         self.unresolved: list[str] = []
         self._listed: dict[Address, bool] = {}
-        """By unicast: each listed address, and whether it may be silent: it is this node's, or said goodbye."""
+        """By unicast: each listed address, and whether it may be silent, as our own or after a goodbye."""
         self.strangers: dict[Address, tuple[Cause, float]] = {}
         """Senders that cannot become peers: why not, and when they were last heard."""
         self._joined: dict[str, float] = {}

@@ -25,7 +25,7 @@ _PLACED_BONUS = 1.1
 """An object already placed counts this much more, so that noise does not cause origin traffic."""
 
 
-class Part(StrEnum):
+class Kind(StrEnum):
     SETUP = "setup"
     REQUESTS = "requests"
     SIZES = "sizes"
@@ -68,19 +68,19 @@ def outline(forecast: Forecast, fixed_fraction: float | None) -> Outline:
     return Outline(fraction, counts.error / scored, counts.average_error / scored, counts.trusted)
 
 
-def solve(snapshot: Sequence[tuple[Part, Any]]) -> Iterator[tuple[Part, Any]]:
+def solve(snapshot: Sequence[tuple[Kind, Any]]) -> Iterator[tuple[Kind, Any]]:
     given = defaultdict(list)
     for kind, content in snapshot:
         given[kind].append(content)
-    setup: Setup = given[Part.SETUP][0]
+    setup: Setup = given[Kind.SETUP][0]
     requests, sizes, placed = (
-        np.frombuffer(b"".join(given[kind]), np.int64) for kind in (Part.REQUESTS, Part.SIZES, Part.PLACED)
+        np.frombuffer(b"".join(given[kind]), np.int64) for kind in (Kind.REQUESTS, Kind.SIZES, Kind.PLACED)
     )
     if not len(requests):
         return
-    saved = given[Part.FORECAST]
+    saved = given[Kind.FORECAST]
     forecast = Forecast.decode(saved[0]) if saved else Forecast()
-    rows = history.unpack(given[Part.ROWS] if saved else [])
+    rows = history.unpack(given[Kind.ROWS] if saved else [])
     epochs = np.array_split(requests, min(max(1, len(requests) // setup.epoch), _EPOCHS_AT_ONCE))
     for number, epoch in enumerate(epochs, 1):
         rows = history.extended(rows, epoch)
@@ -96,15 +96,15 @@ def solve(snapshot: Sequence[tuple[Part, Any]]) -> Iterator[tuple[Part, Any]]:
         forecast.predict(rows, setup.epoch)
 
     figures = outline(forecast, setup.reactive_fraction)
-    yield Part.OUTLINE, figures
+    yield Kind.OUTLINE, figures
     chosen = rows.take(_choose(rows, placed, (1 - figures.reactive_fraction) * setup.capacity, setup))
-    yield from _in_parts(Part.DROP, np.setdiff1d(placed, chosen["key"]))
-    yield from _in_parts(Part.PLACE, chosen["key"][::-1])
-    yield from _in_parts(Part.PREFETCH, chosen["key"][chosen["predicted"] >= _WORTH_PREFETCHING])
+    yield from _in_parts(Kind.DROP, np.setdiff1d(placed, chosen["key"]))
+    yield from _in_parts(Kind.PLACE, chosen["key"][::-1])
+    yield from _in_parts(Kind.PREFETCH, chosen["key"][chosen["predicted"] >= _WORTH_PREFETCHING])
     objects = max(setup.objects, len(chosen))
     for part in history.pack(history.trimmed(rows, objects + min(max(8 * objects, 4096), 1_000_000))):
-        yield Part.ROWS, part
-    yield Part.FORECAST, msgspec.msgpack.encode(forecast)
+        yield Kind.ROWS, part
+    yield Kind.FORECAST, msgspec.msgpack.encode(forecast)
 
 
 def _choose(rows: Rows, placed: Keys, budget: float, setup: Setup) -> Keys:
@@ -121,6 +121,6 @@ def _choose(rows: Rows, placed: Keys, budget: float, setup: Setup) -> Keys:
     return drawn[np.argsort(-density[drawn], kind="stable")]
 
 
-def _in_parts(kind: Part, keys: Keys) -> Iterator[tuple[Part, list[int]]]:
+def _in_parts(kind: Kind, keys: Keys) -> Iterator[tuple[Kind, list[int]]]:
     for start in range(0, len(keys), _PART_KEYS):
         yield kind, keys[start : start + _PART_KEYS].tolist()

@@ -14,7 +14,7 @@ import msgspec
 from policies.hybrid import history, planner
 from policies.hybrid.epochs import Epochs, EventLog
 from policies.hybrid.forecast import Forecast, Fraction
-from policies.hybrid.planner import Outline, Part, Setup
+from policies.hybrid.planner import Kind, Outline, Setup
 from policies.hybrid.prefetch import TICK, Hours, PrefetchQueue
 from policies.policy import Action, Host, Item, Objective, Policy, Removal, Source
 from policies.recency import Recency
@@ -122,14 +122,14 @@ class Hybrid(Policy):
             self._prefetcher.tick(now)
         return Action.PREFETCH if key != TICK and self._is_placed(key) else None
 
-    def snapshot(self, now: float) -> Iterator[tuple[Part, Any]]:
+    def snapshot(self, now: float) -> Iterator[tuple[Kind, Any]]:
         host = self.host
         # The next epoch starts here, however late the planner is.
         self._epochs.begin()
         self._page_limit = min(self._epochs.left, _PAGE)
         requests, sizes = self._requests.offer(), self._sizes.offer()
         yield (
-            Part.SETUP,
+            Kind.SETUP,
             Setup(
                 capacity=host.capacity,
                 objects=len(host),
@@ -142,27 +142,27 @@ class Hybrid(Policy):
                 reach=1 + len(host.peers) / 2,
             ),
         )
-        yield from ((Part.REQUESTS, page) for page in requests)
-        yield from ((Part.SIZES, page) for page in sizes)
+        yield from ((Kind.REQUESTS, page) for page in requests)
+        yield from ((Kind.SIZES, page) for page in sizes)
         yield from self._learned()
 
     solve = staticmethod(planner.solve)
 
-    def adopt(self, part: tuple[Part, Any], now: float) -> None:
+    def adopt(self, part: tuple[Kind, Any], now: float) -> None:
         kind, content = part
         match kind:
-            case Part.OUTLINE:
+            case Kind.OUTLINE:
                 self._outline, self._arriving = content, []
                 self._prefetcher.clear()
-            case Part.DROP:
+            case Kind.DROP:
                 self._drop(content)
-            case Part.PLACE:
+            case Kind.PLACE:
                 self._place(content)
-            case Part.PREFETCH:
+            case Kind.PREFETCH:
                 self._prefetcher.extend(content, now)
-            case Part.ROWS:
+            case Kind.ROWS:
                 self._arriving.append(content)
-            case Part.FORECAST:
+            case Kind.FORECAST:
                 # The last part. Had the plan been cut short, the old history and journal would still agree.
                 self._rows, self._forecast = self._arriving, content
                 self._requests.settle()
@@ -170,31 +170,31 @@ class Hybrid(Policy):
 
     def save(self) -> Iterator[Any]:
         requests, sizes = self._requests.pages(), self._sizes.pages()
-        yield [Part.SETUP.value, self._epochs.length]
+        yield [Kind.SETUP.value, self._epochs.length]
         yield from ([kind.value, content] for kind, content in self._learned())
-        yield from ([Part.PREFETCH.value, keys] for keys in self._prefetcher.waiting())
-        yield from ([Part.REQUESTS.value, page] for page in requests)
-        yield from ([Part.SIZES.value, page] for page in sizes)
+        yield from ([Kind.PREFETCH.value, keys] for keys in self._prefetcher.waiting())
+        yield from ([Kind.REQUESTS.value, page] for page in requests)
+        yield from ([Kind.SIZES.value, page] for page in sizes)
 
     def restore(self, part: Any, version: int, now: float) -> None:
         if version != self.state_version:
             return
-        kind, content = msgspec.convert(part, tuple[Part, int | bytes])
+        kind, content = msgspec.convert(part, tuple[Kind, int | bytes])
         if isinstance(content, int):
             self._epochs.resize(content)
-        elif kind is Part.ROWS:
+        elif kind is Kind.ROWS:
             self._rows.append(history.checked(content, after=self._rows))
-        elif kind is Part.FORECAST:
+        elif kind is Kind.FORECAST:
             # Here the table is complete. The planner ignores a table that has no forecast.
             self._outline = planner.outline(Forecast.decode(content), self._fixed_fraction)
             self._forecast = content
-        elif kind is Part.PLACED:
+        elif kind is Kind.PLACED:
             self._place(array("q", content))
-        elif kind is Part.PREFETCH:
+        elif kind is Kind.PREFETCH:
             self._prefetcher.extend(array("q", content), now)
-        elif kind is Part.REQUESTS:
+        elif kind is Kind.REQUESTS:
             self._requests.restore(content)
-        elif kind is Part.SIZES:
+        elif kind is Kind.SIZES:
             self._sizes.restore(content)
 
     def explain(self, key: int, now: float) -> Mapping[str, float | int | str | bool]:
@@ -218,18 +218,18 @@ class Hybrid(Policy):
             "prefetches_wasted_total": self._wasted,
         }
 
-    def _learned(self) -> Iterator[tuple[Part, bytes]]:
+    def _learned(self) -> Iterator[tuple[Kind, bytes]]:
         rows, forecast = self._rows, self._forecast
-        yield from ((Part.ROWS, part) for part in rows)
+        yield from ((Kind.ROWS, part) for part in rows)
         if forecast is not None:
-            yield Part.FORECAST, forecast
+            yield Kind.FORECAST, forecast
         keys = array("q")
         for shard in self._placed.shards:
             keys.extend(shard)
             if len(keys) >= 2048:
-                yield Part.PLACED, keys.tobytes()
+                yield Kind.PLACED, keys.tobytes()
                 del keys[:]
-        yield Part.PLACED, keys.tobytes()
+        yield Kind.PLACED, keys.tobytes()
 
     def _turn_page(self, now: float, *, early: bool = False) -> None:
         if self._epochs.passed(len(self._page), early=early):

@@ -11,36 +11,36 @@ from edged.http.credentials import ANALYTICS_COOKIE
 from edged.http.observations import Observation
 
 
-class Factor(NamedTuple):
+class Part(NamedTuple):
     """A part of a request that may change the page: a parameter, a cookie, the agent or the visitor."""
 
     kind: str
     name: bytes = b""
 
 
-AGENT, VISITOR = Factor("agent"), Factor("visitor")
+AGENT, VISITOR = Part("agent"), Part("visitor")
 _SESSION = re.compile(rb"(?i)sess|auth|token|log(?:ged|in)|s?id$|jwt|[cx]srf|user|member|cart|pass|remember")
 _NAMEABLE = re.compile(rb"[A-Za-z0-9_.%~+:-]{1,96}")
 _FEWEST_VALUES = 3
 _MOST_KEPT = 4
 _MOST_PARTS = 24
-"""How many of a page's factors are tested, since clients can send any number."""
+"""How many of a page's parts are tested, since clients can send any number."""
 
 
-def is_analytics(part: Factor) -> bool:
+def is_analytics(part: Part) -> bool:
     return part.kind == "cookie" and ANALYTICS_COOKIE.fullmatch(part.name) is not None
 
 
-def own_cookies(parts: Iterable[Factor]) -> set[Factor]:
+def own_cookies(parts: Iterable[Part]) -> set[Part]:
     """The cookies that the site itself may have set: all but those of analytics."""
     return {part for part in parts if part.kind == "cookie" and not is_analytics(part)}
 
 
-def may_be_a_session(part: Factor) -> bool:
+def may_be_a_session(part: Part) -> bool:
     return part.kind == "cookie" and not is_analytics(part) and _SESSION.search(part.name) is not None
 
 
-def nameable(part: Factor) -> bool:
+def nameable(part: Part) -> bool:
     """Clients choose these names, so one that would be a pattern, or need escaping, is never advised."""
     return part == AGENT or _NAMEABLE.fullmatch(part.name) is not None
 
@@ -57,14 +57,14 @@ class Sighting:
         """The parts of the cache key that no remedy removes."""
         self.version = seen.status, seen.forbidden, seen.version
         self.usable = seen.status == 200 and not seen.forbidden
-        values: defaultdict[Factor, tuple[Hashable, ...]] = defaultdict(tuple)
+        values: defaultdict[Part, tuple[Hashable, ...]] = defaultdict(tuple)
         for parameter in query.split(b"&") if query else ():
-            values[Factor("query", parameter.partition(b"=")[0])] += (parameter,)
+            values[Part("query", parameter.partition(b"=")[0])] += (parameter,)
         for name, value in seen.cookies:
-            values[Factor("cookie", name)] += (value,)
+            values[Part("cookie", name)] += (value,)
         self.parts = {**values, AGENT: (seen.agent,), VISITOR: (seen.visitor,)}
 
-    def key(self, without: Collection[Factor]) -> Hashable:
+    def key(self, without: Collection[Part]) -> Hashable:
         return self.place, tuple([each for each in self.parts.items() if each[0] not in without])
 
 
@@ -78,14 +78,14 @@ class Page:
         self.parts = Counter(part for each in sightings for part in each.parts)
         self.values = self._values_with_one_body()
         """For each part that differed between requests which got the same body: those values."""
-        self.matter: set[Factor] = set()
-        """Factors that seemed harmless, here or on other pages, but did change this page's body."""
+        self.matter: set[Part] = set()
+        """Parts that seemed harmless, here or on other pages, but did change this page's body."""
         self.shareable = False
         """Its changes of body are all explained, by time or by a part that can stay in the key."""
         self.repeats = self.changes = 0
         self.watched = 0.0
 
-    def weigh(self, harmless: set[Factor]) -> None:
+    def weigh(self, harmless: set[Part]) -> None:
         """Tries leaving all of `harmless` out of the key, and puts back those that turn out to matter."""
         never_keyed = {VISITOR} if any(seen.varies_on_agent for seen in self.usable) else {VISITOR, AGENT}
         left_out = (harmless & self.parts.keys()) | never_keyed
@@ -105,12 +105,12 @@ class Page:
         self.shareable = not doubts
         self._time(left_out)
 
-    def _values_with_one_body(self) -> dict[Factor, set[Hashable]]:
+    def _values_with_one_body(self) -> dict[Part, set[Hashable]]:
         same: defaultdict[Hashable, list[Sighting]] = defaultdict(list)
         for each in self.sightings:
             if each.usable and not each.seen.credentials:
                 same[each.place, each.version].append(each)
-        found: dict[Factor, set[Hashable]] = {}
+        found: dict[Part, set[Hashable]] = {}
         for part, _ in self.parts.most_common(_MOST_PARTS):
             # A page for members is the same under every session, and is still not for everyone.
             needs_absence = part.kind == "cookie" and not is_analytics(part)
@@ -121,7 +121,7 @@ class Page:
                     found.setdefault(part, set()).update(values)
         return found
 
-    def _timelines(self, left_out: set[Factor]) -> Iterable[list[list[Sighting]]]:
+    def _timelines(self, left_out: set[Part]) -> Iterable[list[list[Sighting]]]:
         """For each key, its runs of equal bodies. Logged-in pages, full of nonces, are a last resort."""
         personal = own_cookies(self.parts) - left_out
         strangers = [each for each in self.sightings if personal.isdisjoint(each.parts)]
@@ -131,7 +131,7 @@ class Page:
         for line in keyed.values():
             yield [list(run) for _, run in itertools.groupby(line, lambda each: each.version)]
 
-    def _doubts(self, left_out: set[Factor]) -> tuple[int, int]:
+    def _doubts(self, left_out: set[Part]) -> tuple[int, int]:
         """The changes of body that time does not explain, and the fetches that these keys would take."""
         doubts, fetches = 0, len(self.sightings)
         for runs in self._timelines(left_out):
@@ -142,7 +142,7 @@ class Page:
                 past.add(after[0].version)
         return doubts, fetches
 
-    def _time(self, left_out: set[Factor]) -> None:
+    def _time(self, left_out: set[Part]) -> None:
         """Counts the page's repeats and changes of body, and how long its commonest key was watched."""
         lines = [runs for runs in self._timelines(left_out) if runs[0][0].usable]
         if lines:
@@ -152,8 +152,8 @@ class Page:
             self.watched = runs[-1][-1].seen.at - runs[0][0].seen.at
 
 
-def _changed_for_all(before: list[Sighting], after: list[Sighting], left_out: set[Factor]) -> bool:
-    """Whether time explains a change: each factor had a value with both bodies, or several with each."""
+def _changed_for_all(before: list[Sighting], after: list[Sighting], left_out: set[Part]) -> bool:
+    """Whether time explains a change: each part had a value with both bodies, or several with each."""
     for part in left_out & {part for each in before + after for part in each.parts}:
         earlier, later = ({each.parts.get(part) for each in run} for run in (before, after))
         if earlier.isdisjoint(later) and min(len(earlier), len(later)) < 2:
@@ -174,9 +174,9 @@ def match_recoded(observations: list[Observation]) -> None:
             fetched[key] = own
 
 
-def harmless_parts(pages: list[Page]) -> set[Factor]:
-    """The factors that took enough different values without changing a page's body."""
-    differences: Counter[Factor] = Counter()
+def harmless_parts(pages: list[Page]) -> set[Part]:
+    """The parts that took enough different values without changing a page's body."""
+    differences: Counter[Part] = Counter()
     for page in pages:
         for part, values in page.values.items():
             differences[part] += len(values) - 1

@@ -10,8 +10,8 @@ from edged.daemon.advice.causes import Cause
 from edged.daemon.advice.evidence import (
     AGENT,
     VISITOR,
-    Factor,
     Page,
+    Part,
     Sighting,
     harmless_parts,
     is_analytics,
@@ -45,7 +45,7 @@ class PageTraits(NamedTuple):
     varies_on_cookie: bool
     varies_on_agent: bool
 
-    def keyed_by(self, part: Factor) -> bool:
+    def keyed_by(self, part: Part) -> bool:
         """Whether the part can keep such a page from being a hit."""
         if part.kind == "cookie":
             return self.varies_on_cookie or self.sets_cookies or not self.shared
@@ -59,10 +59,10 @@ class Remedy:
     traits: PageTraits
     causes: frozenset[Cause]
     pages: list[Page]
-    harmless: frozenset[Factor]
+    harmless: frozenset[Part]
     lifetime: float
     """To set, if a cause calls for one."""
-    sessions: frozenset[Factor] = frozenset()
+    sessions: frozenset[Part] = frozenset()
     """Cookies that may make these pages personal."""
     patterns: list[str] = dataclasses.field(default_factory=list)
 
@@ -101,11 +101,11 @@ def remedies(pages: list[Page], hides_cookies: bool) -> Iterator[Remedy]:
     known = {part for page in pages for part in page.parts}
     if not hides_cookies:
         known |= {
-            Factor("cookie", name) for page in pages for seen in page.usable for name in seen.sets_cookies
+            Part("cookie", name) for page in pages for seen in page.usable for name in seen.sets_cookies
         }
     sessions = set(filter(may_be_a_session, known))
 
-    groups: defaultdict[tuple[PageTraits, frozenset[Factor], bool, int], list[Page]] = defaultdict(list)
+    groups: defaultdict[tuple[PageTraits, frozenset[Part], bool, int], list[Page]] = defaultdict(list)
     for page in pages:
         if page.usable and page.shareable and page.repeats:
             # Other pages can show a parameter to be harmless here, but not one of the site's cookies.
@@ -130,9 +130,9 @@ def remedies(pages: list[Page], hides_cookies: bool) -> Iterator[Remedy]:
             yield remedy
 
 
-def _keep_to_anonymous(remedy: Remedy, sessions: set[Factor]) -> None:
+def _keep_to_anonymous(remedy: Remedy, sessions: set[Part]) -> None:
     """Keeps the pages that strangers got alike, and finds the cookies whose owners must get their own."""
-    pages, suspects, others = [], Counter[Factor](), Counter[Factor]()
+    pages, suspects, others = [], Counter[Part](), Counter[Part]()
     for page in remedy.pages:
         unproven = {each: own_cookies(each.parts) - remedy.harmless for each in page.sightings}
         strangers = [each for each in page.sightings if not (unproven[each] or each.seen.credentials)]
@@ -183,7 +183,7 @@ def _lifetime_for(page: Page, traits: PageTraits) -> int:
     return lifetime if lifetime >= 2 * (now or 0) else 0
 
 
-def _causes(traits: PageTraits, harmless: frozenset[Factor], lifetime: int) -> frozenset[Cause]:
+def _causes(traits: PageTraits, harmless: frozenset[Part], lifetime: int) -> frozenset[Cause]:
     """The causes that may apply. The report drops any whose remedy spares too little."""
     kinds = {part.kind for part in harmless}
     guessed = not traits.shared and bool(traits.lifetime) and not traits.varies_on_cookie

@@ -241,12 +241,7 @@ def _live(items: int, requests: int, seed: int) -> Finding:
         Series(f"fresh-split, {nodes} nodes", [1, 2, 3], split_costs, "bars"),
         Series("fresh-timer, 1 node", [1, 2, 3], timer_costs, "bars"),
     ]
-    plot = Plot(
-        "Cost at z = 2, λ = 1",
-        "1 formula, 2 rates given, 3 rates learned",
-        "Cost",
-        series,
-    )
+    plot = Plot("Cost at z = 2, λ = 1", "1 formula, 2 rates given, 3 rates learned", "Cost", series)
     method = (
         f"{requests:,} requests replayed from a cold start, with the true versions counted. z = 2, λ = 1."
     )
