@@ -2,10 +2,10 @@
 
 import asyncio
 import logging
-import time
 from collections.abc import Awaitable, Callable, Coroutine
 from dataclasses import astuple
 from random import SystemRandom
+from time import monotonic
 from typing import TypeVar
 
 from edged.errors import UserError
@@ -47,18 +47,14 @@ class Mesh:
         self,
         settings: MeshSettings,
         host: MeshHost,
-        clock: Callable[[], float] = time.monotonic,
         *,
         save_purges: Callable[[], Awaitable[None]] | None = None,
     ) -> None:
-        """`clock` must never step back. It need not agree with any other node's.
-
-        `save_purges` flushes the host's own purge journal. It runs before the mesh's is flushed, because
+        """`save_purges` flushes the host's own purge journal. It runs before the mesh's is flushed, because
         peers do not resend a purge that the mesh's journal has as applied.
         """
         self.settings = settings
         self._host = host
-        self._clock = clock
         self._transport: Multicast | Unicast | PubSub
         if settings.group:
             self._transport = Multicast(settings.group, self._receive, self.fail)
@@ -70,7 +66,7 @@ class Mesh:
         else:
             self._transport = PubSub(settings.url, settings.heartbeat, self._receive, self.fail)
         self._log = PurgeLog(record=self._record)
-        self._core = MeshProtocol(settings, host, self._log, self._transport.send, clock, SystemRandom())
+        self._core = MeshProtocol(settings, host, self._log, self._transport.send, monotonic, SystemRandom())
         self.counters = self._core.counters
         self.health = MeshHealth(self._core, lambda: None if self.connected else self._transport.fault)
         self.streams = StreamServer(self.counters, self.fail)
@@ -194,7 +190,7 @@ class Mesh:
         self._follow_up()
 
     def holder(self, key: int) -> Peer | None:
-        return self._core.holdings.holder(key, self._clock())
+        return self._core.holdings.holder(key, monotonic())
 
     async def fetch(self, peer: Peer, key: int, largest: int = 0) -> Response | None:
         """A silent peer costs 0.2 s, and a slow one at most 1 s. `largest` is the largest stream wanted."""
@@ -202,7 +198,7 @@ class Mesh:
             return None
         stamp, fetches = self.stamp(), self._core.fetches
         response: Response | None = await self._result(
-            lambda done: fetches.begin(peer, key, largest, done, self._clock())
+            lambda done: fetches.begin(peer, key, largest, done, monotonic())
         )
         # A purge may have come between the last datagram and this task's turn.
         return None if response and self.outdated(response[0], stamp) else response
@@ -211,18 +207,18 @@ class Mesh:
         """Learn whether this node should fetch the key. If another is fetching it, wait up to `seconds`."""
         if not self._timer:
             return Turn()
-        now, claims = self._clock(), self._core.claims
+        now, claims = monotonic(), self._core.claims
         return await self._result(lambda done: claims.begin(key, spent, now + seconds, done, now))
 
     def release(self, claim: int, key: int, unshared: bool) -> None:
-        self._core.claims.release(claim, key, unshared, self._clock())
+        self._core.claims.release(claim, key, unshared, monotonic())
 
     def stream_failed(self, name: str, cause: str, unreachable: bool) -> None:
         self.counters.streams_failed += 1
         self.fail("cannot take a large body from a peer", f"{name}: {cause}")
         for peer in self._core.members.caches():
             if unreachable and peer.name == name:
-                peer.stream_fault, peer.no_streams_until = cause, self._clock() + _STREAM_PAUSE
+                peer.stream_fault, peer.no_streams_until = cause, monotonic() + _STREAM_PAUSE
 
     def _result(self, begin: Callable[[Callable[[T], None]], None]) -> asyncio.Future[T]:
         result: asyncio.Future[T] = asyncio.get_running_loop().create_future()
@@ -237,7 +233,7 @@ class Mesh:
 
     @property
     def peers(self) -> list[PeerStatus]:
-        now = self._clock()
+        now = monotonic()
         return [
             PeerStatus(
                 peer.name,
@@ -274,7 +270,7 @@ class Mesh:
 
     def _handed_over(self) -> bool:
         outbox = self._core.outbox
-        return not (outbox.busy or self._core.sync.unconfirmed()) and self._clock() - outbox.last_repair > 0.1
+        return not (outbox.busy or self._core.sync.unconfirmed()) and monotonic() - outbox.last_repair > 0.1
 
     async def _until(self, condition: Callable[[], bool], seconds: float) -> None:
         loop = asyncio.get_running_loop()
@@ -285,8 +281,8 @@ class Mesh:
     def fail(self, what: str, error: Exception | str) -> None:
         """Count a failure, and log it now and then."""
         self.counters.errors += 1
-        if self._clock() >= self._warned.get(what, float("-inf")):
-            self._warned[what] = self._clock() + _WARNING_GAP
+        if monotonic() >= self._warned.get(what, float("-inf")):
+            self._warned[what] = monotonic() + _WARNING_GAP
             logger.warning("%s: %r", what, error)
 
     def _receive(self, datagram: bytes, address: Address) -> None:
@@ -302,7 +298,7 @@ class Mesh:
         gap = min(self.settings.heartbeat / 10, 0.1)
         self._timer = asyncio.get_running_loop().call_later(gap, self._tick)
         try:
-            if self._clock() >= self._next_review:
+            if monotonic() >= self._next_review:
                 self._review()
             self._core.tick()
         except Exception as error:
@@ -314,7 +310,7 @@ class Mesh:
 
     def _review(self) -> None:
         core = self._core
-        self._next_review = self._clock() + self.settings.heartbeat
+        self._next_review = monotonic() + self.settings.heartbeat
         if isinstance(self._transport, Unicast):
             core.link.own_address = self._transport.own_address
             core.members.set_listed(self._transport.listed)

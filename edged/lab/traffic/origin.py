@@ -35,13 +35,12 @@ def read_version(text: str) -> int:
 class TraceOrigin:
     """Serves while its `async with` block runs. Port 0 picks a free port, which `url` then shows."""
 
-    def __init__(self, host: str = "127.0.0.1", port: int = 0, *, max_age: int = _YEAR) -> None:
+    def __init__(self, host: str = "127.0.0.1", port: int = 0) -> None:
         self.host = host
         self.port = port
         self.requests = 0
         """Requests for objects so far, revalidations included."""
         self.bytes = 0
-        self._max_age = max_age
         self._versions: dict[int, int] = {}
         app = web.Application()
         app.add_routes([web.get("/", self._index), web.get(ROUTE, self._object)])
@@ -80,7 +79,7 @@ class TraceOrigin:
         version = self.update(key, read_version(request.headers.get(VERSION_HEADER, "")))
         tag = f"{key}-{size}-{version}"
         headers = {
-            "Cache-Control": f"public, max-age={self._max_age}",
+            "Cache-Control": f"public, max-age={_YEAR}",
             "ETag": f'"{tag}"',
             VERSION_HEADER: str(version),
         }
