@@ -21,18 +21,14 @@ LIBRARIES = """
     aiohttp.web brotli click cryptography.hazmat.primitives.ciphers.aead cryptography.x509 http_sf msgspec
     prometheus_client pydantic_settings redis.asyncio uvloop
 """
-
-
-def _read_by_libraries(env):
-    return {name: value for name, value in env.items() if not name.startswith(("EDGED_", "PYTEST_"))}
-
-
-_ENV = _read_by_libraries(os.environ)
+_READ_AT_START = ("PYTHON", "LD_", "ASAN_", "MALLOC_", "SSL_", "LANG", "LC_", "TZ", "TMPDIR")
+"""Prefixes of the variables that Python or a library has read by the time of the fork."""
+_ENV = dict(os.environ)
 _servers, _turns, _lock = [], itertools.cycle(range(2)), threading.Lock()
 
 
 def can_start(env):
-    return _read_by_libraries(env) == _ENV
+    return not any(name.startswith(_READ_AT_START) for name, _ in env.items() ^ _ENV.items())
 
 
 def _next_server():
@@ -105,6 +101,7 @@ def _serve(orders):
     os.dup2(stdout, 1)
     os.dup2(stderr, 2)
     if pid := os.fork():
+        signal.pthread_sigmask(signal.SIG_BLOCK, [signal.SIGINT, signal.SIGTERM])
         os.write(news, b"%d" % pid)
         status = os.waitstatus_to_exitcode(os.waitpid(pid, 0)[1])
         with contextlib.suppress(OSError):
@@ -121,6 +118,7 @@ if __name__ == "__main__":
     gc.collect()
     gc.freeze()
     sys.argv[1:], variables, directory = _serve(socket.socket(fileno=int(sys.argv[1])))
+    os.environ.clear()
     os.environ.update(variables)
     os.chdir(directory)
     sys.path.insert(0, directory)
