@@ -2,8 +2,13 @@
 
 import re
 import struct
+from pathlib import Path
 
 MATH = {f"math.{name}" for name in ("exp", "expm1", "log", "log1p", "log2", "sqrt")}
+
+CLOCKS = {"time.monotonic", "time.time"}
+SOCKET_CALLS = {f"edged_compiled.sockets.{name}" for name in ("receive", "transmit", "ready_now")}
+SOCKETS = Path(__file__).with_name("sockets.pxi").read_text("utf-8")
 
 # An extension type cannot derive from asyncio.Protocol, and a transport calls all of these.
 PROTOCOL = """
@@ -16,20 +21,27 @@ cdef class _c_Protocol:
     def resume_writing(self): pass
 """
 
-DOUBLES = """
-cimport cpython.array as _c_array
-cdef inline double* _c_doubles(_c_array.array numbers) except NULL:
-    if numbers is None or numbers.ob_descr.typecode != b"d" or numbers.data.as_doubles == NULL:
-        raise TypeError("Doubles takes an array of type 'd' that is not empty")
-    return numbers.data.as_doubles
-"""
-
+ARRAYS = {
+    "edged_compiled.Doubles": ("d", "double"),
+    "edged_compiled.Ints": ("q", "long long"),
+    "edged_compiled.Int32s": ("i", "int"),
+}
 VIEWS = {
     "edged_compiled.RowDoubles": ("d", "double"),
     "edged_compiled.RowSingles": ("f", "float"),
     "edged_compiled.RowInts": ("q", "long long"),
     "edged_compiled.RowInt32s": ("i", "int"),
 }
+
+
+def array_function(code: str, kind: str) -> str:
+    return f"""
+cimport cpython.array as _c_arrays_{code}
+cdef inline {kind}* _c_array_{code}(_c_arrays_{code}.array numbers) except NULL:
+    if numbers is None or numbers.ob_descr.typecode != b"{code}" or numbers.data.as_voidptr == NULL:
+        raise TypeError("an array of type '{code}' is needed, and not an empty one")
+    return <{kind}*>numbers.data.as_voidptr
+"""
 
 
 def view_function(code: str, kind: str) -> str:
@@ -42,6 +54,16 @@ cdef inline {kind}* _c_view_{code}(object view) except NULL:
     if buffer.format[0] != b"{code}":
         raise TypeError("the memoryview must be cast to '{code}'")
     return <{kind}*>buffer.buf
+"""
+
+
+def clock_function(name: str) -> str:
+    """It is given the function that it stands for, since a program may have put its own clock there."""
+    return f"""
+cimport cpython.time as _c_clocks_{name}
+cdef inline double _c_{name}(object clock) except? -1.5:
+    return _c_clocks_{name}.{name}() if type(clock) is _c_builtin_{name} else <double>clock()
+cdef object _c_builtin_{name} = type((0).bit_length)
 """
 
 

@@ -35,12 +35,33 @@ PyObject *edged_read(edged_slot *slot, PyObject *owner, PyObject *name) {
     return value ? Py_NewRef(value) : __Pyx_PyObject_GetAttrStr(owner, name);
 }
 
+/* And each place that calls a method remembers it, unless an instance could have its own. */
+static CYTHON_UNUSED __attribute__((noinline))
+PyObject *edged_call(edged_slot *slot, PyObject *name, PyObject *const *arguments, size_t count) {
+    PyTypeObject *type = Py_TYPE(arguments[0]);
+    if (unlikely(slot->version != type->tp_version_tag || !slot->version)) {
+        int plain = type->tp_getattro == PyObject_GenericGetAttr && !type->tp_dictoffset
+            && !PyType_HasFeature(type, Py_TPFLAGS_MANAGED_DICT);
+        PyObject *found = plain ? _PyType_Lookup(type, name) : NULL;
+        slot->version = type->tp_version_tag;
+        /* Borrowed: the class keeps it for as long as it has this version. */
+        slot->member = found && PyType_HasFeature(Py_TYPE(found), Py_TPFLAGS_METHOD_DESCRIPTOR) ? found : NULL;
+    }
+    if (!slot->member) return PyObject_VectorcallMethod(name, arguments, count, NULL);
+    PyObject *method = Py_NewRef(slot->member);
+    PyObject *result = PyObject_Vectorcall(method, arguments, PyVectorcall_NARGS(count), NULL);
+    Py_DECREF(method);
+    return result;
+}
+
 /* data[start:stop], without making a slice and two integers. */
 static CYTHON_UNUSED PyObject *edged_slice(PyObject *data, Py_ssize_t start, Py_ssize_t stop) {
-    if (!PyBytes_CheckExact(data) || start < 0 || stop < 0) return PySequence_GetSlice(data, start, stop);
-    Py_ssize_t size = PyBytes_GET_SIZE(data);
+    int fixed = PyBytes_CheckExact(data);
+    if (!(fixed || PyByteArray_CheckExact(data)) || start < 0 || stop < 0) return PySequence_GetSlice(data, start, stop);
+    Py_ssize_t size = Py_SIZE(data);
     if (stop > size) stop = size;
     if (start > stop) start = stop;
+    if (!fixed) return PyByteArray_FromStringAndSize(PyByteArray_AS_STRING(data) + start, stop - start);
     if (stop - start == size) return Py_NewRef(data);
     return PyBytes_FromStringAndSize(PyBytes_AS_STRING(data) + start, stop - start);
 }
@@ -75,7 +96,7 @@ static CYTHON_UNUSED int edged_isinstance(PyObject *value, PyObject *kind) {
     return PyObject_IsInstance(value, kind);
 }
 
-/* b"..." % values, for a short result of %b and of %d with numbers that are not negative. */
+/* b"..." % values, for a short result of %b, and of %d and %016x with numbers that are not negative. */
 static CYTHON_UNUSED PyObject *edged_format(PyObject *pattern, PyObject *values) {
     if (!PyBytes_CheckExact(pattern)) return PyNumber_Remainder(pattern, values);
     int several = PyTuple_CheckExact(values), overflow;
@@ -94,6 +115,11 @@ static CYTHON_UNUSED PyObject *edged_format(PyObject *pattern, PyObject *values)
             if (number < 0) break;
             do digits[length++] = '0' + number % 10; while (number /= 10);
             while (length) *next++ = digits[--length];
+        } else if (!strncmp(at, "%016x", 5) && PyLong_CheckExact(value)) {
+            long long number = PyLong_AsLongLongAndOverflow(value, &overflow);
+            if (number < 0) break;
+            for (int shift = 60; shift >= 0; shift -= 4) *next++ = "0123456789abcdef"[number >> shift & 15];
+            at += 3;
         } else break;
         at++, taken++;
     }

@@ -4,10 +4,12 @@ Python allows an import cycle under `TYPE_CHECKING`, and Cython needs two change
 into Cython, whose version is pinned for that reason.
 """
 
+import functools
 import itertools
 import json
 import re
 import sys
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
@@ -38,6 +40,11 @@ _SHORTCUTS = {
     "__Pyx_PyBytes_Join": "edged_join",
     "PyObject_IsInstance": "edged_isinstance",
     "PyNumber_Remainder": "edged_format",
+}
+_NAME = r"__pyx_mstate_global->__pyx_n_u_\w+"
+_WITH_A_SLOT = {
+    rf"__Pyx_PyObject_GetAttrStr\((?=[^;,\n]+, {_NAME}\))": "edged_read",
+    rf"__Pyx_PyObject_FastCallMethod\((?=\(PyObject\*\){_NAME},)": "edged_call",
 }
 _BEFORE_FUNCTIONS = "/* #### Code section: module_code ### */"
 
@@ -90,6 +97,10 @@ def load_types_late(modules: set[str]) -> dict[str, str]:
     return late
 
 
+def _call_with_slot(function: str, places: Iterator[int], _: re.Match[str]) -> str:
+    return f"{function}(&edged_slots[{next(places)}], "
+
+
 def main(output: str, module: str, classes: dict[str, list[str]], imported: list[str]) -> int:
     # Each parameter has been given its C type. Its annotation stays only for Python to read.
     parameter: Any = Nodes.CArgDeclNode
@@ -114,11 +125,8 @@ def main(output: str, module: str, classes: dict[str, list[str]], imported: list
         body,
     )
     places = itertools.count()
-    body = re.sub(
-        r"__Pyx_PyObject_GetAttrStr\((?=\w+, __pyx_mstate_global->__pyx_n_u_\w+\))",
-        lambda _: f"edged_read(&edged_slots[{next(places)}], ",
-        body,
-    )
+    for pattern, function in _WITH_A_SLOT.items():
+        body = re.sub(pattern, functools.partial(_call_with_slot, function, places), body)
     body = re.sub(rf"(?<= = )({'|'.join(_SHORTCUTS)})(?=\()", lambda found: _SHORTCUTS[found[0]], body)
     shortcuts = Path(__file__).with_name("shortcuts.h").read_text("utf-8")
     shortcuts += f"static edged_slot edged_slots[{next(places) + 1}];\n"

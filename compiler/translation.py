@@ -243,15 +243,12 @@ class _Translator(ast.NodeVisitor):
     def visit_AnnAssign(self, node: ast.AnnAssign) -> None:
         text, kind = self._text, self._declared.type_of_variable(self._module, node)
         local = self._scopes and isinstance(self._scopes[-1], Function)
-        if local and node.value and self._resolve(node.annotation) == "edged_compiled.Doubles":
-            self._helpers.add(helpers.DOUBLES)
-            text.replace(node.annotation, "cython.p_double")
-            text.insert(text.start(node.value), "_c_doubles(")
-            text.insert(text.end(node.value), ")")
-        elif local and node.value and (view := helpers.VIEWS.get(self._resolve(node.annotation))):
-            self._helpers.add(helpers.view_function(*view))
-            text.replace(node.annotation, f"cython.p_{view[1].replace(' ', '')}")
-            text.insert(text.start(node.value), f"_c_view_{view[0]}(")
+        named = self._resolve(node.annotation)
+        if local and node.value and (element := helpers.ARRAYS.get(named) or helpers.VIEWS.get(named)):
+            array = named in helpers.ARRAYS
+            self._helpers.add((helpers.array_function if array else helpers.view_function)(*element))
+            text.replace(node.annotation, f"cython.p_{element[1].replace(' ', '')}")
+            text.insert(text.start(node.value), f"_c_{'array' if array else 'view'}_{element[0]}(")
             text.insert(text.end(node.value), ")")
         elif local:
             kind = kind if isinstance(node.target, ast.Name) else OBJECT
@@ -282,6 +279,12 @@ class _Translator(ast.NodeVisitor):
         if name in helpers.MATH and plain and len(arguments) == 1:
             self._helpers.add(helpers.math_function(name.removeprefix("math.")))
             self._text.replace(node.func, name.replace("math.", "_c_"))
+        elif name in helpers.CLOCKS and not arguments:
+            self._helpers.add(helpers.clock_function(name.removeprefix("time.")))
+            self._text.replace(node, f"_c_{name.removeprefix('time.')}({ast.unparse(node.func)})")
+        elif name in helpers.SOCKET_CALLS and plain:
+            self._helpers.add(helpers.SOCKETS)
+            self._text.replace(node.func, "_c_" + name.rpartition(".")[2])
         elif name in self._declared.classes or (
             plain and self._fits(node, self._declared.functions.get(name))
         ):

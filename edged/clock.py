@@ -3,18 +3,18 @@
 Ages and deadlines use it, so that a step of the wall clock neither revives nor expires anything.
 """
 
-import time
+from time import monotonic, time
 
-_offset = time.time() - time.monotonic()
+_offset: float = time() - monotonic()
 
 
 def now() -> float:
-    return time.monotonic() + _offset
+    return monotonic() + _offset
 
 
 def wall() -> float:
     """For comparing with other machines' dates."""
-    return time.time()
+    return time()
 
 
 def offset() -> float:

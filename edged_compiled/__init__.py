@@ -27,7 +27,9 @@ Flag: TypeAlias = bool
 Pointer: TypeAlias = bytes
 """Compiled, a `const unsigned char*`: no length, no bounds check, and valid only while its bytes live."""
 Doubles: TypeAlias = "array[float]"
-"""Compiled, a local variable with a value is a `double*`: as `Pointer`, and its array must not be resized."""
+Ints: TypeAlias = "array[int]"
+Int32s: TypeAlias = "array[int]"
+"""Arrays of `d`, `q` and `i`. Compiled, a local one with a value is as `Pointer`, and must not be resized."""
 RowDoubles: TypeAlias = "memoryview[float]"
 RowSingles: TypeAlias = "memoryview[float]"
 RowInts: TypeAlias = "memoryview[int]"

@@ -5,6 +5,7 @@ import dataclasses
 import inspect
 import operator
 import struct
+import time
 import traceback
 import typing
 import weakref
@@ -72,6 +73,32 @@ def test_an_attribute_is_found_again_when_its_class_changes():
     assert [shapes.size_of(thing) for thing in things] == [1, 1, 2, 4, 1]
     Slotted.size = property(lambda _: 5)
     assert [shapes.size_of(slotted) for _ in range(2)] == [5, 5]
+
+
+def test_a_method_is_found_again_when_its_class_or_its_instance_changes():
+    class Slotted:
+        __slots__ = ()
+
+        def count(self, _):
+            return 7
+
+    class Plain(Slotted):
+        pass
+
+    plain = Plain()
+    assert [shapes.ones_in(each) for each in ([1], b"\1\1", plain, Slotted(), Slotted())] == [1, 2, 7, 7, 7]
+    Slotted.count = staticmethod(lambda _: 8)
+    assert [shapes.ones_in(each) for each in (Slotted(), plain)] == [8, 8]
+    plain.count = lambda _: 9
+    assert shapes.ones_in(plain) == 9
+
+
+def test_clocks_are_pythons(monkeypatch):
+    before = time.monotonic(), time.time()
+    readings = shapes.clocks()
+    assert before[0] <= readings[0] <= time.monotonic() and before[1] <= readings[1] <= time.time()
+    monkeypatch.setattr(time, "time", lambda: 5)
+    assert shapes.clocks()[1] == 5
 
 
 def test_special_and_decorated_methods():
@@ -153,7 +180,21 @@ def test_a_call_between_modules_does_not_go_through_python(monkeypatch):
 
 
 @pytest.mark.parametrize(
-    "pattern", [b"", b"%d", b"a%bz", b"%d-%b", b"%x%%", b"%", b"%5d", b"x" * 490 + b"%d%b", "%d", 7]
+    "pattern",
+    [
+        b"",
+        b"%d",
+        b"a%bz",
+        b"%d-%b",
+        b"%x%%",
+        b"%",
+        b"%5d",
+        b"{%016x}",
+        b"%016",
+        b"x" * 490 + b"%d%b",
+        "%d",
+        7,
+    ],
 )
 @pytest.mark.parametrize(
     "values", [(), 0, -1, 2**63 - 1, 2**63, 1.5, True, b"b", b"b" * 600, (10, b""), (2**63 - 1, b"b"), (1, 2)]

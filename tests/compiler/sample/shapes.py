@@ -6,9 +6,10 @@ import asyncio
 import contextlib
 import math
 import struct
+import time
 from collections.abc import Iterator
 from math import log
-from typing import TYPE_CHECKING, ClassVar, Final
+from typing import TYPE_CHECKING, Any, ClassVar, Final
 
 from edged_compiled import COMPILED, Int, Pointer
 
@@ -148,6 +149,14 @@ def swapped(pair: object) -> bytes:
 
 def size_of(thing: object) -> object:
     return thing.size
+
+
+def ones_in(thing: Any) -> object:
+    return thing.count(1)
+
+
+def clocks() -> tuple[float, float]:
+    return time.monotonic(), time.time()
 
 
 def logarithm(x: float) -> float:
