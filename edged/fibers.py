@@ -6,7 +6,7 @@ future. It is not a task, so whatever needs one, such as `asyncio.timeout`, goes
 
 One fiber runs at a time, and those that it wakes or starts run after it has paused. Work is done in batches,
 with the socket's writes after all else: a system call between two requests would push their code out of the
-processor's caches.
+processor's caches. A whole miss is too much code for those caches too, so it is cut up by `NEXT_STAGE`.
 """
 
 from __future__ import annotations
@@ -20,6 +20,8 @@ from edged import failures
 T = TypeVar("T")
 
 _ENDED = object()
+_OTHERS_FIRST = object()
+_PAUSE = (_OTHERS_FIRST,)
 
 
 class Fiber:
@@ -29,7 +31,7 @@ class Fiber:
         self._steps: Generator[Any, None, None] = work.__await__()
         self._awaited: Any = None
         self._cancelled = False
-        self._started = False
+        self._waited = False
 
     def start(self) -> None:
         _scheduler.ready.append(self)
@@ -51,11 +53,10 @@ class Fiber:
 
     def step(self) -> None:
         try:
-            if self._cancelled and self._started:
+            if self._cancelled and self._waited:
                 self._cancelled = False
                 awaited = self._steps.throw(asyncio.CancelledError())
             else:
-                self._started = True
                 awaited = next(self._steps, _ENDED)
         except (StopIteration, asyncio.CancelledError):
             return
@@ -63,6 +64,10 @@ class Fiber:
             failures.report("background", error, "that piece of work is given up")
             return
         if awaited is _ENDED:
+            return
+        self._waited = awaited is not _OTHERS_FIRST
+        if not self._waited:
+            _scheduler.ready.append(self)
             return
         self._awaited = awaited
         if awaited is None:  # asyncio.sleep(0)
@@ -114,6 +119,16 @@ class Signal:
         return True
 
 
+class _NextStage:
+    """Lets the batch's other fibers get as far, while that code is in the caches. It is never cancelled."""
+
+    def __await__(self) -> Any:
+        return iter(_PAUSE if _scheduler.crowded else ())
+
+
+NEXT_STAGE = _NextStage()
+
+
 class _Scheduler:
     """Runs a batch: its first steps, then every fiber that is ready, then its last steps."""
 
@@ -123,12 +138,15 @@ class _Scheduler:
         self.last: list[Callable[[], None]] = []
         self.current: Fiber | None = None
         self.running = False
-        self._due_on: object = None
+        self.crowded = False
+        """The current fiber is one of several that were ready."""
+        self._due_on: Any = None
 
     def run_soon(self) -> None:
-        if not self.running and self._due_on is not (loop := asyncio.get_running_loop()):
-            self._due_on = loop
-            loop.call_soon(self.run)
+        # Asking for the running loop costs a system call.
+        if not self.running and (self._due_on is None or not self._due_on.is_running()):
+            self._due_on = asyncio.get_running_loop()
+            self._due_on.call_soon(self.run)
 
     def run(self) -> None:
         self._due_on, self.running = None, True
@@ -138,16 +156,16 @@ class _Scheduler:
                     self.first.pop()()
                 while self.ready:
                     ready: list[Fiber] = self.ready
-                    self.ready = []
+                    self.ready, self.crowded = [], len(ready) > 1
                     fiber: Fiber
                     for fiber in ready:
                         self.current = fiber
                         fiber.step()
-                    self.current = None
+                    self.current, self.crowded = None, False
                 while self.last:
                     self.last.pop()()
         finally:
-            self.current, self.running = None, False
+            self.current, self.crowded, self.running = None, False, False
 
 
 _scheduler: _Scheduler = _Scheduler()

@@ -5,10 +5,12 @@ import re
 
 import http_sf
 
-from edged.http.headers import Headers, split_list
+from edged.compiled import Int
+from edged.http.headers import Headers, mask, split_list
 
 MOST_SECONDS = 2**31
 _MOST_KEPT = 256
+_TARGETED: Int = mask([b"cdn-cache-control"])
 _RESTRICTION = re.compile(rb"(?:^|[;\s])(private|no-store|no-cache|must-revalidate|max-age)(?![\w-])")
 _TAKES_SECONDS = ("max-age", "s-maxage", "stale-while-revalidate", "stale-if-error")
 
@@ -107,5 +109,5 @@ def of_request(headers: Headers) -> Directives:
 
 def of_response(headers: Headers) -> Directives:
     """A valid, non-empty CDN-Cache-Control wholly replaces Cache-Control (RFC 9213 §2.2)."""
-    targeted = headers.get(b"cdn-cache-control")
+    targeted: bytes | None = headers.get(b"cdn-cache-control") if headers.present & _TARGETED else None
     return (_parse_targeted(targeted) if targeted else None) or of_request(headers)

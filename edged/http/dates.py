@@ -4,8 +4,13 @@ import functools
 import re
 from datetime import UTC, datetime
 from email.utils import formatdate
+from typing import Final
 
-_DAY_SECONDS = 86400
+_DAY_SECONDS: Final = 86400
+_MOST_KNOWN: Final = 1024
+_known: dict[bytes, float | None] = {}
+"""An origin sends the same Date for a whole second, and clients send back its Last-Modified."""
+_known_at: float = 0.0
 _MONTHS = b"jan feb mar apr may jun jul aug sep oct nov dec".split()
 _DAY = rb"(?:mon|tue|wed|thu|fri|sat|sun)"
 _LONG_DAY = rb"(?:mon|tues|wednes|thurs|fri|satur|sun)day"
@@ -23,19 +28,25 @@ _FORMATS = [
 
 def parse_date(value: bytes | None, now: float) -> float | None:
     """Seconds since the epoch, or None. `now` places a two-digit year."""
-    return _parse(value, now // _DAY_SECONDS) if value else None
+    global _known_at
+    if not value:
+        return None
+    if len(_known) >= _MOST_KNOWN or abs(now - _known_at) > _DAY_SECONDS:
+        _known.clear()
+        _known_at = now
+    if value not in _known:
+        _known[value] = _parse(value, now)
+    return _known[value]
 
 
-@functools.lru_cache(maxsize=1024)
-def _parse(value: bytes, today: float) -> float | None:
-    """An origin sends the same Date for a whole second, and clients send back its Last-Modified."""
+def _parse(value: bytes, now: float) -> float | None:
     lowered = value.lower()
     match = next((found for form in _FORMATS if (found := form.fullmatch(lowered))), None)
     if match is None:
         return None
     year = int(match["year"])
     if len(match["year"]) == 2:
-        latest = datetime.fromtimestamp(today * _DAY_SECONDS, UTC).year + 50
+        latest = datetime.fromtimestamp(now, UTC).year + 50
         year = latest - (latest - year) % 100
     month = _MONTHS.index(match["month"]) + 1
     try:

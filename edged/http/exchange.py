@@ -28,10 +28,15 @@ class Readable(Protocol):
         """Once it is done: those that may be passed on."""
 
 
-class MappedFile(Protocol):
-    """A file that never changes."""
+class OpenFile(Protocol):
+    """It stays open for as long as something refers to it."""
 
     descriptor: int
+
+
+class MappedFile(OpenFile, Protocol):
+    """A file that never changes."""
+
     view: memoryview
 
 
@@ -101,16 +106,15 @@ class Exchange:
         """Whether so many bytes can wait for a slow client without a copy being made of them."""
         raise NotImplementedError
 
-    def send_file(self, file: MappedFile, start: Int, stop: Int) -> Coroutine[Any, Any, None] | None:
-        """Write the whole body. Any work that is returned also finishes the response."""
+    def send_file(self, file: MappedFile, start: Int, stop: Int) -> None:
+        """As `write`, and by sendfile if it can."""
         self.write(file.view[start:stop])
-        return None
 
     def takes_files(self) -> bool:
-        """After `flush`: whether `write_file` can be used."""
+        """After `begin`: whether `write_file` can be used."""
         return False
 
-    async def write_file(self, descriptor: Int, start: Int, stop: Int) -> Int:
+    async def write_file(self, file: OpenFile, start: Int, stop: Int) -> Int:
         """Part of the body, by sendfile. Returns how much was sent, which is less if the file ends early."""
         raise NotImplementedError
 

@@ -5,6 +5,7 @@ from enum import Enum, auto
 
 import msgspec
 
+from edged.compiled import Int
 from edged.http import cache_control
 from edged.http.cache_control import Directives, parse_seconds
 from edged.http.dates import parse_date
@@ -44,7 +45,8 @@ def initial_age(headers: Headers, delay: float, arrived: float) -> float:
     """§4.2.3. `arrived` is by the wall clock, and `delay` is the time since the request was sent."""
     date = parse_date(headers.first(b"date"), arrived)
     # Date is rounded down to a second, which alone must not cost a short lifetime most of its length.
-    apparent = 0.0 if date is None else float(int(arrived) - date)
+    second: Int = int(arrived)
+    apparent: float = 0.0 if date is None else second - float(date)
     age: bytes | None = headers.get(b"age")
     stated: float = 0 if age is None else parse_seconds(age.partition(b",")[0].strip()) or 0
     return max(apparent, stated + delay)

@@ -23,7 +23,7 @@ class Globs:
             spelled = [re.sub(rb"[-_](?![^[]*\])", b"[-_]", pattern) for pattern in spelled]
         self._firsts: bytes = _table([_end(pattern[:1], of_headers) for pattern in spelled])
         self._lasts: bytes = _table([_end(pattern[-1:], of_headers) for pattern in spelled])
-        self._lasts += _table([_lengths(pattern) for pattern in spelled])
+        self._lengths: bytes = _table([_lengths(pattern) for pattern in spelled])
         either = "|".join([fnmatch.translate(pattern.decode("latin-1")) for pattern in spelled])
         self._match = re.compile(either.encode("latin-1"), re.IGNORECASE if of_headers else 0).match
 
@@ -34,8 +34,9 @@ class Globs:
         text: Pointer = data
         firsts: Pointer = self._firsts
         lasts: Pointer = self._lasts
+        lengths: Pointer = self._lengths
         if start < stop and not (
-            firsts[text[start]] & lasts[text[stop - 1]] & lasts[256 + min(stop - start, 255)]
+            firsts[text[start]] & lasts[text[stop - 1]] & lengths[min(stop - start, 255)]
         ):
             return False
         return self._match(data, start, stop) is not None

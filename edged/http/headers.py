@@ -182,7 +182,7 @@ class Headers:
         known: _Name | None = _NAMES.get(name)
         if known is None:
             return self.values.get(name)
-        return self._picked[name] if self._picked is not None and self.present & known.bit else None
+        return self._picked[known.text] if self._picked is not None and self.present & known.bit else None
 
     def all(self, name: bytes) -> list[bytes]:
         value: bytes | None = self.get(name)

@@ -14,7 +14,7 @@ _SITE = re.compile(rb"""(?:[\d.]+\s*[;,]\s*(?:url\s*=\s*)?['"]?)?((?:(https?):)?
 
 
 def rewritten(headers: Headers, route: Route, site: bytes) -> Headers:
-    if not headers.present & _PRESENT:
+    if not (headers.present & _PRESENT and route.settings.rewrite_location):
         return headers
     return Headers(
         [

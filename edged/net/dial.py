@@ -1,6 +1,8 @@
 """Opens a connection to one server of an origin."""
 
 import asyncio
+import os
+import socket
 import ssl
 from pathlib import Path
 
@@ -10,11 +12,14 @@ from edged.errors import UserError
 from edged.net.origin import OriginConnection
 from edged.net.resolver import resolver_of
 from edged.net.tls import Tls
+from edged.net.transport import Poller
 from edged.setting_types import Server
 from edged.stats import Stats
+from edged_compiled.sockets import MOST_READ
 
 _HEAD_START = 0.25
 """How long one address is tried alone (RFC 8305 §5)."""
+_poller: Poller | None = None
 
 
 def trust(authorities: Path | None) -> ssl.SSLContext:
@@ -30,26 +35,39 @@ def trust(authorities: Path | None) -> ssl.SSLContext:
 
 async def dial(server: Server, context: ssl.SSLContext | None, name: str, stats: Stats) -> OriginConnection:
     """Races the server's addresses. `name` is for SNI, and the certificate must have it."""
-    loop, resolver = asyncio.get_running_loop(), resolver_of(server.host)
     if server.socket is not None:
-        return (await loop.create_unix_connection(OriginConnection, server.socket))[1]
+        return await dial_unix(server.socket)
+    resolver = resolver_of(server.host)
     addresses = await resolver.addresses(server.port, stats)
     connection, ready = OriginConnection(), asyncio.Queue[Exception | None]()
-
-    def protocol() -> asyncio.Protocol:
-        return connection if context is None else Tls(connection, context, name, ready.put_nowait)
-
-    if len(addresses) == 1:
-        transport, _ = await loop.create_connection(protocol, str(addresses[0][4][0]), server.port)
-    else:
-        winner = await aiohappyeyeballs.start_connection(addresses, happy_eyeballs_delay=_HEAD_START)
-        transport, _ = await loop.create_connection(protocol, sock=winner)
-        if peer := transport.get_extra_info("peername"):
-            resolver.prefer(peer[0])
     try:
-        if context is not None and (error := await ready.get()) is not None:
-            raise error
+        winner = await aiohappyeyeballs.start_connection(addresses, happy_eyeballs_delay=_HEAD_START)
+    except OSError as error:  # The loop's own text does not say why.
+        raise (OSError(error.errno, os.strerror(error.errno)) if error.errno else error) from None
+    with winner:
+        winner.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+        if len(addresses) > 1:
+            resolver.prefer(winner.getpeername()[0])
+        _adopt(winner, connection if context is None else Tls(connection, context, name, ready.put_nowait))
+    try:
+        if context is not None and (failure := await ready.get()) is not None:
+            raise failure
     except BaseException:
-        transport.abort()
+        connection.transport.abort()
         raise
     return connection
+
+
+async def dial_unix(path: str) -> OriginConnection:
+    with socket.socket(socket.AF_UNIX) as end:
+        end.setblocking(False)
+        end.connect(path)  # It never has to wait: a server whose queue is full refuses.
+        _adopt(end, connection := OriginConnection())
+    return connection
+
+
+def _adopt(connected: socket.socket, protocol: asyncio.Protocol) -> None:
+    global _poller
+    if _poller is None or _poller.loop is not asyncio.get_running_loop():
+        _poller = Poller(MOST_READ)
+    _poller.adopt(connected.detach(), None, protocol)

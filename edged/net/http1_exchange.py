@@ -2,16 +2,15 @@
 
 from __future__ import annotations
 
-import contextlib
-from collections.abc import Coroutine
 from time import monotonic
-from typing import Any, Final
+from typing import Final
 
 from edged.compiled import Int
-from edged.http.exchange import Exchange, MappedFile, Readable
+from edged.http.exchange import Exchange, MappedFile, OpenFile, Readable
 from edged.http.messages import Request, ResponseHead
 from edged.net.chunked import LAST_CHUNK, last_chunk
 from edged.net.stream import Stream
+from edged.net.transport import FileRange
 
 _JOIN_BELOW: Final = 32 * 1024
 _MOST_ENCRYPTED: Final = 256 * 1024
@@ -31,19 +30,14 @@ class Http1Exchange(Exchange):
         self._pending: list[bytes | memoryview] | None = None
 
     def interim(self, head: ResponseHead) -> None:
-        if (
-            self.request.version == b"1.0"
-            or self.status
-            or self.finished
-            or self.stream.transport.is_closing()
-        ):
+        if self.request.version == b"1.0" or self.status or self.finished or self.stream.is_closing():
             return
         if head.status != 100 or not self._continued:
             self._continued |= head.status == 100
             self.stream.send(head.pack() + b"\r\n", monotonic())
 
     def start(self, head: ResponseHead, added: bytes, length: Int) -> None:
-        if self.stream.ended and self.stream.transport.is_closing():
+        if self.stream.ended and self.stream.is_closing():
             raise ConnectionResetError("the client has left")
         status: Int = head.status
         modern: bool = self.request.version != b"1.0"
@@ -74,20 +68,19 @@ class Http1Exchange(Exchange):
         pending = self._pending
         if pending is not None:
             self._pending = None
-            self.stream.send(b"".join(pending), self.began + self.latency)
+            self.stream.send_all(pending, self.began + self.latency)
 
     def write(self, data: bytes | memoryview) -> None:
         size: Int = len(data)
         if size == 0:
             return
         self.sent += size
-        if self._pending is not None and size < _JOIN_BELOW and not self._chunked:
+        if self._pending is not None and not self._chunked and (size < _JOIN_BELOW or not self.stream.tls):
             self._pending.append(data)
             self.flush()
         elif self._chunked:
-            head: bytes = b"" if self._pending is None else b"".join(self._pending)
-            self._pending = None
-            self.stream.send(b"".join([head, b"%x\r\n" % size, data, b"\r\n"]), monotonic())
+            head, self._pending = self._pending or [], None
+            self.stream.send_all([*head, b"%x\r\n" % size, data, b"\r\n"], monotonic())
         else:
             self.flush()
             self.stream.send(data, monotonic())
@@ -96,48 +89,31 @@ class Http1Exchange(Exchange):
         """TLS would encrypt a whole copy for each client, however slowly it reads."""
         return size <= _MOST_ENCRYPTED or not self.stream.tls
 
-    def send_file(self, file: MappedFile, start: Int, stop: Int) -> Coroutine[Any, Any, None] | None:
-        """By sendfile, unless the transport has something to send first."""
-        stream: Stream = self.stream
-        stream.flush()
-        if not (stream.tls or stream.transport.is_closing() or stream.transport.get_write_buffer_size()):
-            head: bytes = b"".join(self._pending or [])
-            head = head[stream.send_more(head) :]
-            self._pending = [head] if head else None
-            if not head:
-                start += self._count(stream.send_file(file.descriptor, start, stop))
-                return self._send_rest(file, start, stop) if start < stop else None
-        self.write(file.view[start:stop])
-        return None
-
-    async def _send_rest(self, file: MappedFile, start: Int, stop: Int) -> None:
-        await self.write_file(file.descriptor, start, stop)
-        self.finish()
-
     def takes_files(self) -> bool:
-        stream: Stream = self.stream
-        stream.flush()
-        if (
-            stream.tls
-            or self._chunked
-            or stream.transport.is_closing()
-            or stream.transport.get_write_buffer_size()
-        ):
-            return False
-        stream.send_more(b"")
-        return True
+        return not self._chunked and self.stream.takes_files()
 
-    async def write_file(self, descriptor: Int, start: Int, stop: Int) -> Int:
-        before: Int = start
-        with self.stream.watching_for_room(), contextlib.suppress(EOFError):
-            while start < stop:
-                await self.stream.room()
-                start += self._count(self.stream.send_file(descriptor, start, stop))
-        return start - before
+    def send_file(self, file: MappedFile, start: Int, stop: Int) -> None:
+        if self.takes_files():
+            self._send_range(FileRange(file, start, stop))
+            self.sent += stop - start
+        else:
+            self.write(file.view[start:stop])
 
-    def _count(self, sent: Int) -> Int:
-        self.sent += sent
-        return sent
+    async def write_file(self, file: OpenFile, start: Int, stop: Int) -> Int:
+        part: FileRange = FileRange(file, start, stop)
+        try:
+            self._send_range(part)
+            await self.stream.drain()
+        finally:
+            self.sent += part.start - start
+        if part.start < stop and self.stream.is_closing():
+            raise ConnectionResetError("the client has left")
+        return part.start - start
+
+    def _send_range(self, part: FileRange) -> None:
+        head: bytes = b"".join(self._pending or [])
+        self._pending = None
+        self.stream.send_file(head, part)
 
     async def drain(self) -> None:
         await self.stream.drain()

@@ -72,7 +72,7 @@ class OriginConnection(Stream):
         self._on_lost: Callable[[], None] | None = None
 
     def when_lost(self, callback: Callable[[], None]) -> None:
-        if self.transport.is_closing():
+        if self.is_closing():
             callback()
         else:
             self._on_lost = callback
@@ -83,7 +83,7 @@ class OriginConnection(Stream):
         Stream.connection_lost(self, exc)
 
     def usable(self) -> bool:
-        return not (self.ended or self.buffer or self.transport.is_closing())
+        return not (self.ended or self.buffer or self.is_closing())
 
 
 class SignIn:

@@ -69,7 +69,7 @@ class OriginPool(Lender):
         self._stats = stats
         self._max_head_size = max_head_size
         self._max_connections = max_connections
-        self._idle: deque[OriginConnection] = deque()
+        self._idle: list[OriginConnection] = []
         self._open = 0
         self._waiting: deque[asyncio.Future[None]] = deque()
         self._modern: bool | None = None
@@ -134,7 +134,7 @@ class OriginPool(Lender):
         while self._idle and (
             self._closed or self._idle[0].idle_since < oldest or not self._idle[0].usable()
         ):
-            self._discard(self._idle.popleft())
+            self._discard(self._idle.pop(0))
 
     def close(self) -> None:
         """Calls under way go on, and close their connections when they end."""
@@ -146,7 +146,7 @@ class OriginPool(Lender):
             self._stats.events["origin_connection_waits"] += 1
         while self._open >= self._max_connections:
             if self._idle:
-                self._idle.popleft().transport.abort()
+                self._idle.pop(0).transport.abort()
             self._waiting.append(turn := asyncio.get_running_loop().create_future())
             await turn
 

@@ -23,6 +23,9 @@ _NO_NUMBER = bytes(63 if _SPACES[byte] != byte else byte for byte in range(256))
 _COMPRESSIONS = frozenset({b"gzip", b"x-gzip", b"deflate", b"compress", b"x-compress", b"br", b"zstd"})
 _CONTENT_LENGTH: Int = mask([b"content-length"])
 _CODING: Int = mask([b"transfer-encoding"])
+_UPGRADE: Int = mask([b"upgrade"])
+_TRAILER: Int = mask([b"trailer"])
+_UNEVEN: Int = UNEVEN
 
 
 def head_end(data: bytes, start: Int, stop: Int) -> Int:
@@ -66,8 +69,8 @@ class ParsedResponse:
         headers: Headers | None = self._read_tidy(data)
         if headers is None:
             headers = self._read_untidy(data)
-        self.upgrade: bytes | None = headers.get(b"upgrade")
-        self.trailer_names: bytes | None = headers.get(b"trailer")
+        self.upgrade: bytes | None = headers.get(b"upgrade") if headers.present & _UPGRADE else None
+        self.trailer_names: bytes | None = headers.get(b"trailer") if headers.present & _TRAILER else None
         options: bytes | None = headers.get(b"connection")
         self.head: ResponseHead = ResponseHead(
             self.status, self.reason, self._frame(headers, method).end_to_end()
@@ -91,7 +94,7 @@ class ParsedResponse:
         self.status = (text[9] - 48) * 100 + (text[10] - 48) * 10 + text[11] - 48
         self.reason = data[13:end]
         headers: Headers | None = scan(data, end + 2, len(data) - 2)
-        return None if headers is None or headers.present & UNEVEN else headers
+        return None if headers is None or headers.present & _UNEVEN else headers
 
     def _read_untidy(self, data: bytes) -> Headers:
         lines = [line.rstrip(b"\r \t") for line in data.split(b"\n")]
@@ -108,8 +111,10 @@ class ParsedResponse:
         """Sets `framing` and `reusable`. Returns the headers with at most one Content-Length, a true one."""
         status: Int = self.status
         stated: bytes | None = headers.get(b"content-length")
-        plain: bool = stated is not None and len(stated) < 19 and stated.isdigit() and stated[0] != 48
-        length: Int = -1 if stated is None else int(stated) if plain else _agreed_length(stated)
+        length: Int = -1 if stated is None else _plain_length(stated)
+        plain: bool = length > 0
+        if stated is not None and not plain:
+            length = _agreed_length(stated)
         if (
             plain
             and 200 <= status != 204
@@ -164,6 +169,17 @@ def _clean_lines(lines: list[bytes]) -> list[Line]:
             table = _NO_NUMBER if name.lower() == b"content-length" else _SPACES
             clean.append((name, value.translate(table).strip(b" \t")))
     return clean
+
+
+def _plain_length(stated: bytes) -> Int:
+    """0 unless it is only digits, and starts with no zero."""
+    length: Int = 0
+    digit: Int
+    for digit in stated:
+        if len(stated) > 18 or digit > 57 or digit < (48 if length else 49):
+            return 0
+        length = 10 * length + digit - 48
+    return length
 
 
 def _agreed_length(stated: bytes) -> Int:

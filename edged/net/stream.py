@@ -5,13 +5,12 @@ from __future__ import annotations
 import asyncio
 import contextlib
 import os
-import socket
-from collections.abc import Iterator
 from time import monotonic
 from typing import Any, Final
 
 from edged.compiled import Int
 from edged.fibers import Signal, after_this_batch, in_batch
+from edged.net.transport import FileRange, SocketTransport
 
 _MOST_BUFFERED: Final = 256 * 1024
 _MOST_HELD: Final = 32 * 1024
@@ -40,10 +39,9 @@ class Stream(asyncio.Protocol):
         self.congested = False
         self.sent_at = 0.0
         self._full = False
-        self._held: bytes | memoryview | None = None
+        self._held: list[Any] | None = None
+        self._held_size: Int = 0
         self._changed: Signal | None = None
-        self._socket: Any = None
-        """Borrows the transport's descriptor."""
         self._timer: Any = None
         self._timer_due = 0.0
 
@@ -69,9 +67,6 @@ class Stream(asyncio.Protocol):
         if self._timer is not None:
             self._timer.cancel()
             self._timer = None
-        if self._socket is not None:
-            self._socket.detach()
-            self._socket = None
         self._wake()
 
     def pause_writing(self) -> None:
@@ -121,70 +116,52 @@ class Stream(asyncio.Protocol):
                 return True
             now = monotonic()
 
+    def is_closing(self) -> bool:
+        if isinstance(self.transport, SocketTransport):
+            direct: SocketTransport = self.transport
+            return direct.is_closing()
+        return bool(self.transport.is_closing())
+
     def send(self, data: bytes | memoryview, now: float) -> None:
-        if self.transport.is_closing():
-            raise ConnectionResetError("the connection was closed")
-        self.sent_at = now
-        self.flush()
-        if len(data) > _MOST_HELD or not in_batch():
-            self.transport.write(data)
+        self.send_all([data], now)
+
+    def send_all(self, pieces: list[Any], now: float) -> None:
+        """It takes the list over."""
+        self._begin_sending(now)
+        size: Int = 0
+        for piece in pieces:
+            size += len(piece)
+        self._held, self._held_size = pieces, size
+        if size > _MOST_HELD or not in_batch():
+            self.flush()
             return
         if not _holding:
             after_this_batch(_flush_all)
-        self._held = data
         _holding.append(self)
+
+    def takes_files(self) -> bool:
+        return isinstance(self.transport, SocketTransport)
+
+    def send_file(self, head: bytes, part: FileRange) -> None:
+        """If it `takes_files`. Once `drain` returns, `part` tells how far the kernel got."""
+        self._begin_sending(monotonic())
+        direct: SocketTransport = self.transport
+        direct.write_file(head, part)
 
     def flush(self) -> None:
         """Give the transport what `send` is holding until the end of the batch."""
-        if self._held is not None:
-            data, self._held = self._held, None
-            if not self.transport.is_closing():
-                self.transport.write(data)
+        pieces, self._held = self._held, None
+        if pieces is None:
+            return
+        if isinstance(self.transport, SocketTransport):
+            direct: SocketTransport = self.transport
+            direct.write_all(pieces, self._held_size)
+        elif not self.transport.is_closing():
+            self.transport.write(pieces[0] if len(pieces) == 1 else b"".join(pieces))
 
     def close(self) -> None:
         self.flush()
         self.transport.close()
-
-    def send_more(self, data: bytes) -> Int:
-        """Past the transport, which must be idle. The kernel holds it for what follows. Returns the count."""
-        if self._socket is None:
-            descriptor = self.transport.get_extra_info("socket").fileno()
-            self._socket = socket.socket(
-                socket.AF_INET, socket.SOCK_STREAM | socket.SOCK_NONBLOCK, 0, descriptor
-            )
-        try:
-            return int(self._socket.send(data, socket.MSG_MORE))
-        except BlockingIOError:
-            return 0
-
-    def send_file(self, descriptor: Int, start: Int, stop: Int) -> Int:
-        """Follows `send_more`. Returns how much the kernel took. Raises EOFError past the file's end."""
-        if self._socket is None or self.transport.is_closing():
-            raise ConnectionResetError("the connection was closed")
-        self.sent_at = monotonic()
-        try:
-            sent: Int = os.sendfile(self._socket.fileno(), descriptor, start, stop - start)
-        except BlockingIOError:
-            return 0
-        if sent == 0 and start < stop:
-            raise EOFError
-        return sent
-
-    @contextlib.contextmanager
-    def watching_for_room(self) -> Iterator[None]:
-        """For `room`. The loop watches a socket only for its transport, so this takes a second descriptor."""
-        loop, twin = asyncio.get_running_loop(), os.dup(self._socket.fileno())
-        self.congested = True
-        loop.add_writer(twin, self._wake)
-        try:
-            yield
-        finally:
-            self.congested = False
-            loop.remove_writer(twin)
-            os.close(twin)
-
-    async def room(self) -> None:
-        await self._signal()
 
     def send_eof(self) -> None:
         self.flush()
@@ -194,6 +171,12 @@ class Stream(asyncio.Protocol):
     async def drain(self) -> None:
         while self.congested:
             await self._signal()
+
+    def _begin_sending(self, now: float) -> None:
+        if self.is_closing():
+            raise ConnectionResetError("the connection was closed")
+        self.sent_at = now
+        self.flush()
 
     def _hold(self, data: bytes) -> None:
         self.buffer = self.buffer + data if self.buffer else data

@@ -1,14 +1,14 @@
-"""Clients' sockets, as asyncio transports.
+"""Clients' and origins' sockets, as asyncio transports.
 
 The event loop's own server accepts one connection in each turn, so a busy worker keeps new clients waiting,
-and it spends more on setting a connection up than a hit takes. These share one epoll, which the loop watches.
+and it spends more on setting a connection up than a hit takes. Its transports cannot send a file. These share
+one epoll, which the loop watches.
 """
 
 from __future__ import annotations
 
 import asyncio
 import contextlib
-import itertools
 import os
 import select
 import socket
@@ -17,21 +17,29 @@ from typing import Any, Final
 
 from edged import failures
 from edged.compiled import Int
+from edged.http.exchange import OpenFile
+from edged_compiled.sockets import MOST_PIECES, ready_now, receive, transmit
 
-_MOST_READ: Final = 64 * 1024
-_MOST_PIECES: Final = 64
 _HIGH_WATER: Final = 64 * 1024
 _LOW_WATER: Final = 16 * 1024
 _IN: Int = select.EPOLLIN
 _OUT: Int = select.EPOLLOUT
-_read: Any = os.read
-_write: Any = os.write
+
+
+class FileRange:
+    """Part of a file, to be sent by the kernel. `start` moves on, and stops short if the file ends early."""
+
+    def __init__(self, file: OpenFile, start: Int, stop: Int) -> None:
+        self._file = file
+        self.descriptor: Int = file.descriptor
+        self.start = start
+        self.stop = stop
 
 
 class SocketTransport:
-    """One accepted socket. Its protocol hears of the end in a later turn, as with asyncio's own."""
+    """One connected socket. Its protocol hears of the end in a later turn, as with asyncio's own."""
 
-    def __init__(self, poller: Poller, descriptor: int, peer: object, protocol: Any) -> None:
+    def __init__(self, poller: Poller, descriptor: Int, peer: object, protocol: Any) -> None:
         self.descriptor = descriptor
         self._poller = poller
         self._peer = peer
@@ -46,33 +54,41 @@ class SocketTransport:
         self._error: Exception | None = None
         self._unsent: Any = None
         self._unsent_size: Int = 0
+        self._unsent_files: Int = 0
         self._congested = False
         self._eof_due = False
 
-    # As asyncio.Transport.
-
-    def write(self, data: bytes | memoryview) -> None:
-        size: Int = len(data)
+    def write_all(self, pieces: list[Any], size: Int) -> None:
+        """As `write`, for pieces that have `size` bytes together."""
         if self._closing or size == 0:
             return
+        sent: Int = 0
         if self._unsent_size == 0:
-            sent: Int = 0
             try:
-                sent = _write(self.descriptor, data)
-            except BlockingIOError:
-                pass
+                sent = transmit(self.descriptor, pieces, False)
             except OSError as error:
                 self.lose(error)
                 return
             if sent == size:
                 return
-            self._unsent, data, size = deque(), memoryview(data)[sent:], size - sent
-        self._unsent.append(data)
-        self._unsent_size += size
-        self.update()
-        if self._unsent_size > _HIGH_WATER and not self._congested:
-            self._congested = True
-            self._protocol.pause_writing()
+        self._queue(pieces, size)
+        self._forget(sent)
+        self._wait_for_room()
+
+    def write_file(self, head: bytes, part: FileRange) -> None:
+        """Unless all leaves at once, the protocol's writing is paused until it has."""
+        if self._closing:
+            return
+        self._queue([head, part] if head else [part], len(head) + part.stop - part.start)
+        self._unsent_files += 1
+        self._send_more()
+        if self._unsent_size:
+            self._wait_for_room()
+
+    # As asyncio.Transport.
+
+    def write(self, data: bytes | memoryview) -> None:
+        self.write_all([data], len(data))
 
     def write_eof(self) -> None:
         self._eof_due = self._unsent_size > 0
@@ -169,59 +185,102 @@ class SocketTransport:
 
     def _receive(self) -> None:
         try:
-            data: bytes = _read(self.descriptor, _MOST_READ)
-        except BlockingIOError:
-            return
+            data: bytes | None = receive(self.descriptor, self._poller.most_read)
         except OSError as error:
             self.lose(error)
             return
         if data:
             self._protocol.data_received(data)
-        else:
+        elif data is not None:
             self._peer_ended = True
             if self._protocol.eof_received():
                 self.update()
             else:
                 self.close()
 
-    def _send_more(self) -> None:
+    def _queue(self, pieces: list[Any], size: Int) -> None:
+        if self._unsent is None:
+            self._unsent = deque()
+        self._unsent.extend(pieces)
+        self._unsent_size += size
+
+    def _forget(self, sent: Int) -> None:
+        """So many bytes have left, of those ahead of any file."""
         unsent = self._unsent
+        self._unsent_size -= sent
+        while unsent and not isinstance(unsent[0], FileRange) and sent >= len(unsent[0]):
+            sent -= len(unsent.popleft())
+        if sent:
+            unsent[0] = memoryview(unsent[0])[sent:]
+
+    def _wait_for_room(self) -> None:
+        self.update()
+        if (self._unsent_size > _HIGH_WATER or self._unsent_files) and not self._congested:
+            self._congested = True
+            self._protocol.pause_writing()
+
+    def _send_more(self) -> None:
         try:
-            sent: Int = os.writev(self.descriptor, list(itertools.islice(unsent, _MOST_PIECES)))
-        except BlockingIOError:
-            return
+            while self._unsent and self._send_next():
+                pass
         except OSError as error:
             self.lose(error)
             return
-        self._unsent_size -= sent
-        while unsent and sent >= len(unsent[0]):
-            sent -= len(unsent.popleft())
-        if unsent:
-            unsent[0] = memoryview(unsent[0])[sent:]
-        else:
+        if not self._unsent:
             self._unsent = None
             self.update()
             if self._eof_due:
                 self.write_eof()
             if self._closing:
                 self.lose(None)
-        if self._congested and self._unsent_size <= _LOW_WATER:
+        if self._congested and self._unsent_size <= _LOW_WATER and not self._unsent_files:
             self._congested = False
             self._protocol.resume_writing()
+
+    def _send_next(self) -> bool:
+        """A file, or the bytes ahead of one. True if the kernel may take more."""
+        pieces: list[Any] = []
+        size: Int = 0
+        for piece in self._unsent:
+            if isinstance(piece, FileRange) or len(pieces) == MOST_PIECES:
+                break
+            pieces.append(piece)
+            size += len(piece)
+        if not pieces:
+            return self._send_file(self._unsent[0])
+        sent: Int = transmit(self.descriptor, pieces, size < self._unsent_size)
+        self._forget(sent)
+        return sent == size
+
+    def _send_file(self, part: FileRange) -> bool:
+        try:
+            sent: Int = os.sendfile(self.descriptor, part.descriptor, part.start, part.stop - part.start)
+        except BlockingIOError:
+            return False
+        part.start += sent
+        self._unsent_size -= sent
+        if sent and part.start < part.stop:
+            return False
+        self._unsent.popleft()
+        self._unsent_size -= part.stop - part.start
+        self._unsent_files -= 1
+        return True
 
 
 class Poller:
     """Watches any number of transports through one descriptor of the event loop's."""
 
-    def __init__(self) -> None:
+    def __init__(self, most_read: Int = 64 * 1024) -> None:
+        """`most_read` is from one socket in one turn."""
+        self.most_read = most_read
         self.epoll: Any = select.epoll()
         self.transports: dict[int, SocketTransport] = {}
         self._unsettled: list[SocketTransport] = []
-        self._loop = asyncio.get_running_loop()
-        self._loop.add_reader(self.epoll.fileno(), self._poll)
+        self.loop = asyncio.get_running_loop()
+        self.loop.add_reader(self.epoll.fileno(), self._poll)
 
     def adopt(self, descriptor: int, peer: object, protocol: Any) -> None:
-        """The request has often come already, and one that ends its connection then never needs epoll."""
+        """A request has often come already, and one that ends its connection then never needs epoll."""
         os.set_blocking(descriptor, False)
         transport: SocketTransport = SocketTransport(self, descriptor, peer, protocol)
         self.transports[descriptor] = transport
@@ -235,7 +294,7 @@ class Poller:
 
     def settle_soon(self, transport: SocketTransport) -> None:
         if not self._unsettled:
-            self._loop.call_soon(self._settle)
+            self.loop.call_soon(self._settle)
         self._unsettled.append(transport)
 
     def close(self) -> None:
@@ -243,15 +302,15 @@ class Poller:
         for transport in self.transports.values():
             transport.abort()
         self._settle()
-        self._loop.remove_reader(self.epoll.fileno())
+        self.loop.remove_reader(self.epoll.fileno())
         self.epoll.close()
 
     def _poll(self) -> None:
         """A descriptor is closed only in `_settle`, so none of these events is for a successor."""
-        events: list[Any] = self.epoll.poll(0)
-        for descriptor, happened in events:
-            transport: SocketTransport = self.transports[descriptor]
-            transport.ready(happened)
+        event: Int
+        for event in ready_now(self.epoll):
+            transport: SocketTransport = self.transports[event >> 8]
+            transport.ready(event & 255)
 
     def _settle(self) -> None:
         unsettled: list[SocketTransport] = self._unsettled

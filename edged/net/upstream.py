@@ -65,11 +65,13 @@ class Upstream:
         self._stats = stats
         self._turn = 0
         context = trust(spec.origin_ca) if spec.origin_ca or any(s.tls for s in spec.origin) else None
-        self.members = [self._member(server, context if server.tls else None) for server in spec.origin]
+        self.members: list[UpstreamServer] = [
+            self._member(server, context if server.tls else None) for server in spec.origin
+        ]
 
     async def call(self, request: OriginRequest) -> OriginResponse:
         """Try the healthy servers in turn, and the others only when none of those answers."""
-        members = self.members
+        members: list[UpstreamServer] = self.members
         if len(members) > 1:
             self._turn += 1
             healthy = [member for member in members if member.up]

@@ -103,6 +103,13 @@ class CacheRequest:
     def selects(self, variant: vary.Variant | None) -> bool:
         return variant is None or vary.matches(variant, self.request.selecting(variant.names))
 
+    def is_held_by(self, piece: StoredSlice | None) -> bool:
+        """None stands for a whole response."""
+        part: WantedSlice | None = self.part
+        if part is None or piece is None:
+            return piece is None
+        return part.held_by(piece) and (part.version is None or part.version.same_version(piece))
+
     def to_origin(self, method: bytes, left_out: Int = 0, added: bytes = b"") -> OriginRequest:
         request: Request = self.request
         secure: bool = request.site.startswith(b"https")

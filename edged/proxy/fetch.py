@@ -80,6 +80,9 @@ class Fetch:
             return False
         return self.watch.valid(self.response.record.tags)
 
+    def is_awaited(self) -> bool:
+        return self._changed is not None
+
     async def reached(self, state: Int) -> None:
         while self.state < state:
             if self._changed is None:

@@ -15,7 +15,7 @@ from edged.cache.record import Record
 from edged.cache.spool import Spool, SpoolSpace
 from edged.cache.stored import BodyError, StoredResponse
 from edged.compiled import Int
-from edged.fibers import Fiber, in_task
+from edged.fibers import NEXT_STAGE, Fiber, in_task
 from edged.http import freshness, validators
 from edged.http.headers import Headers
 from edged.http.outcomes import Outcome, Reason
@@ -102,11 +102,15 @@ class Fetcher:
                     goes_on = True
                     return
             if response is None and fetch.response is None:
+                await NEXT_STAGE
                 response = await self._get_head(fetch)
+                await NEXT_STAGE
             if response is not None and self._take_head(fetch, response):
                 Fiber(self._take_body(fetch, response)).start()
                 goes_on = True
             elif fetch.response is not None:
+                if not fetch.is_awaited():  # Else the policy would hear of the others before the leader.
+                    await NEXT_STAGE
                 await self._commit(fetch, fetch.response)
         finally:
             if not goes_on:

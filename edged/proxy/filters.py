@@ -19,9 +19,7 @@ def from_origin(head: ResponseHead, route: Route, site: bytes) -> ResponseHead:
     headers: Headers = head.headers()
     if headers.get(b"date") is None and head.status != 101:  # RFC 9110 §6.6.1
         headers = headers.plus([(b"Date", format_date(int(clock.wall())))])
-    if route.settings.rewrite_location:
-        headers = locations.rewritten(headers, route, site)
-    return head.with_headers(headers)
+    return head.with_headers(locations.rewritten(headers, route, site))
 
 
 def to_client(parameters: str) -> bytes:

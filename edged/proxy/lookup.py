@@ -9,7 +9,7 @@ import asyncio
 from typing import Final
 
 from edged import clock
-from edged.cache.index import IndexEntry, StoredSlice
+from edged.cache.entry import IndexEntry, StoredSlice, url_of
 from edged.cache.owner import Owner
 from edged.cache.policy.shadow import Visit
 from edged.cache.policy.signals import client_of
@@ -17,6 +17,7 @@ from edged.cache.shared_tables import SharedTables
 from edged.cache.store import Store
 from edged.cache.stored import StoredResponse
 from edged.compiled import Int
+from edged.fibers import NEXT_STAGE
 from edged.http import freshness, validators, vary
 from edged.http.cache_control import Directives
 from edged.http.credentials import identifies_a_user
@@ -192,22 +193,17 @@ class Lookup:
     def _select(self, entries: list[IndexEntry]) -> IndexEntry | None:
         entry: IndexEntry
         for entry in entries:
-            if entry.url == self._asked.url:
-                self._names = () if entry.variant is None else entry.variant.names
-                if not self._asked.selects(entry.variant):
+            if url_of(entry) == self._asked.url:
+                variant = entry.traits.variant
+                self._names = () if variant is None else variant.names
+                if not self._asked.selects(variant):
                     self._forward = Forward.VARY_MISS
-                elif self._serves(entry.piece):
+                elif self._asked.is_held_by(entry.traits.piece):
                     return entry
                 else:
                     self._forward = Forward.PARTIAL
                     break
         return None
-
-    def _serves(self, piece: StoredSlice | None) -> bool:
-        part = self._asked.part
-        if part is None or piece is None:
-            return piece is None
-        return part.held_by(piece) and (part.version is None or part.version.same_version(piece))
 
     async def _count(self, response: StoredResponse, fetching: bool, served: bool) -> None:
         """Tell the policy and the shadow LRU of the request, once. Its first slice stands for all."""
@@ -260,7 +256,7 @@ class Lookup:
     def _suits(self, response: StoredResponse, when: float) -> bool:
         piece = StoredSlice.of(response.record)
         if not self._asked.selects(response.record.variant) or (
-            piece is not None and not self._serves(piece)
+            piece is not None and not self._asked.is_held_by(piece)
         ):
             return False
         return self._reusable(response, when)
@@ -330,6 +326,8 @@ class Lookup:
             return self._after_failure(fetch.error)
         if fetch.gathers:
             await fetch.reached(ENDED)
+        if fetch.stored:
+            await NEXT_STAGE
         return self._as_leader(fetch)
 
     def _as_leader(self, fetch: Fetch) -> Result:

@@ -8,10 +8,11 @@ import logging
 from time import monotonic
 
 from edged import clock
+from edged.fibers import NEXT_STAGE
 from edged.http import cache_control, cacheability, freshness
 from edged.http.exchange import Exchange
 from edged.http.headers import Headers, mask
-from edged.http.messages import CHUNKED, usual_head
+from edged.http.messages import CHUNKED, Request, usual_head
 from edged.http.outcomes import Forward, Outcome, Reason
 from edged.http.routes import Router
 from edged.net.http1_exchange import Http1Exchange
@@ -41,11 +42,14 @@ class Passing:
 
     async def run(self, exchange: Exchange, asked: CacheRequest, router: Router, reason: Reason) -> Result:
         writes: bool = exchange.request.method not in cacheability.SAFE_METHODS
-        sent_at, purges = clock.now(), self._sources.owner.watches.asked
+        sent_at: float = clock.now()
+        purges = self._sources.owner.watches.asked
         # The origin may carry out a write whose client has left, so the invalidation must not leave with it.
         exchange.shielded = writes
         try:
+            await NEXT_STAGE
             response: OriginResponse = await _forward(exchange, asked)
+            await NEXT_STAGE
             self._sources.fetcher.sampler.answered(asked, response, None, True, sent_at)
             if writes and 200 <= response.status < 400:
                 await self._invalidate(asked, router, response.head.headers())
@@ -92,13 +96,13 @@ class Passing:
 
 async def _forward(exchange: Exchange, asked: CacheRequest) -> OriginResponse:
     """Send the client's body along with its request, and relay any interim responses."""
-    request = exchange.request
+    request: Request = exchange.request
     outgoing: OriginRequest = _outgoing(asked)
     outgoing.body, outgoing.framing = exchange.body, request.framing
     outgoing.client, outgoing.sign_in = exchange, exchange.sign_in
     prompt = None
     if request.framing and b"100-continue" in request.headers.tokens(b"expect"):
-        prompt = asyncio.get_running_loop().call_later(_CONTINUE_SECONDS, exchange.interim, _CONTINUE)
+        prompt = asyncio.get_running_loop().call_later(_CONTINUE_SECONDS, _prompt, exchange)
     try:
         response: OriginResponse = await asked.send(outgoing)
     finally:
@@ -110,8 +114,12 @@ async def _forward(exchange: Exchange, asked: CacheRequest) -> OriginResponse:
     return response
 
 
+def _prompt(exchange: Exchange) -> None:
+    exchange.interim(_CONTINUE)
+
+
 def _outgoing(asked: CacheRequest) -> OriginRequest:
-    request = asked.request
+    request: Request = asked.request
     added = b"" if request.upgrade is None else b"Connection: upgrade\r\nUpgrade: %b\r\n" % request.upgrade
     if not added and b"trailers" in request.headers.tokens(b"te"):  # RFC 9110 §10.1.4
         added = b"Connection: TE\r\nTE: trailers\r\n"

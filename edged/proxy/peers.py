@@ -62,7 +62,7 @@ async def ask(fetch: Fetch, peers: Peers, space: SpoolSpace, unanswered: bool) -
     """Shares a peer's response through `fetch`, if one has it. Returns a body that is still arriving."""
     reply = await peers.ask(_query(fetch, space) if unanswered else PeerQuery(fetch.asked.url))
     fetch.stamp, fetch.claim = reply.stamp, reply.claim
-    if (record := reply.record) is None or not _serves(fetch, record):
+    if (record := reply.record) is None or not fetch.asked.is_held_by(StoredSlice.of(record)):
         return None
     arriving = None
     if isinstance(reply.body, bytes):
@@ -105,13 +105,6 @@ def _query(fetch: Fetch, space: SpoolSpace) -> PeerQuery:
         min(space.largest, _SMALL) if bodiless else space.largest,
         None if stale is None else stale.record.size,
     )
-
-
-def _serves(fetch: Fetch, record: Record) -> bool:
-    part, piece = fetch.asked.part, StoredSlice.of(record)
-    if part is None or piece is None:
-        return piece is None
-    return part.held_by(piece) and (part.version is None or part.version.same_version(piece))
 
 
 class PeerBody:

@@ -69,7 +69,9 @@ def is_fresh(response: StoredResponse, directives: Directives, now: float) -> bo
 
 
 def age_line(response: StoredResponse, now: float) -> bytes:
-    return b"Age: %d\r\n" % max(0, now - response.record.born)
+    born: float = response.record.born
+    age: Int = int(max(0.0, now - born))
+    return b"Age: %d\r\n" % age
 
 
 def hit_lines(response: StoredResponse, now: float) -> bytes:
@@ -184,8 +186,7 @@ def _finish_relay(exchange: Exchange, response: OriginResponse) -> None:
 
 
 def _not_modified(request: Headers, response: StoredResponse) -> bool:
-    now: float = clock.wall() if request.get(b"if-none-match") is None else 0.0
-    return validators.not_modified(request, response.head.status, response.headers(), now)
+    return validators.not_modified(request, response.head.status, response.headers(), clock.wall())
 
 
 def _send_body(exchange: Exchange, response: StoredResponse, start: Int, stop: Int) -> Work:
@@ -196,8 +197,7 @@ def _send_body(exchange: Exchange, response: StoredResponse, start: Int, stop: I
     elif not (response.in_memory() and exchange.takes_at_once(stop - start)):
         return _stream(exchange, response, start, stop)
     elif isinstance(body, MemoryFile):
-        if (work := exchange.send_file(body, response.offset + start, response.offset + stop)) is not None:
-            return work
+        exchange.send_file(body, response.offset + start, response.offset + stop)
     elif isinstance(body, bytes):
         data: bytes = body
         start, stop = response.offset + start, response.offset + stop
@@ -217,7 +217,7 @@ async def _stream(exchange: Exchange, response: StoredResponse, start: Int, stop
         with contextlib.suppress(BodyError):
             while start < stop:
                 end: Int = min(stop, await response.file.ready(start))
-                start += await exchange.write_file(response.file.descriptor, start, end)
+                start += await exchange.write_file(response.file, start, end)
                 if start < end:
                     break
     if start != stop:

@@ -23,9 +23,11 @@ from edged.http.cacheability import SET_COOKIE
 from edged.http.credentials import CREDENTIAL_NAME
 from edged.http.headers import Headers
 from edged.http.observations import Observation, Observations
+from edged.http.urls import has_query
 from edged.net.origin import BodyTap, OriginResponse
 from edged.proxy.cache_request import CacheRequest
 from edged.settings import Settings
+from edged_compiled import Unsigned
 
 _PER_SECOND: Final = 20.0
 _BURST: Final = 8192.0
@@ -52,6 +54,8 @@ class Sampler:
         self._observations = observations
         self._settings: Settings | None = None
         self._stride: Int = 1
+        self._workers: Int = 1
+        """The allowance is the whole node's."""
         self._allowance: float = _BURST
         self._trials: float = _MOST_TRIALS
         """How many more bodies may be compressed, to see what that saves."""
@@ -63,7 +67,7 @@ class Sampler:
     def configure(self, settings: Settings) -> None:
         if settings != self._settings:
             self._settings, self._observations.since = settings, clock.now()
-            self._stride, self._allowance = 1, _BURST
+            self._stride, self._allowance, self._workers = 1, _BURST, settings.workers
 
     def answered(
         self,
@@ -79,7 +83,7 @@ class Sampler:
         if self._stride > 1 and not self._chosen(asked.url):
             return
         seen = Observation(at, self._stride)
-        self._allowance -= 1.0
+        self._allowance -= self._workers
         if self._allowance <= 0.0:
             self._stride, self._allowance = 2 * self._stride, _STEP
         if not passed and len(asked.url) <= _LONGEST_URL:
@@ -98,7 +102,8 @@ class Sampler:
         self._allowance = min(_BURST, self._allowance)
 
     def _chosen(self, url: bytes) -> bool:
-        bits: Int = xxh3_64_intdigest(url[: url.index(_QUESTION_MARK)] if _QUESTION_MARK in url else url) >> 1
+        digest: Unsigned = xxh3_64_intdigest(url[: url.index(_QUESTION_MARK)] if has_query(url) else url)
+        bits: Int = digest >> 1
         slot: Int = bits & (_SLOTS - 1)
         mark: Int = bits >> 8 & 255
         lead: Int = self._leads[slot]

@@ -5,13 +5,13 @@ This is how concurrent misses share one fetch across workers, and get its body a
 
 from __future__ import annotations
 
-import asyncio
 import functools
 import os
 
 from edged.http.exchange import Exchange
 from edged.net.connection import RELAYED_FOR
-from edged.net.origin import OriginConnection, OriginError, OriginRequest, OriginResponse
+from edged.net.dial import dial_unix
+from edged.net.origin import OriginError, OriginRequest, OriginResponse
 from edged.net.pool import OriginPool
 from edged.stats import Stats
 
@@ -21,10 +21,6 @@ _NO_TIMEOUT = 7 * 86400.0
 
 def socket_path(directory: str, pid: int) -> str:
     return f"{directory}/worker-{pid}.sock"
-
-
-async def _dial(path: str) -> OriginConnection:
-    return (await asyncio.get_running_loop().create_unix_connection(OriginConnection, path))[1]
 
 
 class Siblings:
@@ -41,7 +37,7 @@ class Siblings:
             if not os.path.exists(path):
                 return None
             self._pools[pid] = OriginPool(
-                functools.partial(_dial, path), b"", _NO_TIMEOUT, _NO_TIMEOUT, Stats()
+                functools.partial(dial_unix, path), b"", _NO_TIMEOUT, _NO_TIMEOUT, Stats()
             )
         scheme, _, authority = request.site.partition(b"://")
         lines = b"Host: %b\r\nX-Forwarded-Proto: %b\r\n%b: %b\r\n" % (

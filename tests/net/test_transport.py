@@ -1,4 +1,4 @@
-"""The transports of clients' sockets."""
+"""The transports of clients' and origins' sockets."""
 
 import asyncio
 import contextlib
@@ -6,11 +6,12 @@ import os
 import random
 import resource
 import socket
+from types import SimpleNamespace
 
 import pytest
 
 from edged.net.stream import Stream
-from edged.net.transport import Poller
+from edged.net.transport import FileRange, Poller
 from tests.support import reply, wait_until
 
 
@@ -43,6 +44,34 @@ async def test_all_that_was_written_leaves_in_order_before_the_end(pair, ending)
     assert stream.congested
     assert await read_all(other) == b"".join(pieces)
     assert not stream.congested
+
+
+@pytest.fixture
+def file(tmp_path):
+    (tmp_path / "file").write_bytes(content := random.Random(2).randbytes(3_000_000))
+    with (tmp_path / "file").open("rb") as opened:
+        yield SimpleNamespace(descriptor=opened.fileno(), content=content)
+
+
+async def test_files_and_bytes_leave_in_the_order_given(pair, file):
+    (stream, other), expected = pair, b""
+    for start, stop in [(0, 10), (5, 5), (7, 2_999_999), (0, 3_000_000), (100, 200)]:
+        stream.send_all([b"", b"[", memoryview(b"before"), *[b"."] * 100], 0)
+        stream.send_file(b"head" * (start % 2), FileRange(file, start, stop))
+        expected += b"[before" + b"." * 100 + b"head" * (start % 2) + file.content[start:stop]
+    stream.close()
+    assert await read_all(other) == expected
+
+
+async def test_a_writer_waits_for_the_whole_of_a_file_and_learns_where_it_ended(pair, file):
+    stream, other = pair
+    stream.send_file(b"", part := FileRange(file, 0, 3_000_100))
+    reading = asyncio.ensure_future(read_all(other))
+    await stream.drain()
+    assert (part.start, stream.transport.get_write_buffer_size()) == (3_000_000, 0)
+    stream.send(b"after", 0)
+    stream.close()
+    assert await reading == file.content + b"after"
 
 
 async def test_it_writes_after_the_peers_end_and_learns_when_the_peer_has_gone(pair):
