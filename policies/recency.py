@@ -3,6 +3,8 @@
 from array import array
 from collections.abc import Iterator
 
+from edged_compiled import Int, Int32s, Ints
+
 
 class Recency:
     """Keys from least to most recently used, as a ring of links held in arrays.
@@ -14,7 +16,8 @@ class Recency:
         self._keys = array("q", [0])
         self._older = array("i", [0])
         self._newer = array("i", [0])
-        self._free = array("i")
+        self._free: Int = 0
+        """The first of the unused slots, which `_newer` chains."""
 
     def __iter__(self) -> Iterator[int]:
         slot = self._newer[0]
@@ -22,31 +25,46 @@ class Recency:
             yield self._keys[slot]
             slot = self._newer[slot]
 
-    def oldest(self) -> int:
-        return self._keys[self._newer[0]]
+    def oldest(self) -> Int:
+        keys: Ints = self._keys
+        newer: Int32s = self._newer
+        return keys[newer[0]]
 
-    def push(self, key: int, oldest: bool = False) -> int:
+    def push(self, key: Int, oldest: bool = False) -> Int:
         if not self._free:
-            self._free.append(len(self._keys))
+            self._free = len(self._keys)
             for column in (self._keys, self._older, self._newer):
                 column.append(0)
-        slot = self._free.pop()
-        before = 0 if oldest else self._older[0]
-        after = self._newer[before]
-        self._keys[slot], self._older[slot], self._newer[slot] = key, before, after
-        self._newer[before] = self._older[after] = slot
+        keys: Ints = self._keys
+        older: Int32s = self._older
+        newer: Int32s = self._newer
+        slot: Int = self._free
+        self._free, keys[slot] = newer[slot], key
+        self._link(slot, 0 if oldest else older[0])
         return slot
 
-    def touch(self, slot: int) -> None:
-        older, newer = self._older, self._newer
-        after = newer[slot]
-        if after:
-            before, newest = older[slot], older[0]
-            newer[before], older[after] = after, before
-            older[slot], newer[slot] = newest, 0
-            newer[newest] = older[0] = slot
+    def touch(self, slot: Int) -> None:
+        older: Int32s = self._older
+        self._unlink(slot)
+        self._link(slot, older[0])
 
-    def remove(self, slot: int) -> None:
-        before, after = self._older[slot], self._newer[slot]
-        self._newer[before], self._older[after] = after, before
-        self._free.append(slot)
+    def remove(self, slot: Int) -> None:
+        newer: Int32s = self._newer
+        self._unlink(slot)
+        newer[slot], self._free = self._free, slot
+
+    def _link(self, slot: Int, before: Int) -> None:
+        older: Int32s = self._older
+        newer: Int32s = self._newer
+        after: Int = newer[before]
+        older[slot], newer[slot] = before, after
+        newer[before] = older[after] = slot
+
+    def _unlink(self, slot: Int) -> None:
+        if not 0 < slot < len(self._keys):
+            raise IndexError(f"there is no slot {slot}")
+        older: Int32s = self._older
+        newer: Int32s = self._newer
+        before: Int = older[slot]
+        after: Int = newer[slot]
+        newer[before], older[after] = after, before

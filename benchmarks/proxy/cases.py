@@ -38,6 +38,8 @@ class Case:
     """Fewer, where responses that wrk leaves half read would be much of a round."""
     workers: int = 1
     """If more than one, edged with one worker runs too."""
+    each_worker: bool = False
+    """Has so many connections."""
     beside: "Case | None" = None
     """edged under this case takes the rivals' place."""
 
@@ -64,6 +66,7 @@ CASES = {
     "miss": Case("Miss that stores, under `lru`", (MISS,), ("--policy", "lru")),
     "mix": Case("The mix", MIX),
     "workers": Case("The mix", MIX, workers=4),
+    "busy-workers": Case("The mix, on 64 connections a worker", MIX, workers=4, each_worker=True),
     "uncompiled": Case("The mix, uncompiled", MIX, compiled=False),
     "tls": Case("Hit over TLS", (HIT,), tls=True),
     "http2": Case("Hit over HTTP/2", (HIT,), http2=True),

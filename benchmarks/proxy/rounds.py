@@ -33,6 +33,8 @@ class Subject:
     def __init__(self, label: str, server: Server, site: Server, case: Case) -> None:
         self.label, self.server, self._site, self._case = label, server, site, case
         self._is_edged = bool(server.admin_port)
+        self._workers = max(1, len(server.status()["processes"]["workers"])) if self._is_edged else 1
+        self._connections = case.connections * (self._workers if case.each_worker else 1)
         with site.connect() as client:
             client.request("HEAD", "/small/0")
             etag = client.getresponse().headers["ETag"]
@@ -52,7 +54,7 @@ class Subject:
             else:
                 raise RuntimeError(f"{self.label} did not fill its cache")
         # What edged does once, such as moving its heap to huge pages, is no part of a request's cost.
-        self._load(_WARM_SECONDS * self._case.workers if self._is_edged else 2 if self._case.tls else 1)
+        self._load(_WARM_SECONDS * self._workers if self._is_edged else 2 if self._case.tls else 1)
 
     def measure(self, seconds: int, rate: float | None = None) -> Round:
         """edged's metrics are scraped once within the round."""
@@ -73,14 +75,14 @@ class Subject:
     def _load(self, seconds: int, rate: float | None = None) -> clients.Run:
         if self._case.http2:
             return clients.http2_browsers(self.server, seconds, *self._requests)
-        return clients.browsers(self.server, seconds, self._requests, rate, self._case.connections)
+        return clients.browsers(self.server, seconds, self._requests, rate, self._connections)
 
     def _check(self, run: clients.Run, fetched: int, before: dict[str, float]) -> None:
         def expect(what: str, count: float, counts: Callable[[Kind], bool]) -> None:
             share = fmean(map(counts, self._case.kinds))
             chance = 5 * math.sqrt(run.requests * share * (1 - share))
             # The mix's few popular objects may be evicted, and wrk leaves its last requests unread.
-            in_flight = _IN_FLIGHT_HTTP2 if self._case.http2 else _IN_FLIGHT
+            in_flight = _IN_FLIGHT_HTTP2 if self._case.http2 else max(_IN_FLIGHT, 4 * self._connections)
             slack = chance + (in_flight if share else 0) + (0.01 * run.requests if self._case.evicts else 0)
             if abs(count - share * run.requests) > slack:
                 raise RuntimeError(

@@ -48,7 +48,7 @@ class Bench:
         for subject, rounds in zip(subjects, zip(*turns, strict=True), strict=True):
             own = [each.run.p99 * 1e6 if name == "latency" else 1 / each.cost for each in rounds]
             figures[subject.label], median = own, rounds[own.index(statistics.median_low(own))]
-            if self._options.cpu or name in ("workers", "latency"):
+            if self._options.cpu or name in ("workers", "busy-workers", "latency"):
                 self.notes.append(f"{name}, {subject.label}: {_describe(median)}")
         return figures
 

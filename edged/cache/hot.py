@@ -5,7 +5,8 @@ from __future__ import annotations
 import contextlib
 from typing import Final
 
-from edged.cache.record import CHUNK_SIZE, WHOLE, Record
+from edged.cache.entry import item_of
+from edged.cache.record import CHUNK_SIZE, WHOLE
 from edged.cache.stored import MemoryFile, StoredResponse
 from edged.compiled import Int
 from edged.http import vary
@@ -20,10 +21,6 @@ _MOST_SECOND_CHANCES: Final = 64
 
 def largest_hot(capacity: Int) -> Int:
     return min(capacity // 8, _LARGEST)
-
-
-def _cost(record: Record) -> Int:
-    return record.size + 2 * len(record.head) + len(record.url) + _OVERHEAD
 
 
 class HotTier:
@@ -71,14 +68,16 @@ class HotTier:
         """Does nothing with a response that is too large, or that a newer variant may outrank."""
         entry, record = response.entry, response.record
         assert entry is not None
-        self.drop(entry.key)
-        response.item = entry.item
-        cost: Int = _cost(record)
+        key: int = entry.key
+        self.drop(key)
+        response.item = item_of(entry)
+        cost: Int = record.size
+        cost += 2 * len(record.head) + len(record.url) + _OVERHEAD
         if response.length > self.largest() or cost > self.capacity or entry.outranked or entry.removed:
             return
         self.make_room(cost)
         self.used += cost
-        self._by_key[entry.key] = response
+        self._by_key[key], response.cost = response, cost
         response.slot = self._order.push(entry.key)
         if record.part == WHOLE:
             response.other_variant = self._by_url.get(record.url)
@@ -100,7 +99,7 @@ class HotTier:
         response: StoredResponse | None = self._by_key.pop(key, None)
         if response is None:
             return
-        self.used -= _cost(response.record)
+        self.used -= response.cost
         self._order.remove(response.slot)
         if response.record.part == WHOLE:
             self._unlink(response)

@@ -91,7 +91,8 @@ class LocalOwner(Owner):
         self._purger = purger
 
     def may_have(self, resource: int) -> bool:
-        return self._engine.objects.get(resource) is not None or bool(self._engine.index.variants(resource))
+        key: Int = resource
+        return self._engine.objects.get(key) is not None or bool(self._engine.index.variants(key))
 
     def find_now(self, resource: int) -> list[IndexEntry] | None:
         return self._engine.find(resource)

@@ -26,8 +26,19 @@ _CHECKSUM = struct.Struct(">Q")
 _pack_preamble, _unpack_preamble = _PREAMBLE.pack, _PREAMBLE.unpack_from
 _new_hash = hashlib.blake2b(digest_size=8).copy
 _KEYS_IN_USE: Final = 256
-_keys_in_use: list[tuple[bytes, bytes, int] | None] = [None] * _KEYS_IN_USE
-"""URL, origin and key, by the URL's hash. A miss needs its key half a dozen times."""
+
+
+class _KeyInUse:
+    """A miss needs its key half a dozen times."""
+
+    def __init__(self) -> None:
+        self.url: bytes | None = None
+        self.origin = b""
+        self.key: int = 0
+
+
+_keys_in_use: list[_KeyInUse] = [_KeyInUse() for _ in range(_KEYS_IN_USE)]
+"""By the URL's hash."""
 
 
 class Record(msgspec.Struct, array_like=True, gc=False):
@@ -96,11 +107,11 @@ def resource_key(origin: bytes, url: bytes, part: int = WHOLE) -> int:
     """Shared by a URL's variants. Users of a key compare the URL too, so a collision is only a miss."""
     if part != WHOLE:
         return _hash(b"%b\n%d\n%b" % (origin, part, url))
-    place: Int = hash(url) & (_KEYS_IN_USE - 1)
-    known = _keys_in_use[place]
-    if known is None or known[0] != url or known[1] != origin:
-        known = _keys_in_use[place] = url, origin, _hash(origin + b"\n-1\n" + url)
-    return known[2]
+    place: Int = hash(url)
+    known: _KeyInUse = _keys_in_use[place & (_KEYS_IN_USE - 1)]
+    if known.url != url or known.origin != origin:
+        known.key, known.url, known.origin = _hash(b"%b\n-1\n%b" % (origin, url)), url, origin
+    return known.key
 
 
 def key_of(record: Record) -> int:
@@ -132,15 +143,8 @@ def unpack(packed: bytes) -> Record:
 
 def encode(record: Record, inline_body: bytes) -> bytes:
     packed: bytes = pack(record)
-    return b"".join(
-        (
-            _pack_preamble(
-                SECOND_FORMAT if record.codings or record.on_disk else FORMAT, checksum(packed), len(packed)
-            ),
-            packed,
-            inline_body,
-        )
-    )
+    version = SECOND_FORMAT if record.codings or record.on_disk else FORMAT
+    return b"".join([_pack_preamble(version, checksum(packed), len(packed)), packed, inline_body])
 
 
 def record_length(value: bytes) -> int:

@@ -15,6 +15,7 @@ from edged.cache.purge.journal import CLOCK_SLACK, LAST_GENERATION
 from edged.cache.record import Corrupt, Record, decode_record, key_of, record_length
 from edged.cache.redis.layout import SOFT, KeyLayout, KeyName
 from edged.cache.redis.link import Unavailable
+from edged.cache.redis.writer import RedisWriter
 from edged.compiled import COMPILED, Int, Pointer
 from edged.http import cacheability
 from edged.http.messages import unpack_head
@@ -22,6 +23,7 @@ from edged.tasks import Pacer, ahead
 from policies import Removal
 
 _SCAN_STEP = 512
+_AT_ONCE: Final = 32
 _ROUNDS = 255
 """An entry has a byte for the number of its last."""
 _USUAL_RECORD: Final = 1536
@@ -50,7 +52,7 @@ class Recovery:
         self._engine = engine
         self._link = engine.store.link
         self._layout: KeyLayout = engine.store.layout
-        self._writer = engine.store.writer
+        self._writer: RedisWriter = engine.store.writer
         self._started: Int = engine.journal.next_generation()
         self._calm_since, self._witnessed = clock.now(), 0
         self._missed_a_purge = False
@@ -203,15 +205,28 @@ class Recovery:
         for place in range(len(keys)):
             value = starts[place]
             if isinstance(value, bytes) and len(value) == _USUAL_RECORD < record_length(value):
-                (value,) = await self._link.starts([self._layout.record(keys[place])], record_length(value))
-            self._check_record(keys[place], _record_in(value), marks[place])
-            if place & 7 == 0 and pacer.due():
+                name = self._layout.record(keys[place])
+                (starts[place],) = await self._link.starts([name], record_length(value))
+        for place in range(0, len(keys), _AT_ONCE):
+            self._check_some(keys[place : place + _AT_ONCE], starts[place : place + _AT_ONCE], marks, place)
+            if pacer.due():
                 await pacer.rest()
 
-    def _check_record(self, key: int, record: Record | None, mark: bytes | None) -> None:
+    def _check_some(self, keys: list[int], starts: list[Any], marks: list[bytes | None], first: Int) -> None:
+        """One step at a time for all, so that its code stays in the processor's caches."""
+        records = [_record_in(value) for value in starts]
+        loading: bool = not self._engine.loaded
+        owners = [key_of(record) if loading and record is not None else None for record in records]
+        place: Int
+        for place in range(len(keys)):
+            self._check_record(
+                keys[place], records[place], marks[first + place], owners[place] == keys[place]
+            )
+
+    def _check_record(self, key: int, record: Record | None, mark: bytes | None, adoptable: bool) -> None:
         engine: Engine = self._engine
         entry: IndexEntry | None = engine.objects.entry(key)
-        if entry is None and record is not None and not engine.loaded and not self._writer.waiting(key):
+        if entry is None and record is not None and adoptable and not self._writer.waiting(key):
             entry = self._adopt(key, record, mark)
         if entry is not None and record is not None and record.generation == entry.generation:
             entry.confirmed_in = self._round
@@ -237,7 +252,7 @@ class Recovery:
             engine.journal.saw_generation(generation)
         purge = engine.journal.verdict(record, self._started) if doubted else None
         # A record from the future means that the clock was set back, and then its age is unknown.
-        usable: bool = fetched_at < now + _CLOCK_SLACK and now < keep_until and key_of(record) == key
+        usable: bool = fetched_at < now + _CLOCK_SLACK and now < keep_until
         if (
             not usable
             or (purge is not None and not purge.soft)

@@ -13,6 +13,7 @@ from typing import Final
 
 from edged.compiled import Int
 from edged.http.outcomes import Reason
+from edged_compiled import RowInts
 
 SLICED: Final = 0x2A5A5
 """A resource's key, with these bits flipped, stands for its slices."""
@@ -52,9 +53,8 @@ class SharedTables:
     def note(self, resource: Int, reason: Reason, now: float) -> None:
         code: Int = _CODES[reason]
         milliseconds: Int = int(now * 1000)
-        self._reasons[resource & (_REASON_CELLS - 1)] = (
-            resource >> 40 << 40 | code << 34 | milliseconds & _TIME_MASK
-        )
+        cells: RowInts = self._reasons
+        cells[resource & (_REASON_CELLS - 1)] = resource >> 40 << 40 | code << 34 | milliseconds & _TIME_MASK
 
     def clear_note(self, resource: Int) -> None:
         if self._cell(resource):
@@ -70,7 +70,8 @@ class SharedTables:
         return ((milliseconds - self._cell(resource) & _TIME_MASK) - 1000) / 1000
 
     def _cell(self, resource: Int) -> Int:
-        cell: Int = self._reasons[resource & (_REASON_CELLS - 1)]
+        cells: RowInts = self._reasons
+        cell: Int = cells[resource & (_REASON_CELLS - 1)]
         return cell if cell >> 40 == resource >> 40 else 0
 
     # Which resources may be stored. Only the owner writes. A cell counts entries, and above that, changes.

@@ -64,12 +64,10 @@ class Store:
     def keep(self, entry: IndexEntry, response: StoredResponse) -> None:
         """Take the content of an entry that has just been admitted."""
         response.entry = entry
-        response.record.generation, response.record.chunks = entry.generation, entry.chunks
-        response.record.on_disk = entry.on_disk
+        record, chunks = response.record, entry.traits.chunks
+        record.generation, record.chunks, record.on_disk = entry.generation, chunks, entry.on_disk
         # A revalidation keeps the chunks that are there, under a new generation.
-        self.writer.put(
-            entry.key, response, self.tier_of(entry) if entry.chunks == entry.generation else None
-        )
+        self.writer.put(entry.key, response, self.tier_of(entry) if chunks == entry.generation else None)
         if response.in_memory():
             self.hot.put(response)
 
@@ -84,9 +82,12 @@ class Store:
 
     def at_hand(self, entry: IndexEntry) -> StoredResponse | None:
         """The response, if it can be had without Redis."""
-        response: StoredResponse | None = self.hot.get(entry.key)
+        key: int = entry.key
+        response: StoredResponse | None = self.hot.get(key)
         if response is None:
-            response = self.writer.unwritten.get(entry.key)
+            response = self.writer.unwritten.get(key)
+        if response is None and entry.on_disk and self.disk is not None:
+            response = self.disk.still_open(entry)
         return response if response is not None and response.entry is entry else None
 
     async def load(self, entry: IndexEntry) -> StoredResponse | None:
@@ -98,7 +99,11 @@ class Store:
         place: Int = len(batch.names) - 1
         await batch.answered
         response = self._decode(entry, self.reader.value(batch, place))
-        if response is not None and entry.chunks and not await in_task(self._open_body(entry, response)):
+        if (
+            response is not None
+            and entry.traits.chunks
+            and not await in_task(self._open_body(entry, response))
+        ):
             return None
         if response is None or entry.removed:
             return None
@@ -144,7 +149,10 @@ class Store:
             or entry.key in self._warming
             or len(self._warming) >= _MOST_WARMING
         ):
-            response.file = body if isinstance(body, FileBody) else None
+            if isinstance(body, FileBody) and self.disk is not None:
+                response.file = body
+                if entry.length > self.hot.largest():
+                    self.disk.keep_open(entry, response)
             return True
         self._warming.add(entry.key)
         try:

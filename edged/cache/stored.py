@@ -101,6 +101,7 @@ class StoredResponse:
         self.hits: Int = 0
         self.hits_when_spared: Int = 0
         self.slot: Int = 0
+        self.cost: Int = 0
         self.other_variant: StoredResponse | None = None
 
     def headers(self) -> Headers:

@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import os
 import weakref
+from array import array
 from collections import deque
 from typing import Any, Final
 
@@ -34,10 +35,9 @@ from edged.http.purges import Purge
 from edged.proxy.peers import PeerQuery, PeerReply
 from edged.settings import Settings
 from edged.stats import Stats
+from edged_compiled import Ints
 from policies import Source
 
-_GATHER_SECONDS: Final = 0.004
-"""Short, since other workers may be waiting to read what this one writes."""
 _MOST_HITS_HELD: Final = 4096
 _MOST_BACKLOG: Final = 32 << 20
 """While the owner reads nothing, hits and broadcasts past this are not reported."""
@@ -90,7 +90,6 @@ class RemoteOwner(Owner):
         self.store: Store = Store(
             link, node, settings.hot_tier, settings.disk_path(node), stats, self._writes
         )
-        self.store.writer.gather_seconds = _GATHER_SECONDS
         self._channel = channel
         self._pid = os.getpid()
         self._largest_broadcast = settings.mesh_max_object_size
@@ -98,7 +97,8 @@ class RemoteOwner(Owner):
         self._most_replicas: Int = 1024
         self._questions: dict[int, _Question] = {}
         self._asked: Int = 0
-        self._hits: list[int] = []
+        self._hits = array("q", [0] * 3 * _MOST_HITS_HELD)
+        self._hits_end: Int = 0
         self._purges_seen = self._purges_reported = 0
         self._sites: deque[bytes] = deque(maxlen=RECENT_SITES)
 
@@ -121,10 +121,11 @@ class RemoteOwner(Owner):
         return question.entries
 
     def hit(self, entry: IndexEntry, sent: Int, now: float, client: Int) -> None:
-        self._hits.append(entry.key)
-        self._hits.append(sent)
-        self._hits.append(client)
-        if len(self._hits) >= 3 * _MOST_HITS_HELD:
+        hits: Ints = self._hits
+        end: Int = self._hits_end
+        hits[end], hits[end + 1], hits[end + 2] = entry.key, sent, client
+        self._hits_end += 3
+        if self._hits_end == 3 * _MOST_HITS_HELD:
             self.report()
 
     async def visit(self, key: int, record: Record, size: Int, visit: Visit) -> tuple[int, bool]:
@@ -225,10 +226,15 @@ class RemoteOwner(Owner):
 
     def _queue_progress(self) -> None:
         writes: _Writes = self._writes
-        if self._hits or writes.done or writes.refused or self._purges_seen != self._purges_reported:
-            hits = self._hits if self._channel.backlog() < _MOST_BACKLOG else []
+        if self._hits_end or writes.done or writes.refused or self._purges_seen != self._purges_reported:
+            hits = self._hits[: self._hits_end].tobytes() if self._channel.backlog() < _MOST_BACKLOG else b""
             self._channel.send_later(messages.Progress(hits, writes.done, self._purges_seen, writes.refused))
-            self._hits, writes.done, writes.refused, self._purges_reported = [], [], False, self._purges_seen
+            self._hits_end, self._purges_reported, writes.done, writes.refused = (
+                0,
+                self._purges_seen,
+                [],
+                False,
+            )
 
     def _ask(self, message: messages.WorkerMessage, response: StoredResponse | None) -> _Question:
         """The policy hears of this worker's earlier hits first."""

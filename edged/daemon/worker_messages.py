@@ -14,7 +14,7 @@ from typing import Any
 import msgspec
 
 from edged import failures
-from edged.cache.index import IndexEntry, StoredSlice
+from edged.cache.entry import IndexEntry, StoredSlice, Traits, item_of, url_of
 from edged.cache.policy.shadow import Visit
 from edged.cache.record import Record
 from edged.compiled import Int
@@ -22,7 +22,7 @@ from edged.http.outcomes import Reason
 from edged.http.purges import Purge
 from edged.http.vary import Variant
 from edged.proxy.peers import PeerQuery, PeerReply
-from policies import Source
+from policies import Item, Source
 
 _LENGTH = struct.Struct(">I")
 
@@ -49,10 +49,11 @@ class EntryState(WorkerMessage):
 
 
 def state_of(entry: IndexEntry) -> EntryState:
-    item = entry.item
+    item: Item = item_of(entry)
+    traits: Traits = entry.traits
     return EntryState(
-        entry.key, entry.generation, entry.url, entry.variant, entry.piece, entry.length, entry.chunks,
-        item.expires, item.fresh_until, entry.outranked, entry.writer, entry.on_disk,
+        entry.key, entry.generation, url_of(entry), traits.variant, traits.piece, entry.size - entry.padding,
+        traits.chunks, item.expires, item.fresh_until, entry.outranked, entry.writer, entry.on_disk,
     )  # fmt: skip
 
 
@@ -143,9 +144,9 @@ class SawSite(WorkerMessage):
 
 
 class Progress(WorkerMessage):
-    """`hits` run key, bytes sent, client; and `written` run key, generation."""
+    """`hits` run key, bytes sent, client, as native 64-bit numbers; and `written` run key, generation."""
 
-    hits: list[int]
+    hits: bytes
     written: list[int]
     purges_seen: int
     out_of_memory: bool

@@ -16,7 +16,7 @@ from typing import NamedTuple
 
 from edged import children
 from edged.cache.engine import Engine
-from edged.cache.index import IndexEntry
+from edged.cache.entry import IndexEntry, resource_of
 from edged.cache.purge.purger import Purger
 from edged.cache.record import resource_key
 from edged.cache.shared_tables import SLICED
@@ -191,8 +191,8 @@ class WorkerPool(CacheWatcher):
         return bool(self._held_chunks or [session for session in self.sessions if session.writing])
 
     def _count(self, entry: IndexEntry, change: Int) -> None:
-        self._engine.tables.count_stored(entry.resource, change)
-        if entry.piece is not None:
+        self._engine.tables.count_stored(resource_of(entry), change)
+        if entry.traits.piece is not None:
             self._engine.tables.count_stored(resource_key(entry.origin, entry.url) ^ SLICED, change)
 
     def _knowing(self, entry: IndexEntry) -> list[WorkerSession]:

@@ -30,6 +30,7 @@ from edged.http.outcomes import Reason
 from edged.http.purges import Purge
 from edged.proxy.peers import Peers
 from edged.tasks import Tasks
+from edged_compiled import RowInts
 from policies import Removal
 
 
@@ -124,12 +125,13 @@ class WorkerSession:
 
     def _take_progress(self, progress: Progress) -> None:
         engine: Engine = self._engine
-        hits: list[int] = progress.hits
+        reported = memoryview(progress.hits).cast("q")
+        hits: RowInts = reported
         written: list[int] = progress.written
         now: float = clock.now()
         place: Int
         entry: IndexEntry | None
-        for place in range(0, len(hits), 3):
+        for place in range(0, len(reported), 3):
             entry = engine.objects.entry(hits[place])
             if entry is None:
                 engine.stats.shadowed(hits[place + 1], 0)

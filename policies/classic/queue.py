@@ -38,10 +38,7 @@ class Queue:
             link = following
 
     def __iter__(self) -> Iterator[Item]:
-        link: Link = self._ends.newer
-        while link is not self._ends:
-            yield link.item
-            link = link.newer
+        return _Walk(self._ends)
 
     def oldest(self) -> Item | None:
         return None if self._ends.newer is self._ends else self._ends.newer.item
@@ -69,6 +66,22 @@ class Queue:
         newest: Link = ends.older
         link.older, link.newer = newest, ends
         newest.newer = ends.older = link
+
+
+class _Walk:
+    """A generator would cost more to abandon than an eviction takes."""
+
+    def __init__(self, ends: Link) -> None:
+        self._ends = self._last = ends
+
+    def __iter__(self) -> Iterator[Item]:
+        return self
+
+    def __next__(self) -> Item:
+        if self._last.newer is self._ends or self._last.newer is _NOWHERE:
+            raise StopIteration
+        self._last = self._last.newer
+        return self._last.item
 
 
 _NOWHERE: Link = Link(Item(0, 0))

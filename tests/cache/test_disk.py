@@ -160,6 +160,15 @@ def test_damage_costs_one_miss(edge, origin, path, damage):
     wait_until(lambda: not any(map(held, [processes["owner"], *processes["workers"]])), "the file to close")
 
 
+def test_a_file_that_is_kept_open_is_not_served_once_purged(edge, origin, path):
+    for body in content(3 * MIB), content(3 * MIB)[::-1]:
+        stock(edge, origin, path, body)
+        for _ in range(4):
+            response = edge.get(path)
+            assert response.hit and same(response, body)
+        edge.purge(url=path)
+
+
 def test_damage_that_is_found_late_is_made_good_from_the_origin(edge, origin, path):
     stock(edge, origin, path, body := content(18 * MIB))
     (file,) = files(edge.data_dir / "disk")

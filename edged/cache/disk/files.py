@@ -82,6 +82,13 @@ class BodyFile:
         """For one that opened after its request had gone. Any other has been closed in a thread."""
         self.close()
 
+    def unchanged(self) -> bool:
+        """Since it was opened. This reads nothing from the disk, so the event loop may ask."""
+        with contextlib.suppress(OSError):
+            state = os.fstat(self.descriptor)
+            return state.st_nlink > 0 and (state.st_ino, state.st_ctime_ns) == self.version
+        return False
+
     def block(self, number: int) -> bytes:
         data = os.pread(self.descriptor, min(BLOCK, self.size - number * BLOCK), number * BLOCK)
         place = number * _CHECKSUM.size

@@ -23,6 +23,9 @@ _CHECKED_AT_ONCE = 16
 _CHECK_HOLDS_SECONDS = 30.0
 """For so long a block that was read is taken to be sound, and in the page cache, where sendfile finds it."""
 _MOST_REMEMBERED = 4096
+_OPEN_SECONDS = 2.0
+"""For so long a file serves later requests too. Even NFS answers `fstat` from memory for longer than that."""
+_MOST_KEPT_OPEN = 256
 _SLOWEST = 4 * BLOCK
 """Bytes a second. Work on a whole file gets time in proportion."""
 
@@ -52,6 +55,9 @@ class DiskBody(FileBody):
         self._threads = threads
         self._watcher = watcher
         weakref.finalize(self, threads.later, file.close).atexit = False
+
+    def unchanged(self) -> bool:
+        return self._file.unchanged()
 
     async def ready(self, start: int) -> int:
         run = start // BLOCK // _CHECKED_AT_ONCE
@@ -106,6 +112,8 @@ class DiskTier(Tier):
         self._watcher = watcher
         self._checks: Recent[_Checks] = Recent(_MOST_REMEMBERED)
         self._turns = asyncio.Semaphore(4)
+        self._kept_open: dict[int, StoredResponse] = {}
+        """By generation."""
 
     async def open(self, entry: IndexEntry) -> DiskBody | None:
         try:
@@ -129,6 +137,18 @@ class DiskTier(Tier):
             return None
         checks.whole |= file.touched
         return body
+
+    def keep_open(self, entry: IndexEntry, response: StoredResponse) -> None:
+        """Its body has just come from `open`."""
+        if len(self._kept_open) < _MOST_KEPT_OPEN and entry.generation not in self._kept_open:
+            self._kept_open[entry.generation] = response
+            asyncio.get_running_loop().call_later(_OPEN_SECONDS, self._kept_open.pop, entry.generation)
+
+    def still_open(self, entry: IndexEntry) -> StoredResponse | None:
+        response = self._kept_open.get(entry.generation)
+        if response is None or not isinstance(response.file, DiskBody) or self.threads.stalled:
+            return None
+        return response if response.file.unchanged() else None
 
     async def write(self, key: int, response: StoredResponse, wanted: Callable[[], bool]) -> bool:
         record, body = response.record, response.body

@@ -5,8 +5,10 @@ from typing import Final
 
 from xxhash import xxh3_64_intdigest
 
-from edged.compiled import Int
+from edged.compiled import COMPILED, Int, Pointer
+from edged.http.headers import value_end
 from edged.http.messages import Request
+from edged_compiled import Unsigned
 
 _MOST_TYPES: Final = 1024
 _LONGEST_TYPE: Final = 100
@@ -31,19 +33,30 @@ def client_of(request: Request) -> Int:
     address: bytes = (request.trusted and request.forwarded_for()) or request.peer
     if len(address) < 2:
         return 0
-    bits: Int = xxh3_64_intdigest(address, _key) >> 34
-    return bits or 1
+    bits: Unsigned = xxh3_64_intdigest(address, _key)
+    return bits >> 34 or 1
 
 
 def type_line(head: bytes) -> bytes:
     """As much of a stored head as `content_type` reads."""
-    start: Int = head.find(b"\nContent-Type:")
-    if start < 0:
-        start = head.lower().find(_NAME)
-    if start < 0:
-        return b""
-    end: Int = head.find(b"\r", start)
-    return head[start : min(start + _LONGEST_TYPE, end if end > 0 else len(head))]
+    start: Int = _find_name(head)
+    return b"" if start < 0 else head[start : min(start + _LONGEST_TYPE, value_end(head, start + 1))]
+
+
+def _find_name(head: bytes) -> Int:
+    if not COMPILED:
+        return head.lower().find(_NAME)
+    text: Pointer = head
+    name: Pointer = _NAME
+    start: Int
+    for start in range(len(head) - len(_NAME) + 1):
+        if text[start] == 10:
+            same: Int = 1
+            while same < len(_NAME) and text[start + same] | 32 == name[same]:
+                same += 1
+            if same == len(_NAME):
+                return start
+    return -1
 
 
 def content_type(head: bytes) -> str:

@@ -6,7 +6,6 @@ an append.
 
 from __future__ import annotations
 
-import struct
 from bisect import bisect_right
 from collections.abc import Iterator
 from typing import Any, Final
@@ -20,8 +19,6 @@ NO_KEY: Final = -1
 """Yielded after each site of a search through all of them, so that the caller can pause."""
 _LEAF: Final = 128
 _SAMPLED: Final = 5
-_KEY = struct.Struct("q")
-_pack, _unpack = _KEY.pack, _KEY.unpack_from
 
 
 @untracked
@@ -54,28 +51,29 @@ class _KeyLeaf(Leaf):
     def __init__(self, start: bytes, end: bytes) -> None:
         Leaf.__init__(self, start, end)
         self._urls: list[bytes] = []
-        self._keys = bytearray()
-        """Eight bytes for each URL."""
+        self._keys: list[int] = []
 
-    def add(self, packed_key: bytes, url: bytes) -> None:
+    def add(self, key: int, url: bytes) -> None:
         self._urls.append(url)
-        self._keys += packed_key
+        self._keys.append(key)
         self.count += 1
 
-    def remove(self, packed_key: bytes) -> None:
-        at: Int = self._keys.index(packed_key)
-        while at & 7:
-            at = self._keys.index(packed_key, at + 1)
-        del self._keys[at : at + 8]
-        del self._urls[at >> 3]
+    def remove(self, key: int) -> None:
+        """It is mostly the same object, which can be found without reading the others."""
+        at: Int = 0
+        while at < self.count and self._keys[at] is not key:
+            at += 1
+        if at == self.count:
+            at = self._keys.index(key)
+        self._keys.pop(at)
+        self._urls.pop(at)
         self.count -= 1
 
     def urls(self) -> list[bytes]:
         return self._urls
 
     def key_at(self, number: Int) -> Int:
-        key: Int = _unpack(self._keys, 8 * number)[0]
-        return key
+        return self._keys[number]
 
     def another(self, start: bytes, end: bytes) -> Leaf:
         return _KeyLeaf(start, end)
@@ -83,7 +81,7 @@ class _KeyLeaf(Leaf):
     def pass_on(self, number: Int, url: bytes, to: Leaf) -> None:
         assert isinstance(to, _KeyLeaf)
         leaf: _KeyLeaf = to
-        leaf.add(bytes(self._keys[8 * number : 8 * number + 8]), url)
+        leaf.add(self._keys[number], url)
 
 
 class LeafOrder:
@@ -211,7 +209,7 @@ class LeafOrder:
 
 
 class UrlOrder(LeafOrder):
-    """For an owner that holds each URL already. A key then costs about 20 bytes."""
+    """For an owner that holds each key and URL already. A key then costs about 20 bytes."""
 
     def __init__(self) -> None:
         LeafOrder.__init__(self, _KeyLeaf(b"", b""))
@@ -219,12 +217,12 @@ class UrlOrder(LeafOrder):
     def add(self, key: int, url: bytes) -> None:
         url = normal_form(url)
         leaf: _KeyLeaf = self.leaf_for(url)
-        leaf.add(_pack(key), url)
+        leaf.add(key, url)
         self.grew(leaf)
 
     def remove(self, key: int, url: bytes) -> None:
         leaf: _KeyLeaf = self.leaf_for(normal_form(url))
-        leaf.remove(_pack(key))
+        leaf.remove(key)
         self.shrank(leaf)
 
 

@@ -1,7 +1,6 @@
 """The names of a node's keys in Redis. The braces put all of an object's keys in one cluster slot."""
 
 import re
-from binascii import hexlify
 from typing import NamedTuple
 
 from edged.cache.record import FORMAT, chunk_count
@@ -31,7 +30,7 @@ class KeyLayout:
         self._name = re.compile(re.escape(prefix) + rb"\{([0-7][0-9a-f]{15})\}(?:(:soft)|:([0-9a-f]+):\d+)?")
 
     def record(self, key: int) -> bytes:
-        return self._opening + hexlify(key.to_bytes(8)) + b"}"
+        return b"%b%016x}" % (self._opening, key)
 
     def soft(self, key: int) -> bytes:
         return self.record(key) + SOFT

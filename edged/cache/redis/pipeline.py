@@ -19,7 +19,21 @@ from edged.compiled import Int
 from edged.fibers import Signal
 
 _MOST_KEPT: Final = 8
-_pack: Any = hiredis.pack_command
+_LENGTH: bytes = b"\r\n$%d\r\n"
+_LENGTHS: list[bytes] = [_LENGTH % length for length in range(128)]
+
+
+def _packed(commands: list[tuple[object, ...]]) -> bytes:
+    """In RESP, with one copy of each body where hiredis would make three."""
+    pieces: list[bytes] = []
+    for command in commands:
+        pieces.append(b"*%d" % len(command))
+        for argument in command:
+            data: bytes = argument if isinstance(argument, bytes) else str(argument).encode()
+            pieces.append(_LENGTHS[len(data)] if len(data) < len(_LENGTHS) else _LENGTH % len(data))
+            pieces.append(data)
+        pieces.append(b"\r\n")
+    return b"".join(pieces)
 
 
 class Replies:
@@ -50,7 +64,7 @@ class PipelineConnection(asyncio.Protocol):
     def send(self, commands: list[tuple[object, ...]], replies: Replies) -> None:
         replies.wanted, replies.sent_at = len(commands), monotonic()
         self.waiting.append(replies)
-        self._transport.write(b"".join([_pack(command) for command in commands]))
+        self._transport.write(_packed(commands))
 
     def abort(self, cause: Exception) -> None:
         self._transport.abort()

@@ -27,12 +27,13 @@ _BATCH_BYTES: Final = 1024 * 1024
 _MOST_BACKLOG: Final = 64 * 1024 * 1024
 _LONGEST_HOLD_UP: Final = 0.25
 _GATHER_SECONDS: Final = 0.02
+"""How long a batch waits to fill, unless something waits for it."""
 # Keys outlive their index entry a little, so that a download which began in time can end.
 _EXPIRY_MARGIN: Final = 3600
 
 
 def time_to_live(keep_until: float, now: float) -> int:
-    return max(0, int(keep_until - now)) + _EXPIRY_MARGIN
+    return int(max(0.0, keep_until - now)) + _EXPIRY_MARGIN
 
 
 def _weight(response: StoredResponse) -> Int:
@@ -60,8 +61,6 @@ class RedisWriter:
         self.unwritten: dict[int, StoredResponse] = {}
         self.uploading: set[int] = set()
         """The `chunks` of the bodies being written."""
-        self.gather_seconds: float = _GATHER_SECONDS
-        """How long a batch waits to fill, unless something waits for it."""
         self._gathering: asyncio.Future[None] | None = None
         self._waiters: Int = 0
         self._watcher = watcher
@@ -169,7 +168,7 @@ class RedisWriter:
     async def _gather(self) -> None:
         loop = asyncio.get_running_loop()
         self._gathering = gathering = loop.create_future()
-        timer = loop.call_later(self.gather_seconds, self._stop_gathering)
+        timer = loop.call_later(_GATHER_SECONDS, self._stop_gathering)
         try:
             await gathering
         finally:
@@ -197,7 +196,7 @@ class RedisWriter:
             self._flusher = None
 
     async def _send_batch(self) -> None:
-        layout = self._layout
+        layout: KeyLayout = self._layout
         commands: list[tuple[object, ...]] = self._commands[:_MOST_IN_A_BATCH]
         del self._commands[:_MOST_IN_A_BATCH]
         written: list[tuple[int, int, StoredResponse]] = []
@@ -220,7 +219,7 @@ class RedisWriter:
                 record, response.body if isinstance(response.body, bytes) and not record.chunks else b""
             )
             written.append((len(commands), key, response))
-            commands.append(("SET", layout.record(key), value, "EX", seconds))
+            commands.append((b"SET", layout.record(key), value, b"EX", b"%d" % seconds))
             size += len(value)
             if size > _BATCH_BYTES:
                 break
