@@ -227,6 +227,7 @@ class Engine(StoreWatcher):
             self._release(old, None if kept is not None else _REPLACED, renewal and kept is not None)
         if kept is not None:
             self._enter(entry, evicted or [], old is None)
+            self.tables.clear_note(resource)
             self._displace_siblings(entry)
         else:
             self.absent.add(entry, None, self.cache.policy.prefetches, now)
@@ -246,14 +247,14 @@ class Engine(StoreWatcher):
         evicted = self._offer(entry, now, True)
         if evicted is None:
             return None
+        self._shadow(entry.on_disk).restored(entry, now)
+        if not entry.on_disk:
+            self.what_if.restored(entry, now)
         self._enter(entry, evicted, True)
         if entry.traits.variant is not None:
             for other in self.find(resource):
                 if other is not entry and overlap(other.variant, entry.variant):
                     self._outrank(other if other.generation < entry.generation else entry)
-        self._shadow(entry.on_disk).restored(entry, now)
-        if not entry.on_disk:
-            self.what_if.restored(entry, now)
         self.policy_ran()
         return entry
 
@@ -396,7 +397,6 @@ class Engine(StoreWatcher):
         for victim in evicted:
             self.forget(victim, _CAPACITY)
         self.index.add(entry)
-        self.tables.clear_note(resource_of(entry))
         if new:
             self.stats.admissions[source_of(entry)] += 1
         watcher: CacheWatcher

@@ -46,7 +46,7 @@ class Index:
         self._variants: Groups = Groups()
         self._pieces: Groups = Groups()
         self._tagged: Groups = Groups()
-        self._urls: LeafOrder = LeafOrder(PackedLeaf(b"", b""))
+        self.urls: LeafOrder = LeafOrder(PackedLeaf(b"", b""))
         self._sites: dict[bytes, dict[tuple[bytes, bytes], _Site]] = {}
         """For each `//host`: its (origin, `scheme://host`) pairs."""
         self._last_site: _Site = _Site(b"", b"", b"")
@@ -57,9 +57,7 @@ class Index:
 
     def __len__(self) -> int:
         """Rows in all tables."""
-        return (
-            len(self._variants) + len(self._pieces) + len(self._tagged) + len(self._urls) + len(self._sites)
-        )
+        return len(self._variants) + len(self._pieces) + len(self._tagged) + len(self.urls) + len(self._sites)
 
     def entry(self, record: Record, key: Int, size: Int, resource: Int) -> IndexEntry:
         """A new one, charged `size`."""
@@ -95,9 +93,9 @@ class Index:
         site: _Site = self._site_of(traits.origin, url)
         site.entries += 1
         form: bytes = url if traits.url is None else normal_form(url)
-        leaf: PackedLeaf = self._urls.leaf_for(form)
+        leaf: PackedLeaf = self.urls.leaf_for(form)
         leaf.add(entry, form)
-        self._urls.grew(leaf)
+        self.urls.grew(leaf)
         if traits.url is not None and PERCENT in url:
             self.remember(url)
         else:
@@ -112,7 +110,7 @@ class Index:
         assert isinstance(entry.home, PackedLeaf)
         leaf: PackedLeaf = entry.home
         leaf.remove(entry)
-        self._urls.shrank(leaf)
+        self.urls.shrank(leaf)
         url: bytes = url_of(entry)
         if traits.variant is not None:
             self._variants.remove(traits.resource, entry.key)
@@ -141,7 +139,7 @@ class Index:
         return (site for pairs in self._sites.values() for _, site in pairs)
 
     def sites_with_port(self, host: bytes) -> list[bytes]:
-        return [*self._urls.sites(b"http://%b:" % host), *self._urls.sites(b"https://%b:" % host)]
+        return [*self.urls.sites(b"http://%b:" % host), *self.urls.sites(b"https://%b:" % host)]
 
     def tagged(self, tag: bytes) -> Iterator[int]:
         return self._tagged.keys(tag)
@@ -150,7 +148,7 @@ class Index:
         """The keys that a purge of a URL, prefix or tag covers, and perhaps some that are not stored."""
         if purge.kind == "tag":
             return self.tagged(purge.value)
-        return self._urls.covered(purge.normal_value, purge.kind == "prefix")
+        return self.urls.covered(purge.normal_value, purge.kind == "prefix")
 
     def _shared_traits(self, origin: bytes, grace: float) -> Traits:
         if self._last_shared.grace != grace or self._last_shared.origin != origin:

@@ -103,6 +103,10 @@ def _hash(data: bytes) -> Int:
     return key << 7 | byte[7] >> 1
 
 
+def _whole_key(origin: bytes, url: bytes) -> Int:
+    return _hash(b"%b\n-1\n%b" % (origin, url))
+
+
 def resource_key(origin: bytes, url: bytes, part: int = WHOLE) -> int:
     """Shared by a URL's variants. Users of a key compare the URL too, so a collision is only a miss."""
     if part != WHOLE:
@@ -110,12 +114,19 @@ def resource_key(origin: bytes, url: bytes, part: int = WHOLE) -> int:
     place: Int = hash(url)
     known: _KeyInUse = _keys_in_use[place & (_KEYS_IN_USE - 1)]
     if known.url != url or known.origin != origin:
-        known.key, known.url, known.origin = _hash(b"%b\n-1\n%b" % (origin, url)), url, origin
+        known.key, known.url, known.origin = _whole_key(origin, url), url, origin
     return known.key
 
 
 def key_of(record: Record) -> int:
     return variant_key(resource_key(record.origin, record.url, record.part), record.variant)
+
+
+def has_key(record: Record, key: Int) -> bool:
+    """For a key that is needed only once."""
+    if record.variant is None and record.part == WHOLE:
+        return _whole_key(record.origin, record.url) == key
+    return key_of(record) == key
 
 
 def variant_key(resource: int, variant: Variant | None) -> int:

@@ -12,17 +12,17 @@ from edged.cache.engine import Engine
 from edged.cache.entry import IndexEntry
 from edged.cache.memory_limit import MemoryLimit
 from edged.cache.purge.journal import CLOCK_SLACK, LAST_GENERATION
-from edged.cache.record import Corrupt, Record, decode_record, key_of, record_length
+from edged.cache.record import Corrupt, Record, decode_record, has_key, record_length
 from edged.cache.redis.layout import SOFT, KeyLayout, KeyName
 from edged.cache.redis.link import Unavailable
 from edged.cache.redis.writer import RedisWriter
 from edged.compiled import COMPILED, Int, Pointer
 from edged.http import cacheability
 from edged.http.messages import unpack_head
-from edged.tasks import Pacer, ahead
+from edged.tasks import Pacer, ahead, paced
 from policies import Removal
 
-_SCAN_STEP = 512
+_SCAN_STEP = 1024
 _AT_ONCE: Final = 32
 _ROUNDS = 255
 """An entry has a byte for the number of its last."""
@@ -137,6 +137,8 @@ class Recovery:
         began: Int = engine.journal.next_generation()
         await self._check_witness()
         chunks: list[tuple[bytes, KeyName]] = []
+        if not engine.loaded:
+            engine.index.urls.begin_loading()
         # Redis works on the next batches while this process takes in the last.
         async with (
             contextlib.aclosing(ahead(self._link.scan(self._layout.pattern, _SCAN_STEP))) as pages,
@@ -147,6 +149,7 @@ class Recovery:
         engine.loaded = True
         engine.policy_ran()
         self.first_load.set()
+        await paced(engine.index.urls.end_loading())
 
         pacer = Pacer()
         for raw, name in chunks:
@@ -216,12 +219,13 @@ class Recovery:
         """One step at a time for all, so that its code stays in the processor's caches."""
         records = [_record_in(value) for value in starts]
         loading: bool = not self._engine.loaded
-        owners = [key_of(record) if loading and record is not None else None for record in records]
         place: Int
+        adoptable = [
+            loading and record is not None and has_key(record, keys[place])
+            for place, record in enumerate(records)
+        ]
         for place in range(len(keys)):
-            self._check_record(
-                keys[place], records[place], marks[first + place], owners[place] == keys[place]
-            )
+            self._check_record(keys[place], records[place], marks[first + place], adoptable[place])
 
     def _check_record(self, key: int, record: Record | None, mark: bytes | None, adoptable: bool) -> None:
         engine: Engine = self._engine

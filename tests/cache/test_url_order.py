@@ -48,3 +48,23 @@ def test_keys_may_leave_and_come_between_steps():
         order.remove(key, b"http://a/1/%d" % key)
         order.add(key + 3000, b"http://a/0/%d" % key)
     assert sorted(found) == list(range(1, 3000, 3))
+
+
+def test_purges_find_the_same_keys_during_a_load_and_while_its_leaves_are_cut_down():
+    order, keys = UrlOrder(), Random(2).sample(range(60_000), 60_000)
+    order.begin_loading()
+    for key in keys:
+        order.add(key, b"http://a/%05d" % key if key % 100 else b"http://a/12-many-slices")
+
+    def check():
+        found = sorted(order.covered(b"//a/12", True))
+        assert found == sorted({*range(12_000, 13_000), *range(0, 60_000, 100)})
+
+    check()
+    while_loading = len(order._leaves)
+    for step, _ in enumerate(order.end_loading()):
+        if step % 50 == 0:
+            check()
+    check()
+    *others, slices = sorted(leaf.count for leaf in order._leaves)
+    assert while_loading < len(others) and others[-1] < 180 and slices >= 600

@@ -8,6 +8,7 @@ from __future__ import annotations
 
 from bisect import bisect_right
 from collections.abc import Iterator
+from itertools import pairwise
 from typing import Any, Final
 
 from edged.compiled import COMPILED, Int, Pointer, untracked
@@ -19,6 +20,8 @@ NO_KEY: Final = -1
 """Yielded after each site of a search through all of them, so that the caller can pause."""
 _LEAF: Final = 128
 _SAMPLED: Final = 5
+_FEW_LEAVES: Final = 256
+_LARGEST_LEAF: Final = 4096
 
 
 @untracked
@@ -94,6 +97,7 @@ class LeafOrder:
         self._starts: list[bytes] = [b""]
         self._leaves: list[Leaf] = [first]
         self._count: Int = 0
+        self._loading = False
 
     def __len__(self) -> int:
         return self._count
@@ -103,8 +107,25 @@ class LeafOrder:
 
     def grew(self, leaf: Leaf) -> None:
         self._count += 1
-        if leaf.count >= leaf.split_at:
-            self._split(leaf)
+        if leaf.count < leaf.split_at:
+            return
+        if not self._loading or leaf.count >= min(self._count // _FEW_LEAVES, _LARGEST_LEAF):
+            self._split(leaf, 2)
+
+    def begin_loading(self) -> None:
+        """Leaves now grow large, so that they are few enough to stay in the processor's caches."""
+        self._loading = True
+
+    def end_loading(self) -> Iterator[None]:
+        """Cuts the leaves down to size, and yields after each."""
+        low: bytes | None = b""
+        while self._loading and low is not None:
+            leaf: Leaf = self.leaf_for(low)
+            if leaf.count >= leaf.split_at:
+                self._split(leaf, 1 + leaf.count // (_LEAF * 3 // 4))
+            low = leaf.end or None
+            yield
+        self._loading = False
 
     def shrank(self, leaf: Leaf) -> None:
         self._count -= 1
@@ -172,26 +193,24 @@ class LeafOrder:
                 high, like_high = middle, same
         return low
 
-    def _split(self, leaf: Leaf) -> None:
+    def _split(self, leaf: Leaf, parts: Int) -> None:
         """The variants and slices of one URL stay together, however many they are."""
         urls: list[bytes] = leaf.urls()
         ranked: list[bytes] = sorted(urls[::_SAMPLED])
         if ranked[0] == ranked[len(ranked) // 2]:
             ranked = sorted(urls)
-        middle: Int = max(len(ranked) // 2, bisect_right(ranked, ranked[0]))
-        if middle == len(ranked):
-            leaf.split_at = middle + _LEAF
+        least: Int = bisect_right(ranked, ranked[0])
+        if least == len(ranked):
+            leaf.split_at = leaf.count + _LEAF
             return
-        start: bytes = ranked[middle]
-        lower: Leaf = leaf.another(leaf.start, start)
-        upper: Leaf = leaf.another(start, leaf.end)
+        starts = sorted({ranked[max(least, len(ranked) * part // parts)] for part in range(1, parts)})
+        leaves = [leaf.another(start, end) for start, end in pairwise([leaf.start, *starts, leaf.end])]
         at: Int
         for at in range(len(urls)):
-            url: bytes = urls[at]
-            leaf.pass_on(at, url, lower if url < start else upper)
+            leaf.pass_on(at, urls[at], leaves[bisect_right(starts, urls[at])])
         place: Int = self._place(leaf.start)
-        self._leaves[place : place + 1] = lower, upper
-        self._starts.insert(place + 1, start)
+        self._leaves[place : place + 1] = leaves
+        self._starts[place + 1 : place + 1] = starts
 
     def _join(self, leaf: Leaf) -> None:
         place: Int = self._place(leaf.start)
