@@ -288,7 +288,7 @@ class RemoteOwner(Owner):
         if replaced:
             self.store.writer.cancel(key)
         else:
-            self.store.writer.delete(key)
+            self.store.writer.withdraw(key)
 
     def _release(self, chunks: int) -> None:
         self.store.when_unread(chunks, lambda: self._channel.send(messages.Released(chunks)))

@@ -69,6 +69,8 @@ class RedisWriter:
         self._stats = stats
         self._dirty: dict[int, None] = {}
         self._commands: list[tuple[object, ...]] = []
+        self._sending: list[tuple[int, int, StoredResponse]] = []
+        """Each record in the batch that is on its way: its command's place, its key, and its response."""
         self._backlog: Int = 0
         self._flusher: asyncio.Task[None] | None = None
         self._tasks = Tasks()
@@ -98,6 +100,16 @@ class RedisWriter:
         """Another process writes the key now, so whatever is queued for it is dropped."""
         self._settle(key)
         self._dirty.pop(key, None)
+
+    def withdraw(self, key: int) -> None:
+        """As `cancel`, and undoes a write that is on its way.
+
+        A needless deletion could arrive after another process has written the key anew.
+        """
+        if [each for each in self._sending if each[1] == key]:
+            self.delete(key)
+        else:
+            self.cancel(key)
 
     def unlink(self, names: list[bytes]) -> None:
         for group in self._link.groups(names):
@@ -225,7 +237,11 @@ class RedisWriter:
                 break
         if deleted:
             commands += [("UNLINK", *group) for group in self._link.groups(deleted)]
-        results = await self._link.batch(commands)
+        self._sending = written
+        try:
+            results = await self._link.batch(commands)
+        finally:
+            self._sending = []
         self.check(results)
         for index, key, response in written:
             if self.unwritten.get(key) is response:
