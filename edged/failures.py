@@ -5,22 +5,38 @@ There is one record for the whole process, so that code which can fail needs no 
 
 import asyncio
 import logging
-import math
 import time
 from collections import defaultdict
 from typing import Any
 
 log = logging.getLogger("edged")
 
-_LOG_SECONDS = 10.0
-
 _events: defaultdict[Any, float] = defaultdict(int)
-_logged_at: dict[str, float] = {}
 _unlogged: defaultdict[str, int] = defaultdict(int)
 
 
 class Failure(Exception):
     """A failure whose message says it all, such as a child's exit. It is logged with no traceback."""
+
+
+class Throttle:
+    """Warns of each subject at most once in so many seconds."""
+
+    def __init__(self, seconds: float = 60.0) -> None:
+        self._seconds = seconds
+        self._next: dict[object, float] = {}
+
+    def due(self, subject: object) -> bool:
+        if due := (now := time.monotonic()) >= self._next.get(subject, now):
+            self._next[subject] = now + self._seconds
+        return due
+
+    def warn(self, subject: object, message: str, *arguments: object) -> None:
+        if self.due(subject):
+            log.warning(message, *arguments)
+
+
+_throttle = Throttle(10.0)
 
 
 def count_in(events: defaultdict[Any, float]) -> None:
@@ -54,11 +70,9 @@ def report(
     _events["task_failures", name] += 1
     if counter is not None:
         _events[counter] += 1
-    now = time.monotonic()
-    if not always_log and now - _logged_at.get(name, -math.inf) < _LOG_SECONDS:
+    if not (_throttle.due(name) or always_log):
         _unlogged[name] += 1
         return
-    _logged_at[name] = now
     if unlogged := _unlogged.pop(name, 0):
         consequence += f" (failures not logged since the last such line: {unlogged})"
     if isinstance(error, Failure):

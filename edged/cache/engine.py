@@ -66,6 +66,13 @@ def _vary(variant: Variant | None) -> tuple[bytes, ...] | None:
     return None if variant is None else variant.names
 
 
+def _count_hit(item: Item | None) -> IndexEntry | None:
+    entry: IndexEntry | None = None if item is None else entry_of(item)
+    if entry is not None:
+        entry.hits += 1
+    return entry
+
+
 def _newest_first(entry: IndexEntry) -> int:
     return -entry.generation
 
@@ -135,7 +142,7 @@ class Engine(StoreWatcher):
         if entry.removed:
             self.stats.shadowed(sent, 0)
         elif entry.on_disk:
-            self._tell_disk(entry.key, entry.size, client)
+            self._tell_disk(entry.key, client)
             self.stats.shadowed(sent, self._disk_shadow.hit(entry, now))
         else:
             self.cache.client = client
@@ -333,18 +340,14 @@ class Engine(StoreWatcher):
     def _tell_policy(self, key: int, record: Record, size: Int, client: Int) -> IndexEntry | None:
         """Of one request."""
         if self._is_for_disk(key, size):
-            return self._tell_disk(key, size, client)
+            return self._tell_disk(key, client)
         now: float = clock.now()
         self.cache.client = client
         waiting = self.objects.former and self.objects.is_waiting(key)
         item = self.objects.get(key) if waiting else self.cache.request(key, now)
         self.what_if.request(key, record, size, item, now, client)
         self.policy_ran()
-        if item is None:
-            return None
-        entry: IndexEntry = entry_of(item)
-        entry.hits += 1
-        return entry
+        return _count_hit(item)
 
     def _is_for_disk(self, key: int, size: Int) -> bool:
         if self.disk is None:
@@ -355,31 +358,18 @@ class Engine(StoreWatcher):
     def _shadow(self, on_disk: bool) -> ShadowLru:
         return self._disk_shadow if on_disk else self.shadow
 
-    def _tell_disk(self, key: int, size: Int, client: Int) -> IndexEntry | None:
+    def _tell_disk(self, key: int, client: Int) -> IndexEntry | None:
         assert self.disk is not None
         self.disk.client = client
-        item = self.disk.request(key, clock.now())
-        if item is None:
-            return None
-        entry: IndexEntry = entry_of(item)
-        entry.hits += 1
-        return entry
-
-    def _offer_to_disk(self, item: Item, now: float, admitted: bool) -> list[Item] | None:
-        disk = self.disk
-        if disk is None:
-            return None
-        return (
-            disk.offer(item, now, admitted)
-            if admitted or worth_writing(disk, item, self._refused_by_disk)
-            else None
-        )
+        return _count_hit(self.disk.request(key, clock.now()))
 
     def _offer(self, entry: IndexEntry, now: float, admitted: bool) -> list[Item] | None:
         objects: Objects = self.objects
         item: Item = entry
         if entry.on_disk:
-            return self._offer_to_disk(item, now, admitted)
+            if self.disk is None or not (admitted or worth_writing(self.disk, item, self._refused_by_disk)):
+                return None
+            return self.disk.offer(item, now, admitted)
         if not objects.former:
             return self.cache.offer(item, now, admitted)
         # The new policy sees room that the waiting objects take up, so it is they that make way.

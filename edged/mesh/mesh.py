@@ -9,6 +9,7 @@ from time import monotonic
 from typing import TypeVar
 
 from edged.errors import UserError
+from edged.failures import Throttle
 from edged.http.purges import Purge
 from edged.mesh import wire
 from edged.mesh.api import Announcement, Confirmation, MeshHost, PeerStatus
@@ -37,7 +38,6 @@ _GOODBYE_SECONDS = 1.0
 _CONFIRM_SECONDS = 1.0
 _STREAM_PAUSE = 30.0
 _SYNC_GAP = 0.5
-_WARNING_GAP = 30.0
 
 
 class Mesh:
@@ -75,7 +75,7 @@ class Mesh:
         self._tasks: set[asyncio.Task[None]] = set()
         self._timer: asyncio.TimerHandle | None = None
         self._ticking_fast = self._applying = self._syncing = self._empty = False
-        self._warned: dict[str, float] = {}
+        self._warnings = Throttle(30.0)
         self._next_review = float("-inf")
 
     async def start(self) -> None:
@@ -281,8 +281,7 @@ class Mesh:
     def fail(self, what: str, error: Exception | str) -> None:
         """Count a failure, and log it now and then."""
         self.counters.errors += 1
-        if monotonic() >= self._warned.get(what, float("-inf")):
-            self._warned[what] = monotonic() + _WARNING_GAP
+        if self._warnings.due(what):
             logger.warning("%s: %r", what, error)
 
     def _receive(self, datagram: bytes, address: Address) -> None:

@@ -30,7 +30,6 @@ from edged.settings import Settings
 
 log = logging.getLogger("edged")
 
-_COMPLAINT_INTERVAL = 60.0
 # After the last response, input is discarded until it pauses this long, or for the longer time in all.
 _LINGER_SECONDS, _LONGEST_LINGER = 2.0, 30.0
 _UNIX_PEER: bytes = b"127.0.0.1"
@@ -50,7 +49,7 @@ class Clients:
         """HTTP/2 requests that are waiting for something, on all connections."""
         self._readable: list[ClientConnection] = []
         self._read_at = 0.0
-        self._complained_at: dict[object, float] = {}
+        self._warnings = failures.Throttle()
         self.adopt(settings)
 
     def adopt(self, settings: Settings) -> None:
@@ -97,10 +96,7 @@ class Clients:
     def complain(self, counter: object, message: str) -> None:
         """Count what was refused, and log it at most once a minute."""
         self.accounting.stats.events[counter] += 1
-        now: float = monotonic()
-        if now - self._complained_at.get(counter, -_COMPLAINT_INTERVAL) >= _COMPLAINT_INTERVAL:
-            self._complained_at[counter] = now
-            log.warning("%s", message)
+        self._warnings.warn(counter, "%s", message)
 
 
 class Listener:

@@ -9,6 +9,7 @@ from pathlib import Path
 from time import monotonic
 from typing import NamedTuple
 
+from edged.failures import Throttle
 from edged.http import urls
 from edged.http.routes import Route, Router
 from edged.net.dial import dial, trust
@@ -22,7 +23,6 @@ from edged.tasks import Tasks
 
 log = logging.getLogger("edged")
 
-_COMPLAINT_INTERVAL = 10.0
 _REST_SECONDS = 10.0
 
 
@@ -54,7 +54,6 @@ class UpstreamServer:
         self.up = True
         self.resting_until = 0.0
         """A server that hangs still accepts connections, so for a while that proves nothing."""
-        self.complained_at: float = -_COMPLAINT_INTERVAL
 
 
 class Upstream:
@@ -64,6 +63,7 @@ class Upstream:
         self._spec = spec
         self._stats = stats
         self._turn = 0
+        self._warnings = Throttle(10.0)
         context = trust(spec.origin_ca) if spec.origin_ca or any(s.tls for s in spec.origin) else None
         self.members: list[UpstreamServer] = [
             self._member(server, context if server.tls else None) for server in spec.origin
@@ -86,7 +86,7 @@ class Upstream:
                 reply = await member.pool.call(request)
             except OriginError as error:
                 self._stats.origin_errors[error.cause] += 1
-                self._complain(member, error)
+                self._warnings.warn(member, "origin %s: %s: %s", member.server, error.cause, error)
                 unsent = isinstance(error, NotSent)
                 if unsent and error.cause != "busy":
                     member.up = False
@@ -143,11 +143,6 @@ class Upstream:
         if up != member.up:
             log.warning("origin %s %s", member.server, "is up again" if up else "failed its health check")
         member.up = up
-
-    def _complain(self, member: UpstreamServer, error: OriginError) -> None:
-        if monotonic() - member.complained_at >= _COMPLAINT_INTERVAL:
-            member.complained_at = monotonic()
-            log.warning("origin %s: %s: %s", member.server, error.cause, error)
 
 
 class Upstreams:

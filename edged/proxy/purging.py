@@ -2,12 +2,12 @@
 
 from __future__ import annotations
 
-import logging
 from collections.abc import Coroutine
 from typing import Any
 
 from edged import clock
 from edged.cache.owner import Owner
+from edged.failures import Throttle
 from edged.http import forwarding, purge_protocols
 from edged.http.dates import format_date
 from edged.http.exchange import Exchange
@@ -19,10 +19,10 @@ from edged.http.routes import Router
 from edged.settings import Settings
 from edged.stats import Stats
 
-log = logging.getLogger("edged")
-
 _DETAIL = "detail=purge"
-_COMPLAINT_SECONDS = 60.0
+_THROUGH_A_PROXY = (
+    "a purge came through the proxy at %s, whose clients can all purge; add it to trusted_proxies"
+)
 
 
 class Purging:
@@ -33,7 +33,7 @@ class Purging:
         self._router = router
         self._owner = owner
         self._stats = stats
-        self._complain_at: dict[int, float] = {}
+        self._warnings = Throttle()
 
     def handle(self, exchange: Exchange) -> Coroutine[Any, Any, None] | None:
         request = exchange.request
@@ -47,11 +47,7 @@ class Purging:
             self._refuse(exchange, 400, str(error))
             return None
         if not request.trusted and forwarding.address_chains(request.headers):
-            self._complain(
-                200,
-                f"a purge came through the proxy at {request.peer.decode()}, whose clients can all purge; "
-                "add it to trusted_proxies",
-            )
+            self._warnings.warn(200, _THROUGH_A_PROXY, request.peer.decode())
         exchange.shielded = True
         return self._carry_out(exchange, purges)
 
@@ -72,10 +68,5 @@ class Purging:
     def _refuse(self, exchange: Exchange, status: int, why: str) -> None:
         """Most senders never read the answer, so the operator is told too."""
         self._stats.events["purges_refused"] += 1
-        self._complain(status, f"{exchange.request.method.decode()} was answered {status}: {why}")
+        self._warnings.warn(status, "%s was answered %d: %s", exchange.request.method.decode(), status, why)
         exchange.fail(status, why, _DETAIL, clock.wall())
-
-    def _complain(self, status: int, text: str) -> None:
-        if clock.now() >= self._complain_at.get(status, 0.0):
-            self._complain_at[status] = clock.now() + _COMPLAINT_SECONDS
-            log.warning("%s", text)

@@ -7,6 +7,7 @@ from edged import clock
 from edged.cache.engine import Engine
 from edged.cache.index import IndexEntry
 from edged.cache.purge.watch import PurgeWatches
+from edged.failures import Throttle
 from edged.http import urls
 from edged.http.cacheability import MAGENTO_TAG
 from edged.http.purges import Purge
@@ -18,7 +19,6 @@ log = logging.getLogger("edged")
 _FLUSH_SECONDS = 0.25
 _LONGEST_ROLLBACK = 900.0
 _MOST_UNSURE = 2000
-_COMPLAINT_SECONDS = 60.0
 
 
 class Purger:
@@ -32,7 +32,7 @@ class Purger:
         self._unsure_until = clock.now() + _LONGEST_ROLLBACK
         self._unsure = 0
         self._started = engine.journal.next_generation()
-        self._complain_at = 0.0
+        self._errors = Throttle()
 
     async def purge(self, *purges: Purge) -> int:
         """Returns the number of objects covered. Raises OSError, after purging, if the journal failed."""
@@ -75,8 +75,7 @@ class Purger:
         try:
             await self._carry_out([Purge("url", url[url.find(b"//") :])], from_peer=False, asked=False)
         except OSError as error:
-            if clock.now() >= self._complain_at:
-                self._complain_at = clock.now() + _COMPLAINT_SECONDS
+            if self._errors.due("journal"):
                 log.error("cannot record a purge: %s", error)
 
     async def _carry_out(self, purges: Iterable[Purge], from_peer: bool, asked: bool) -> int:
