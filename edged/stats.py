@@ -5,9 +5,9 @@ from __future__ import annotations
 from collections import defaultdict
 from typing import Any
 
-from edged.compiled import Int
 from edged.http.observations import Observations
 from edged.http.outcomes import Outcome
+from edged_compiled import Int
 
 LATENCY_BOUNDS = (0.00025, 0.001, 0.0025, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1.0, 2.5, 5.0, 10.0)
 HIT_OUTCOMES = (Outcome.HIT, Outcome.STALE)

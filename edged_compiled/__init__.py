@@ -100,3 +100,4 @@ def install(root: Path, directory: Path) -> str | None:
 
 WHY_UNCOMPILED = install(Path(__file__).parents[1], Path(os.environ.get("EDGED_EXTENSIONS") or IN_PLACE))
 COMPILED = WHY_UNCOMPILED is None
+BUILD = "compiled" if COMPILED else f"uncompiled: {WHY_UNCOMPILED}"

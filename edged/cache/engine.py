@@ -31,13 +31,13 @@ from edged.cache.shared_tables import SharedTables
 from edged.cache.store import Store
 from edged.cache.stored import StoredResponse
 from edged.cache.watcher import CacheWatcher
-from edged.compiled import Int
 from edged.http.outcomes import Reason
 from edged.http.purges import Purge
 from edged.http.routes import Router
 from edged.http.vary import Variant, overlap
 from edged.settings import Settings
 from edged.stats import Stats
+from edged_compiled import Int
 from policies import Item, Policy, Removal, Source
 from policies.cache import Cache
 from policies.disk import REFUSALS_NOTED, worth_writing

@@ -11,8 +11,8 @@ import msgspec
 
 from edged.cache.purge.url_order import Leaf
 from edged.cache.record import WHOLE, Record
-from edged.compiled import Byte, Flag, Int, Int32, Short, untrack, untracked
 from edged.http.vary import Variant
+from edged_compiled import Byte, Flag, Int, Int32, Short, untrack, untracked
 from policies import Item
 
 _LONG: Final = 255

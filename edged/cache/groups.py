@@ -3,7 +3,7 @@
 from array import array
 from collections.abc import Hashable, Iterator, Sequence
 
-from edged.compiled import Int
+from edged_compiled import Int
 from policies.shards import MASK
 
 MOST_PACKED = 64

@@ -8,9 +8,9 @@ from typing import Final
 from edged.cache.entry import item_of
 from edged.cache.record import CHUNK_SIZE, WHOLE
 from edged.cache.stored import MemoryFile, StoredResponse
-from edged.compiled import Int
 from edged.http import vary
 from edged.http.messages import Request
+from edged_compiled import Int
 from policies.recency import Recency
 
 _OVERHEAD: Final = 1024

@@ -7,15 +7,13 @@ import functools
 from collections.abc import Iterator, Sequence
 from typing import Final
 
-from edged.cache.entry import IndexEntry as IndexEntry
-from edged.cache.entry import PackedLeaf, Traits, keep_until, url_of
-from edged.cache.entry import StoredSlice as StoredSlice
+from edged.cache.entry import IndexEntry, PackedLeaf, StoredSlice, Traits, keep_until, url_of
 from edged.cache.groups import Groups
 from edged.cache.purge.url_filter import UrlFilter
 from edged.cache.purge.url_order import PERCENT, LeafOrder, normal_form
 from edged.cache.record import WHOLE, Record, resource_key, shared
-from edged.compiled import Int, untracked
 from edged.http.purges import Purge, normal
+from edged_compiled import Int, untracked
 
 _MOST_SHARED: Final = 1024
 

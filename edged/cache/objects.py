@@ -8,7 +8,7 @@ from collections.abc import Iterator
 
 from edged import clock
 from edged.cache.entry import IndexEntry, entry_of
-from edged.compiled import Int
+from edged_compiled import Int
 from policies import Item, Removal
 from policies.cache import Cache
 from policies.shards import MASK

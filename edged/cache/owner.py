@@ -6,17 +6,17 @@
 from __future__ import annotations
 
 from edged.cache.engine import Engine, charge
-from edged.cache.index import IndexEntry
+from edged.cache.entry import IndexEntry
 from edged.cache.policy.shadow import Visit
 from edged.cache.purge.purger import Purger
 from edged.cache.purge.watch import PurgeWatch, PurgeWatches
 from edged.cache.record import Record, key_of
 from edged.cache.shared_tables import SharedTables
 from edged.cache.stored import StoredResponse
-from edged.compiled import Int
 from edged.fibers import in_task
 from edged.http.outcomes import Reason
 from edged.http.purges import Purge
+from edged_compiled import Int
 from policies import Removal, Source
 
 

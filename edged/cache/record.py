@@ -9,10 +9,9 @@ import msgspec
 from xxhash import xxh3_64_intdigest as checksum
 
 from edged.cache.frames import Corrupt as Corrupt
-from edged.compiled import Int, Pointer
 from edged.http.freshness import Freshness
 from edged.http.vary import Variant
-from edged_compiled import Unsigned
+from edged_compiled import Int, Pointer, Unsigned
 
 FORMAT: Final = 1
 SECOND_FORMAT: Final = 2

@@ -16,10 +16,10 @@ from edged.cache.record import Corrupt, Record, decode_record, has_key, record_l
 from edged.cache.redis.layout import SOFT, KeyLayout, KeyName
 from edged.cache.redis.link import Unavailable
 from edged.cache.redis.writer import RedisWriter
-from edged.compiled import COMPILED, Int, Pointer
 from edged.http import cacheability
 from edged.http.messages import unpack_head
 from edged.tasks import Pacer, ahead, paced
+from edged_compiled import COMPILED, Int, Pointer
 from policies import Removal
 
 _SCAN_STEP = 1024

@@ -11,9 +11,8 @@ import os
 import struct
 from typing import Final
 
-from edged.compiled import Int
 from edged.http.outcomes import Reason
-from edged_compiled import RowInts
+from edged_compiled import Int, RowInts
 
 SLICED: Final = 0x2A5A5
 """A resource's key, with these bits flipped, stands for its slices."""

@@ -18,9 +18,9 @@ from edged.cache.disk.threads import DiskThreads
 from edged.cache.hot import largest_hot
 from edged.cache.record import CHUNK_SIZE
 from edged.cache.stored import BodyError
-from edged.compiled import Int
 from edged.fibers import Signal
 from edged.http.outcomes import Reason
+from edged_compiled import Int
 
 _WINDOW = 4 * CHUNK_SIZE
 _LEAST_SPACE = 1 << 30

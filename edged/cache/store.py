@@ -11,8 +11,8 @@ from typing import Any
 from edged.cache.disk.files import DiskLayout
 from edged.cache.disk.threads import DiskThreads
 from edged.cache.disk.tier import DiskTier
+from edged.cache.entry import IndexEntry
 from edged.cache.hot import HotTier
-from edged.cache.index import IndexEntry
 from edged.cache.record import Corrupt, decode
 from edged.cache.redis.chunks import ChunkTier
 from edged.cache.redis.layout import KeyLayout
@@ -21,9 +21,9 @@ from edged.cache.redis.reader import ReadBatch, RedisReader
 from edged.cache.redis.writer import RedisWriter, StoreWatcher
 from edged.cache.stored import BodyError, FileBody, StoredResponse
 from edged.cache.tier import Tier
-from edged.compiled import Int
 from edged.fibers import in_task
 from edged.stats import Stats
+from edged_compiled import Int
 
 _UNREAD_SECONDS = 5.0
 _MOST_WARMING = 8

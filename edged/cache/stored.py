@@ -7,11 +7,11 @@ import os
 from collections.abc import AsyncGenerator
 from typing import Final, Protocol
 
-from edged.cache.index import IndexEntry
+from edged.cache.entry import IndexEntry
 from edged.cache.record import CHUNK_SIZE, Record
-from edged.compiled import Int, untracked
 from edged.http.headers import Headers
 from edged.http.messages import ResponseHead, unpack_head
+from edged_compiled import Int, untracked
 from policies import Item
 
 Piece = bytes | memoryview

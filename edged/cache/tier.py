@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 
-from edged.cache.index import IndexEntry
+from edged.cache.entry import IndexEntry
 from edged.cache.stored import LargeBody, StoredResponse
 
 

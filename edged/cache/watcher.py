@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 
-from edged.cache.index import IndexEntry
+from edged.cache.entry import IndexEntry
 from edged.http.purges import Purge
 from policies import Removal
 

@@ -8,8 +8,8 @@ from typing import NoReturn
 import click
 
 from edged import cli
-from edged.compiled import BUILD
 from edged.errors import UserError
+from edged_compiled import BUILD
 from policies.registry import PolicyError
 
 

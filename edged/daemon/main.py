@@ -7,7 +7,6 @@ import signal
 from collections.abc import Callable
 
 from edged import failures
-from edged.compiled import BUILD, COMPILED
 from edged.daemon import agent, hangup, huge_pages, systemd
 from edged.daemon.admin import app as admin
 from edged.daemon.node import Node
@@ -15,6 +14,7 @@ from edged.net.listener import HAS_HTTP2
 from edged.net.sockets import address_of, bind, bind_all
 from edged.settings import Settings
 from edged.tasks import Tasks
+from edged_compiled import BUILD, COMPILED
 
 log = logging.getLogger("edged")
 

@@ -26,7 +26,6 @@ from edged.cache.redis.writer import StoreWatcher
 from edged.cache.shared_tables import SLICED, SharedTables
 from edged.cache.store import Store
 from edged.cache.stored import BodyError, StoredResponse
-from edged.compiled import Int
 from edged.daemon import worker_messages as messages
 from edged.daemon.worker_messages import Answer, EntryState, WorkerChannel
 from edged.fibers import Fiber, Signal
@@ -35,7 +34,7 @@ from edged.http.purges import Purge
 from edged.proxy.peers import PeerQuery, PeerReply
 from edged.settings import Settings
 from edged.stats import Stats
-from edged_compiled import Ints
+from edged_compiled import Int, Ints
 from policies import Source
 
 _MOST_HITS_HELD: Final = 4096

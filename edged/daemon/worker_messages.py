@@ -17,11 +17,11 @@ from edged import failures
 from edged.cache.entry import IndexEntry, StoredSlice, Traits, item_of, url_of
 from edged.cache.policy.shadow import Visit
 from edged.cache.record import Record
-from edged.compiled import Int
 from edged.http.outcomes import Reason
 from edged.http.purges import Purge
 from edged.http.vary import Variant
 from edged.proxy.peers import PeerQuery, PeerReply
+from edged_compiled import Int
 from policies import Item, Source
 
 _LENGTH = struct.Struct(">I")

@@ -21,7 +21,6 @@ from edged.cache.purge.purger import Purger
 from edged.cache.record import resource_key
 from edged.cache.shared_tables import SLICED
 from edged.cache.watcher import CacheWatcher
-from edged.compiled import Int
 from edged.daemon import worker_messages as messages
 from edged.daemon.worker_session import WorkerSession
 from edged.errors import UserError
@@ -33,6 +32,7 @@ from edged.proxy import siblings
 from edged.proxy.peers import Peers
 from edged.settings import Settings
 from edged.tasks import Tasks
+from edged_compiled import Int
 from policies import Removal
 
 _BARRIER_SECONDS = 3.0

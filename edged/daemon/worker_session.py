@@ -15,7 +15,6 @@ from edged.cache.entry import IndexEntry, item_of
 from edged.cache.purge.purger import Purger
 from edged.cache.record import key_of
 from edged.cache.stored import StoredResponse
-from edged.compiled import Int
 from edged.daemon import worker_messages as messages
 from edged.daemon.worker_messages import (
     TO_OWNER,
@@ -30,7 +29,7 @@ from edged.http.outcomes import Reason
 from edged.http.purges import Purge
 from edged.proxy.peers import Peers
 from edged.tasks import Tasks
-from edged_compiled import RowInts
+from edged_compiled import Int, RowInts
 from policies import Removal
 
 

@@ -5,8 +5,8 @@ import re
 
 import http_sf
 
-from edged.compiled import Int
 from edged.http.headers import Headers, mask, split_list
+from edged_compiled import Int
 
 MOST_SECONDS = 2**31
 _MOST_KEPT = 256

@@ -2,10 +2,10 @@
 
 from http import HTTPStatus
 
-from edged.compiled import Int
 from edged.http.cache_control import Directives, of_response
 from edged.http.headers import Headers, mask
 from edged.http.outcomes import Reason
+from edged_compiled import Int
 
 SAFE_METHODS = frozenset({b"GET", b"HEAD", b"OPTIONS", b"TRACE"})
 IDEMPOTENT_METHODS = SAFE_METHODS | {b"PUT", b"DELETE"}

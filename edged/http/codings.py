@@ -5,12 +5,12 @@ from __future__ import annotations
 import re
 from typing import Final
 
-from edged.compiled import Int
 from edged.http import cache_control, cacheability, validators
 from edged.http.credentials import identifies_a_user
 from edged.http.headers import Headers, Line
 from edged.http.messages import ResponseHead
 from edged.http.vary import weights_of
+from edged_compiled import Int
 
 IDENTITY: bytes = b"identity"
 GZIP: bytes = b"gzip"

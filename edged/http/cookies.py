@@ -2,9 +2,9 @@
 
 from __future__ import annotations
 
-from edged.compiled import COMPILED, Int, Pointer
 from edged.http.globs import Globs
 from edged.http.headers import Headers, mask
+from edged_compiled import COMPILED, Int, Pointer
 
 COOKIE: Int = mask([b"cookie"])
 

@@ -4,11 +4,11 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 
-from edged.compiled import Int
 from edged.http import cookies
 from edged.http.globs import Globs, globs
 from edged.http.headers import Headers, parse, token_end, value_end
 from edged.route_settings import RouteSettings
+from edged_compiled import Int
 
 
 def find_header(headers: Headers, names: Globs) -> bytes | None:

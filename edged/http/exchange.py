@@ -6,12 +6,12 @@ from collections.abc import Coroutine
 from http import HTTPStatus
 from typing import Any, Protocol
 
-from edged.compiled import Int
 from edged.http.dates import format_date
 from edged.http.edits import HeaderEdits, ResponseEdits, lines_without
 from edged.http.headers import Headers, Line
 from edged.http.messages import Request, ResponseHead, usual_head
 from edged.http.outcomes import Outcome, cache_status
+from edged_compiled import Int
 
 _ERROR = Outcome.ERROR
 

@@ -5,12 +5,12 @@ from enum import Enum, auto
 
 import msgspec
 
-from edged.compiled import Int
 from edged.http import cache_control
 from edged.http.cache_control import Directives, parse_seconds
 from edged.http.dates import parse_date
 from edged.http.headers import Headers
 from edged.route_settings import RouteSettings
+from edged_compiled import Int
 
 # RFC 9110 §15.1
 HEURISTIC_STATUSES = frozenset({200, 203, 204, 206, 300, 301, 308, 404, 405, 410, 414, 501})

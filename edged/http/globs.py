@@ -6,7 +6,7 @@ import fnmatch
 import re
 from collections.abc import Iterable
 
-from edged.compiled import Int, Pointer
+from edged_compiled import Int, Pointer
 
 _WILD = b"*?[]"
 

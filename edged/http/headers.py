@@ -9,7 +9,7 @@ from __future__ import annotations
 import re
 from collections.abc import Container, Iterable
 
-from edged.compiled import COMPILED, Int, Pointer, untracked
+from edged_compiled import COMPILED, Int, Pointer, untracked
 
 Line = tuple[bytes, bytes]
 

@@ -2,10 +2,10 @@
 
 import re
 
-from edged.compiled import Int
 from edged.http import urls
 from edged.http.headers import Headers, mask
 from edged.http.routes import Route
+from edged_compiled import Int
 
 _NAMES = frozenset({b"location", b"content-location", b"refresh"})
 _PRESENT: Int = mask(_NAMES)

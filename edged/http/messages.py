@@ -5,10 +5,10 @@ from __future__ import annotations
 from http import HTTPStatus
 from typing import Final
 
-from edged.compiled import Int, untracked
 from edged.http import forwarding
 from edged.http.edits import HeaderEdits, RequestEdits
 from edged.http.headers import EXTENSION, HOP_BY_HOP, Headers, mask, parse
+from edged_compiled import Int, untracked
 
 CHUNKED: Final = -1
 UNTIL_CLOSE: Final = -2

@@ -2,8 +2,8 @@
 
 import re
 
-from edged.compiled import Int, Pointer
 from edged.http.headers import split_list
+from edged_compiled import Int, Pointer
 
 _CONTENT_RANGE = re.compile(rb"bytes (\d{1,18})-(\d{1,18})/(\d{1,18})", re.IGNORECASE)
 _MOST_RANGES = 16

@@ -7,7 +7,6 @@ from __future__ import annotations
 
 import hashlib
 
-from edged.compiled import Int
 from edged.http import cache_control, cookies, urls
 from edged.http.cache_control import Directives
 from edged.http.edits import find_header
@@ -16,6 +15,7 @@ from edged.http.headers import Headers, mask
 from edged.http.messages import Request
 from edged.http.outcomes import Reason
 from edged.http.routes import Route
+from edged_compiled import Int
 
 _PRECONDITIONS: Int = mask([*METHOD_OVERRIDES, b"if-match", b"if-unmodified-since"])
 _CACHE_CONTROL: Int = mask([b"cache-control"])

@@ -2,9 +2,9 @@
 
 import re
 
-from edged.compiled import Int
 from edged.http.dates import parse_date
 from edged.http.headers import Headers, Line, mask
+from edged_compiled import Int
 
 CONDITIONALS: Int = mask([b"if-none-match", b"if-modified-since"])
 RANGES: Int = mask([b"range", b"if-range"])

@@ -12,7 +12,7 @@ from xxhash import xxh3_64_intdigest as checksum
 
 from edged import clock
 from edged.cache.engine import Engine, charge
-from edged.cache.index import IndexEntry
+from edged.cache.entry import IndexEntry
 from edged.cache.policy.guard import unguarded
 from edged.cache.purge.purger import Purger
 from edged.cache.record import WHOLE, Record, resource_key, variant_key

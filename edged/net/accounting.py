@@ -5,11 +5,11 @@ from __future__ import annotations
 from time import monotonic
 from typing import Final
 
-from edged.compiled import Int
 from edged.http.exchange import Exchange
 from edged.http.outcomes import Outcome
 from edged.net.access_log import AccessLog
 from edged.stats import Stats
+from edged_compiled import Int
 
 # The status that nginx made customary for a client that left before its response began.
 _CLIENT_LEFT: Final = 499

@@ -2,12 +2,12 @@
 
 from __future__ import annotations
 
-from edged.compiled import Int
 from edged.http.headers import Line
 from edged.http.messages import CHUNKED, UNTIL_CLOSE
 from edged.http.trailers import passable
 from edged.net.chunked import Dechunker
 from edged.net.stream import FramingError, Stream
+from edged_compiled import Int
 
 
 class BodyReader:

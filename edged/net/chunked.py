@@ -2,10 +2,10 @@
 
 import re
 
-from edged.compiled import Int
 from edged.http.headers import TOKEN, Headers, Line
 from edged.http.trailers import MOST_TRAILERS
 from edged.net.stream import FramingError
+from edged_compiled import Int
 
 LAST_CHUNK = b"0\r\n\r\n"
 _LONGEST_LINE = 16 * 1024

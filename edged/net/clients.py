@@ -19,7 +19,6 @@ from time import monotonic
 from typing import Any
 
 from edged import clock, failures
-from edged.compiled import Int
 from edged.fibers import before_next_batch
 from edged.http.exchange import Exchange, Handler
 from edged.net.accounting import Accounting
@@ -27,6 +26,7 @@ from edged.net.request_parser import RequestParser, Sites
 from edged.net.server_tls import ServerTls
 from edged.net.stream import Stream
 from edged.settings import Settings
+from edged_compiled import Int
 
 log = logging.getLogger("edged")
 

@@ -20,7 +20,6 @@ from time import monotonic
 from typing import Any
 
 from edged import clock
-from edged.compiled import Int
 from edged.fibers import Fiber
 from edged.http.credentials import signs_connection_in
 from edged.http.headers import Headers, mask
@@ -31,6 +30,7 @@ from edged.net.http1_exchange import Http1Exchange
 from edged.net.origin import SignIn
 from edged.net.request_parser import BadRequest, RequestParser
 from edged.net.stream import Stream
+from edged_compiled import Int
 
 RELAYED_FOR = b"x-forwarded-worker"
 """The client's address, on a request from another worker. No X-Forwarded header goes further."""

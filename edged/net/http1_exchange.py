@@ -5,12 +5,12 @@ from __future__ import annotations
 from time import monotonic
 from typing import Final
 
-from edged.compiled import Int
 from edged.http.exchange import Exchange, MappedFile, OpenFile, Readable
 from edged.http.messages import Request, ResponseHead
 from edged.net.chunked import LAST_CHUNK, last_chunk
 from edged.net.stream import Stream
 from edged.net.transport import FileRange
+from edged_compiled import Int
 
 _JOIN_BELOW: Final = 32 * 1024
 _MOST_ENCRYPTED: Final = 256 * 1024

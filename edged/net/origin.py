@@ -11,7 +11,6 @@ from collections.abc import Callable
 from time import monotonic
 from typing import Any, Literal, get_args
 
-from edged.compiled import Int
 from edged.fibers import Fiber
 from edged.http.cacheability import SAFE_METHODS
 from edged.http.exchange import Exchange, Readable
@@ -21,6 +20,7 @@ from edged.net.chunked import chunk, last_chunk
 from edged.net.response_parser import ParsedResponse, could_start_a_response, head_end, is_shaped_like_a_head
 from edged.net.stream import FramingError, Stream
 from edged.stats import Stats
+from edged_compiled import Int
 
 _MOST_INTERIM = 100
 

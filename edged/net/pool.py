@@ -10,7 +10,6 @@ from collections.abc import Awaitable, Callable
 from time import monotonic
 from typing import Final
 
-from edged.compiled import Int
 from edged.fibers import in_task
 from edged.http.cacheability import IDEMPOTENT_METHODS
 from edged.http.messages import CHUNKED
@@ -26,6 +25,7 @@ from edged.net.origin import (
 from edged.net.stream import FramingError
 from edged.net.upload import IN_MEMORY, HeldUpload
 from edged.stats import Stats
+from edged_compiled import Int
 
 log = logging.getLogger("edged")
 

@@ -5,11 +5,11 @@ from __future__ import annotations
 import re
 from typing import Final
 
-from edged.compiled import COMPILED, Int, Pointer
 from edged.http import forwarding, urls
 from edged.http.headers import EXTENSION, Headers, mask, scan, token_end
 from edged.http.messages import CHUNKED, Request
 from edged.http.purge_protocols import PURGE_METHODS, Networks, among
+from edged_compiled import COMPILED, Int, Pointer
 
 _END: bytes = b"\r\n\r\n"
 _TARGET_RUN = re.compile(rb"[\x21-\x7e\x80-\xff]*")

@@ -7,11 +7,11 @@ from __future__ import annotations
 
 import re
 
-from edged.compiled import COMPILED, Int, Pointer
 from edged.http.headers import TOKEN, UNEVEN, Headers, Line, mask, scan, split_list, value_end
 from edged.http.messages import CHUNKED, UNTIL_CLOSE, ResponseHead
 from edged.net.chunked import LAST_CHUNK
 from edged.net.stream import FramingError
+from edged_compiled import COMPILED, Int, Pointer
 
 _HEAD_END = re.compile(rb"\n\r?\n")
 _STATUS_LINE = re.compile(rb"HTTP/(\d+(?:\.\d+)?)[ \t]+([1-9]\d\d)(?!\d)(?:\.\d+)?[ \t]?(.*)", re.I | re.S)

@@ -8,9 +8,9 @@ import os
 from time import monotonic
 from typing import Any, Final
 
-from edged.compiled import Int
 from edged.fibers import Signal, after_this_batch, in_batch
 from edged.net.transport import FileRange, SocketTransport
+from edged_compiled import Int
 
 _MOST_BUFFERED: Final = 256 * 1024
 _MOST_HELD: Final = 32 * 1024

@@ -16,8 +16,8 @@ from collections import deque
 from typing import Any, Final
 
 from edged import failures
-from edged.compiled import Int
 from edged.http.exchange import OpenFile
+from edged_compiled import Int
 from edged_compiled.sockets import MOST_PIECES, ready_now, receive, transmit
 
 _HIGH_WATER: Final = 64 * 1024

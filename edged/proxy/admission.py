@@ -7,9 +7,8 @@ from typing import Final
 import msgspec
 
 from edged import clock
-from edged.cache.index import StoredSlice
+from edged.cache.entry import StoredSlice
 from edged.cache.record import Record
-from edged.compiled import Int
 from edged.http import cacheability, codings, cookies, freshness, ranges, validators, vary
 from edged.http.cacheability import SET_COOKIE
 from edged.http.credentials import identifies_a_user
@@ -19,6 +18,7 @@ from edged.http.messages import ResponseHead, usual_head
 from edged.http.outcomes import Reason
 from edged.http.routes import Route
 from edged.proxy.cache_request import SLICE_SIZE, CacheRequest
+from edged_compiled import Int
 
 _AGE: Int = mask([b"age"])
 _NOT_STORED: Int = mask([b"age", b"content-length"])

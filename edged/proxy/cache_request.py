@@ -4,9 +4,8 @@ from __future__ import annotations
 
 from typing import Final
 
-from edged.cache.index import StoredSlice
+from edged.cache.entry import StoredSlice
 from edged.cache.record import WHOLE, resource_key
-from edged.compiled import Int
 from edged.http import codings, request_rules, urls, vary
 from edged.http.cache_control import Directives
 from edged.http.globs import Globs
@@ -19,6 +18,7 @@ from edged.http.routes import Route
 from edged.net.origin import OriginRequest, OriginResponse
 from edged.net.upstream import Upstream, Upstreams
 from edged.proxy import filters
+from edged_compiled import Int
 
 SLICE_SIZE: Final = 1024 * 1024
 _RANGE: Int = mask([b"range"])

@@ -16,7 +16,6 @@ from xxhash import xxh3_64_intdigest as checksum
 from edged.cache.record import WHOLE
 from edged.cache.spool import Spool
 from edged.cache.stored import Piece, StoredResponse
-from edged.compiled import Int
 from edged.http import codings, urls
 from edged.http.credentials import identifies_a_user
 from edged.http.exchange import Exchange
@@ -26,6 +25,7 @@ from edged.http.routes import Route
 from edged.net.origin import OriginResponse
 from edged.proxy import compressors
 from edged.proxy.respond import Work, relay, send_stored, send_whole
+from edged_compiled import Int
 
 _RANGE: Int = mask([b"range"])
 _CODED: Int = mask([b"content-encoding"])

@@ -18,12 +18,12 @@ from typing import Final
 
 from edged.cache.purge.watch import PurgeWatch
 from edged.cache.stored import StoredResponse
-from edged.compiled import Int
 from edged.fibers import Signal
 from edged.http.exchange import Exchange
 from edged.http.outcomes import Outcome, Reason
 from edged.net.origin import OriginError, OriginResponse
 from edged.proxy.cache_request import CacheRequest
+from edged_compiled import Int
 from policies import Source
 
 WAITING: Final = 0

@@ -14,7 +14,6 @@ from edged.cache.policy.signals import client_of
 from edged.cache.record import Record
 from edged.cache.spool import Spool, SpoolSpace
 from edged.cache.stored import BodyError, StoredResponse
-from edged.compiled import Int
 from edged.fibers import NEXT_STAGE, Fiber, in_task
 from edged.http import freshness, validators
 from edged.http.headers import Headers
@@ -27,6 +26,7 @@ from edged.proxy.fetch import Fetch
 from edged.proxy.peers import Peers
 from edged.proxy.sampling import Sampler
 from edged.stats import Stats
+from edged_compiled import Int
 
 _RANGES: Int = validators.RANGES
 # A request that we make on many clients' behalf must not carry one client's limits.

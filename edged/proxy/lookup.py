@@ -16,7 +16,6 @@ from edged.cache.policy.signals import client_of
 from edged.cache.shared_tables import SharedTables
 from edged.cache.store import Store
 from edged.cache.stored import StoredResponse
-from edged.compiled import Int
 from edged.fibers import NEXT_STAGE
 from edged.http import freshness, validators, vary
 from edged.http.cache_control import Directives
@@ -32,6 +31,7 @@ from edged.proxy.fetcher import Fetcher
 from edged.proxy.respond import Result, age_line, hit_lines, is_fresh
 from edged.proxy.siblings import Siblings
 from edged.stats import Stats
+from edged_compiled import Int
 
 # While one of these is the latest word on a URL, its requests do not wait for each other: a hit-for-miss.
 _UNSHARED = frozenset(

@@ -8,7 +8,7 @@ import msgspec
 import xxhash
 
 from edged import clock
-from edged.cache.index import StoredSlice
+from edged.cache.entry import StoredSlice
 from edged.cache.record import WHOLE, Record
 from edged.cache.spool import Spool, SpoolSpace
 from edged.cache.stored import BodyError, Piece, StoredResponse

@@ -5,7 +5,7 @@ from collections.abc import Callable
 
 from edged import clock
 from edged.cache.engine import Engine
-from edged.cache.index import IndexEntry
+from edged.cache.entry import IndexEntry
 from edged.cache.policy.recipes import Recipe, anonymous_lines
 from edged.cache.stored import StoredResponse
 from edged.http.outcomes import Outcome, Reason

@@ -15,7 +15,6 @@ from edged.cache.hot import HotTier
 from edged.cache.policy.signals import client_of
 from edged.cache.redis.chunks import Chunks
 from edged.cache.stored import BodyError, StoredResponse
-from edged.compiled import Int
 from edged.http import cacheability, request_rules, urls
 from edged.http.dates import format_date
 from edged.http.exchange import Exchange, Handler
@@ -35,6 +34,7 @@ from edged.proxy.purging import Purging
 from edged.proxy.respond import Result, Work, hit_lines, is_fresh, relay, send_stored
 from edged.proxy.resume import Resuming
 from edged.settings import Settings
+from edged_compiled import Int
 
 _FOR_PROXIES: Int = mask([b"via", b"cdn-loop", b"max-forwards"])
 _HIT = Outcome.HIT

@@ -12,7 +12,6 @@ from typing import Any, Final
 
 from edged import clock
 from edged.cache.stored import BodyError, MemoryFile, StoredResponse
-from edged.compiled import Int
 from edged.http import cache_control, freshness, ranges, validators
 from edged.http.cache_control import Directives
 from edged.http.exchange import Exchange
@@ -22,6 +21,7 @@ from edged.http.outcomes import Outcome
 from edged.net.origin import OriginResponse
 from edged.proxy import filters
 from edged.stats import HIT_OUTCOMES
+from edged_compiled import Int
 from policies.item import Item
 
 Work = Coroutine[Any, Any, None] | None

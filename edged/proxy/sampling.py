@@ -16,7 +16,6 @@ from xxhash import xxh3_64, xxh3_64_intdigest
 
 from edged import clock
 from edged.cache.stored import StoredResponse
-from edged.compiled import Int
 from edged.http import cacheability, cookies, freshness, validators, vary
 from edged.http.cache_control import of_response, parse_seconds
 from edged.http.cacheability import SET_COOKIE
@@ -27,7 +26,7 @@ from edged.http.urls import has_query
 from edged.net.origin import BodyTap, OriginResponse
 from edged.proxy.cache_request import CacheRequest
 from edged.settings import Settings
-from edged_compiled import Unsigned
+from edged_compiled import Int, Unsigned
 
 _PER_SECOND: Final = 20.0
 _BURST: Final = 8192.0

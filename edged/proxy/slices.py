@@ -9,11 +9,10 @@ import contextlib
 from collections.abc import AsyncGenerator
 
 from edged import clock
-from edged.cache.index import IndexEntry, StoredSlice
+from edged.cache.entry import IndexEntry, StoredSlice
 from edged.cache.record import resource_key
 from edged.cache.spool import Spool
 from edged.cache.stored import BodyError, Piece, StoredResponse
-from edged.compiled import Int
 from edged.http import ranges, validators
 from edged.http.exchange import Exchange
 from edged.http.headers import mask
@@ -25,6 +24,7 @@ from edged.proxy.cache_request import SLICE_SIZE, CacheRequest, WantedSlice
 from edged.proxy.lookup import HIT_FOR_MISS_SECONDS, Lookup, NotCached, Sources
 from edged.proxy.respond import Result, age_line, wanted_spans
 from edged.proxy.resume import from_origin
+from edged_compiled import Int
 
 _UNSLICEABLE = (
     Reason.NO_STORE,

@@ -10,10 +10,10 @@ import pytest
 from edged.cache.entry import Replica, Traits
 from edged.cache.index import Index
 from edged.cache.record import Record
-from edged.compiled import COMPILED
 from edged.http.freshness import Freshness
 from edged.http.purges import Purge
 from edged.http.vary import Variant
+from edged_compiled import COMPILED
 from policies.table import ItemTable
 
 

@@ -10,8 +10,8 @@ from collections.abc import AsyncGenerator, Callable
 from edged import failures
 from edged.cache.disk.files import BLOCK, BodyFile, DiskLayout, Draft
 from edged.cache.disk.threads import DiskThreads
+from edged.cache.entry import IndexEntry
 from edged.cache.frames import Corrupt
-from edged.cache.index import IndexEntry
 from edged.cache.redis.writer import StoreWatcher
 from edged.cache.spool import Spool
 from edged.cache.stored import BodyError, FileBody, Piece, StoredResponse

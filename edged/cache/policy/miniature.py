@@ -11,7 +11,7 @@ from collections.abc import Mapping
 from typing import Final
 
 from edged.cache.policy.planner import Planner
-from edged.compiled import Int, untracked
+from edged_compiled import Int, untracked
 from policies import Item, Removal, Source
 from policies.cache import Cache, PolicyFactory
 from policies.worth import Worth

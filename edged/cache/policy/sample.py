@@ -14,7 +14,7 @@ import math
 from typing import Final
 
 from edged.cache.purge.candidates import PurgeIndex
-from edged.compiled import Int, untracked
+from edged_compiled import Int, untracked
 
 MOST_SLOTS: Final = 16384
 """A slot is about a kilobyte of memory. An object takes one, or more if its URL and tags are long."""

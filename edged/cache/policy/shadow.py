@@ -13,10 +13,10 @@ import msgspec
 from edged.cache.entry import IndexEntry, item_of, url_of
 from edged.cache.policy.sample import Ghost, SampledLru
 from edged.cache.record import Record
-from edged.compiled import Int
 from edged.http import cache_control, freshness
 from edged.http.freshness import Reuse
 from edged.http.purges import Purge
+from edged_compiled import Int
 
 _VALIDATE = Reuse.VALIDATE
 _HITS = (Reuse.FRESH, Reuse.STALE)

@@ -5,10 +5,9 @@ from typing import Final
 
 from xxhash import xxh3_64_intdigest
 
-from edged.compiled import COMPILED, Int, Pointer
 from edged.http.headers import value_end
 from edged.http.messages import Request
-from edged_compiled import Unsigned
+from edged_compiled import COMPILED, Int, Pointer, Unsigned
 
 _MOST_TYPES: Final = 1024
 _LONGEST_TYPE: Final = 100

@@ -21,10 +21,10 @@ from edged.cache.policy.planner import Planner
 from edged.cache.policy.signals import content_type
 from edged.cache.purge.candidates import PurgeIndex
 from edged.cache.record import Record
-from edged.compiled import Int
 from edged.http.purges import Purge
 from edged.settings import Settings
 from edged.stats import HIT_OUTCOMES, Stats
+from edged_compiled import Int
 from policies import Item, Policy, registry
 from policies.cache import Cache
 

@@ -5,7 +5,7 @@ from collections.abc import Iterable
 
 from edged import clock
 from edged.cache.engine import Engine
-from edged.cache.index import IndexEntry
+from edged.cache.entry import IndexEntry
 from edged.cache.purge.watch import PurgeWatches
 from edged.failures import Throttle
 from edged.http import urls

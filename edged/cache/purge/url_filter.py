@@ -6,8 +6,7 @@ from typing import Final
 
 from xxhash import xxh3_64_intdigest
 
-from edged.compiled import Int
-from edged_compiled import Unsigned
+from edged_compiled import Int, Unsigned
 
 _PLACE_BITS: Final = 22
 _SIZE: Final = 1 << _PLACE_BITS

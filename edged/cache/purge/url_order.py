@@ -11,8 +11,8 @@ from collections.abc import Iterator
 from itertools import pairwise
 from typing import Any, Final
 
-from edged.compiled import COMPILED, Int, Pointer, untracked
 from edged.http.purges import normal
+from edged_compiled import COMPILED, Int, Pointer, untracked
 
 PERCENT: Final = 0x25
 """To search bytes for a number is several times faster than for other bytes."""

@@ -7,7 +7,7 @@ import weakref
 from collections.abc import AsyncGenerator, Callable
 
 from edged import clock
-from edged.cache.index import IndexEntry
+from edged.cache.entry import IndexEntry
 from edged.cache.record import CHUNK_SIZE, Corrupt, chunk_count, decode_chunk, encode_chunk
 from edged.cache.redis.layout import KeyLayout
 from edged.cache.redis.link import RedisLink, Unavailable

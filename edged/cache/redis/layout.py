@@ -4,7 +4,7 @@ import re
 from typing import NamedTuple
 
 from edged.cache.record import FORMAT, chunk_count
-from edged.compiled import Int
+from edged_compiled import Int
 
 SOFT = b":soft"
 """After a record's name."""

@@ -15,8 +15,8 @@ from redis._parsers import BaseParser
 from redis.exceptions import ConnectionError as RedisConnectionError
 from redis.exceptions import InvalidResponse
 
-from edged.compiled import Int
 from edged.fibers import Signal
+from edged_compiled import Int
 
 _MOST_KEPT: Final = 8
 _LENGTH: bytes = b"\r\n$%d\r\n"

@@ -7,9 +7,9 @@ from typing import Final
 from edged.cache.redis.layout import KeyLayout
 from edged.cache.redis.link import RedisLink, Unavailable
 from edged.cache.redis.pipeline import Replies
-from edged.compiled import Int
 from edged.fibers import after_this_batch
 from edged.tasks import Tasks
+from edged_compiled import Int
 
 _MOST_IN_A_CALL: Final = 128
 

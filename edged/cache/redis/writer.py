@@ -18,9 +18,9 @@ from edged.cache.redis.layout import KeyLayout
 from edged.cache.redis.link import RedisLink, Unavailable
 from edged.cache.stored import StoredResponse
 from edged.cache.tier import Tier
-from edged.compiled import Int
 from edged.stats import Stats
 from edged.tasks import Tasks
+from edged_compiled import Int
 
 _MOST_IN_A_BATCH: Final = 128
 _BATCH_BYTES: Final = 1024 * 1024

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 from edged import clock
 from edged.cache.engine import Engine
-from edged.cache.index import IndexEntry
+from edged.cache.entry import IndexEntry
 from edged.cache.record import WHOLE, resource_key
 from edged.daemon.admin.purge_request import spellings
 from edged.http import cookies, request_rules, urls, vary

@@ -10,7 +10,7 @@ from typing import Any
 from aiohttp import web
 from aiohttp.typedefs import Handler
 
-from edged.cache.index import IndexEntry
+from edged.cache.entry import IndexEntry
 from edged.daemon.admin.guard import as_json, problem
 from edged.daemon.admin.history import STEPS, History
 from edged.daemon.admin.status import most_requested, report

@@ -10,12 +10,12 @@ from typing import Any
 from msgspec.structs import asdict
 
 from edged.cache.engine import Engine
-from edged.cache.index import IndexEntry
-from edged.compiled import BUILD, COMPILED
+from edged.cache.entry import IndexEntry
 from edged.daemon.admin.explain import describe
 from edged.daemon.node import Node
 from edged.http.outcomes import Outcome
 from edged.tasks import Pacer
+from edged_compiled import BUILD, COMPILED
 from policies import Source
 
 _VERSION = version("edged")

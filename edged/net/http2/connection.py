@@ -18,7 +18,6 @@ import ngh2
 from ngh2 import ErrorCode
 
 from edged import clock
-from edged.compiled import Int
 from edged.fibers import Fiber
 from edged.http import urls
 from edged.http.credentials import signs_connection_in
@@ -33,6 +32,7 @@ from edged.net.http2.session import Http2Session
 from edged.net.http2.upload import Http2Upload
 from edged.net.request_parser import BadRequest, RequestParser
 from edged.net.stream import Stream
+from edged_compiled import Int
 
 _MOST_READ: Final = 16 * 1024
 _MOST_WRITTEN: Final = 256 * 1024

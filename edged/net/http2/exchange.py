@@ -8,7 +8,6 @@ from typing import Any
 
 from ngh2 import ErrorCode
 
-from edged.compiled import Int
 from edged.fibers import Fiber, Signal
 from edged.http.exchange import Exchange
 from edged.http.headers import Headers, Line
@@ -18,6 +17,7 @@ from edged.net.http2.fields import kept_fields, response_fields
 from edged.net.http2.session import Http2Session
 from edged.net.http2.upload import Http2Upload
 from edged.net.request_parser import BadRequest
+from edged_compiled import Int
 
 _HIT = Outcome.HIT
 

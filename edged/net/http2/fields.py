@@ -4,10 +4,10 @@ from __future__ import annotations
 
 from typing import Any, Final
 
-from edged.compiled import Int
 from edged.http.headers import Headers, Line, scan, token_end, value_end
 from edged.http.messages import CHUNKED, Request
 from edged.net.request_parser import BadRequest, RequestParser
+from edged_compiled import Int
 
 VERSION: bytes = b"2.0"
 

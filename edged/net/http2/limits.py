@@ -6,7 +6,7 @@ from typing import Final
 
 import ngh2
 
-from edged.compiled import Int, Pointer
+from edged_compiled import Int, Pointer
 
 MOST_STREAMS: Final = 128
 STREAM_WINDOW: Final = 256 * 1024
