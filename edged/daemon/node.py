@@ -174,6 +174,14 @@ class Node:
         ]
         return Load(*map(sum, zip(*loads, strict=True)))
 
+    def origin_health(self) -> dict[str, bool]:
+        """A server is down if any process finds it so. Without health checks, only those that serve can."""
+        reports = [each.counters for each in self.worker_pool.sessions] if self.worker_pool else []
+        down = {server for each in reports if each is not None for server in each.origins_down}
+        return {
+            name: up and name not in down for name, up in self.serving.prepared.upstreams.health().items()
+        }
+
     def _worker_ids(self) -> list[int]:
         return [session.pid for session in self.worker_pool.sessions] if self.worker_pool else []
 

@@ -122,8 +122,9 @@ class Worker:
     def _send_counters(self) -> None:
         hot, counts = self._owner.store.hot, pickle.dumps(self._stats.take())
         observed = self._stats.observations.take()
+        down = [server for server, up in self._serving.prepared.upstreams.health().items() if not up]
         self._channel.send(
-            messages.Counters(counts, self._serving.connections(), hot.used, len(hot), observed)
+            messages.Counters(counts, self._serving.connections(), hot.used, len(hot), observed, down)
         )
 
 

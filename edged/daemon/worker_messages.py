@@ -160,6 +160,7 @@ class Counters(WorkerMessage):
     hot_bytes: int
     hot_objects: int
     observations: list[bytes]
+    origins_down: list[str]
 
 
 # From the owner.

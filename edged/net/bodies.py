@@ -6,7 +6,7 @@ from edged.http.headers import Line
 from edged.http.messages import CHUNKED, UNTIL_CLOSE
 from edged.http.trailers import passable
 from edged.net.chunked import Dechunker
-from edged.net.stream import FramingError, Stream
+from edged.net.stream import EndedEarly, Stream
 from edged_compiled import Int
 
 
@@ -49,6 +49,6 @@ class BodyReader:
                 # A response is whole once its last chunk has come (RFC 9112 §8).
                 last_chunk = self._chunks is not None and self._chunks.saw_last_chunk() and not self._strict
                 if self._left != UNTIL_CLOSE and not last_chunk:
-                    raise FramingError("the body ended early")
+                    raise EndedEarly("the body ended early")
                 self.done = True
         return data

@@ -18,7 +18,7 @@ from edged.http.messages import CHUNKED, UNTIL_CLOSE, ResponseHead
 from edged.net.bodies import BodyReader
 from edged.net.chunked import chunk, last_chunk
 from edged.net.response_parser import ParsedResponse, could_start_a_response, head_end, is_shaped_like_a_head
-from edged.net.stream import FramingError, Stream
+from edged.net.stream import EndedEarly, FramingError, Stream
 from edged.stats import Stats
 from edged_compiled import Int
 
@@ -40,7 +40,7 @@ class OriginError(Exception):
     def of(cls, error: OSError | FramingError, otherwise: Cause = "reset") -> OriginError:
         if isinstance(error, TimeoutError):
             return cls("timeout", str(error) or "timed out")
-        if isinstance(error, FramingError):
+        if isinstance(error, FramingError) and not isinstance(error, EndedEarly):
             return cls("protocol", str(error))
         return cls("tls" if isinstance(error, ssl.SSLError) else otherwise, str(error))
 
@@ -128,6 +128,9 @@ class Lender:
 
     def release(self, connection: OriginConnection, sign_in: SignIn | None) -> None:
         raise NotImplementedError
+
+    def body_failed(self, error: OriginError) -> None:
+        """The connection will not come back."""
 
 
 class BodyTap:
@@ -251,6 +254,8 @@ class OriginResponse:
     def _failure(self, error: Any) -> OriginError:
         failure = OriginError.of(error)
         self._stats.origin_errors[failure.cause] += 1
+        if self._lender is not None:
+            self._lender.body_failed(failure)
         return failure
 
     def _send_head(self, request: OriginRequest, host_line: bytes) -> None:

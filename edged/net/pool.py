@@ -10,6 +10,7 @@ from collections.abc import Awaitable, Callable
 from time import monotonic
 from typing import Final
 
+from edged.failures import Throttle
 from edged.fibers import in_task
 from edged.http.cacheability import IDEMPOTENT_METHODS
 from edged.http.messages import CHUNKED
@@ -75,6 +76,7 @@ class OriginPool(Lender):
         self._modern: bool | None = None
         """Whether the server's last response was at least HTTP/1.1."""
         self._distrusted_until = 0.0
+        self._warnings = Throttle(10.0)
         self._closed = False
 
     async def call(self, request: OriginRequest) -> OriginResponse:
@@ -208,6 +210,10 @@ class OriginPool(Lender):
             self._discard(connection)
         else:
             self._idle.append(connection)
+
+    def body_failed(self, error: OriginError) -> None:
+        if self._host:  # Another worker has none, and has said so itself.
+            self._warnings.warn("body", "origin %s: %s: %s", self._host.decode(), error.cause, error)
 
     def _discard(self, connection: OriginConnection) -> None:
         # Some servers announce that they are closing an idle connection, with a 408.

@@ -18,7 +18,11 @@ _holding: list[Stream] = []
 
 
 class FramingError(Exception):
-    """The peer broke HTTP/1.1's syntax, or ended a message early."""
+    """The peer broke HTTP/1.1's syntax."""
+
+
+class EndedEarly(FramingError):
+    """The peer closed the connection in the middle of a body."""
 
 
 class Stream(asyncio.Protocol):

@@ -6,7 +6,7 @@ import ssl
 import pytest
 import trustme
 
-from tests.support import Edged, Origin, free_port, reply, wait_until
+from tests.support import CutOff, Edged, Origin, free_port, reply, wait_until
 
 
 @pytest.fixture(scope="module")
@@ -149,6 +149,23 @@ def test_servers_take_turns_and_a_dead_one_costs_no_request(start):
     wait_until(lambda: node.metric("edged_origin_up") == 2)
     one.close(), two.close()
     assert node.get("/gone").cache_status["detail"] == "origin-connect"
+
+
+@pytest.mark.parametrize("workers", [1, 2])
+def test_an_origin_that_dies_in_a_body_is_logged_and_then_reported_down(start, workers):
+    site = Origin(free_port())
+    node = start("--workers", workers, origin=site.url, settings="health_interval = 0.05")
+    site.on("/cut", [reply(b"0123456789")[:-5], Origin.CLOSE])
+    with pytest.raises(CutOff):
+        node.get("/cut")
+    assert "reset: the body ended early" in node.log
+    assert node.metric("edged_origin_errors_total", cause="reset") == 1
+    site.close()
+    assert node.get("/gone").status == 502
+    assert (node.metric("edged_origin_up"), node.status()["origins"]) == (0, {site.url: False})
+    site = Origin(site.port)
+    wait_until(lambda: node.metric("edged_origin_up") == 1)
+    site.close()
 
 
 def test_a_server_that_fails_its_health_check_gets_no_requests(start):

@@ -186,7 +186,7 @@ def _state(node: Node) -> Iterator[Metric]:
     yield _counter("purge_journal_errors", "Failed writes to the purge journal.", engine.journal.errors)
     yield _counter("purge_journal_widenings", "Times it covered more than asked.", engine.journal.widened)
     yield _gauge("connections", "Open client connections.", load.connections)
-    servers = node.serving.prepared.upstreams.health().items()
+    servers = node.origin_health().items()
     yield _gauges("origin_up", "1 while an origin's server is healthy.", "server", servers)
     estimates = engine.what_if.estimates()
     for name in ("hit_ratio", "byte_hit_ratio"):

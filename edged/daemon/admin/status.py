@@ -81,7 +81,7 @@ def report(node: Node, top: list[IndexEntry]) -> dict[str, Any]:
             "full": node.disk.full,
             "error": node.disk.error,
         },
-        "origins": node.serving.prepared.upstreams.health(),
+        "origins": node.origin_health(),
         "peers": [vars(peer) | {"profile": peer.profile and asdict(peer.profile)} for peer in mesh.peers]
         if mesh
         else None,
