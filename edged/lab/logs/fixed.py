@@ -89,6 +89,8 @@ def common_parser(lines: Sequence[str], dates: DateReader) -> Parser:
         method = "GET"
         if target is None:
             method, target = split_request_line(request)
+        if target.startswith(("http://", "https://")):
+            hosts.add("the request's URL")
         size = least_size(method, status, 0 if sent == "-" else int(sent))
         try:
             return read_time(time), key_of(host, target), size, client, NO_VERSION, None

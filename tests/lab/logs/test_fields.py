@@ -91,6 +91,7 @@ def test_a_declared_format_that_is_of_no_use(declared, message, read):
     ("content", "said"),
     [
         (text_of("combined"), "no host, so equal paths are one object"),
+        (text_of("combined").replace('"GET /', '"GET http://a.test/'), "host from the request's URL"),
         (text_of("host after the client"), "host from the field after the client"),
         (text_of("host at the end"), "host from field 4 after the size"),
         (text_of("envoy"), "origin time from duration_ms in milliseconds"),
@@ -100,7 +101,7 @@ def test_a_declared_format_that_is_of_no_use(declared, message, read):
         (dump(time=1, url="/a", bytes=5, result=404), "no status, so all count as 200"),
         (text_of("csv"), "the URL's extension stands for it"),
     ],
-    ids=range(9),
+    ids=range(10),
 )
 def test_it_says_which_field_it_took_for_what(content, said, read):
     assert said in "\n".join(read(content).fields)
