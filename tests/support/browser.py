@@ -7,7 +7,15 @@ from selenium import webdriver
 from tests.support.servers import find_program
 
 CUT_OFF_TABLES = """
-    const isCut = (table) => table.offsetWidth > table.parentElement.clientWidth;
+    const splitsANumber = (cell) => {
+        const range = document.createRange();
+        range.selectNodeContents(cell);
+        const lines = new Set([...range.getClientRects()].map((box) => Math.round(box.bottom)));
+        return lines.size > cell.textContent.trim().split(/ +/).length;
+    };
+    const isCut = (table) =>
+        table.offsetWidth > table.parentElement.clientWidth ||
+        [...table.querySelectorAll("td.figure")].some(splitsANumber);
     return [...document.querySelectorAll("table")].filter(isCut).map((table) => table.id || table.className);
 """
 
