@@ -67,6 +67,11 @@ def _cimports(names: set[str]) -> list[str]:
     return [f"from {_owner(n)} cimport {n.rpartition('.')[2]} as {_alias(n)}" for n in sorted(names)]
 
 
+def _failure_value(signature: Signature | None) -> str:
+    """Without one, every call would have to ask whether an exception is set."""
+    return " except? -1" if signature and signature.returns in (BINT, DOUBLE, INT) else ""
+
+
 def _would_hold_itself(inner: Function, outer: ast.AST) -> bool:
     """A nested function holds its closure, which has its own name if that is used, or all a generator's."""
     if not isinstance(outer, Function):
@@ -177,7 +182,8 @@ class _Translator(ast.NodeVisitor):
             f"{self._spell(kind)} {signature.names[index]}{'' if index < required else '=*'}"
             for index, kind in enumerate(signature.types)
         ]
-        return f"cpdef {self._spell(signature.returns)} {name}({', '.join([*first, *rest])})"
+        failure = _failure_value(signature)
+        return f"cpdef {self._spell(signature.returns)} {name}({', '.join([*first, *rest])}){failure}"
 
     # The .pyx.
 
@@ -221,7 +227,7 @@ class _Translator(ast.NodeVisitor):
         # Cython would hold a result to its annotation's exact type, and refuse a subclass of `str`.
         if node.returns and (signature or ast.unparse(node.returns) != "None"):
             colon = text.after(b":", text.end(node.returns))
-            text.put(text.before(b"->", text.start(node.returns)), colon, ":")
+            text.put(text.before(b"->", text.start(node.returns)), colon, f"{_failure_value(signature)}:")
         for each in parameters(node):
             if each.annotation and each.arg not in ("self", "cls"):
                 kind = self._declared.type_of(self._module, each.annotation)
