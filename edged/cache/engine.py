@@ -326,7 +326,7 @@ class Engine(StoreWatcher):
     def _tell_hit(self, item: Item, now: float) -> None:
         """Does the guard's work in its place, which saves every hit a call."""
         if self.cache.prices.balanced:
-            self.cache.prices.requested(item, True)
+            self.cache.prices.requested(item)
         policy = self.cache.policy
         if policy is not self._policy:
             self._policy, self._unguarded = policy, unguarded(policy)

@@ -13,7 +13,7 @@ _ALL_AVERAGED: Final = 500.0
 _LEAST_NOVELTY: Final = 0.002
 
 
-class Clients:
+class ClientHistory:
     """A fixed table, in which a client takes the place of any other that has the same low bits."""
 
     def __init__(self) -> None:

@@ -14,11 +14,12 @@ from policies.hazard.curve import Curve, chance_of_request
 from policies.hazard.examples import Examples
 from policies.hazard.history import EvictedHistory
 from policies.hazard.ranking import Ranking, step_for
+from policies.hazard.rival import RivalLru
 from policies.hazard.rows import CHANGED, DUE_TIME, KEY, RISK, SIZE, STATE, VALUE, WATCHED, Rows
 from policies.hazard.scans import Scans
 from policies.item import source_of
 from policies.policy import Item, Objective, Policy, Removal, Source
-from policies.worth import ShadowLru, Worth
+from policies.worth import Worth
 
 SEED = 0
 """Its lots are its own, so that a node, its what-if and a replay of its log decide alike."""
@@ -73,7 +74,7 @@ class Decisions(Hooks):
         self._appraiser = Appraiser(host, self._rows, self._history, self._curve)
         self._ranking = Ranking(self._rows)
         self._scans = Scans()
-        self._shadow = ShadowLru(host.capacity, host.items.multiplier)
+        self._rival = RivalLru(host.capacity, host.items.multiplier)
         self._balanced: bool = host.prices.balanced
         self._by_bytes: bool = host.objective is Objective.BYTES or host.prices.balanced
         self._lot: Int = random.randrange(1, _MODULUS)
@@ -142,7 +143,7 @@ class Decisions(Hooks):
         self._next_due_time = min(self._next_due_time, doubles[row + DUE_TIME])
         self._ranking.add(row, step_for(self._value(row)))
         if self._balanced:
-            self._shadow.moved(item.key, row)
+            self._rival.moved(item.key, row)
 
     def on_renew(self, item: Item, now: float) -> None:
         self._review(_row_of(item), now)
@@ -154,7 +155,7 @@ class Decisions(Hooks):
         self._ranking.remove(row)
         self._history.put(row)
         if self._balanced:
-            self._shadow.moved(item.key, 0)
+            self._rival.moved(item.key, 0)
 
     def admit(self, item: Item, now: float) -> bool:
         """A fetched object is refused only by `victims`. An overheard one meets its victims here too."""
@@ -204,7 +205,7 @@ class Decisions(Hooks):
             part, version, self._host, self._rows, self._history, self._curve, self._examples, self._appraiser
         )
         self._unknown_at, self._newcomers = self._history.clock, int(min(self._history.clock, _YOUNG))
-        self._shadow.horizon = self._history.clock + 1
+        self._rival.horizon = self._history.clock + 1
 
     def explain(self, key: int, now: float) -> Mapping[str, float | int | str | bool]:
         history, item = self._history, self._host.get(key)
@@ -301,14 +302,14 @@ class Decisions(Hooks):
 
     def _race(self, item: Item, row: Int) -> None:
         """Show LRU the latest request. `row` is 0 on a miss."""
-        shadow: ShadowLru = self._shadow
+        rival: RivalLru = self._rival
         prices: Worth = self._host.prices
-        shadow.slack = prices.slack
+        rival.slack = prices.slack
         if not row:
-            prices.weight = shadow.weight()
-        if shadow.follows(item.key, item.size):
-            shadow.requested(item.key, item.size, row, self._history.clock, prices.requests_in(item))
-            while row := shadow.evict():
+            prices.weight = rival.weight()
+        if rival.follows(item.key, item.size):
+            rival.requested(item.key, item.size, row, self._history.clock, prices.requests_in(item))
+            while row := rival.evict():
                 self._ranking.move(row, self._value(row))
 
     def _rescale(self) -> None:
@@ -386,9 +387,9 @@ class Decisions(Hooks):
         value: float = singles[2 * row + VALUE]
         if (
             self._balanced
-            and doubles[row + field.UPDATED_AT] - singles[2 * row + field.IDLE] >= self._shadow.horizon
+            and doubles[row + field.UPDATED_AT] - singles[2 * row + field.IDLE] >= self._rival.horizon
         ):
-            value += self._shadow.pressure(singles[2 * row + SIZE]) * singles[2 * row + RISK]
+            value += self._rival.pressure(singles[2 * row + SIZE]) * singles[2 * row + RISK]
         return value
 
     def _value_against(self, row: Int, size: float) -> float:
@@ -396,8 +397,8 @@ class Decisions(Hooks):
         singles: RowSingles = self._rows.singles
         requests: float = singles[2 * row + field.LASTING]
         trust: float = requests / (requests + _PROVEN) * (1 - singles[2 * row + SIZE] / max(1.0, size))
-        trust *= self._shadow.unspent()
-        return singles[2 * row + VALUE] + trust * self._shadow.pressure(size) * singles[2 * row + RISK]
+        trust *= self._rival.unspent()
+        return singles[2 * row + VALUE] + trust * self._rival.pressure(size) * singles[2 * row + RISK]
 
     def _draw(self) -> float:
         self._lot = self._lot * 48271 % _MODULUS

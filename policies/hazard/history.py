@@ -7,7 +7,7 @@ from typing import Final
 
 from edged_compiled import Int, RowDoubles, RowInt32s, RowInts, RowSingles
 from policies.hazard import rows as field
-from policies.hazard.clients import Clients
+from policies.hazard.clients import ClientHistory
 from policies.hazard.record import LASTING_MEMORY, RECENT_MEMORY, STEADY_MEMORY, fading
 from policies.hazard.rows import ABOVE, AHEAD, FOREVER, KEY, WORDS, Rows
 from policies.shards import MASK
@@ -29,7 +29,7 @@ class EvictedHistory:
     def __init__(self, rows: Rows, multiplier: Int) -> None:
         """`multiplier` is for `scattered`."""
         self.clock = 0.0
-        self.clients: Clients = Clients()
+        self.clients: ClientHistory = ClientHistory()
         self.count: Int = 0
         self.was_new = False
         """Whether the key that was last touched was unknown."""
@@ -113,7 +113,7 @@ class EvictedHistory:
         at: Int = 2 * row
         lasting: float = singles[at + field.LASTING]
         mean_gap: float = singles[at + field.MEAN_GAP]
-        clients: Clients = self.clients
+        clients: ClientHistory = self.clients
         clients.requested(client, lasting == 0)
         passed: float = self.clock - doubles[row + field.UPDATED_AT]
         elapsed: float = passed / self.turnover

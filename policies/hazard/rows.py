@@ -54,7 +54,7 @@ DUE_MASK: Final = (1 << 30) - 1
 DUE_TIME: Final = 8
 """A double: the same in seconds."""
 RISK: Final = 15
-"""What it adds to its value for each unit of `ShadowLru.pressure`. It and the next two are singles."""
+"""What it adds to its value for each unit of `RivalLru.pressure`. It and the next two are singles."""
 SIZE: Final = 18
 VALUE: Final = 19
 

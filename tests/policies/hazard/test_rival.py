@@ -1,12 +1,12 @@
-"""The shadow LRU, against a plain one."""
+"""The rival LRU, against a plain one."""
 
 from collections import OrderedDict
 from random import Random
 
 import pytest
 
+from policies.hazard.rival import RivalLru
 from policies.table import multiplier_for
-from policies.worth import ShadowLru
 
 
 class PlainLru(OrderedDict):
@@ -25,45 +25,45 @@ class PlainLru(OrderedDict):
         return hit, evicted
 
 
-def show(shadow, key, size, row, clock):
-    if shadow.follows(key, size):
-        shadow.requested(key, size, row, clock, 1.0)
-    return list(iter(shadow.evict, 0))
+def show(rival, key, size, row, clock):
+    if rival.follows(key, size):
+        rival.requested(key, size, row, clock, 1.0)
+    return list(iter(rival.evict, 0))
 
 
 @pytest.mark.parametrize("largest", [1, 300])
 def test_it_is_exact_for_objects_that_are_not_sampled(largest):
-    random, shadow, lru = Random(0), ShadowLru(1024, multiplier_for(0)), PlainLru(1024)
+    random, rival, lru = Random(0), RivalLru(1024, multiplier_for(0)), PlainLru(1024)
     keys = [random.getrandbits(63) for _ in range(1500 if largest == 1 else 20)]
     rows, seen, lead = {}, {}, 0
     for clock in range(1, 3000):
         key, size = random.choice(keys), random.randint(1, largest)
         hit, evicted = lru.request(key, size)
-        released = show(shadow, key, size, rows.get(key, 0), clock)
+        released = show(rival, key, size, rows.get(key, 0), clock)
         assert released == [rows[each] for each in evicted if each in rows]
         seen[key], lead = clock, max(-4096, min(4096, lead + size * ((key in rows) - hit)))
         moved = random.choice(keys)
         if not rows.pop(moved, 0):
             rows[moved] = clock
-        shadow.moved(moved, rows.get(moved, 0))
+        rival.moved(moved, rows.get(moved, 0))
         if clock % 20 == 0:
-            assert {each for each in seen if seen[each] >= shadow.horizon} == set(lru)
-            assert shadow.at_stake == sum(size for each, size in lru.items() if each not in rows)
-            assert shadow.lead == lead
-    assert shadow.horizon > 0
+            assert {each for each in seen if seen[each] >= rival.horizon} == set(lru)
+            assert rival.at_stake == sum(size for each, size in lru.items() if each not in rows)
+            assert rival.lead == lead
+    assert rival.horizon > 0
 
 
 def test_a_sample_finds_how_far_back_lru_reaches():
-    shadow = ShadowLru(5_000_000, multiplier_for(0))
+    rival = RivalLru(5_000_000, multiplier_for(0))
     for key in range(1, 10_000):
-        show(shadow, key, 1000, 0, key)
-    assert 10_000 - shadow.horizon == pytest.approx(5000, rel=0.1)
+        show(rival, key, 1000, 0, key)
+    assert 10_000 - rival.horizon == pytest.approx(5000, rel=0.1)
 
 
 def test_the_pressure_rises_with_size_and_falls_with_a_lead():
-    shadow = ShadowLru(1000, multiplier_for(0))
-    shadow.slack = 100
-    before = shadow.pressure(200)
-    assert before > 10 * shadow.pressure(20)
-    show(shadow, 1, 500, 7, 1)
-    assert shadow.pressure(200) < before / 10
+    rival = RivalLru(1000, multiplier_for(0))
+    rival.slack = 100
+    before = rival.pressure(200)
+    assert before > 10 * rival.pressure(20)
+    show(rival, 1, 500, 7, 1)
+    assert rival.pressure(200) < before / 10
