@@ -203,8 +203,10 @@ class OriginResponse:
         self.length, self.trailer_names = parsed.framing, parsed.trailer_names
         self.body = BodyReader(connection, parsed.framing, timeout, False)
         self._ends_by_close = parsed.framing == UNTIL_CLOSE
-        # A server that does not expect a body would read it as the next request.
-        self._reusable = parsed.reusable and not (request.framing and request.method in SAFE_METHODS)
+        # A server that does not expect a body would read it as the next request. One that finds it too large
+        # may close unannounced (RFC 9110 §15.5.14).
+        unread: bool = request.framing != 0 and (request.method in SAFE_METHODS or parsed.status == 413)
+        self._reusable = parsed.reusable and not unread
 
     def may_be_cut_off(self) -> bool:
         """The body ended with the connection, and not in good order (RFC 9112 §9.8)."""

@@ -198,6 +198,14 @@ def test_a_malformed_response_gets_502(proxy, origin, path, head):
     assert proxy.get(path).cache_status["detail"] == "origin-protocol"
 
 
+def test_a_connection_whose_upload_was_too_large_is_not_used_again(start, origin, path):
+    node, gate = start(), Gate()
+    origin.on(path, [reply("too large", status=413, cache=None), gate, Origin.CLOSE], reply("taken"))
+    assert node.get(path, method="POST", body=b"first").status == 413
+    assert node.get(path, method="POST", body=b"second").body == b"taken"
+    gate.set()
+
+
 def test_a_passed_body_that_is_cut_off_looks_so(proxy, origin, path):
     origin.on(path, [reply("4\r\npart\r\n", CHUNKED, cache="no-store", length=False), Origin.CLOSE])
     with pytest.raises(CutOff):
