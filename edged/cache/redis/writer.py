@@ -231,7 +231,7 @@ class RedisWriter:
                 record, response.body if isinstance(response.body, bytes) and not record.chunks else b""
             )
             written.append((len(commands), key, response))
-            commands.append((b"SET", layout.record(key), value, b"EX", b"%d" % seconds))
+            commands.append(("SET", layout.record(key), value, b"EX", b"%d" % seconds))
             size += len(value)
             if size > _BATCH_BYTES:
                 break
