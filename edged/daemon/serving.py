@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from edged.listener_settings import ListenerSettings
+from edged.net import dial
 from edged.net.access_log import AccessLog
 from edged.net.accounting import Accounting
 from edged.net.listener import Listeners
@@ -55,6 +56,7 @@ class Serving:
 
     async def start(self, bound: Sequence[BoundListener], relayed: socket.socket | None = None) -> None:
         """`relayed` takes the requests of other workers. An owner that has workers has no sockets."""
+        dial.poller()
         self.prepared.upstreams.start()
         if relayed is not None:
             self._workers.start(relayed, ListenerSettings(address=Path(relayed.getsockname())), self._proxy)

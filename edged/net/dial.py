@@ -48,7 +48,8 @@ async def dial(server: Server, context: ssl.SSLContext | None, name: str, stats:
         winner.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
         if len(addresses) > 1:
             resolver.prefer(winner.getpeername()[0])
-        _adopt(winner, connection if context is None else Tls(connection, context, name, ready.put_nowait))
+        protocol = connection if context is None else Tls(connection, context, name, ready.put_nowait)
+        poller().adopt(winner.detach(), None, protocol)
     try:
         if context is not None and (failure := await ready.get()) is not None:
             raise failure
@@ -62,12 +63,13 @@ async def dial_unix(path: str) -> OriginConnection:
     with socket.socket(socket.AF_UNIX) as end:
         end.setblocking(False)
         end.connect(path)  # It never has to wait: a server whose queue is full refuses.
-        _adopt(end, connection := OriginConnection())
+        poller().adopt(end.detach(), None, connection := OriginConnection())
     return connection
 
 
-def _adopt(connected: socket.socket, protocol: asyncio.Protocol) -> None:
+def poller() -> Poller:
+    """Of all origins' sockets. A server makes it at the start, while it is sure to have a descriptor."""
     global _poller
     if _poller is None or _poller.loop is not asyncio.get_running_loop():
         _poller = Poller(MOST_READ)
-    _poller.adopt(connected.detach(), None, protocol)
+    return _poller
