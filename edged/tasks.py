@@ -81,15 +81,17 @@ async def _supervise(name: str, work: Callable[[], Awaitable[object]], counter: 
 class Pacer:
     """Lets a long loop share the thread: `if pacer.due(): await pacer.rest()`."""
 
-    def __init__(self) -> None:
-        self._until = time.monotonic() + _TURN
+    def __init__(self, share: float = 1.0) -> None:
+        """Work that can wait takes only this `share` of the usual turn. A request waits for two turns."""
+        self._turn = share * _TURN
+        self._until = time.monotonic() + self._turn
 
     def due(self) -> bool:
         return time.monotonic() >= self._until
 
     async def rest(self) -> None:
         await asyncio.sleep(0)
-        self._until = time.monotonic() + _TURN
+        self._until = time.monotonic() + self._turn
 
 
 async def paced(steps: Iterable[object]) -> None:
