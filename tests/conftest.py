@@ -7,6 +7,7 @@ import uuid
 import pytest
 from hypothesis import HealthCheck, settings
 
+from edged import failures
 from tests.support import Edged, Origin, RedisServer
 from tests.support.servers import find_program
 
@@ -109,3 +110,9 @@ def pytest_runtest_makereport():
         report.outcome = "failed"
         report.longrepr = f"skipped, but FAIL_ON_SKIP is set: {report.longrepr[2]}"
     return report
+
+
+@pytest.fixture(autouse=True)
+def _every_failure_is_logged(monkeypatch):
+    """Else one that an earlier test caused would keep this test's out of the log."""
+    monkeypatch.setattr(failures, "_throttle", failures.Throttle(10.0))
