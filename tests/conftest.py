@@ -113,6 +113,6 @@ def pytest_runtest_makereport():
 
 
 @pytest.fixture(autouse=True)
-def _every_failure_is_logged(monkeypatch):
+def _every_failure_is_logged():
     """Else one that an earlier test caused would keep this test's out of the log."""
-    monkeypatch.setattr(failures, "_throttle", failures.Throttle(10.0))
+    failures._throttle = failures.Throttle(10.0)
