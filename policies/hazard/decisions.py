@@ -11,15 +11,13 @@ from policies.hazard import examples, saved
 from policies.hazard import rows as field
 from policies.hazard.appraiser import Appraiser
 from policies.hazard.curve import Curve, chance_of_request
+from policies.hazard.eviction import Eviction
 from policies.hazard.examples import Examples
 from policies.hazard.history import EvictedHistory
-from policies.hazard.ranking import Ranking, step_for
-from policies.hazard.rival import RivalLru
 from policies.hazard.rows import CHANGED, DUE_TIME, KEY, RISK, SIZE, STATE, VALUE, WATCHED, Rows
 from policies.hazard.scans import Scans
 from policies.item import source_of
 from policies.policy import Item, Objective, Policy, Removal, Source
-from policies.worth import Worth
 
 SEED = 0
 """Its lots are its own, so that a node, its what-if and a replay of its log decide alike."""
@@ -33,8 +31,6 @@ _SWEPT_ON_EXPIRY: Final = 64.0
 _YOUNG: Final = 200
 _RESCALED_EVERY: Final = 8
 """In newcomers. Until there have been so many, each one fits the turnover to the cache."""
-_MOST_REVIEWS: Final = 256
-"""For one victim."""
 _OVERHEARD_WEIGHT: Final = 0.25
 """How much an overheard newcomer counts toward sweeping, watching and learning."""
 _EXAMPLE_SPAN: Final = 64
@@ -49,11 +45,6 @@ _MOST_STRETCH: Final = 4.0
 """When bytes count, a few large objects fill the cache, and their number makes too short a turnover."""
 _SETTLED: Final = 4.0
 """For so many turnovers most keys are unknown, and that is no scan."""
-_PROVEN: Final = 16.0
-"""After so many requests, what is predicted of a key is half trusted."""
-_NEWCOMER_BONUS: Final = 1.25
-_WASTE: Final = 3.0
-"""A victim that frees a share of the cache beyond the need counts as worth this much more for that share."""
 
 
 class Decisions(Hooks):
@@ -72,9 +63,8 @@ class Decisions(Hooks):
         self._curve = Curve(random)
         self._examples = Examples()
         self._appraiser = Appraiser(host, self._rows, self._history, self._curve)
-        self._ranking = Ranking(self._rows)
+        self._eviction = Eviction(host, self._rows, self._appraiser)
         self._scans = Scans()
-        self._rival = RivalLru(host.capacity, host.items.multiplier)
         self._balanced: bool = host.prices.balanced
         self._by_bytes: bool = host.objective is Objective.BYTES or host.prices.balanced
         self._lot: Int = random.randrange(1, _MODULUS)
@@ -87,6 +77,8 @@ class Decisions(Hooks):
         self._scanning = False
         """Whether that key is part of a scan."""
         self._newcomer: Item | None = None
+        self._requested = False
+        """Whether the newcomer comes of the latest miss."""
         self._candidate: Int = self._rows.add()
         """A spare row, in which the newcomer is valued."""
         self._refused: Int = 0
@@ -100,7 +92,7 @@ class Decisions(Hooks):
         if state & WATCHED:
             self._examples.requested(item.key, self._history.clock)
         if self._balanced:
-            self._race(item, row)
+            self._eviction.race(item, row, self._history.clock)
 
     def on_miss(self, key: Int, now: float) -> None:
         history: EvictedHistory = self._history
@@ -141,21 +133,17 @@ class Decisions(Hooks):
         item.row, self._newcomer = row, None
         self._objects += 1
         self._next_due_time = min(self._next_due_time, doubles[row + DUE_TIME])
-        self._ranking.add(row, step_for(self._value(row)))
-        if self._balanced:
-            self._rival.moved(item.key, row)
+        self._eviction.add(item.key, row)
 
     def on_renew(self, item: Item, now: float) -> None:
-        self._review(_row_of(item), now)
+        self._eviction.review(_row_of(item), now)
 
     def on_remove(self, item: Item, reason: Removal, now: float) -> None:
         row: Int = _row_of(item)
         item.row = 0
         self._objects -= 1
-        self._ranking.remove(row)
+        self._eviction.remove(item.key, row)
         self._history.put(row)
-        if self._balanced:
-            self._rival.moved(item.key, 0)
 
     def admit(self, item: Item, now: float) -> bool:
         """A fetched object is refused only by `victims`. An overheard one meets its victims here too."""
@@ -167,33 +155,10 @@ class Decisions(Hooks):
         return True
 
     def victims(self, newcomer: Item, now: float) -> Iterable[Item]:
-        """All the victims, or none if any of them is worth more than the newcomer."""
-        host: Cache = self._host
-        offered: float = self._value(self._candidate_for(newcomer, now))
-        needed: float = host.used + newcomer.size - host.capacity
-        chosen: list[Item] = []
-        row: Int
-        while needed > 0 and (row := self._lowest(now)):
-            value: float = self._value(row)
-            if not chosen:
-                bar: float = self._appraiser.bar or value
-                self._appraiser.bar = bar + 0.1 * (min(value, 4 * bar) - bar)
-            waste: float = max(0.0, self._size(row) - needed) / host.capacity
-            if self._balanced:
-                value = max(value, self._value_against(row, newcomer.size))
-            if value * (1 + _WASTE * waste) > offered * _NEWCOMER_BONUS:
-                break
-            victim: Item = self._item(row)
-            needed -= max(1, victim.size)
-            self._ranking.lift(row)
-            chosen.append(victim)
-        place: Int = len(chosen)
-        while place:
-            place -= 1
-            victim = chosen[place]
-            self._ranking.place(victim.row, self._ranking.step(victim.row))
-        self._refused += needed > 0
-        return () if needed > 0 else chosen
+        candidate: Int = self._candidate_for(newcomer, now)
+        chosen: list[Item] = self._eviction.victims(newcomer, candidate, self._requested, now)
+        self._refused += not chosen
+        return chosen
 
     def save(self) -> Iterable[Any]:
         return saved.parts(
@@ -205,7 +170,7 @@ class Decisions(Hooks):
             part, version, self._host, self._rows, self._history, self._curve, self._examples, self._appraiser
         )
         self._unknown_at, self._newcomers = self._history.clock, int(min(self._history.clock, _YOUNG))
-        self._rival.horizon = self._history.clock + 1
+        self._eviction.rival.horizon = self._history.clock + 1
 
     def explain(self, key: int, now: float) -> Mapping[str, float | int | str | bool]:
         history, item = self._history, self._host.get(key)
@@ -223,7 +188,7 @@ class Decisions(Hooks):
             self._appraiser.predict(spare, 0.0, 0)
         else:
             self._appraiser.appraise(spare, item, now)
-        value: float = self._value(spare)
+        value: float = self._eviction.value(spare)
         self._rows.free(spare)
         horizon, chance = chance_of_request(self._curve.hazards)
         facts: dict[str, float | int | str | bool] = {
@@ -236,8 +201,8 @@ class Decisions(Hooks):
         }
         if item is not None:
             facts["value"] = value * history.turnover
-        if lowest := self._ranking.lowest():
-            facts["lowest_value"] = self._value(lowest) * history.turnover
+        if lowest := self._eviction.ranking.lowest():
+            facts["lowest_value"] = self._eviction.value(lowest) * history.turnover
         return facts
 
     def summary(self) -> Mapping[str, float]:
@@ -250,10 +215,10 @@ class Decisions(Hooks):
     def _candidate_for(self, item: Item, now: float) -> Int:
         row: Int = self._candidate
         if item is not self._newcomer:
-            missed: bool = item.key == self._missed
-            self._missed, self._scanning = -1, self._scanning and missed
-            if missed and self._balanced:
-                self._race(item, 0)
+            self._requested = item.key == self._missed
+            self._missed, self._scanning = -1, self._scanning and self._requested
+            if self._requested and self._balanced:
+                self._eviction.race(item, 0, self._history.clock)
             self._rows.copy(self._history.find(item.key), row)
             words: RowInts = self._rows.words
             words[row + KEY] = item.key
@@ -300,18 +265,6 @@ class Decisions(Hooks):
                 self._lessons -= 1
                 self._examples.teach(self._curve, self._draw(), history.clock, history.turnover)
 
-    def _race(self, item: Item, row: Int) -> None:
-        """Show LRU the latest request. `row` is 0 on a miss."""
-        rival: RivalLru = self._rival
-        prices: Worth = self._host.prices
-        rival.slack = prices.slack
-        if not row:
-            prices.weight = rival.weight()
-        if rival.follows(item.key, item.size):
-            rival.requested(item.key, item.size, row, self._history.clock, prices.requests_in(item))
-            while row := rival.evict():
-                self._ranking.move(row, self._value(row))
-
     def _rescale(self) -> None:
         mean_size: float = self._host.used / self._objects
         objects: float = self._host.capacity / mean_size
@@ -326,39 +279,16 @@ class Decisions(Hooks):
         doubles: RowDoubles = self._rows.doubles
         while count > 0:
             count -= 1
-            row: Int = self._ranking.sweep()
+            row: Int = self._eviction.ranking.sweep()
             self._until_watch -= chance * self._emphasis(row)
             if self._until_watch < 0 or self._appraiser.is_due(row) or now >= doubles[row + DUE_TIME]:
-                self._review(row, now)
+                self._eviction.review(row, now)
                 if self._until_watch < 0:
                     self._until_watch = 2 * self._draw()
                     self._watch(row)
             elif self._balanced:
-                self._ranking.move(row, self._value(row))
+                self._eviction.rerank(row)
             self._next_due_time = min(self._next_due_time, doubles[row + DUE_TIME])
-
-    def _lowest(self, now: float) -> Int:
-        """The least valuable object whose value still holds, or the least of very many that were reviewed."""
-        ints: RowInt32s = self._rows.ints
-        least: Int = 0
-        reviews: Int = 0
-        while reviews < _MOST_REVIEWS:
-            reviews += 1
-            row: Int = self._ranking.lowest()
-            if not row:
-                return 0
-            if ints[2 * row + STATE] & CHANGED or self._appraiser.is_due(row):
-                self._review(row, now)
-            elif not self._balanced or self._ranking.move(row, self._value(row)) <= 0:
-                return row
-            if not least or self._ranking.step(row) < self._ranking.step(least):
-                least = row
-        return least
-
-    def _review(self, row: Int, now: float) -> None:
-        self._appraiser.appraise(row, self._item(row), now)
-        self._ranking.lift(row)
-        self._ranking.place(row, step_for(self._value(row)))
 
     def _watch(self, row: Int) -> None:
         """It has just been valued."""
@@ -371,34 +301,9 @@ class Decisions(Hooks):
         """How much more often it is watched when bytes count. The large are few, and decide the result."""
         return math.sqrt(self._size(row)) / self._appraiser.root_size if self._by_bytes else 1.0
 
-    def _item(self, row: Int) -> Item:
-        item: Item | None = self._host.get(self._rows.key(row))
-        assert item is not None
-        return item
-
     def _size(self, row: Int) -> float:
         singles: RowSingles = self._rows.singles
         return singles[2 * row + SIZE]
-
-    def _value(self, row: Int) -> float:
-        """As it was last appraised, and more if LRU holds it."""
-        doubles: RowDoubles = self._rows.doubles
-        singles: RowSingles = self._rows.singles
-        value: float = singles[2 * row + VALUE]
-        if (
-            self._balanced
-            and doubles[row + field.UPDATED_AT] - singles[2 * row + field.IDLE] >= self._rival.horizon
-        ):
-            value += self._rival.pressure(singles[2 * row + SIZE]) * singles[2 * row + RISK]
-        return value
-
-    def _value_against(self, row: Int, size: float) -> float:
-        """A proven object that a larger newcomer would flush out of LRU is as sure a lead as any at stake."""
-        singles: RowSingles = self._rows.singles
-        requests: float = singles[2 * row + field.LASTING]
-        trust: float = requests / (requests + _PROVEN) * (1 - singles[2 * row + SIZE] / max(1.0, size))
-        trust *= self._rival.unspent()
-        return singles[2 * row + VALUE] + trust * self._rival.pressure(size) * singles[2 * row + RISK]
 
     def _draw(self) -> float:
         self._lot = self._lot * 48271 % _MODULUS

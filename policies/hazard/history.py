@@ -16,6 +16,9 @@ from policies.table import scattered
 _PER_OBJECT: Final = 32
 FEWEST: Final = 1 << 15
 MOST: Final = 3 << 17
+_ALL_ROWS: Final = 1 << 20
+_MOST_WHEN_LARGE: Final = 1 << 17
+"""With the cached objects' rows, the history stays within `_ALL_ROWS` until it is down to this."""
 _SHORTEST_TURNOVER: Final = 8.0
 _LONGEST_TURNOVER: Final = 2.0**24
 _GAPS_AVERAGED: Final = 8.0
@@ -49,7 +52,8 @@ class EvictedHistory:
     def rescale(self, objects: float, turnover: float) -> None:
         """Set the unit of time, and fit the number of records to a cache that holds so many objects."""
         self.turnover: float = min(_LONGEST_TURNOVER, max(_SHORTEST_TURNOVER, turnover))
-        self._per_shard: Int = int(min(MOST, max(FEWEST, _PER_OBJECT * objects)) / (MASK + 1))
+        most: float = min(MOST, max(_MOST_WHEN_LARGE, _ALL_ROWS - objects))
+        self._per_shard: Int = int(min(most, max(FEWEST, _PER_OBJECT * objects)) / (MASK + 1))
 
     def find(self, key: Int) -> Int:
         """Its row, or 0."""

@@ -12,12 +12,20 @@ _PARTS: Final = 1024
 """An object smaller than such a part of the capacity is sampled, and stands for a whole part."""
 _LOST: Final = 0.1
 """The margin should cover this share of all that is at stake, and the whole of the object in question."""
+_STAKED: Final = 0.75
+"""So much of the slack may be staked on single objects. The rest is for small losses that add up."""
+_TRIFLE: Final = 1 / 3
+_LEAST_TRIFLE: Final = 0.025
+"""The cache can always do without an object within the first share of what is left to stake of the slack, or
+within the second of the whole slack."""
 _MOST_PRESSURE: Final = 15.0
 _OVERDRAWN: Final = 1.5
 """Once the margin is spent, that limit rises by this share for each further slack that is lost."""
-_EVEN_WEIGHT: Final = 3.2
+_EVEN_WEIGHT: Final = 2.0
 _CLEAR_LEAD: Final = 8.0
-"""Bytes weigh so many times as much while level with LRU, and as usual from a lead of so many slacks."""
+_CLEAR_CAPACITIES: Final = 3.0
+"""Bytes have this weight while level with LRU, and the usual one from a lead of so many slacks, or of so many
+capacities. Without the second, a node that has run for long could never have a clear lead."""
 _REQUEST_UNIT: Final = 0.1
 """In requests, times the root of their number. Each unit behind LRU divides the weight of bytes by e."""
 _MOST_UNITS_BEHIND: Final = 3.0
@@ -52,6 +60,8 @@ class RivalLru:
         self.horizon = 0.0
         """LRU holds whatever has been requested since this time."""
         self.at_stake: Int = 0
+        self.squares = 0.0
+        """The sum of the squared sizes of the objects at stake."""
         self.lead = 0.0
         """In bytes."""
         self._capacity = capacity
@@ -87,7 +97,8 @@ class RivalLru:
         words[entry + _OLDER], words[entry + _NEWER] = newest, 0
         words[newest + _NEWER] = words[_OLDER] = entry
         self._used += room
-        self.at_stake += 0 if row else room
+        if not row:
+            self._stake(room, 1)
 
     def evict(self) -> Int:
         """Call it after `requested`, until it gives 0. Each row is of a cached object that LRU has let go."""
@@ -110,8 +121,7 @@ class RivalLru:
         words: RowInts = self._words
         entry: Int = self._find(key)
         if entry:
-            size: Int = words[entry + _SIZE]
-            self.at_stake += (size if words[entry + _ROW] else 0) - (size if row else 0)
+            self._stake(words[entry + _SIZE], (1 if words[entry + _ROW] else 0) - (1 if row else 0))
             words[entry + _ROW] = row
 
     def pressure(self, size: float) -> float:
@@ -122,10 +132,24 @@ class RivalLru:
             return _MOST_PRESSURE * (1 - _OVERDRAWN * margin / (self.slack + 1))
         return min(_MOST_PRESSURE, strain * strain)
 
+    def largest_stake(self, squares: float) -> float:
+        """The size of the largest object of LRU's that the cache may do without, beside others.
+
+        `squares` is theirs. The margin must cover the root of all the squared sizes, which is the spread of
+        what may be lost.
+        """
+        slack: float = _STAKED * self.slack
+        margin: float = max(0.0, self.lead + slack)
+        covered: float = sqrt(max(0.0, margin * margin - squares))
+        return max(covered, _TRIFLE * (slack + min(0.0, self.lead)), _LEAST_TRIFLE * self.slack)
+
     def weight(self) -> float:
         """Of bytes: higher until there is a clear lead in them, and lower while behind in requests."""
-        ahead: float = max(0.0, min(1.0, self.lead / (_CLEAR_LEAD * self.slack + 1)))
-        return USUAL_WEIGHT * exp(log(_EVEN_WEIGHT) * (1 - ahead) + min(0.0, self._request_lead))
+        clear: float = min(_CLEAR_LEAD * self.slack, _CLEAR_CAPACITIES * self._capacity)
+        ahead: float = max(0.0, min(1.0, self.lead / (clear + 1)))
+        return USUAL_WEIGHT * exp(
+            log(_EVEN_WEIGHT / USUAL_WEIGHT) * (1 - ahead) + min(0.0, self._request_lead)
+        )
 
     def unspent(self) -> float:
         """The share of the slack that is left."""
@@ -168,4 +192,10 @@ class RivalLru:
         newer: Int = words[entry + _NEWER]
         words[older + _NEWER], words[newer + _OLDER] = newer, older
         self._used -= words[entry + _SIZE]
-        self.at_stake -= 0 if words[entry + _ROW] else words[entry + _SIZE]
+        if not words[entry + _ROW]:
+            self._stake(words[entry + _SIZE], -1)
+
+    def _stake(self, size: Int, sign: Int) -> None:
+        self.at_stake += sign * size
+        # Rounding must not add up for ever.
+        self.squares = self.squares + 1.0 * sign * size * size if self.at_stake else 0.0

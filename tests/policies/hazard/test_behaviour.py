@@ -180,6 +180,20 @@ def test_a_young_cache_takes_a_large_newcomer_that_it_could_not_afford_to_miss_a
     assert stored("balanced") and not stored("requests")
 
 
+@long
+@pytest.mark.parametrize("seed", range(4))
+def test_a_rare_second_request_for_a_huge_object_does_not_put_it_behind_lru(seed):
+    """Nearly all such objects are asked for once, so that refusing them seems right."""
+    random, trace = Random(seed), workloads.zipf(3000, 20_000, 0.6, seed=seed)
+    trace.sizes = array("q", [10_000] * 20_000 + [800_000] * 30)
+    for number, step in enumerate(range(100, 3000, 100)):
+        trace.keys[step] = 20_000 + number
+    step = 100 * random.randrange(20, 29)
+    trace.keys[step + 1] = trace.keys[step]
+    lru, default = replay(trace, "lru", 1_000_000), replay(trace, "hazard", 1_000_000)
+    assert default.byte_hit_ratio > lru.byte_hit_ratio - 0.002
+
+
 def test_restored_objects_are_valued_before_one_is_evicted():
     cache = warm()
     hit_ratio(cache, list(range(50)) * 20)
@@ -266,7 +280,7 @@ def test_the_default_does_not_buy_requests_with_bytes():
 
 
 @pytest.mark.parametrize(
-    ("objective", "misses"), [("balanced", 3088), ("requests", 2990), ("bytes", 3999), ("time", 3169)]
+    ("objective", "misses"), [("balanced", 3134), ("requests", 2990), ("bytes", 3999), ("time", 3169)]
 )
 def test_exact_misses_on_a_fixed_trace(objective, misses):
     """The same compiled or not. A change here needs new figures from benchmarks/objectives.py."""

@@ -15,6 +15,8 @@ from policies.hazard import examples, history
 from policies.hazard.curve import ENTRY_COST, HORIZONS, Curve, hit_density
 from policies.hazard.policy import Hazard
 from policies.hazard.record import FEATURES, new_features
+from policies.hazard.rows import Rows
+from policies.table import multiplier_for
 
 KEYS = workloads.on_off(24_000).keys
 
@@ -60,6 +62,15 @@ def test_hit_density_follows_a_falling_hazard_and_looks_past_a_silence():
     chance = 1 - math.exp(-2 * HORIZONS[1])
     assert hit_density(array("d", [2, 0.5, 0.1, 0.1])) == pytest.approx(chance / (chance / 2 + ENTRY_COST))
     assert hit_density(array("d", [1e-8, 1, 1, 1])) == pytest.approx(1 / (ENTRY_COST + HORIZONS[1] + 1))
+
+
+@pytest.mark.parametrize(("objects", "remembered"), [(600_000, history.MOST), (1_000_000, 1 << 17)])
+def test_the_history_gives_up_room_to_a_very_large_cache(objects, remembered):
+    absent = history.EvictedHistory(Rows(), multiplier_for(0))
+    absent.rescale(objects, objects)
+    for key in range(0, 256 * 2000, 256):  # One of the 256 shards.
+        absent.touch(key)
+    assert absent.count == remembered // 256
 
 
 def test_history_is_bounded():

@@ -7,6 +7,7 @@ import pytest
 
 from policies.hazard.rival import RivalLru
 from policies.table import multiplier_for
+from policies.worth import MOST_REMEMBERED, USUAL_WEIGHT
 
 
 class PlainLru(OrderedDict):
@@ -49,6 +50,7 @@ def test_it_is_exact_for_objects_that_are_not_sampled(largest):
         if clock % 20 == 0:
             assert {each for each in seen if seen[each] >= rival.horizon} == set(lru)
             assert rival.at_stake == sum(size for each, size in lru.items() if each not in rows)
+            assert rival.squares == sum(size**2 for each, size in lru.items() if each not in rows)
             assert rival.lead == lead
     assert rival.horizon > 0
 
@@ -67,3 +69,21 @@ def test_the_pressure_rises_with_size_and_falls_with_a_lead():
     assert before > 10 * rival.pressure(20)
     show(rival, 1, 500, 7, 1)
     assert rival.pressure(200) < before / 10
+
+
+def test_the_margin_covers_one_large_stake_or_many_small_ones():
+    rival = RivalLru(1000, multiplier_for(0))
+    rival.slack, rival.lead = 40, 470
+    assert rival.largest_stake(0) == 500
+    assert rival.largest_stake(400**2) == 300
+    assert rival.largest_stake(16 * 25**2) > 480
+    rival.lead = -40
+    assert rival.largest_stake(0) == 1
+
+
+def test_bytes_weigh_as_usual_once_the_lead_is_as_large_as_is_remembered():
+    rival = RivalLru(1000, multiplier_for(0))
+    rival.slack = MOST_REMEMBERED * 1000
+    assert rival.weight() > 1.5 * USUAL_WEIGHT
+    rival.lead = MOST_REMEMBERED * 1000
+    assert rival.weight() == USUAL_WEIGHT
