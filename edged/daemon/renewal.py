@@ -9,7 +9,6 @@ from datetime import UTC, datetime
 from edged import clock
 from edged.errors import UserError
 from edged.listener_settings import CertificateSettings
-from edged.net import certificates
 from edged.net.certificates import Certificate
 from edged.net.server_tls import TICKET_KEY_SIZE, Keyring
 from edged.settings import Settings
@@ -33,7 +32,7 @@ class WatchedCertificate:
         """Raises `UserError`."""
         self._files = files
         self._seen = self._taken = self._stamp()
-        self.certificate = certificates.read(files)
+        self.certificate = self._read()
         self.fault: str | None = None
         """Why what the files now hold is not in use."""
 
@@ -48,8 +47,15 @@ class WatchedCertificate:
         except UserError as error:
             self.fault = str(error)
 
+    def _read(self) -> Certificate:
+        from edged.net import (
+            certificate_files,
+        )  # Its library is large, and a node without TLS has no need of it.
+
+        return certificate_files.read(self._files)
+
     def _successor(self, now: float) -> Certificate:
-        old, new = self.certificate, certificates.read(self._files)
+        old, new = self.certificate, self._read()
         if new == old:
             return old
         if old.names and set(old.names).isdisjoint(new.names):

@@ -8,17 +8,16 @@ HMAC-SHA256(scrypt(shared key), session). So no nonce repeats under one key, wit
 disk.
 """
 
+import hashlib
 import hmac
 from collections.abc import Callable
 from functools import lru_cache
 from random import Random
 
-from cryptography.hazmat.primitives.ciphers.aead import AESGCM
-from cryptography.hazmat.primitives.kdf.scrypt import Scrypt
-
 from edged.mesh import wire
 from edged.mesh.api import MeshCounters
 from edged.mesh.settings import MeshSettings
+from edged.net.cipher import Cipher
 
 MAGIC = b"ed"
 PREFIX = MAGIC + b"\x01"
@@ -36,7 +35,7 @@ _LOST = 1.0
 @lru_cache(maxsize=4)
 def _stretch(key: str) -> bytes:
     secret = key.encode(errors="surrogateescape")
-    return Scrypt(salt=b"edged mesh 1", length=32, n=2**14, r=8, p=1).derive(secret)
+    return hashlib.scrypt(secret, salt=b"edged mesh 1", n=2**14, r=8, p=1, dklen=32)
 
 
 def label(address: Address) -> str:
@@ -77,8 +76,8 @@ class MeshLink:
         self._cipher = self.cipher_for(self.session)
         self._prefix = PREFIX + self.session
 
-    def cipher_for(self, session: bytes) -> AESGCM:
-        return AESGCM(hmac.digest(self._secret, session, "sha256"))
+    def cipher_for(self, session: bytes) -> Cipher:
+        return Cipher(hmac.digest(self._secret, session, "sha256"))
 
     def send(self, plaintext: bytes, address: Address | None = None, greeting: bool = False) -> int:
         """Returns the bytes sent, in all copies."""

@@ -9,9 +9,6 @@ from collections import Counter, deque
 from collections.abc import Callable
 from dataclasses import dataclass, field
 
-from cryptography.exceptions import InvalidTag
-from cryptography.hazmat.primitives.ciphers.aead import AESGCM
-
 from edged.mesh import wire
 from edged.mesh.api import Cause, Drop, Profile
 from edged.mesh.link import (
@@ -26,6 +23,7 @@ from edged.mesh.link import (
     MeshLink,
     node_id,
 )
+from edged.net.cipher import Cipher
 
 MAX_PEERS = 128
 MAX_UNVERIFIED = 256
@@ -42,7 +40,7 @@ class Peer:
 
     session: bytes
     id: int
-    cipher: AESGCM
+    cipher: Cipher
     address: Address
     since: float
     heard: float
@@ -110,9 +108,8 @@ class Members:
         session = datagram[SESSION]
         peer = self.peers.get(session) or self.unverified.get(session)
         cipher = peer.cipher if peer else self._link.cipher_for(session)
-        try:
-            plaintext = cipher.decrypt(datagram[NONCE], datagram[HEADER_SIZE:], datagram[:HEADER_SIZE])
-        except InvalidTag:
+        plaintext = cipher.decrypt(datagram[NONCE], datagram[HEADER_SIZE:], datagram[:HEADER_SIZE])
+        if plaintext is None:
             self._drop("forged")
             if peer is None:
                 self._note_stranger(address, "wrong-key", now)

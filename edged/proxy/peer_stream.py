@@ -10,11 +10,10 @@ import contextlib
 from collections.abc import AsyncGenerator
 
 import msgspec
-from cryptography.exceptions import InvalidTag
-from cryptography.hazmat.primitives.ciphers.aead import AESGCM
 
 from edged.cache.record import CHUNK_SIZE
 from edged.cache.stored import BodyError, LargeBody
+from edged.net.cipher import Cipher
 
 TOKEN_SIZE = 16
 _TAG_SIZE = 16
@@ -37,7 +36,7 @@ class Unreachable(BodyError):
 
 async def send(writer: asyncio.StreamWriter, secret: bytes, body: LargeBody, size: int) -> None:
     """Raises OSError or BodyError."""
-    cipher, number = AESGCM(secret), 0
+    cipher, number = Cipher(secret), 0
     async with contextlib.aclosing(body.read(0, size)) as pieces:
         async for piece in pieces:
             for start in range(0, len(piece), CHUNK_SIZE):
@@ -60,19 +59,21 @@ async def receive(ticket: StreamTicket, size: int) -> AsyncGenerator[bytes, None
         raise Unreachable(
             f"TCP port {ticket.port} of {ticket.host}: {error.strerror or 'no answer'}"
         ) from None
-    cipher, number = AESGCM(ticket.secret), 0
+    cipher, number = Cipher(ticket.secret), 0
     try:
         writer.write(ticket.token)
         while size:
             async with asyncio.timeout(_READ_SECONDS):
                 length = int.from_bytes(await reader.readexactly(4))
-                if not 0 < length - _TAG_SIZE <= min(size, CHUNK_SIZE):
-                    raise InvalidTag
-                piece = cipher.decrypt(number.to_bytes(12), await reader.readexactly(length), None)
+                sealed = (
+                    await reader.readexactly(length)
+                    if 0 < length - _TAG_SIZE <= min(size, CHUNK_SIZE)
+                    else b""
+                )
+            if (piece := cipher.decrypt(number.to_bytes(12), sealed, None)) is None:
+                raise BodyError("the stream was altered on its way")
             number, size = number + 1, size - len(piece)
             yield piece
-    except InvalidTag:
-        raise BodyError("the stream was altered on its way") from None
     except (OSError, EOFError):
         raise BodyError("the stream stopped before its end") from None
     finally:

@@ -11,7 +11,7 @@ from edged import clock
 from edged.daemon.renewal import Renewal, WatchedCertificate, read_certificates
 from edged.errors import UserError
 from edged.listener_settings import CertificateSettings, ListenerSettings
-from edged.net import certificates
+from edged.net import certificate_files
 from edged.net.sockets import bind_all
 from edged.settings import Settings
 from edged.stats import Stats
@@ -54,7 +54,7 @@ REFUSED = {
 @pytest.mark.parametrize("message", REFUSED)
 def test_a_wrong_file_is_refused_by_name(tmp_path, message):
     with pytest.raises(UserError, match=re.escape(f"{tmp_path}/{message}")):
-        certificates.read(written(tmp_path, *REFUSED[message]))
+        certificate_files.read(written(tmp_path, *REFUSED[message]))
 
 
 @pytest.mark.parametrize(
@@ -69,7 +69,7 @@ def test_a_wrong_file_is_refused_by_name(tmp_path, message):
     ids=["repeated-and-root", "with-key", "windows", "utf-16", "joined"],
 )
 def test_an_untidy_file_is_taken(tmp_path, chain):
-    certificate = certificates.read(written(tmp_path, chain, KEY))
+    certificate = certificate_files.read(written(tmp_path, chain, KEY))
     assert certificate.names == ("a.test", "*.a.test")
     assert certificate.pem.startswith(CHAIN)
 
