@@ -9,7 +9,7 @@ from edged import failures
 
 T = TypeVar("T")
 
-_TURN = 0.001
+_SHORTEST_TURN, _LONGEST_TURN = 0.0002, 0.002
 _FIRST_PAUSE = 0.1
 _LONGEST_PAUSE = 30.0
 _HEALTHY_SECONDS = 60.0
@@ -79,19 +79,25 @@ async def _supervise(name: str, work: Callable[[], Awaitable[object]], counter: 
 
 
 class Pacer:
-    """Lets a long loop share the thread: `if pacer.due(): await pacer.rest()`."""
+    """Lets a long loop share the thread: `if pacer.due(): await pacer.rest()`.
 
-    def __init__(self, share: float = 1.0) -> None:
-        """Work that can wait takes only this `share` of the usual turn. A request waits for two turns."""
-        self._turn = share * _TURN
-        self._until = time.monotonic() + self._turn
+    A turn lasts as long as the others' work took during the rest before it. So a lone request waits for
+    little, and a busy node still gets the loop's work done.
+    """
+
+    def __init__(self) -> None:
+        self._until = time.monotonic() + _SHORTEST_TURN
 
     def due(self) -> bool:
         return time.monotonic() >= self._until
 
     async def rest(self) -> None:
+        began = time.monotonic()
+        # In one round of the event loop the sockets are read, and in the next their requests are answered.
         await asyncio.sleep(0)
-        self._until = time.monotonic() + self._turn
+        await asyncio.sleep(0)
+        now = time.monotonic()
+        self._until = now + min(_LONGEST_TURN, max(_SHORTEST_TURN, now - began))
 
 
 async def paced(steps: Iterable[object]) -> None:

@@ -113,7 +113,7 @@ async def test_a_sweep_that_began_before_misses_nothing(node):
 async def test_a_reload_shares_the_event_loop_and_keeps_what_was_learned(node, monkeypatch):
     engine, sizes = node.engine, set()
     steps = engine.cache.policy.summary()["learning_steps_total"]
-    monkeypatch.setattr("edged.tasks._TURN", 0)
+    monkeypatch.setattr("edged.tasks.Pacer.due", lambda _: True)
     reload = asyncio.create_task(node.reload(lambda: changed(node, capacity=2 * SIZE * OBJECTS)))
     while not reload.done():
         await asyncio.sleep(0)

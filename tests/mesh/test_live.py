@@ -205,7 +205,7 @@ async def test_an_empty_newcomer_skips_old_purges_but_one_with_content_does_not(
 @only("multicast")
 @on_uvloop
 async def test_one_turn_of_a_busy_loop_applies_many_purges(site, monkeypatch):
-    monkeypatch.setattr(tasks, "_TURN", 60)
+    monkeypatch.setattr(tasks.Pacer, "due", lambda _: False)
     a, b = [await site.join(name) for name in "ab"]
     for number in range(200):
         a.purge(Purge("url", b"/%d" % number))

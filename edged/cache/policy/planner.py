@@ -77,7 +77,7 @@ class Planner:
             self._stats.events["plan_seconds"] += time.monotonic() - started
 
     async def _plan(self, policy: Policy, channel: Channel) -> None:
-        pacer = Pacer(0.15)
+        pacer = Pacer()
         for part in policy.snapshot(self._now()):
             channel.send(("part", part))
             await channel.drain()
