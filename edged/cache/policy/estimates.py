@@ -19,6 +19,7 @@ from edged.tasks import Pacer, paced
 from policies import Policy
 
 _MAGIC = b"edged estimates 1\n"
+_WRITTEN_AT_ONCE = 1 << 20
 _KEPT = "those saved earlier are kept"
 
 
@@ -78,17 +79,20 @@ def _set_aside_on_error(path: Path) -> Iterator[None]:
 
 async def save(directory: Path, name: str, policy: Policy) -> None:
     """The header counts the parts, so they wait in a file: a large history is too much to hold twice."""
-    pacer, count = Pacer(), 0
+    pacer, count, held = Pacer(), 0, bytearray()
     try:
         with tempfile.TemporaryFile(dir=directory) as parts:
             for part in policy.save():
-                parts.write(frames.frame(part))
+                held += frames.frame(part)
                 count += 1
-                if pacer.due():
+                if len(held) >= _WRITTEN_AT_ONCE:
+                    full, held = held, bytearray()
+                    await asyncio.to_thread(parts.write, full)
+                elif pacer.due():
                     await pacer.rest()
             if count:
                 header = frames.frame(_Header(policy.state_version, clock.now(), count))
-                await asyncio.to_thread(_write, _path(directory, name), header, parts)
+                await asyncio.to_thread(_write, _path(directory, name), header, parts, held)
     except OSError as error:
         failures.report(
             "policy.save", failures.Failure(f"cannot save the policy's estimates: {error}"), _KEPT
@@ -97,9 +101,10 @@ async def save(directory: Path, name: str, policy: Policy) -> None:
         failures.report("policy.save", error, _KEPT)
 
 
-def _write(path: Path, header: bytes, parts: IO[bytes]) -> None:
+def _write(path: Path, header: bytes, parts: IO[bytes], last: bytearray) -> None:
     # Closing here keeps the freeing of the file's pages off the event loop.
     with parts, replacing(path) as file:
         file.write(_MAGIC + header)
         parts.seek(0)
         shutil.copyfileobj(parts, file)
+        file.write(last)

@@ -23,10 +23,12 @@ from edged.tasks import Tasks
 from edged_compiled import Int
 
 _MOST_IN_A_BATCH: Final = 128
+_MOST_DELETED: Final = 1024
+"""In one command. It must outrun a purge, whose backlog would be a table that is resized whole."""
 _BATCH_BYTES: Final = 1024 * 1024
 _MOST_BACKLOG: Final = 64 * 1024 * 1024
 _LONGEST_HOLD_UP: Final = 0.25
-_GATHER_SECONDS: Final = 0.02
+_GATHER_SECONDS: Final = 0.05
 """How long a batch waits to fill, unless something waits for it."""
 # Keys outlive their index entry a little, so that a download which began in time can end.
 _EXPIRY_MARGIN: Final = 3600
@@ -216,7 +218,8 @@ class RedisWriter:
         size: Int = 0
         now: float = clock.now()
         response: StoredResponse | None
-        for key in list(itertools.islice(self._dirty, _MOST_IN_A_BATCH)):
+        most: Int = _MOST_IN_A_BATCH if self._link.clustered else _MOST_DELETED
+        for key in list(itertools.islice(self._dirty, most)):
             del self._dirty[key]
             response = self.unwritten.get(key)
             if response is None or (self.uploading and response.record.chunks in self.uploading):
@@ -233,7 +236,7 @@ class RedisWriter:
             written.append((len(commands), key, response))
             commands.append(("SET", layout.record(key), value, b"EX", b"%d" % seconds))
             size += len(value)
-            if size > _BATCH_BYTES:
+            if size > _BATCH_BYTES or len(written) == _MOST_IN_A_BATCH:
                 break
         if deleted:
             commands += [("UNLINK", *group) for group in self._link.groups(deleted)]

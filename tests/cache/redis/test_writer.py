@@ -1,4 +1,4 @@
-"""A worker's writes, when the owner removes their object first."""
+"""A process's writes and deletions, against a real Redis."""
 
 import asyncio
 
@@ -52,3 +52,13 @@ async def test_a_write_that_is_on_its_way_is_undone(server, writer):
     await writer.flushed(30)
     assert server.client.info("commandstats")["cmdstat_set"]["calls"] == 1
     assert not server.client.exists(LAYOUT.record(1))
+
+
+async def test_deletions_leave_in_batches_that_outrun_a_purge(server, writer):
+    server.client.mset({LAYOUT.record(key): b"purged" for key in range(2, 5002)})
+    server.client.config_resetstat()
+    for key in range(2, 5002):
+        writer.delete(key)
+    await writer.flushed(30)
+    assert server.client.keys() == [LAYOUT.record(1)]
+    assert server.client.info("commandstats")["cmdstat_unlink"]["calls"] == 5
