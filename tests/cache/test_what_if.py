@@ -103,6 +103,16 @@ def test_it_sits_out_traffic_that_it_cannot_afford(monkeypatch):
     assert node.ratios()["lru", 4] == pytest.approx(0.97, abs=0.01)
 
 
+def test_the_lulls_between_bursts_earn_it_little(monkeypatch):
+    spent = iter(range(10**9))
+    monkeypatch.setattr(what_if, "thread_time", lambda: next(spent) / 1000)
+    node = Node(10_000)
+    for step in range(20_000):
+        node.get(step % 30, pause=0.005 if step % 1000 else 60)
+    # As above, with a quarter of a second more for each of the 20 lulls.
+    assert 2000 < node.what_if.requests < 2800
+
+
 def test_a_shadow_policy_that_fails_is_reported_and_left_out(monkeypatch, caplog):
     monkeypatch.setattr(Lfu, "victims", lambda *_: 1 / 0)
     node = Node(10_000, shadow_policies=["lfu", "gdsf"])

@@ -41,9 +41,13 @@ _LARGEST_MASK: Final = 2**20 - 1
 _MOST_THINNED: Final = 16
 _TIMED: Final = 13
 """One step in so many is timed."""
+_HITS_AT_ONCE: Final = 32
+"""Played together, they share the cost of bringing the policies into the processor's caches."""
 _CPU_SHARE: Final = 0.02
 _MOST_SAVED: Final = 0.5
 """The CPU-seconds that can be saved up for a burst."""
+_LONGEST_LULL: Final = 0.25
+"""No more of the time between two requests earns CPU. Else traffic that comes in bursts would pay more."""
 _SHORTEST_STRETCH: Final = 0.2
 _MOST_SAVED_FOR_PLANS: Final = 10.0
 _HALF_LIFE: Final = 6 * 3600.0
@@ -81,10 +85,15 @@ class WhatIf:
         self._slots: Int = 0
         self._thinning: list[int] = []
         self._steps: Int = 0
+        self._hits: list[tuple[IndexEntry, float, int]] = []
+        """Those that are still to be played."""
         self._bytes = 0.0
         self._before: list[float] = self._totals()
         self._time: float = clock.now()
         self._paid_at: float = self._time
+        self._counted_at: float = self._time
+        self._idle = 0.0
+        """Since it last paid."""
         self._halved_at: float = self._time
         self._planned = 0.0
         self._sat_out = 0.0
@@ -98,6 +107,7 @@ class WhatIf:
 
     def estimates(self) -> list[WhatIfEstimate]:
         """The node's policy at each of `SCALES`, then the shadow policies. See `requests` for their worth."""
+        self._play_hits()
         like_the_node = [each for each in self._miniatures if (each.name, each.scale) == (self._policy, 1)]
         totals = [total - before for total, before in zip(self._totals(), self._before, strict=True)]
         if not like_the_node:
@@ -115,14 +125,16 @@ class WhatIf:
         ]
 
     def hit(self, entry: IndexEntry, now: float, client: Int) -> None:
-        weight: Int = self._count(entry.key, entry.size, now)
-        if weight:
-            self._play(self._of_entry(entry, weight), now, client)
+        if self._count(entry.key, entry.size, now):
+            self._hits.append((entry, now, client))
+            if len(self._hits) >= _HITS_AT_ONCE:
+                self._play_hits()
 
     def request(
         self, key: int, record: Record, size: Int, held: Item | None, now: float, client: Int
     ) -> None:
         """Any request but a fresh hit. `held` is the node's copy."""
+        self._play_hits()
         weight: Int = self._count(key, size, now)
         if weight:
             sampled: SampledObject = self._follow(key, record.url, record.tags, size, weight)
@@ -136,6 +148,7 @@ class WhatIf:
 
     def restored(self, entry: IndexEntry, now: float) -> None:
         """The node begins with this object, and so do the miniatures."""
+        self._play_hits()
         weight: Int = self._weight(entry.key, entry.size) if self._miniatures else 0
         if weight:
             self._time = max(self._time, now - self._sat_out)
@@ -145,6 +158,7 @@ class WhatIf:
 
     def purge(self, purge: Purge) -> Iterator[None]:
         """Yields after each object. Only stale-while-revalidate makes a hit of a softly purged one."""
+        self._play_hits()
         for key in self._index.candidates(purge, [self.objects]):
             sampled = self.objects.get(key)
             if sampled and purge.matches(sampled.url, sampled.tags) and not (purge.soft and sampled.grace):
@@ -175,6 +189,13 @@ class WhatIf:
         return totals
 
     def _count(self, key: Int, size: Int, now: float) -> Int:
+        lull: float = now - self._counted_at - _LONGEST_LULL
+        if lull > 0:
+            self._idle += lull
+            if self._counted_at < self._resumes_at:
+                self._resumes_at += lull
+                self._sat_out += lull
+        self._counted_at = now
         if now < self._resumes_at:
             return 0
         self.requests += 1
@@ -213,6 +234,16 @@ class WhatIf:
         sampled.size = size
         return sampled
 
+    def _play_hits(self) -> None:
+        if not self._hits:
+            return
+        hits, self._hits = self._hits, []
+        entry: IndexEntry
+        for entry, when, client in hits:
+            weight: Int = self._weight(entry.key, entry.size)
+            if weight:
+                self._play(self._of_entry(entry, weight), when, client)
+
     def _play(self, sampled: SampledObject, now: float, client: Int) -> None:
         self._steps += 1
         timed: bool = self._steps % _TIMED == 0
@@ -228,7 +259,7 @@ class WhatIf:
                 self._give_up(miniature, error)
         self._bound_memory()
         if timed:
-            self._pay(_TIMED * (thread_time() - started), now)
+            self._pay(_TIMED * (thread_time() - started))
 
     def _tell_all(self, what: str, sampled: SampledObject, *details: float) -> None:
         for miniature in self._miniatures:
@@ -243,10 +274,11 @@ class WhatIf:
             self._like_the_node = None
         failures.report("what_if", error, f"{miniature.name} at {miniature.scale:g}x is no longer simulated")
 
-    def _pay(self, seconds: float, now: float) -> None:
+    def _pay(self, seconds: float) -> None:
+        now: float = self._counted_at
         earned: float = _CPU_SHARE * (now - self._paid_at)
-        self._paid_at = now
-        self._saved = min(_MOST_SAVED, self._saved + earned) - seconds
+        self._saved = min(_MOST_SAVED, self._saved + earned - _CPU_SHARE * self._idle) - seconds
+        self._paid_at, self._idle = now, 0.0
         if self.planners:
             planned: float = self._planning.events["plan_seconds"]
             self._saved_for_plans = min(_MOST_SAVED_FOR_PLANS, self._saved_for_plans + earned)
