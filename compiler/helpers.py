@@ -7,7 +7,9 @@ from pathlib import Path
 MATH = {f"math.{name}" for name in ("exp", "expm1", "log", "log1p", "log2", "sqrt")}
 
 CLOCKS = {"time.monotonic", "time.time"}
-SOCKET_CALLS = {f"edged_compiled.sockets.{name}" for name in ("receive", "transmit", "ready_now")}
+SOCKET_CALLS = {
+    f"edged_compiled.sockets.{name}" for name in ("receive", "transmit", "splice_view", "ready_now")
+}
 SOCKETS = Path(__file__).with_name("sockets.pxi").read_text("utf-8")
 
 # An extension type cannot derive from asyncio.Protocol, and a transport calls all of these.

@@ -59,3 +59,51 @@ cdef list _c_ready_now(object epoll):
     if count < 0 and _c_must_wait():
         return []
     return [<long>events[place].data.fd << 8 | events[place].events & 255 for place in range(count)]
+
+cdef extern from "<fcntl.h>":
+    Py_ssize_t _c_vmsplice "vmsplice"(int, _c_iovec*, size_t, unsigned int)
+    Py_ssize_t _c_splice "splice"(int, void*, int, void*, size_t, unsigned int)
+    enum:
+        _c_NO_WAIT "SPLICE_F_NONBLOCK"
+        _c_MORE_SPLICED "SPLICE_F_MORE"
+
+cdef extern from "<unistd.h>":
+    Py_ssize_t _c_read "read"(int, void*, size_t)
+
+cdef extern from "<sys/socket.h>":
+    ctypedef unsigned int _c_socklen "socklen_t"
+    int _c_getsockopt "getsockopt"(int, int, int, void*, _c_socklen*)
+    enum:
+        _c_OF_SOCKET "SOL_SOCKET"
+        _c_SEND_BUFFER "SO_SNDBUF"
+
+cdef Py_ssize_t _c_splice_view(int descriptor, int outlet, int inlet, object view, size_t start, size_t stop) except -1:
+    cdef int room = 0, error
+    cdef _c_socklen length = sizeof(room)
+    cdef Py_buffer whole
+    cdef _c_iovec rest
+    cdef Py_ssize_t piped, sent
+    cdef size_t place = start
+    _c_buffer.PyObject_GetBuffer(view, &whole, _c_buffer.PyBUF_SIMPLE)
+    cdef char* memory = <char*>whole.buf
+    stop = min(stop, <size_t>whole.len)
+    _c_buffer.PyBuffer_Release(&whole)
+    if _c_getsockopt(descriptor, _c_OF_SOCKET, _c_SEND_BUFFER, &room, &length) or start + room < stop:
+        return 0
+    while place < stop:
+        rest.iov_base, rest.iov_len = memory + place, stop - place
+        piped = _c_vmsplice(inlet, &rest, 1, _c_NO_WAIT)
+        if piped <= 0:
+            break
+        sent = _c_splice(outlet, NULL, descriptor, NULL, piped, _c_NO_WAIT | (_c_MORE_SPLICED if place + piped < stop else 0))
+        place += max(sent, 0)
+        if sent < piped:
+            # What is left in the pipe must not reach the next client.
+            error = _c_errno.errno
+            while _c_read(outlet, _c_received, sizeof(_c_received)) > 0:
+                pass
+            _c_errno.errno = error
+            if sent < 0:
+                _c_must_wait()
+            break
+    return place - start

@@ -28,6 +28,15 @@ def transmit(descriptor: int, pieces: list[Any], more: bool) -> int:
         return 0
 
 
+def splice_view(descriptor: int, outlet: int, inlet: int, view: memoryview, start: int, stop: int) -> int:
+    """How much the kernel took of this part of a file's mapping, which must never change.
+
+    Compiled, its pages go through a pipe that does not block, and that is left empty. That saves sendfile's
+    search for each page. It takes nothing if the socket's buffer is smaller, or if vmsplice is forbidden.
+    """
+    return 0
+
+
 def ready_now(epoll: select.epoll) -> list[int]:
     """For up to `MOST_READY` descriptors: the number, times 256, plus the low byte of its events."""
     return [descriptor << 8 | events & 255 for descriptor, events in epoll.poll(0, MOST_READY)]

@@ -94,13 +94,13 @@ class Http1Exchange(Exchange):
 
     def send_file(self, file: MappedFile, start: Int, stop: Int) -> None:
         if self.takes_files():
-            self._send_range(FileRange(file, start, stop))
+            self._send_range(FileRange(file, file.view, start, stop))
             self.sent += stop - start
         else:
             self.write(file.view[start:stop])
 
     async def write_file(self, file: OpenFile, start: Int, stop: Int) -> Int:
-        part: FileRange = FileRange(file, start, stop)
+        part: FileRange = FileRange(file, None, start, stop)
         try:
             self._send_range(part)
             await self.stream.drain()

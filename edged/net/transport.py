@@ -9,6 +9,7 @@ from __future__ import annotations
 
 import asyncio
 import contextlib
+import fcntl
 import os
 import select
 import socket
@@ -18,10 +19,11 @@ from typing import Any, Final
 from edged import failures
 from edged.http.exchange import OpenFile
 from edged_compiled import Int
-from edged_compiled.sockets import MOST_PIECES, ready_now, receive, transmit
+from edged_compiled.sockets import MOST_PIECES, ready_now, receive, splice_view, transmit
 
 _HIGH_WATER: Final = 64 * 1024
 _LOW_WATER: Final = 16 * 1024
+_PIPE_SIZE: Final = 1024 * 1024
 _IN: Int = select.EPOLLIN
 _OUT: Int = select.EPOLLOUT
 
@@ -29,8 +31,10 @@ _OUT: Int = select.EPOLLOUT
 class FileRange:
     """Part of a file, to be sent by the kernel. `start` moves on, and stops short if the file ends early."""
 
-    def __init__(self, file: OpenFile, start: Int, stop: Int) -> None:
+    def __init__(self, file: OpenFile, view: memoryview | None, start: Int, stop: Int) -> None:
+        """`view` is the whole file, if it is mapped."""
         self._file = file
+        self.view = view
         self.descriptor: Int = file.descriptor
         self.start = start
         self.stop = stop
@@ -79,11 +83,20 @@ class SocketTransport:
         """Unless all leaves at once, the protocol's writing is paused until it has."""
         if self._closing:
             return
+        if self._unsent_size == 0:
+            try:
+                sent: Int = transmit(self.descriptor, [head], part.start < part.stop) if head else 0
+                head = head[sent:]
+                if not head and part.view is not None:
+                    part.start += self._poller.splice(self.descriptor, part)
+                if not head and (part.start == part.stop or self._send_range(part)):
+                    return
+            except OSError as error:
+                self.lose(error)
+                return
         self._queue([head, part] if head else [part], len(head) + part.stop - part.start)
         self._unsent_files += 1
-        self._send_more()
-        if self._unsent_size:
-            self._wait_for_room()
+        self._wait_for_room()
 
     # As asyncio.Transport.
 
@@ -253,18 +266,22 @@ class SocketTransport:
         return sent == size
 
     def _send_file(self, part: FileRange) -> bool:
+        self._unsent_size -= part.stop - part.start
+        if not self._send_range(part):
+            self._unsent_size += part.stop - part.start
+            return False
+        self._unsent.popleft()
+        self._unsent_files -= 1
+        return True
+
+    def _send_range(self, part: FileRange) -> bool:
+        """True once it is sent, or its file has ended."""
         try:
             sent: Int = os.sendfile(self.descriptor, part.descriptor, part.start, part.stop - part.start)
         except BlockingIOError:
             return False
         part.start += sent
-        self._unsent_size -= sent
-        if sent and part.start < part.stop:
-            return False
-        self._unsent.popleft()
-        self._unsent_size -= part.stop - part.start
-        self._unsent_files -= 1
-        return True
+        return not sent or part.start == part.stop
 
 
 class Poller:
@@ -274,6 +291,8 @@ class Poller:
         """`most_read` is from one socket in one turn."""
         self.most_read = most_read
         self.epoll: Any = select.epoll()
+        self._outlet, self._inlet = os.pipe2(os.O_NONBLOCK | os.O_CLOEXEC)
+        self._widened = False
         self.transports: dict[int, SocketTransport] = {}
         self._unsettled: list[SocketTransport] = []
         self.loop = asyncio.get_running_loop()
@@ -292,6 +311,15 @@ class Poller:
         transport.ready(_IN)
         self.settle_soon(transport)
 
+    def splice(self, descriptor: Int, part: FileRange) -> Int:
+        """How much the socket took of a part that has a view. Raises OSError."""
+        if not self._widened:  # Only now, since each user's pipes share a limit.
+            self._widened = True
+            with contextlib.suppress(OSError):
+                fcntl.fcntl(self._inlet, fcntl.F_SETPIPE_SZ, _PIPE_SIZE)
+        assert part.view is not None
+        return splice_view(descriptor, self._outlet, self._inlet, part.view, part.start, part.stop)
+
     def settle_soon(self, transport: SocketTransport) -> None:
         if not self._unsettled:
             self.loop.call_soon(self._settle)
@@ -304,6 +332,8 @@ class Poller:
         self._settle()
         self.loop.remove_reader(self.epoll.fileno())
         self.epoll.close()
+        os.close(self._outlet)
+        os.close(self._inlet)
 
     def _poll(self) -> None:
         """A descriptor is closed only in `_settle`, so none of these events is for a successor."""
