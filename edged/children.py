@@ -57,9 +57,24 @@ def running(
 
 
 async def ended(child: subprocess.Popen[bytes]) -> int:
+    """It polls only where the kernel has no descriptors for processes."""
+    with contextlib.suppress(OSError, AttributeError):
+        if child.poll() is None:
+            await _readable(os.pidfd_open(child.pid))
     while (status := child.poll()) is None:
         await asyncio.sleep(_POLL_SECONDS)
     return status
+
+
+async def _readable(descriptor: int) -> None:
+    """Closes it."""
+    loop, ready = asyncio.get_running_loop(), asyncio.Event()
+    try:
+        loop.add_reader(descriptor, ready.set)
+        await ready.wait()
+    finally:
+        loop.remove_reader(descriptor)
+        os.close(descriptor)
 
 
 async def stop(child: subprocess.Popen[bytes], timeout: float) -> None:

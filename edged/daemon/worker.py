@@ -32,8 +32,8 @@ from edged.tasks import Tasks
 
 log = logging.getLogger("edged")
 
-_REPORT_SECONDS = 0.02
-_REPORTS_PER_ROUND = 25
+_REPORT_SECONDS = 0.05
+_REPORTS_PER_ROUND = 10
 _FLUSH_SECONDS = 10.0
 
 

@@ -32,6 +32,7 @@ log = logging.getLogger("edged")
 T = TypeVar("T")
 
 _HEARTBEAT_SECONDS = 0.1
+_MOST_BEATS_SAVED = 5
 _RECONNECT_SECONDS = 0.25
 _CALL_SECONDS = 5.0
 _WAITS = 5
@@ -58,6 +59,7 @@ class RedisLink:
         self._client: Client = None
         self._pipeline: Pipeline | None = None
         """A cluster has none, since its commands go to many servers."""
+        self._answered_at = 0.0
         self._calls: set[asyncio.Timeout] = set()
         self._turns = asyncio.Semaphore(_MOST_CALLS)
         self._tasks = Tasks()
@@ -166,7 +168,9 @@ class RedisLink:
 
         async def send(redis: Client) -> list[object]:
             if self._pipeline is not None:
-                return await self._pipeline.execute(commands)
+                replies = await self._pipeline.execute(commands)
+                self._answered_at = time.monotonic()
+                return replies
             pipeline = redis.pipeline(transaction=False)
             for command in commands:
                 pipeline.execute_command(*command)
@@ -239,7 +243,7 @@ class RedisLink:
                         break
                 else:
                     self.fail(f"no answer in {self.timeout:g} s")
-                await asyncio.sleep(_HEARTBEAT_SECONDS)
+                await self._until_next_beat()
             await self._disconnect()
             try:
                 await self._connect()
@@ -250,6 +254,16 @@ class RedisLink:
                 log.warning("Redis is back")
                 for notify in self.on_change:
                     notify()
+
+    async def _until_next_beat(self) -> None:
+        """A beat is urgent only while a call waits, and Redis has not answered another."""
+        for _ in range(_MOST_BEATS_SAVED):
+            began = time.monotonic()
+            await asyncio.sleep(_HEARTBEAT_SECONDS)
+            records = self._pipeline and self._pipeline.records
+            waiting = self._calls or (records and records.waiting)
+            if not self.up or (waiting and self._answered_at < began):
+                return
 
     async def _follow_sentinel(self) -> None:
         while True:
