@@ -10,7 +10,6 @@ from collections.abc import Awaitable, Callable
 from time import monotonic
 from typing import Final
 
-from edged.failures import Throttle
 from edged.fibers import in_task
 from edged.http.cacheability import IDEMPOTENT_METHODS
 from edged.http.messages import CHUNKED
@@ -61,7 +60,10 @@ class OriginPool(Lender):
         stats: Stats,
         max_head_size: Int = 1 << 25,
         max_connections: int = 1 << 30,
+        report: Callable[[OriginError], None] | None = None,
     ) -> None:
+        """`report` is told of a body that fails, since by then `call` has returned."""
+        self._report = report
         self._dial = dial
         self._host = host
         self._host_line: bytes = b"Host: " + host + b"\r\n"
@@ -76,7 +78,6 @@ class OriginPool(Lender):
         self._modern: bool | None = None
         """Whether the server's last response was at least HTTP/1.1."""
         self._distrusted_until = 0.0
-        self._warnings = Throttle(10.0)
         self._closed = False
 
     async def call(self, request: OriginRequest) -> OriginResponse:
@@ -212,8 +213,8 @@ class OriginPool(Lender):
             self._idle.append(connection)
 
     def body_failed(self, error: OriginError) -> None:
-        if self._host:  # Another worker has none, and has said so itself.
-            self._warnings.warn("body", "origin %s: %s: %s", self._host.decode(), error.cause, error)
+        if self._report is not None:
+            self._report(error)
 
     def _discard(self, connection: OriginConnection) -> None:
         # Some servers announce that they are closing an idle connection, with a 408.

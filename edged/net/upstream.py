@@ -56,6 +56,10 @@ class UpstreamServer:
         """A server that hangs still accepts connections, so for a while that proves nothing."""
 
 
+def _warn(warnings: Throttle, server: Server, error: OriginError) -> None:
+    warnings.warn(server, "origin %s: %s: %s", server, error.cause, error)
+
+
 class Upstream:
     """The servers of one origin."""
 
@@ -86,7 +90,7 @@ class Upstream:
                 reply = await member.pool.call(request)
             except OriginError as error:
                 self._stats.origin_errors[error.cause] += 1
-                self._warnings.warn(member, "origin %s: %s: %s", member.server, error.cause, error)
+                _warn(self._warnings, member.server, error)
                 unsent = isinstance(error, NotSent)
                 if unsent and error.cause != "busy":
                     member.up = False
@@ -120,7 +124,11 @@ class Upstream:
         connect = functools.partial(dial, server, context, spec.origin_tls_name or server.host, self._stats)
         host = urls.authority(server.site_named(spec.origin_tls_name))
         limits = spec.max_response_head_size, spec.max_origin_connections
-        pool = OriginPool(connect, host, spec.connect_timeout, spec.origin_timeout, self._stats, *limits)
+        timeouts, warn = (
+            (spec.connect_timeout, spec.origin_timeout),
+            functools.partial(_warn, self._warnings, server),
+        )
+        pool = OriginPool(connect, host, *timeouts, self._stats, *limits, warn)
         probe = OriginPool(connect, host, spec.connect_timeout, spec.connect_timeout, Stats(), *limits)
         probe.close()
         return UpstreamServer(server, pool, probe)
