@@ -19,6 +19,7 @@ _LONGEST_PURGE: Final = 256 * 1024
 """Shops name thousands of tags in one."""
 _PURGES = tuple([method + b" " for method in PURGE_METHODS])
 _FRAMING: Int = mask([b"content-length", b"transfer-encoding"])
+_CONNECTION: Int = mask([b"connection"])
 _FORWARDED: Int = mask([b"forwarded"]) | EXTENSION
 # Tunnelling these would let a client speak to the origin around every rule here.
 _REFUSED_UPGRADES = (b"h2", b"http/", b"tls/")
@@ -152,7 +153,7 @@ class RequestParser:
 
     def _read_connection(self, request: Request, modern: bool) -> None:
         headers: Headers = request.headers
-        value: bytes | None = headers.get(b"connection")
+        value: bytes | None = headers.get(b"connection") if headers.present & _CONNECTION else None
         if value is None or value == b"keep-alive" or value == b"close":
             self.keep_alive = modern if value is None else value != b"close"
             return

@@ -9,7 +9,7 @@ import asyncio
 from typing import Final
 
 from edged import clock
-from edged.cache.entry import IndexEntry, StoredSlice, url_of
+from edged.cache.entry import IndexEntry, StoredSlice
 from edged.cache.owner import Owner
 from edged.cache.policy.shadow import Visit
 from edged.cache.policy.signals import client_of
@@ -182,6 +182,8 @@ class Lookup:
                 return None
             response: StoredResponse | None = await store.load(entry)
             if response is not None:
+                if response.record.url != self._asked.url:  # Two URLs have one key.
+                    return None
                 store.hot.touch(response)
                 return response
             if not entry.removed:
@@ -193,16 +195,15 @@ class Lookup:
     def _select(self, entries: list[IndexEntry]) -> IndexEntry | None:
         entry: IndexEntry
         for entry in entries:
-            if url_of(entry) == self._asked.url:
-                variant = entry.traits.variant
-                self._names = () if variant is None else variant.names
-                if not self._asked.selects(variant):
-                    self._forward = Forward.VARY_MISS
-                elif self._asked.is_held_by(entry.traits.piece):
-                    return entry
-                else:
-                    self._forward = Forward.PARTIAL
-                    break
+            variant = entry.traits.variant
+            self._names = () if variant is None else variant.names
+            if not self._asked.selects(variant):
+                self._forward = Forward.VARY_MISS
+            elif self._asked.is_held_by(entry.traits.piece):
+                return entry
+            else:
+                self._forward = Forward.PARTIAL
+                break
         return None
 
     async def _count(self, response: StoredResponse, fetching: bool, served: bool) -> None:

@@ -79,8 +79,9 @@ def hit_lines(response: StoredResponse, now: float) -> bytes:
         record = response.record
         born: float = record.born
         age: Int = int(max(0.0, now - born))
-        ttl: Int = round(record.freshness.lifetime) - age
-        response.hit_lines = _HIT_LINES % (age, ttl)
+        lifetime: float = record.freshness.lifetime
+        whole: Int = int(lifetime + 0.5)
+        response.hit_lines = _HIT_LINES % (age, whole - age)
         response.hit_lines_until = born + age + 1
     return response.hit_lines
 
