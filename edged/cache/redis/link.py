@@ -256,13 +256,13 @@ class RedisLink:
                     notify()
 
     async def _until_next_beat(self) -> None:
-        """A beat is urgent only while a call waits, and Redis has not answered another."""
+        """A beat is urgent only if the connection has closed, or a call waits and none was answered."""
         for _ in range(_MOST_BEATS_SAVED):
             began = time.monotonic()
             await asyncio.sleep(_HEARTBEAT_SECONDS)
             records = self._pipeline and self._pipeline.records
             waiting = self._calls or (records and records.waiting)
-            if not self.up or (waiting and self._answered_at < began):
+            if not self.up or (records and not records.is_open()) or (waiting and self._answered_at < began):
                 return
 
     async def _follow_sentinel(self) -> None:
