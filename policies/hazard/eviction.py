@@ -51,7 +51,7 @@ class Eviction:
         """Show LRU the latest request. `row` is 0 on a miss."""
         rival: RivalLru = self.rival
         prices: Worth = self._host.prices
-        rival.slack = prices.slack
+        rival.slack, rival.capacity = prices.slack, self._host.capacity
         if not row:
             prices.weight, self._horizon_before = rival.weight(), rival.horizon
         if rival.follows(item.key, item.size):
@@ -92,11 +92,19 @@ class Eviction:
         outbid: bool = False
         chosen: list[Item] = []
         spared: list[Item] = []
-        row: Int
-        while needed > 0 and len(spared) < _MOST_SPARED and (row := self._lowest(now)):
+        sparing: bool = True
+        while needed > 0:
+            row: Int = self._lowest(now) if len(spared) < _MOST_SPARED else 0
+            if not row:
+                if not spared:
+                    break
+                # Something of LRU's must go after all, so the values decide.
+                self._put_back(spared)
+                spared, sparing, uncovered = [], False, 0.0
+                continue
             victim: Item = self._item(row)
             self.ranking.lift(row)
-            if self._uncovered(victim, row, now) > 0:
+            if sparing and self._uncovered(victim, row, now) > 0:
                 spared.append(victim)
                 continue
             outbid = outbid or self._resistance(row, size, needed, not chosen) > offered

@@ -64,7 +64,8 @@ class RivalLru:
         """The sum of the squared sizes of the objects at stake."""
         self.lead = 0.0
         """In bytes."""
-        self._capacity = capacity
+        self.capacity = capacity
+        """It follows the cache's, which is lowered while Redis is full."""
         self._multiplier = multiplier
         self._part: Int = max(1, (capacity + _PARTS - 1) // _PARTS)
         self._words = memoryview(array("q", [0]) * (_FIRST_CHAIN + _CHAINS))
@@ -103,7 +104,7 @@ class RivalLru:
     def evict(self) -> Int:
         """Call it after `requested`, until it gives 0. Each row is of a cached object that LRU has let go."""
         words: RowInts = self._words
-        while self._used > self._capacity:
+        while self._used > min(self.capacity, _PARTS * self._part):
             entry: Int = words[_NEWER]
             self._leave_order(entry)
             link: Int = self._chain(words[entry + _KEY])
@@ -145,7 +146,7 @@ class RivalLru:
 
     def weight(self) -> float:
         """Of bytes: higher until there is a clear lead in them, and lower while behind in requests."""
-        clear: float = min(_CLEAR_LEAD * self.slack, _CLEAR_CAPACITIES * self._capacity)
+        clear: float = min(_CLEAR_LEAD * self.slack, _CLEAR_CAPACITIES * self.capacity)
         ahead: float = max(0.0, min(1.0, self.lead / (clear + 1)))
         return USUAL_WEIGHT * exp(
             log(_EVEN_WEIGHT / USUAL_WEIGHT) * (1 - ahead) + min(0.0, self._request_lead)
@@ -156,7 +157,7 @@ class RivalLru:
         return max(0.0, min(1.0, 1 + self.lead / (self.slack + 1)))
 
     def _score(self, sign: float, size: float, requests: float, clock: float) -> None:
-        most: float = MOST_REMEMBERED * self._capacity
+        most: float = MOST_REMEMBERED * self.capacity
         self.lead = max(-most, min(most, self.lead + sign * size))
         unit: float = _REQUEST_UNIT * sqrt(max(1.0, min(clock, _MOST_REQUESTS)))
         # A sampled object may stand for very many requests, so it counts for one unit at most.

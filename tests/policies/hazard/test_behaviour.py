@@ -194,6 +194,14 @@ def test_a_rare_second_request_for_a_huge_object_does_not_put_it_behind_lru(seed
     assert default.byte_hit_ratio > lru.byte_hit_ratio - 0.002
 
 
+def test_newcomers_get_in_after_the_capacity_has_been_lowered():
+    cache = Cache(1000, Hazard)
+    hit_ratio(cache, range(100))
+    cache.capacity = cache.used
+    hit_ratio(cache, list(range(100, 140)) * 5)
+    assert hit_ratio(cache, range(100, 140)) > 0.9
+
+
 def test_restored_objects_are_valued_before_one_is_evicted():
     cache = warm()
     hit_ratio(cache, list(range(50)) * 20)
