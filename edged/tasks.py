@@ -82,11 +82,12 @@ class Pacer:
     """Lets a long loop share the thread: `if pacer.due(): await pacer.rest()`.
 
     A turn lasts as long as the others' work took during the rest before it. So a lone request waits for
-    little, and a busy node still gets the loop's work done.
+    little, and a busy node still gets the loop's work done. The first is long, so that a short loop, such as
+    the purge of one URL, ends within it.
     """
 
     def __init__(self) -> None:
-        self._until = time.monotonic() + _SHORTEST_TURN
+        self._until = time.monotonic() + _LONGEST_TURN
 
     def due(self) -> bool:
         return time.monotonic() >= self._until

@@ -48,9 +48,8 @@ class WatchedCertificate:
             self.fault = str(error)
 
     def _read(self) -> Certificate:
-        from edged.net import (
-            certificate_files,
-        )  # Its library is large, and a node without TLS has no need of it.
+        # Its library is large, and a node without TLS has no need of it.
+        from edged.net import certificate_files
 
         return certificate_files.read(self._files)
 

@@ -65,11 +65,8 @@ async def receive(ticket: StreamTicket, size: int) -> AsyncGenerator[bytes, None
         while size:
             async with asyncio.timeout(_READ_SECONDS):
                 length = int.from_bytes(await reader.readexactly(4))
-                sealed = (
-                    await reader.readexactly(length)
-                    if 0 < length - _TAG_SIZE <= min(size, CHUNK_SIZE)
-                    else b""
-                )
+                plausible = 0 < length - _TAG_SIZE <= min(size, CHUNK_SIZE)
+                sealed = await reader.readexactly(length) if plausible else b""
             if (piece := cipher.decrypt(number.to_bytes(12), sealed, None)) is None:
                 raise BodyError("the stream was altered on its way")
             number, size = number + 1, size - len(piece)

@@ -42,6 +42,8 @@ async def test_a_turn_is_as_long_as_the_other_work_before_it_within_limits(monke
 
     monkeypatch.setattr(tasks, "time", clock := Clock())
     pacer = tasks.Pacer()
+    clock.advance(0.0019)
+    assert not pacer.due()
     for others, turn in ((0, 0.0002), (0.001, 0.001), (0.5, 0.002)):
         asyncio.get_running_loop().call_soon(clock.advance, others)
         await pacer.rest()

@@ -8,7 +8,7 @@ from pathlib import Path
 import pytest
 
 from tests.daemon.live.fleet import ONLY_CACHED, fetch_from_peer, holds, meet, wait_until_held
-from tests.support import needs, reply
+from tests.support import needs, reply, wait_until
 from tests.support.daemon import EDGED, run
 
 pytestmark = needs("git", "tar")
@@ -47,6 +47,8 @@ def test_the_releases_share_objects_and_purges(fleet, old_edged, start_redis, or
     assert (copy.body, int(copy["age"]) >= 100) == (body, True)
     old.purge(url=path)
     wait_until_held(path, new, held=False)
+    # What it fetches before the purge is counted as applied may predate that, and is not shared.
+    wait_until(lambda: new.metric("edged_mesh_purges_applied_total"), "the purge to end")
 
     if transport == "redis":
         path, copy = fetch_from_peer(origin, new, old, path, answer)
