@@ -141,7 +141,8 @@ def flip(file, position):
         lambda file: file.unlink(),
         lambda file: file.write_bytes(file.read_bytes()[:-100]),
         lambda file: flip(file, 17 * MIB),
-        lambda file: shutil.rmtree(file.parents[2]),
+        # Moved first, or the node could make its folders again while they are being deleted.
+        lambda file: shutil.rmtree(file.parents[2].rename(file.parents[3] / "gone")),
     ],
     ids=["deleted", "truncated", "changed", "vanished"],
 )
