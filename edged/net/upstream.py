@@ -124,11 +124,10 @@ class Upstream:
         connect = functools.partial(dial, server, context, spec.origin_tls_name or server.host, self._stats)
         host = urls.authority(server.site_named(spec.origin_tls_name))
         limits = spec.max_response_head_size, spec.max_origin_connections
-        timeouts, warn = (
-            (spec.connect_timeout, spec.origin_timeout),
-            functools.partial(_warn, self._warnings, server),
+        warn = functools.partial(_warn, self._warnings, server)
+        pool = OriginPool(
+            connect, host, spec.connect_timeout, spec.origin_timeout, self._stats, *limits, warn
         )
-        pool = OriginPool(connect, host, *timeouts, self._stats, *limits, warn)
         probe = OriginPool(connect, host, spec.connect_timeout, spec.connect_timeout, Stats(), *limits)
         probe.close()
         return UpstreamServer(server, pool, probe)
