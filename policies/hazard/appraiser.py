@@ -31,10 +31,10 @@ _STAY_RATE: Final = 2.0
 _PACE_MEMORY: Final = 4
 _FEWEST_TIMED: Final = 16
 _SIZES_AVERAGED: Final = 4096
-_DOUBT: Final = 0.6
+_DOUBT: Final = 0.3
 """A short history cannot show that a key never returns. Under `balanced`, each is taken to be worth so many
 more requests in the history's length. That tells most for small objects, which are cheap to keep."""
-_RISK_PREDICTED: Final = 0.4
+_RISK_PREDICTED: Final = 0.5
 _RISK_UNFORESEEN: Final = 1.0
 """An object's bytes are at risk at this share of its predicted rate, and so often in the history's length."""
 _BURST: Final = 0.01

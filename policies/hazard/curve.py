@@ -1,28 +1,28 @@
 """The hazard curve: from a key's features to its request rate in each of four spans ahead.
 
 The log hazard is linear in the features and in a few rectified units, plus a term for the content type. It
-starts as `PRIOR`. It is fitted as a life table is, by the likelihood of a piecewise constant hazard, in which
-a key that is still waiting counts as censored.
+starts as what suits web sites in general. It is fitted as a life table is, by the likelihood of a piecewise
+constant hazard, in which a key that is still waiting counts as censored.
 
 Plain loops compile to less than one call of numpy costs, and give the same bits on every processor.
 """
 
 from array import array
 from math import exp, sqrt
-from random import Random
 from typing import Final
 
 from edged_compiled import Doubles, Int
-from policies.hazard.record import FEATURES, FIRST, PRIOR
+from policies.hazard import prior
+from policies.hazard.record import FEATURES, FIRST
 
 SPANS: Final = 4
 HORIZONS = array("d", [0.0, 0.4, 2.0, 10.0, 50.0])
 """Where each span starts and ends, in turnovers from now."""
 MOST_TYPES: Final = 64
 
-_UNITS: Final = 8
-_INPUTS: Final = FEATURES + _UNITS
-_OUTPUTS: Final = _UNITS * FEATURES
+UNITS: Final = 8
+_INPUTS: Final = FEATURES + UNITS
+_OUTPUTS: Final = UNITS * FEATURES
 """Where the spans' weights start, after the units'."""
 _WEIGHTS: Final = _OUTPUTS + SPANS * _INPUTS
 # The parts of `Curve.state`, after the weights in training.
@@ -32,23 +32,21 @@ SQUARE: Final = 3 * _WEIGHTS
 BY_TYPE: Final = 4 * _WEIGHTS
 
 _BATCH: Final = 16
-_FIRST_RATE: Final = 0.02
-_LAST_RATE: Final = 0.005
+_RATE: Final = 0.005
 _TYPE_RATE: Final = 0.01
 _AVERAGED_STEPS: Final = 50.0
 _STEEPEST: Final = 8.0
 _MOST_EXPECTED: Final = 20.0
-ENTRY_COST: Final = 0.15
+ENTRY_COST: Final = 0.1
 """Room is not used again the moment it is freed, so every stay counts as this many turnovers longer."""
 
 
 class Curve:
     """Trained by Adam. Predictions use a moving average of the weights, which steadies the ranking."""
 
-    def __init__(self, random: Random) -> None:
+    def __init__(self) -> None:
         self.steps: Int = 0
-        weights = [random.gauss(0, 0.3) for _ in range(_OUTPUTS)] + [*PRIOR, *[0.0] * _UNITS] * SPANS
-        self.state = array("d", weights * 2 + [0.0] * (2 * _WEIGHTS + 2 * SPANS * MOST_TYPES))
+        self.state = array("d", prior.WEIGHTS * 2 + [0.0] * (2 * _WEIGHTS + 2 * SPANS * MOST_TYPES))
         """The weights, their average, their gradient's moving mean and mean square, and the types' terms."""
         self.hazards = array("d", [0.0] * SPANS)
         """The latest prediction, in requests per turnover."""
@@ -87,7 +85,7 @@ class Curve:
             row: Int = _OUTPUTS + span * _INPUTS
             for place in range(_INPUTS):
                 gradient[row + place] += error * inputs[place]
-        for unit in range(_UNITS):
+        for unit in range(UNITS):
             if inputs[FEATURES + unit] > 0:
                 error = 0.0
                 for span in range(SPANS):
@@ -143,7 +141,6 @@ class Curve:
         self.steps += 1
         self._in_batch = 0
         steps: float = self.steps
-        rate: float = max(_LAST_RATE, _FIRST_RATE / sqrt(1 + steps / 300))
         unbiased: float = 1 / (1 - exp(-0.01 * min(steps, 1e4)))
         share: float = max(1 / _AVERAGED_STEPS, 4 / (steps + 4))
         place: Int
@@ -153,7 +150,7 @@ class Curve:
             gradient[place] = 0.0
             state[_MEAN + place] += 0.1 * (slope - state[_MEAN + place])
             state[SQUARE + place] += 0.01 * (slope * slope - state[SQUARE + place])
-            state[place] -= rate * state[_MEAN + place] / (sqrt(state[SQUARE + place] * unbiased) + 1e-3)
+            state[place] -= _RATE * state[_MEAN + place] / (sqrt(state[SQUARE + place] * unbiased) + 1e-3)
             state[_AVERAGE + place] += share * (state[place] - state[_AVERAGE + place])
 
 

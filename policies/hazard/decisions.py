@@ -57,17 +57,16 @@ class Decisions(Hooks):
     def __init__(self, policy: Policy, host: Cache) -> None:
         super().__init__(policy)
         self._host = host
-        random = Random(SEED)
         self._rows = Rows()
         self._history = EvictedHistory(self._rows, host.items.multiplier)
-        self._curve = Curve(random)
+        self._curve = Curve()
         self._examples = Examples()
         self._appraiser = Appraiser(host, self._rows, self._history, self._curve)
         self._eviction = Eviction(host, self._rows, self._appraiser)
         self._scans = Scans()
         self._balanced: bool = host.prices.balanced
         self._by_bytes: bool = host.objective is Objective.BYTES or host.prices.balanced
-        self._lot: Int = random.randrange(1, _MODULUS)
+        self._lot: Int = Random(SEED).randrange(1, _MODULUS)
         self._newcomers: Int = 0
         self._objects = self._lessons = self._until_watch = 0.0
         self._unknown_at = 0.0

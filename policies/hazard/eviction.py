@@ -36,6 +36,9 @@ class Eviction:
         """As the rival's, had the newcomer taken the place of the victims so far."""
         self._horizon_before = 0.0
         """The rival's, before the latest miss."""
+        self._sparing = True
+        self._spared: list[Item] = []
+        """Out of the order while victims are chosen, since LRU holds them and the margin is too small."""
 
     def add(self, key: Int, row: Int) -> None:
         self.ranking.add(row, step_for(self.value(row)))
@@ -91,34 +94,47 @@ class Eviction:
         needed: float = host.used + newcomer.size - host.capacity
         outbid: bool = False
         chosen: list[Item] = []
-        spared: list[Item] = []
-        sparing: bool = True
+        self._sparing = True
         while needed > 0:
-            row: Int = self._lowest(now) if len(spared) < _MOST_SPARED else 0
+            row: Int = self._lift_next(now)
             if not row:
-                if not spared:
-                    break
-                # Something of LRU's must go after all, so the values decide.
-                self._put_back(spared)
-                spared, sparing, uncovered = [], False, 0.0
-                continue
+                break
             victim: Item = self._item(row)
-            self.ranking.lift(row)
-            if sparing and self._uncovered(victim, row, now) > 0:
-                spared.append(victim)
-                continue
             outbid = outbid or self._resistance(row, size, needed, not chosen) > offered
             chosen.append(victim)
             if self._lru_holds(row):
                 self._squares += 1.0 * victim.size * victim.size
             elif singles[2 * row + LASTING] >= _PROVEN and self._requested_at(row) >= self._horizon_before:
                 uncovered -= victim.size
-            if outbid and uncovered <= 0:
+            if outbid and (uncovered <= 0 or not self._sparing):
                 break
             needed -= max(1, victim.size)
         self._put_back(chosen)
-        self._put_back(spared)
+        self._release_spared()
         return [] if needed > 0 else chosen
+
+    def _lift_next(self, now: float) -> Int:
+        """Takes the least valuable object out of the order, passing over those that are to be spared."""
+        while True:
+            row: Int = self._lowest(now) if len(self._spared) < _MOST_SPARED else 0
+            if row:
+                self.ranking.lift(row)
+                if not (self._sparing and self._lru_holds(row)):
+                    return row
+                item: Item = self._item(row)
+                if self._uncovered(item, row, now) <= 0:
+                    return row
+                self._spared.append(item)
+            elif self._spared:  # Something of LRU's must go after all, so the values decide.
+                self._release_spared()
+                self._sparing = False
+            else:
+                return 0
+
+    def _release_spared(self) -> None:
+        if self._spared:
+            self._put_back(self._spared)
+            self._spared = []
 
     def _uncovered(self, item: Item, row: Int, now: float) -> float:
         """By how many bytes it is too large to do without, while LRU holds it."""

@@ -22,8 +22,6 @@ RECENT_COUNT: Final = 4
 """The feature that is the logarithm of the fastest fading count."""
 FIRST: Final = 8
 """The feature that is 1 for a key with at most one request."""
-PRIOR = (-1.5, -0.45, 0.0, 0.0, 0.15, 0.3, 0.45, 0.0, 0.0, 0.0, 0.0, 0.0, 0.0, 0.0, 0.5)
-"""The weight of each feature in the log hazard before anything is learned: frequency, tempered by age."""
 
 _LONG_AGO: Final = 64.0
 

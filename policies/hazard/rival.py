@@ -21,7 +21,7 @@ within the second of the whole slack."""
 _MOST_PRESSURE: Final = 15.0
 _OVERDRAWN: Final = 1.5
 """Once the margin is spent, that limit rises by this share for each further slack that is lost."""
-_EVEN_WEIGHT: Final = 2.0
+_EVEN_WEIGHT: Final = 1.5
 _CLEAR_LEAD: Final = 8.0
 _CLEAR_CAPACITIES: Final = 3.0
 """Bytes have this weight while level with LRU, and the usual one from a lead of so many slacks, or of so many

@@ -48,7 +48,7 @@ def trained():
 
 def test_the_curve_finds_true_hazards_from_censored_waits():
     random = np.random.default_rng(0)
-    curve, rates = Curve(Random(0)), (0.05, 0.8)
+    curve, rates = Curve(), (0.05, 0.8)
     inputs = [array("d", [1, rate > 0.1] + [0] * (FEATURES - 2)) for rate in rates]
     for step in range(16_000):
         wait, watched = random.exponential(1 / rates[step % 2]), random.uniform(0, 10)
