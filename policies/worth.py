@@ -16,7 +16,7 @@ DEFAULT_OBJECTIVE: Final = "balanced"
 _AVERAGED: Final = 65536.0
 """About how many of the latest requests a mean covers."""
 _SHORTEST_FETCH: Final = 0.0001
-USUAL_WEIGHT: Final = 0.8
+USUAL_WEIGHT: Final = 0.7
 _SLACK: Final = 0.002
 MOST_REMEMBERED: Final = 4.0
 """Of a lead over LRU, and of the slack, in capacities."""

@@ -13,6 +13,7 @@ from policies.hazard.rows import (
     DUE,
     DUE_MASK,
     DUE_TIME,
+    MEAN_GAP,
     RISK,
     SIZE,
     STATE,
@@ -39,6 +40,9 @@ _RISK_UNFORESEEN: Final = 1.0
 """An object's bytes are at risk at this share of its predicted rate, and so often in the history's length."""
 _BURST: Final = 0.01
 """Whatever the curve has learned from other keys, repeated requests for this one count for something."""
+_USUAL_GAPS: Final = 2.0
+_UNLUCKY: Final = 1.5
+"""So does its silence. Past so many of its usual gaps, it is taken to have missed so many requests at most."""
 _AGEING: Final = 0.4
 """An object is due to be valued again once it has been idle for this much longer."""
 _MOST_PATIENCE: Final = 64.0
@@ -110,6 +114,9 @@ class Appraiser:
         density: float = hit_density(self._curve.hazards)
         features: Doubles = self.features
         density = max(density, _BURST * (features[RECENT_COUNT] - 0.1))
+        overdue: float = idle - _USUAL_GAPS * singles[2 * row + MEAN_GAP]
+        if overdue > 0:
+            density = min(density, _UNLUCKY * turnover / overdue)
         prices: Worth = self._host.prices
         value: float = density / turnover * prices.of(item) / size
         risk = 0.0

@@ -33,6 +33,7 @@ BY_TYPE: Final = 4 * _WEIGHTS
 
 _BATCH: Final = 16
 _RATE: Final = 0.005
+_HASTY_RATE: Final = 0.02
 _TYPE_RATE: Final = 0.01
 _AVERAGED_STEPS: Final = 50.0
 _STEEPEST: Final = 8.0
@@ -46,6 +47,8 @@ class Curve:
 
     def __init__(self) -> None:
         self.steps: Int = 0
+        self.haste = 0.0
+        """From 0 to 1: how far its weights are thought to be from the right ones. It lengthens the steps."""
         self.state = array("d", prior.WEIGHTS * 2 + [0.0] * (2 * _WEIGHTS + 2 * SPANS * MOST_TYPES))
         """The weights, their average, their gradient's moving mean and mean square, and the types' terms."""
         self.hazards = array("d", [0.0] * SPANS)
@@ -141,6 +144,7 @@ class Curve:
         self.steps += 1
         self._in_batch = 0
         steps: float = self.steps
+        rate: float = _RATE + self.haste * (_HASTY_RATE - _RATE)
         unbiased: float = 1 / (1 - exp(-0.01 * min(steps, 1e4)))
         share: float = max(1 / _AVERAGED_STEPS, 4 / (steps + 4))
         place: Int
@@ -150,7 +154,7 @@ class Curve:
             gradient[place] = 0.0
             state[_MEAN + place] += 0.1 * (slope - state[_MEAN + place])
             state[SQUARE + place] += 0.01 * (slope * slope - state[SQUARE + place])
-            state[place] -= _RATE * state[_MEAN + place] / (sqrt(state[SQUARE + place] * unbiased) + 1e-3)
+            state[place] -= rate * state[_MEAN + place] / (sqrt(state[SQUARE + place] * unbiased) + 1e-3)
             state[_AVERAGE + place] += share * (state[place] - state[_AVERAGE + place])
 
 

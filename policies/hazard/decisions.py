@@ -64,7 +64,6 @@ class Decisions(Hooks):
         self._appraiser = Appraiser(host, self._rows, self._history, self._curve)
         self._eviction = Eviction(host, self._rows, self._appraiser)
         self._scans = Scans()
-        self._balanced: bool = host.prices.balanced
         self._by_bytes: bool = host.objective is Objective.BYTES or host.prices.balanced
         self._lot: Int = Random(SEED).randrange(1, _MODULUS)
         self._newcomers: Int = 0
@@ -90,8 +89,7 @@ class Decisions(Hooks):
         ints[2 * row + STATE] = state & ~WATCHED | CHANGED
         if state & WATCHED:
             self._examples.requested(item.key, self._history.clock)
-        if self._balanced:
-            self._eviction.race(item, row, self._history.clock)
+        self._eviction.race(item, row, self._history.clock)
 
     def on_miss(self, key: Int, now: float) -> None:
         history: EvictedHistory = self._history
@@ -216,7 +214,7 @@ class Decisions(Hooks):
         if item is not self._newcomer:
             self._requested = item.key == self._missed
             self._missed, self._scanning = -1, self._scanning and self._requested
-            if self._requested and self._balanced:
+            if self._requested:
                 self._eviction.race(item, 0, self._history.clock)
             self._rows.copy(self._history.find(item.key), row)
             words: RowInts = self._rows.words
@@ -257,12 +255,17 @@ class Decisions(Hooks):
             count, self._next_due_time = _SWEPT_ON_EXPIRY, math.inf
         self._sweep(int(min(count, self._objects)), 0.5 * chance / _SWEPT, now)
         if self._examples.added >= examples.FEWEST:
-            early: float = _EARLY_OVERHEARD if source_of(item) is _OVERHEARD else _EARLY_LESSONS
-            early *= _EARLY_STEPS / (_EARLY_STEPS + self._curve.steps)
-            self._lessons += math.sqrt(chance) * (_LESSONS + early)
-            while self._lessons >= 1:
-                self._lessons -= 1
-                self._examples.teach(self._curve, self._draw(), history.clock, history.turnover)
+            self._teach(chance, source_of(item) is _OVERHEARD)
+
+    def _teach(self, chance: float, overheard: bool) -> None:
+        """The curve's first weights know nothing of broadcasts, and it is wrong if LRU is winning."""
+        youth: float = _EARLY_STEPS / (_EARLY_STEPS + self._curve.steps)
+        self._curve.haste = 1.0 if self._eviction.rival.favour > 1 else youth if overheard else 0.0
+        early: float = _EARLY_OVERHEARD if overheard else _EARLY_LESSONS
+        self._lessons += math.sqrt(chance) * (_LESSONS + early * youth)
+        while self._lessons >= 1:
+            self._lessons -= 1
+            self._examples.teach(self._curve, self._draw(), self._history.clock, self._history.turnover)
 
     def _rescale(self) -> None:
         mean_size: float = self._host.used / self._objects
@@ -285,7 +288,7 @@ class Decisions(Hooks):
                 if self._until_watch < 0:
                     self._until_watch = 2 * self._draw()
                     self._watch(row)
-            elif self._balanced:
+            else:
                 self._eviction.rerank(row)
             self._next_due_time = min(self._next_due_time, doubles[row + DUE_TIME])
 

@@ -18,12 +18,16 @@ _MOST_SPARED: Final = 256
 _PROVEN: Final = 16.0
 """After so many requests, what is predicted of a key is half trusted."""
 _NEWCOMER_BONUS: Final = 1.25
+_KEPT: Final = 1 - 1 / 4096
 _WASTE: Final = 3.0
 """A victim that frees a share of the cache beyond the need counts as worth this much more for that share."""
 
 
 class Eviction:
-    """Under `balanced`, what LRU holds is worth more, and is kept if one miss of it would lose the race."""
+    """What LRU holds is worth more while LRU is winning.
+
+    Under `balanced` its bytes add to that, and it is kept if one miss of it would lose the race.
+    """
 
     def __init__(self, host: Cache, rows: Rows, appraiser: Appraiser) -> None:
         self.ranking = Ranking(rows)
@@ -34,33 +38,37 @@ class Eviction:
         self._balanced: bool = host.prices.balanced
         self._squares = 0.0
         """As the rival's, had the newcomer taken the place of the victims so far."""
-        self._horizon_before = 0.0
-        """The rival's, before the latest miss."""
+        self._flushed = 0.0
+        """The bytes of proven objects that the latest request has flushed out of LRU, and the cache holds."""
+        self._recent_worth = self._recent_requests = 0.0
         self._sparing = True
         self._spared: list[Item] = []
         """Out of the order while victims are chosen, since LRU holds them and the margin is too small."""
 
     def add(self, key: Int, row: Int) -> None:
         self.ranking.add(row, step_for(self.value(row)))
-        if self._balanced:
-            self.rival.moved(key, row)
+        self.rival.moved(key, row)
 
     def remove(self, key: Int, row: Int) -> None:
         self.ranking.remove(row)
-        if self._balanced:
-            self.rival.moved(key, 0)
+        self.rival.moved(key, 0)
 
     def race(self, item: Item, row: Int, clock: float) -> None:
         """Show LRU the latest request. `row` is 0 on a miss."""
         rival: RivalLru = self.rival
         prices: Worth = self._host.prices
         rival.slack, rival.capacity = prices.slack, self._host.capacity
+        self._flushed = 0.0
         if not row:
-            prices.weight, self._horizon_before = rival.weight(), rival.horizon
+            prices.weight = rival.weight()
+        worth: float = prices.requests_in(item) if self._balanced else self._against_usual(item)
         if rival.follows(item.key, item.size):
-            rival.requested(item.key, item.size, row, clock, prices.requests_in(item))
+            rival.requested(item.key, item.size, row, clock, worth)
+            singles: RowSingles = self._rows.singles
             while row := rival.evict():
                 self.rerank(row)
+                if singles[2 * row + LASTING] >= _PROVEN:
+                    self._flushed += max(singles[2 * row + SIZE], rival.part)
 
     def review(self, row: Int, now: float) -> None:
         self._appraiser.appraise(row, self._item(row), now)
@@ -76,7 +84,9 @@ class Eviction:
         singles: RowSingles = self._rows.singles
         value: float = singles[2 * row + VALUE]
         if self._lru_holds(row):
-            value += self.rival.pressure(singles[2 * row + SIZE]) * singles[2 * row + RISK]
+            value *= self.rival.favour
+            if self._balanced:
+                value += self.rival.pressure(singles[2 * row + SIZE]) * singles[2 * row + RISK]
         return value
 
     def victims(self, newcomer: Item, candidate: Int, requested: bool, now: float) -> list[Item]:
@@ -86,50 +96,53 @@ class Eviction:
         a sure lead, so the cache may stake that much more on keeping them.
         """
         host: Cache = self._host
-        singles: RowSingles = self._rows.singles
         offered: float = self.value(candidate) * _NEWCOMER_BONUS
         size: float = newcomer.size
         self._squares = max(0.0, self.rival.squares - size * size)
-        uncovered: float = self._uncovered(newcomer, candidate, now) if requested else 0.0
+        forced: bool = requested and self._uncovered(newcomer, candidate, now) > self._flushed
         needed: float = host.used + newcomer.size - host.capacity
         outbid: bool = False
         chosen: list[Item] = []
         self._sparing = True
         while needed > 0:
-            row: Int = self._lift_next(now)
-            if not row:
+            victim: Item | None = self._lift_next(now)
+            if victim is None:
                 break
-            victim: Item = self._item(row)
+            row: Int = victim.row
             outbid = outbid or self._resistance(row, size, needed, not chosen) > offered
             chosen.append(victim)
             if self._lru_holds(row):
                 self._squares += 1.0 * victim.size * victim.size
-            elif singles[2 * row + LASTING] >= _PROVEN and self._requested_at(row) >= self._horizon_before:
-                uncovered -= victim.size
-            if outbid and (uncovered <= 0 or not self._sparing):
+            if outbid and not (forced and self._sparing):
                 break
             needed -= max(1, victim.size)
         self._put_back(chosen)
         self._release_spared()
         return [] if needed > 0 else chosen
 
-    def _lift_next(self, now: float) -> Int:
+    def _against_usual(self, item: Item) -> float:
+        """What a hit on it is worth, as a multiple of the mean over recent requests."""
+        prices: Worth = self._host.prices
+        worth: float = prices.of(item)
+        self._recent_worth = _KEPT * self._recent_worth + worth
+        self._recent_requests = _KEPT * self._recent_requests + prices.requests_in(item)
+        return worth * self._recent_requests / self._recent_worth
+
+    def _lift_next(self, now: float) -> Item | None:
         """Takes the least valuable object out of the order, passing over those that are to be spared."""
         while True:
             row: Int = self._lowest(now) if len(self._spared) < _MOST_SPARED else 0
             if row:
                 self.ranking.lift(row)
-                if not (self._sparing and self._lru_holds(row)):
-                    return row
                 item: Item = self._item(row)
-                if self._uncovered(item, row, now) <= 0:
-                    return row
+                if not self._sparing or self._uncovered(item, row, now) <= 0:
+                    return item
                 self._spared.append(item)
             elif self._spared:  # Something of LRU's must go after all, so the values decide.
                 self._release_spared()
                 self._sparing = False
             else:
-                return 0
+                return None
 
     def _release_spared(self) -> None:
         if self._spared:
@@ -138,7 +151,7 @@ class Eviction:
 
     def _uncovered(self, item: Item, row: Int, now: float) -> float:
         """By how many bytes it is too large to do without, while LRU holds it."""
-        if not self._lru_holds(row) or now >= item.expires:
+        if not (self._balanced and self._lru_holds(row)) or now >= item.expires:
             return 0.0
         return item.size - self.rival.largest_stake(self._squares)
 
@@ -172,7 +185,7 @@ class Eviction:
                 return 0
             if ints[2 * row + STATE] & CHANGED or self._appraiser.is_due(row):
                 self.review(row, now)
-            elif not self._balanced or self.rerank(row) <= 0:
+            elif self.rerank(row) <= 0:
                 return row
             if not least or self.ranking.step(row) < self.ranking.step(least):
                 least = row
@@ -186,12 +199,10 @@ class Eviction:
             self.ranking.place(item.row, self.ranking.step(item.row))
 
     def _lru_holds(self, row: Int) -> bool:
-        return self._balanced and self._requested_at(row) >= self.rival.horizon
-
-    def _requested_at(self, row: Int) -> float:
         doubles: RowDoubles = self._rows.doubles
         singles: RowSingles = self._rows.singles
-        return doubles[row + UPDATED_AT] - singles[2 * row + IDLE]
+        requested_at: float = doubles[row + UPDATED_AT] - singles[2 * row + IDLE]
+        return requested_at >= self.rival.horizon
 
     def _item(self, row: Int) -> Item:
         item: Item | None = self._host.get(self._rows.key(row))

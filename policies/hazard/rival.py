@@ -1,4 +1,4 @@
-"""The LRU that `hazard` races under `balanced`, and what it is worth to keep up with it."""
+"""The LRU that `hazard` races, and what it is worth to keep up with it."""
 
 from array import array
 from math import exp, log, sqrt
@@ -13,7 +13,7 @@ _PARTS: Final = 1024
 _LOST: Final = 0.1
 """The margin should cover this share of all that is at stake, and the whole of the object in question."""
 _STAKED: Final = 0.75
-"""So much of the slack may be staked on single objects. The rest is for small losses that add up."""
+"""So much of the slack counts in the margin. The rest is for losses that come once that is spent."""
 _TRIFLE: Final = 1 / 3
 _LEAST_TRIFLE: Final = 0.025
 """The cache can always do without an object within the first share of what is left to stake of the slack, or
@@ -21,15 +21,16 @@ within the second of the whole slack."""
 _MOST_PRESSURE: Final = 15.0
 _OVERDRAWN: Final = 1.5
 """Once the margin is spent, that limit rises by this share for each further slack that is lost."""
-_EVEN_WEIGHT: Final = 1.5
+_EVEN_WEIGHT: Final = 1.25
 _CLEAR_LEAD: Final = 8.0
 _CLEAR_CAPACITIES: Final = 3.0
 """Bytes have this weight while level with LRU, and the usual one from a lead of so many slacks, or of so many
 capacities. Without the second, a node that has run for long could never have a clear lead."""
-_REQUEST_UNIT: Final = 0.1
-"""In requests, times the root of their number. Each unit behind LRU divides the weight of bytes by e."""
-_MOST_UNITS_BEHIND: Final = 3.0
-_MOST_UNITS_AHEAD: Final = 12.0
+_UNIT: Final = 0.1
+"""In hits, times the root of the number of requests. Each unit behind multiplies `favour` by e."""
+_MOST_UNITS_BEHIND: Final = 5.0
+_MOST_UNITS_AHEAD: Final = 6.0
+"""It is small, so that a long lead does not hide a change in the traffic."""
 _MOST_REQUESTS: Final = 65536.0
 
 # An entry is named by its first word. Entry 0 joins the two ends of the order.
@@ -67,28 +68,31 @@ class RivalLru:
         self.capacity = capacity
         """It follows the cache's, which is lowered while Redis is full."""
         self._multiplier = multiplier
-        self._part: Int = max(1, (capacity + _PARTS - 1) // _PARTS)
+        self.part: Int = max(1, (capacity + _PARTS - 1) // _PARTS)
+        """The least room that an object in the sample stands for."""
         self._words = memoryview(array("q", [0]) * (_FIRST_CHAIN + _CHAINS))
         self._used: Int = 0
         self._end: Int = _WORDS
         self._free: Int = 0
         self.slack = 0.0
         """How far behind it may fall, in bytes."""
-        self._request_lead = 0.0
+        self.favour = 1.0
+        """The factor on the value of what LRU holds. It rises while LRU gets more hits than the curve does."""
+        self._recent_lead = 0.0
         """In units."""
 
     def follows(self, key: Int, size: Int) -> bool:
         """Whether the object is in the sample."""
         bits: Int = ((key ^ key >> 31) & _BITS) * 0x4F1BBCDD & _BITS
-        return size >= self._part or bits / 2147483648.0 * self._part < size
+        return size >= self.part or bits / 2147483648.0 * self.part < size
 
-    def requested(self, key: Int, size: Int, row: Int, clock: float, requests: float) -> None:
-        """Of an object that it follows, with its row on a hit. It stands for so many requests."""
+    def requested(self, key: Int, size: Int, row: Int, clock: float, hits: float) -> None:
+        """Of an object that it follows, with its row on a hit. It counts as so many hits."""
         words: RowInts = self._words
-        room: Int = max(size, self._part)
+        room: Int = max(size, self.part)
         entry: Int = self._find(key)
         if (entry == 0) != (row == 0):
-            self._score(1.0 if row else -1.0, room, requests * room / size, clock)
+            self._score(1.0 if row else -1.0, room, hits * room / size, clock)
         if entry:
             self._leave_order(entry)
         else:
@@ -104,7 +108,7 @@ class RivalLru:
     def evict(self) -> Int:
         """Call it after `requested`, until it gives 0. Each row is of a cached object that LRU has let go."""
         words: RowInts = self._words
-        while self._used > min(self.capacity, _PARTS * self._part):
+        while self._used > min(self.capacity, _PARTS * self.part):
             entry: Int = words[_NEWER]
             self._leave_order(entry)
             link: Int = self._chain(words[entry + _KEY])
@@ -127,7 +131,7 @@ class RivalLru:
 
     def pressure(self, size: float) -> float:
         """To keep an object that LRU holds. It is 1 when the margin would just cover doing without it."""
-        margin: float = self.lead + self.slack
+        margin: float = self.lead + _STAKED * self.slack
         strain: float = (_LOST * self.at_stake + size) / max(1.0, margin)
         if margin < 0:
             return _MOST_PRESSURE * (1 - _OVERDRAWN * margin / (self.slack + 1))
@@ -145,24 +149,23 @@ class RivalLru:
         return max(covered, _TRIFLE * (slack + min(0.0, self.lead)), _LEAST_TRIFLE * self.slack)
 
     def weight(self) -> float:
-        """Of bytes: higher until there is a clear lead in them, and lower while behind in requests."""
+        """Of bytes: higher until there is a clear lead in them."""
         clear: float = min(_CLEAR_LEAD * self.slack, _CLEAR_CAPACITIES * self.capacity)
         ahead: float = max(0.0, min(1.0, self.lead / (clear + 1)))
-        return USUAL_WEIGHT * exp(
-            log(_EVEN_WEIGHT / USUAL_WEIGHT) * (1 - ahead) + min(0.0, self._request_lead)
-        )
+        return USUAL_WEIGHT * exp(log(_EVEN_WEIGHT / USUAL_WEIGHT) * (1 - ahead))
 
     def unspent(self) -> float:
         """The share of the slack that is left."""
         return max(0.0, min(1.0, 1 + self.lead / (self.slack + 1)))
 
-    def _score(self, sign: float, size: float, requests: float, clock: float) -> None:
+    def _score(self, sign: float, size: float, hits: float, clock: float) -> None:
         most: float = MOST_REMEMBERED * self.capacity
         self.lead = max(-most, min(most, self.lead + sign * size))
-        unit: float = _REQUEST_UNIT * sqrt(max(1.0, min(clock, _MOST_REQUESTS)))
+        unit: float = _UNIT * sqrt(max(1.0, min(clock, _MOST_REQUESTS)))
         # A sampled object may stand for very many requests, so it counts for one unit at most.
-        units: float = self._request_lead + sign * min(1.0, requests / unit)
-        self._request_lead = max(-_MOST_UNITS_BEHIND, min(_MOST_UNITS_AHEAD, units))
+        units: float = self._recent_lead + sign * min(1.0, hits / unit)
+        self._recent_lead = max(-_MOST_UNITS_BEHIND, min(_MOST_UNITS_AHEAD, units))
+        self.favour = exp(-self._recent_lead) if units < 0 else 1.0
 
     def _chain(self, key: Int) -> Int:
         return _FIRST_CHAIN + (scattered(key, self._multiplier, _CHAINS) ^ key & 0xFF)

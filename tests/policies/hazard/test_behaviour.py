@@ -14,6 +14,7 @@ from policies import Item, Objective, Removal, Source, registry
 from policies.cache import Cache
 from policies.hazard.curve import HORIZONS
 from policies.hazard.policy import Hazard
+from policies.worth import OBJECTIVES
 
 
 def long(test):
@@ -114,6 +115,19 @@ def test_it_recovers_from_a_shift():
     before = hit_ratio(cache, keys[10_000:].tolist())
     hit_ratio(cache, (keys[:5000] + 2000).tolist())
     assert hit_ratio(cache, (keys[10_000:] + 2000).tolist()) > before - 0.03
+
+
+@pytest.mark.parametrize("objective", OBJECTIVES)
+@long
+def test_it_follows_lru_while_what_it_has_learned_is_wrong(objective):
+    """A loop, in which the latest keys are the worst to keep, gives way to news, in which they are the best."""
+
+    def hits_after_the_change(policy):
+        cache, random = Cache(1000, registry.factory(policy), objective=objective), Random(0)
+        hit_ratio(cache, list(range(1250)) * 24)
+        return hit_ratio(cache, [10**6 + step // 3 + random.randrange(750) for step in range(10_000)])
+
+    assert hits_after_the_change("hazard") > hits_after_the_change("lru") - 0.06
 
 
 @pytest.mark.parametrize("objective", ["balanced", "requests"])
@@ -288,7 +302,7 @@ def test_the_default_does_not_buy_requests_with_bytes():
 
 
 @pytest.mark.parametrize(
-    ("objective", "misses"), [("balanced", 3134), ("requests", 2990), ("bytes", 3999), ("time", 3169)]
+    ("objective", "misses"), [("balanced", 3128), ("requests", 2992), ("bytes", 3964), ("time", 3162)]
 )
 def test_exact_misses_on_a_fixed_trace(objective, misses):
     """The same compiled or not. A change here needs new figures from benchmarks/objectives.py."""

@@ -87,3 +87,13 @@ def test_bytes_weigh_as_usual_once_the_lead_is_as_large_as_is_remembered():
     assert rival.weight() > 1.5 * USUAL_WEIGHT
     rival.lead = MOST_REMEMBERED * 1000
     assert rival.weight() == USUAL_WEIGHT
+
+
+def test_what_lru_holds_is_favoured_soon_after_it_starts_winning_however_long_it_was_losing():
+    rival = RivalLru(1000, multiplier_for(0))
+    for key in range(1, 20_000):
+        show(rival, key, 1, 7, key)
+    assert rival.favour == 1
+    for clock in range(20_000, 20_200):
+        show(rival, 19_999, 1, 0, clock)
+    assert rival.favour > 20
