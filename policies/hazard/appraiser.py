@@ -35,14 +35,14 @@ _SIZES_AVERAGED: Final = 4096
 _DOUBT: Final = 0.3
 """A short history cannot show that a key never returns. Under `balanced`, each is taken to be worth so many
 more requests in the history's length. That tells most for small objects, which are cheap to keep."""
-_RISK_PREDICTED: Final = 0.5
-_RISK_UNFORESEEN: Final = 1.0
+_RISK_PREDICTED: Final = 0.9
+_RISK_UNFORESEEN: Final = 0.6
 """An object's bytes are at risk at this share of its predicted rate, and so often in the history's length."""
 _BURST: Final = 0.01
 """Whatever the curve has learned from other keys, repeated requests for this one count for something."""
 _USUAL_GAPS: Final = 2.0
 _UNLUCKY: Final = 1.5
-"""So does its silence. Past so many of its usual gaps, it is taken to have missed so many requests at most."""
+"""So does silence: past so many of its usual gaps, at most so many requests can have failed to come."""
 _AGEING: Final = 0.4
 """An object is due to be valued again once it has been idle for this much longer."""
 _MOST_PATIENCE: Final = 64.0

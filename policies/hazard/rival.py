@@ -10,7 +10,7 @@ from policies.worth import MOST_REMEMBERED, USUAL_WEIGHT
 
 _PARTS: Final = 1024
 """An object smaller than such a part of the capacity is sampled, and stands for a whole part."""
-_LOST: Final = 0.1
+_LOST: Final = 0.075
 """The margin should cover this share of all that is at stake, and the whole of the object in question."""
 _STAKED: Final = 0.75
 """So much of the slack counts in the margin. The rest is for losses that come once that is spent."""
@@ -26,10 +26,10 @@ _CLEAR_LEAD: Final = 8.0
 _CLEAR_CAPACITIES: Final = 3.0
 """Bytes have this weight while level with LRU, and the usual one from a lead of so many slacks, or of so many
 capacities. Without the second, a node that has run for long could never have a clear lead."""
-_UNIT: Final = 0.1
+_UNIT: Final = 0.2
 """In hits, times the root of the number of requests. Each unit behind multiplies `favour` by e."""
 _MOST_UNITS_BEHIND: Final = 5.0
-_MOST_UNITS_AHEAD: Final = 6.0
+_MOST_UNITS_AHEAD: Final = 3.0
 """It is small, so that a long lead does not hide a change in the traffic."""
 _MOST_REQUESTS: Final = 65536.0
 
@@ -77,7 +77,7 @@ class RivalLru:
         self.slack = 0.0
         """How far behind it may fall, in bytes."""
         self.favour = 1.0
-        """The factor on the value of what LRU holds. It rises while LRU gets more hits than the curve does."""
+        """The factor on the value of what LRU holds. It rises while LRU gets the more hits."""
         self._recent_lead = 0.0
         """In units."""
 
@@ -116,6 +116,9 @@ class RivalLru:
                 link = words[link] + _NEXT
             words[link] = words[entry + _NEXT]
             words[entry + _NEXT], self._free = self._free, entry
+            if self._recent_lead < 0:
+                # It must fade: a cache that has become LRU scores no more, and would stay LRU for ever.
+                self._set_recent_lead(self._recent_lead * exp(-words[entry + _SIZE] / (self.capacity + 1)))
             self.horizon = words[entry + _SEEN_AT] + 1
             if words[entry + _ROW]:
                 return words[entry + _ROW]
@@ -163,7 +166,9 @@ class RivalLru:
         self.lead = max(-most, min(most, self.lead + sign * size))
         unit: float = _UNIT * sqrt(max(1.0, min(clock, _MOST_REQUESTS)))
         # A sampled object may stand for very many requests, so it counts for one unit at most.
-        units: float = self._recent_lead + sign * min(1.0, hits / unit)
+        self._set_recent_lead(self._recent_lead + sign * min(1.0, hits / unit))
+
+    def _set_recent_lead(self, units: float) -> None:
         self._recent_lead = max(-_MOST_UNITS_BEHIND, min(_MOST_UNITS_AHEAD, units))
         self.favour = exp(-self._recent_lead) if units < 0 else 1.0
 

@@ -120,7 +120,7 @@ def test_it_recovers_from_a_shift():
 @pytest.mark.parametrize("objective", OBJECTIVES)
 @long
 def test_it_follows_lru_while_what_it_has_learned_is_wrong(objective):
-    """A loop, in which the latest keys are the worst to keep, gives way to news, in which they are the best."""
+    """A loop, where the latest keys are the worst to keep, gives way to news, where they are the best."""
 
     def hits_after_the_change(policy):
         cache, random = Cache(1000, registry.factory(policy), objective=objective), Random(0)
@@ -302,7 +302,7 @@ def test_the_default_does_not_buy_requests_with_bytes():
 
 
 @pytest.mark.parametrize(
-    ("objective", "misses"), [("balanced", 3128), ("requests", 2992), ("bytes", 3964), ("time", 3162)]
+    ("objective", "misses"), [("balanced", 3158), ("requests", 2987), ("bytes", 4032), ("time", 3184)]
 )
 def test_exact_misses_on_a_fixed_trace(objective, misses):
     """The same compiled or not. A change here needs new figures from benchmarks/objectives.py."""

@@ -2,7 +2,6 @@
 
 import math
 from array import array
-from random import Random
 
 import msgspec
 import numpy as np

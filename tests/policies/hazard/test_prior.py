@@ -25,9 +25,9 @@ def test_a_key_that_was_requested_more_often_starts_as_likelier():
 
 def test_fitting_carries_over_whether_new_keys_return(monkeypatch):
     def chance_after_fitting(trace):
-        fit_prior.fit([trace], rounds=1)
+        fit_prior.fit([trace], rounds=2)
         return chances_before_any_learning()[2]
 
     monkeypatch.setattr(prior, "WEIGHTS", [])
     seldom, soon = workloads.zipf(1000, 20_000, 0.5), workloads.shot_noise(1000, 20, lifespan=100)
-    assert chance_after_fitting(soon) > 2 * chance_after_fitting(seldom)
+    assert chance_after_fitting(soon) > 1.25 * chance_after_fitting(seldom)

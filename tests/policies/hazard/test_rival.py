@@ -94,6 +94,16 @@ def test_what_lru_holds_is_favoured_soon_after_it_starts_winning_however_long_it
     for key in range(1, 20_000):
         show(rival, key, 1, 7, key)
     assert rival.favour == 1
-    for clock in range(20_000, 20_200):
+    for clock in range(20_000, 20_250):
         show(rival, 19_999, 1, 0, clock)
     assert rival.favour > 20
+
+
+def test_the_favour_fades_while_neither_side_scores():
+    rival = RivalLru(1000, multiplier_for(0))
+    for clock in range(1, 200):
+        show(rival, 1, 1, 0, clock)
+    assert rival.favour > 20
+    for key in range(200, 6000):
+        show(rival, key, 1, 0, key)
+    assert rival.favour < 1.1
