@@ -121,10 +121,10 @@ class Curve:
             g += value * state[at + 6 * FEATURES]
             h += value * state[at + 7 * FEATURES]
         at = FEATURES
-        inputs[at], inputs[at + 1] = max(0.0, a), max(0.0, b)
-        inputs[at + 2], inputs[at + 3] = max(0.0, c), max(0.0, d)
-        inputs[at + 4], inputs[at + 5] = max(0.0, e), max(0.0, f)
-        inputs[at + 6], inputs[at + 7] = max(0.0, g), max(0.0, h)
+        inputs[at], inputs[at + 1] = _rectified(a), _rectified(b)
+        inputs[at + 2], inputs[at + 3] = _rectified(c), _rectified(d)
+        inputs[at + 4], inputs[at + 5] = _rectified(e), _rectified(f)
+        inputs[at + 6], inputs[at + 7] = _rectified(g), _rectified(h)
         by_type: Int = BY_TYPE + SPANS * (2 * content_type + (1 if inputs[FIRST] else 0))
         a, b, c, d = state[by_type], state[by_type + 1], state[by_type + 2], state[by_type + 3]
         for place in range(_INPUTS):
@@ -156,6 +156,11 @@ class Curve:
             state[SQUARE + place] += 0.01 * (slope * slope - state[SQUARE + place])
             state[place] -= rate * state[_MEAN + place] / (sqrt(state[SQUARE + place] * unbiased) + 1e-3)
             state[_AVERAGE + place] += share * (state[place] - state[_AVERAGE + place])
+
+
+def _rectified(value: float) -> float:
+    """`max(0, value)`, without a branch that the processor would mispredict half of the time."""
+    return 0.5 * (value + abs(value))
 
 
 def hit_density(rates: Doubles) -> float:

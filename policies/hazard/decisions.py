@@ -60,7 +60,7 @@ class Decisions(Hooks):
         self._rows = Rows()
         self._history = EvictedHistory(self._rows, host.items.multiplier)
         self._curve = Curve()
-        self._examples = Examples()
+        self._examples = Examples(host.items.multiplier)
         self._appraiser = Appraiser(host, self._rows, self._history, self._curve)
         self._eviction = Eviction(host, self._rows, self._appraiser)
         self._scans = Scans()

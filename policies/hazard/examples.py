@@ -4,9 +4,10 @@ import math
 from array import array
 from typing import Final
 
-from edged_compiled import Doubles, Int
+from edged_compiled import Doubles, Int, Ints
 from policies.hazard.curve import Curve
 from policies.hazard.record import FEATURES
+from policies.table import scattered
 
 FEWEST: Final = 32
 MOST: Final = 8192
@@ -17,7 +18,7 @@ CONTENT_TYPE: Final = FEATURES
 SEEN_AT: Final = FEATURES + 1
 REQUESTED_AT: Final = FEATURES + 2
 _EARLIER: Final = FEATURES + 3
-"""The number of the same key's example that was waiting before it."""
+"""The number of the example that was added before it to the same chain."""
 WIDTH: Final = FEATURES + 4
 _BLANK = array("d", [0.0]) * WIDTH
 
@@ -25,27 +26,28 @@ _BLANK = array("d", [0.0]) * WIDTH
 class Examples:
     """A ring of the latest examples. A key is watched whether or not it stays in the cache."""
 
-    def __init__(self) -> None:
+    def __init__(self, multiplier: Int) -> None:
+        """`multiplier` is for `scattered`."""
         self.rows = array("d", [0.0]) * WIDTH
-        self.keys: list[int] = []
+        self.keys = array("q", [0]) * MOST
         self.added: Int = 0
-        self.waiting: dict[int, int] = {}
-        """The number of the latest example of each key that has not been requested since."""
+        self._multiplier = multiplier
+        self._chains = array("q", [_NONE]) * MOST
+        """The number of the latest example with each hash of its key."""
+
+    def __len__(self) -> int:
+        return min(self.added, MOST)
 
     def add(
-        self, key: int, features: Doubles, content_type: Int, seen_at: float, requested_at: float
+        self, key: Int, features: Doubles, content_type: Int, seen_at: float, requested_at: float
     ) -> None:
         """`requested_at` is infinite for a key that is still to be watched."""
         number: Int = self.added
         row: Int = number % MOST
-        if number < MOST:
-            self.keys.append(key)
-            if number:
-                self.rows.extend(_BLANK)
-        else:
-            oldest, self.keys[row] = self.keys[row], key
-            if self.waiting.get(oldest) == number - MOST:
-                del self.waiting[oldest]
+        if 0 < number < MOST:
+            self.rows.extend(_BLANK)
+        keys: Ints = self.keys
+        keys[row] = key
         self.added += 1
         rows: Doubles = self.rows
         values: Doubles = features
@@ -59,22 +61,32 @@ class Examples:
             requested_at,
         )
         if requested_at == math.inf:
-            rows[row + _EARLIER] = self.waiting.get(key, _NONE)
-            self.waiting[key] = number
+            chains: Ints = self._chains
+            chain: Int = self._chain(key)
+            rows[row + _EARLIER], chains[chain] = chains[chain], number
 
-    def requested(self, key: int, clock: float) -> None:
+    def requested(self, key: Int, clock: float) -> None:
         """End any waits for the key."""
         rows: Doubles = self.rows
-        number: Int = self.waiting.pop(key, _NONE)
+        keys: Ints = self.keys
+        chains: Ints = self._chains
+        number: Int = chains[self._chain(key)]
         while number >= self.added - MOST:
-            rows[number % MOST * WIDTH + REQUESTED_AT] = clock
-            number = int(rows[number % MOST * WIDTH + _EARLIER])
+            row: Int = number % MOST * WIDTH
+            if keys[number % MOST] == key:
+                if rows[row + REQUESTED_AT] != math.inf:
+                    break  # That request ended the earlier ones too.
+                rows[row + REQUESTED_AT] = clock
+            number = int(rows[row + _EARLIER])
 
     def teach(self, curve: Curve, draw: float, clock: float, turnover: float) -> None:
         """One example, by a `draw` in [0, 1). It leans to the newest, which is how the curve forgets."""
         rows: Doubles = self.rows
-        back: Int = int(draw * draw * draw * len(self.keys))
+        back: Int = int(draw * draw * draw * min(self.added, MOST))
         row: Int = (self.added - 1 - back) % MOST * WIDTH
         content_type: Int = int(rows[row + CONTENT_TYPE])
         wait: float = (min(rows[row + REQUESTED_AT], clock) - rows[row + SEEN_AT]) / turnover
         curve.learn(self.rows, row, content_type, wait, rows[row + REQUESTED_AT] <= clock)
+
+    def _chain(self, key: Int) -> Int:
+        return scattered(key, self._multiplier, MOST) ^ key & 0xFF

@@ -67,8 +67,8 @@ def parts(
     yield _plain(
         _SavedModel(history.clock, history.turnover, curve.steps, state, pace, types, novelty, sizes)
     )
-    oldest = (examples.added - len(examples.keys)) % table.MOST
-    keys = array("q", examples.keys[oldest:] + examples.keys[:oldest])
+    oldest = (examples.added - len(examples)) % table.MOST
+    keys = examples.keys[oldest : len(examples)] + examples.keys[:oldest]
     ring = (
         examples.rows[oldest * table.WIDTH : len(keys) * table.WIDTH] + examples.rows[: oldest * table.WIDTH]
     )

@@ -86,20 +86,21 @@ def ends(table):
 
 
 def test_only_the_latest_examples_are_watched():
-    table = examples.Examples()
+    table = examples.Examples(multiplier_for(0))
     for key in range(examples.MOST + 10):
         table.add(key, new_features(), 0, key, math.inf)
-    table.requested(10, 1e6)
-    assert set(table.waiting) == set(range(11, examples.MOST + 10))
-    assert ends(table)[10:12] == [1e6, math.inf]
+    for key in range(11):
+        table.requested(key, 1e6)
+    assert [key for key, end in zip(table.keys, ends(table), strict=True) if end != math.inf] == [10]
 
 
 def test_a_request_ends_all_of_a_keys_waits_and_no_other():
-    table = examples.Examples()
+    table = examples.Examples(multiplier_for(0))
     keys = [7, *range(100, 100 + examples.MOST - 2), 7, 8, 7]
     for key in keys:
         table.add(key, new_features(), 0, 0, math.inf)
     table.requested(7, 1e6)
+    table.requested(7, 2e6)
     assert [key for key, end in zip(table.keys, ends(table), strict=True) if end == 1e6] == [7, 7]
 
 
