@@ -54,7 +54,7 @@ class Subject:
             else:
                 raise RuntimeError(f"{self.label} did not fill its cache")
         # What edged does once, such as moving its heap to huge pages, is no part of a request's cost.
-        self._load(_WARM_SECONDS * self._workers if self._is_edged else 2 if self._case.tls else 1)
+        self.load(_WARM_SECONDS * self._workers if self._is_edged else 2 if self._case.tls else 1)
 
     def measure(self, seconds: int, rate: float | None = None) -> Round:
         """edged's metrics are scraped once within the round."""
@@ -62,7 +62,7 @@ class Subject:
         scrape = threading.Timer(seconds / 2, self._metrics)
         before = self.server.cpu_seconds()
         scrape.start()
-        run = self._load(seconds, rate)
+        run = self.load(seconds, rate)
         scrape.join()
         after = self.server.cpu_seconds()
         self._check(run, self._origin_requests() - fetched - 1, metrics)
@@ -72,10 +72,10 @@ class Subject:
             cpu[name] += (spent - before.get(pid, 0)) / run.requests
         return Round(run, dict(cpu))
 
-    def _load(self, seconds: int, rate: float | None = None) -> clients.Run:
+    def load(self, seconds: int, rate: float | None = None, connections: int = 0) -> clients.Run:
         if self._case.http2:
             return clients.http2_browsers(self.server, seconds, *self._requests)
-        return clients.browsers(self.server, seconds, self._requests, rate, self._connections)
+        return clients.browsers(self.server, seconds, self._requests, rate, connections or self._connections)
 
     def _check(self, run: clients.Run, fetched: int, before: dict[str, float]) -> None:
         def expect(what: str, count: float, counts: Callable[[Kind], bool]) -> None:

@@ -54,13 +54,24 @@ class Owner:
         raise NotImplementedError
 
     async def commit(
-        self, response: StoredResponse, source: Source, requested: bool, client: int, watch: PurgeWatch
+        self,
+        response: StoredResponse,
+        source: Source,
+        requested: bool,
+        client: int,
+        watch: PurgeWatch,
+        deferred: bool,
     ) -> tuple[Reason | None, int]:
         """Offer a whole response to the cache. Returns why it was not stored, and the shadow LRU's misses.
 
         If `requested`, the request that fetched it, from `client`, has not been reported yet.
+        If `deferred`, no client waits for the answer, so the question can wait for others.
         """
         raise NotImplementedError
+
+    def defers_commit(self, now: float) -> bool:
+        """Whether a miss should be answered before it is committed. Ask once for each."""
+        return False
 
     async def room_to_write(self) -> None:
         """Waits a little if this process's writes are far behind."""
@@ -113,7 +124,13 @@ class LocalOwner(Owner):
         return self._engine.visit(key, record, charge(record, size), visit)
 
     async def commit(
-        self, response: StoredResponse, source: Source, requested: bool, client: int, watch: PurgeWatch
+        self,
+        response: StoredResponse,
+        source: Source,
+        requested: bool,
+        client: int,
+        watch: PurgeWatch,
+        deferred: bool,
     ) -> tuple[Reason | None, int]:
         record, misses = response.record, 0
         if requested:

@@ -38,6 +38,12 @@ from edged_compiled import Int, Ints
 from policies import Source
 
 _MOST_HITS_HELD: Final = 4096
+_MOST_DEFERRED: Final = 16
+_MOST_UNANSWERED: Final = 256
+"""Past that, clients wait for the owner again, so that its backlog is bounded."""
+_BUSY_GAP: Final = 0.005
+_IDLE_GAP: Final = 0.1
+"""Between misses, in seconds. A mean under the first is reached from idle by about fifty in a burst."""
 _MOST_BACKLOG: Final = 32 << 20
 """While the owner reads nothing, hits and broadcasts past this are not reported."""
 
@@ -96,6 +102,10 @@ class RemoteOwner(Owner):
         self._most_replicas: Int = 1024
         self._questions: dict[int, _Question] = {}
         self._asked: Int = 0
+        self._deferred: Int = 0
+        """How many commits wait for the next message."""
+        self._missed_at = 0.0
+        self._mean_gap: float = _IDLE_GAP
         self._hits = array("q", [0] * 3 * _MOST_HITS_HELD)
         self._hits_end: Int = 0
         self._purges_seen = self._purges_reported = 0
@@ -107,7 +117,7 @@ class RemoteOwner(Owner):
         return self.tables.may_be_stored(resource)
 
     async def find(self, resource: int) -> list[IndexEntry]:
-        question: _Question = self._ask(messages.Find(self._asked, resource, False), None)
+        question: _Question = self._ask(messages.Find(self._asked, resource, False))
         await question.answered
         return question.entries
 
@@ -115,7 +125,7 @@ class RemoteOwner(Owner):
         return self.tables.may_be_stored(whole ^ SLICED)
 
     async def slices(self, whole: int) -> list[IndexEntry]:
-        question: _Question = self._ask(messages.Find(self._asked, whole, True), None)
+        question: _Question = self._ask(messages.Find(self._asked, whole, True))
         await question.answered
         return question.entries
 
@@ -129,12 +139,18 @@ class RemoteOwner(Owner):
 
     async def visit(self, key: int, record: Record, size: Int, visit: Visit) -> tuple[int, bool]:
         message = messages.Visited(self._asked, key, _headless(record), charge(record, size), visit)
-        question: _Question = self._ask(message, None)
+        question: _Question = self._ask(message)
         await question.answered
         return question.answer.count, question.answer.lru_has_copy
 
     async def commit(
-        self, response: StoredResponse, source: Source, requested: bool, client: int, watch: PurgeWatch
+        self,
+        response: StoredResponse,
+        source: Source,
+        requested: bool,
+        client: int,
+        watch: PurgeWatch,
+        deferred: bool,
     ) -> tuple[Reason | None, int]:
         record = response.record
         message = messages.Commit(
@@ -149,9 +165,22 @@ class RemoteOwner(Owner):
             not watch.valid(record.tags),
             self._purges_seen,
         )
-        question: _Question = self._ask(message, response)
+        question: _Question = self._queue(message, response)
+        self._deferred += 1
+        if not deferred or self._deferred == _MOST_DEFERRED:
+            self._flush_soon()
         await question.answered
         return question.answer.reason, question.answer.count
+
+    def defers_commit(self, now: float) -> bool:
+        """While misses are frequent and overlap. Waking the owner for each would cost more than its work."""
+        self._mean_gap += (min(_IDLE_GAP, now - self._missed_at) - self._mean_gap) / 16
+        self._missed_at = now
+        return (
+            self._mean_gap < _BUSY_GAP
+            and len(self.watches.open) > 1
+            and len(self._questions) < _MOST_UNANSWERED
+        )
 
     async def room_to_write(self) -> None:
         await self.store.writer.room()
@@ -161,10 +190,10 @@ class RemoteOwner(Owner):
         self._channel.send(messages.Gone(entry.key, entry.generation, True))
 
     async def invalidate(self, url: bytes) -> None:
-        await self._ask(messages.Invalidate(self._asked, url), None).answered
+        await self._ask(messages.Invalidate(self._asked, url)).answered
 
     async def purge(self, purges: list[Purge], flushes_magento: bool) -> int:
-        question: _Question = self._ask(messages.AskPurge(self._asked, purges, flushes_magento), None)
+        question: _Question = self._ask(messages.AskPurge(self._asked, purges, flushes_magento))
         await question.answered
         if question.answer.failure is not None:
             raise OSError(question.answer.failure)
@@ -176,7 +205,7 @@ class RemoteOwner(Owner):
             self._channel.send_later(messages.SawSite(site))
 
     async def ask(self, query: PeerQuery) -> PeerReply:
-        question: _Question = self._ask(messages.AskPeers(self._asked, query), None)
+        question: _Question = self._ask(messages.AskPeers(self._asked, query))
         await question.answered
         return question.answer.from_peers or PeerReply()
 
@@ -214,7 +243,8 @@ class RemoteOwner(Owner):
         return True
 
     def report(self) -> None:
-        """Send the hits and writes so far."""
+        """Send the hits, writes and deferred commits so far."""
+        self._deferred = 0
         self._queue_progress()
         self._channel.flush()
 
@@ -235,13 +265,22 @@ class RemoteOwner(Owner):
                 False,
             )
 
-    def _ask(self, message: messages.WorkerMessage, response: StoredResponse | None) -> _Question:
+    def _ask(self, message: messages.WorkerMessage) -> _Question:
+        question: _Question = self._queue(message, None)
+        self._flush_soon()
+        return question
+
+    def _flush_soon(self) -> None:
+        self._deferred = 0
+        self._channel.flush_soon()
+
+    def _queue(self, message: messages.WorkerMessage, response: StoredResponse | None) -> _Question:
         """The policy hears of this worker's earlier hits first."""
         question: _Question = _Question(response)
         self._questions[self._asked] = question
         self._asked += 1
         self._queue_progress()
-        self._channel.send(message)
+        self._channel.send_later(message)
         return question
 
     def _take(self, answer: Answer) -> None:

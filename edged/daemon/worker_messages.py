@@ -284,6 +284,9 @@ class WorkerChannel(asyncio.Protocol):
 
     def send(self, message: WorkerMessage) -> None:
         self._outgoing.append(message)
+        self.flush_soon()
+
+    def flush_soon(self) -> None:
         if not self._flush_due:
             self._flush_due = True
             self._call_soon(self.flush)

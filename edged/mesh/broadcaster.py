@@ -49,7 +49,13 @@ class _NoCache(Owner):
         super().__init__(shared_tables.SharedTables(shared_tables.create(0), True), PurgeWatches())
 
     async def commit(
-        self, response: StoredResponse, source: Source, requested: bool, client: int, watch: PurgeWatch
+        self,
+        response: StoredResponse,
+        source: Source,
+        requested: bool,
+        client: int,
+        watch: PurgeWatch,
+        deferred: bool,
     ) -> tuple[Reason | None, int]:
         response.body = await response.whole()
         return None, 0

@@ -68,6 +68,8 @@ class Fetch:
         """Once its body is whole, `response` is replaced by one in every coding."""
         self.gathers = False
         """That is soon, and is worth waiting for."""
+        self.deferred = False
+        """The leader is answered before the commit."""
         self.stored = False
         self.reason: Reason | None = None
         self.error: OriginError | None = None

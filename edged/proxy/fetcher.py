@@ -92,7 +92,7 @@ class Fetcher:
             mesh.release(fetch, self._peers, fetch.reason not in _INCONCLUSIVE)
 
     async def _run(self, fetch: Fetch, response: OriginResponse | None) -> None:
-        """A body that has not all arrived is left to a fiber of its own."""
+        """A body that has not all arrived is left to a fiber of its own, and so is a deferred commit."""
         goes_on: bool = False
         try:
             if self._peers is not None:
@@ -108,6 +108,9 @@ class Fetcher:
             if response is not None and self._take_head(fetch, response):
                 Fiber(self._take_body(fetch, response)).start()
                 goes_on = True
+            elif fetch.response is not None and self._defers(fetch):
+                Fiber(self._commit_behind(fetch, fetch.response)).start()
+                goes_on = True
             elif fetch.response is not None:
                 if not fetch.is_awaited():  # Else the policy would hear of the others before the leader.
                     await NEXT_STAGE
@@ -115,6 +118,22 @@ class Fetcher:
         finally:
             if not goes_on:
                 self._close(fetch)
+
+    def _defers(self, fetch: Fetch) -> bool:
+        """Only a plain miss with one client. Later ones join the fetch until it is committed."""
+        fetch.deferred = (
+            fetch.count_request
+            and fetch.asked.part is None
+            and not fetch.is_awaited()
+            and self._owner.defers_commit(clock.now())
+        )
+        return fetch.deferred
+
+    async def _commit_behind(self, fetch: Fetch, response: StoredResponse) -> None:
+        try:
+            await self._commit(fetch, response)
+        finally:
+            self._close(fetch)
 
     async def _take_from_peer(self, fetch: Fetch, body: mesh.PeerBody) -> None:
         try:
@@ -304,10 +323,13 @@ class Fetcher:
     async def _commit(self, fetch: Fetch, response: StoredResponse) -> None:
         client: Int = client_of(fetch.asked.request)
         reason, misses = await self._owner.commit(
-            response, fetch.source, fetch.count_request, client, fetch.watch
+            response, fetch.source, fetch.count_request, client, fetch.watch, fetch.deferred
         )
         if fetch.count_request and fetch.leader is not None and fetch.leader.lru_misses is None:
-            fetch.leader.lru_misses = misses
+            if fetch.deferred:  # The request has been accounted for.
+                self.stats.shadowed(fetch.leader.sent, misses)
+            else:
+                fetch.leader.lru_misses = misses
         fetch.stored = reason is None
         if reason is not None:
             self._give_up(fetch, reason)
