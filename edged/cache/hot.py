@@ -49,6 +49,7 @@ class HotTier:
         """The response that the request selects. No newer one that it selects is stored anywhere."""
         response: StoredResponse | None = self._by_url.get(url)
         while response is not None:
+            response.preload()
             variant = response.variant
             if response.origin == origin and (
                 variant is None or vary.matches(variant, request.selecting(variant.names))

@@ -87,6 +87,8 @@ class StoredResponse:
 
         # Derived when they are first sent, and then kept.
         self.head_of_304: ResponseHead | None = None
+        self.etag: bytes | None = None
+        """Set with `head_of_304`."""
         self.head_of_206: ResponseHead | None = None
         self.hit_lines = b""
         self.hit_lines_until = 0.0
@@ -106,6 +108,14 @@ class StoredResponse:
 
     def headers(self) -> Headers:
         return self.head.headers()
+
+    def preload(self) -> Int:
+        """Reads the parts that a hit needs, so that the processor fetches them together and not in turn."""
+        item: Item | None = self.item
+        size: Int = len(self.hit_lines) + (0 if item is None else item.size)
+        if self.head_of_304 is not None:
+            size += len(self.etag or b"") + self.head_of_304.status
+        return size + self.in_memory() + len(self.head.pack())
 
     def in_memory(self) -> bool:
         return isinstance(self.body, bytes) or isinstance(self.body, MemoryFile)  # noqa: SIM101

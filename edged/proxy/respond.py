@@ -103,6 +103,7 @@ def _send(exchange: Exchange, response: StoredResponse, added: bytes, ranged: bo
     if request.present & _CONDITIONALS and _not_modified(request, response):
         if response.head_of_304 is None:
             response.head_of_304 = usual_head(304, response.headers().without(validators.NOT_IN_304))
+            response.etag = response.headers().first(b"etag")
         exchange.respond(response.head_of_304, added, b"")
         return None
     spans: list[range] | None = wanted_spans(exchange, response) if ranged else None
@@ -187,6 +188,8 @@ def _finish_relay(exchange: Exchange, response: OriginResponse) -> None:
 
 
 def _not_modified(request: Headers, response: StoredResponse) -> bool:
+    if response.etag is not None and request.get(b"if-none-match") == response.etag:
+        return True
     return validators.not_modified(request, response.head.status, response.headers(), clock.wall())
 
 

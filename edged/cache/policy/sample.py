@@ -21,6 +21,8 @@ MOST_SLOTS: Final = 16384
 _FEWEST_SLOTS: Final = MOST_SLOTS // 8
 _PARTS: Final = MOST_SLOTS // 4
 """A weight is lowered until a slot stands for one such part of the capacity. Those fill half the slots."""
+_TOUCHED: Final = 8191
+"""A prime, since the sample's keys share their low bits."""
 _SLOT_BYTES: Final = 1024
 _TAG_BYTES: Final = 100
 _THINNED_IN_A_STEP: Final = 16
@@ -39,7 +41,7 @@ class Ghost:
         """0 while it is outside the sample."""
         self.mask: Int = 0
         """The one under which it was weighed."""
-        self.key: int = 0
+        self.key: Int = 0
         self.url = url
         self.tags = tags
         self.size = size
@@ -69,6 +71,8 @@ class SampledLru:
         self.mask: Int = 0
         self.slots: Int = 0
         self.ghosts: dict[int, Ghost] = {}
+        self._touched: list[Ghost | None] = [None] * _TOUCHED
+        """Some of them, where they are quicker to find."""
         self._ends: Ghost = Ghost(b"", (), 0)
         """Closes the ring of ghosts: it is newer than the newest, and older than the oldest."""
         self._ends.older = self._ends.newer = self._ends
@@ -97,9 +101,14 @@ class SampledLru:
         """An object up to this size is followed only if its key has no bit of the mask."""
         return self.capacity // (_PARTS * (self.mask + 1))
 
-    def touch(self, key: int) -> Ghost | None:
-        ghost: Ghost | None = self.ghosts.get(key)
-        return ghost if ghost is not None and self.use(ghost) else None
+    def touch(self, key: Int) -> Ghost | None:
+        ghost: Ghost | None = self._touched[key % _TOUCHED]
+        if ghost is None or ghost.key != key:
+            ghost = self.ghosts.get(key)
+            if ghost is None:
+                return None
+            self._touched[key % _TOUCHED] = ghost
+        return ghost if self.use(ghost) else None
 
     def use(self, ghost: Ghost) -> bool:
         """Make a ghost of the sample its newest. False if the present mask leaves it out."""
@@ -180,6 +189,8 @@ class SampledLru:
 
     def _drop(self, ghost: Ghost) -> None:
         del self.ghosts[ghost.key]
+        if self._touched[ghost.key % _TOUCHED] is ghost:
+            self._touched[ghost.key % _TOUCHED] = None
         _unlink(ghost)
         ghost.older = ghost.newer = None
         self.index.remove(ghost.key, ghost.url, ghost.tags)
