@@ -9,7 +9,7 @@ from pathlib import Path
 
 SANITIZE = ["-fsanitize=address", "-fno-omit-frame-pointer", "-O1", "-g"]
 # Without contraction, floating point gives the same bits as Python's on every processor.
-_FLAGS = ["-O2", "-DNDEBUG", "-fPIC", "-fwrapv", "-ffp-contract=off", "-fno-math-errno", "-fno-plt", "-pipe"]
+_FLAGS = ["-O3", "-DNDEBUG", "-fPIC", "-fwrapv", "-ffp-contract=off", "-fno-math-errno", "-fno-plt", "-pipe"]
 
 
 def _compiler() -> list[str]:
