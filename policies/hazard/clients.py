@@ -22,12 +22,16 @@ class ClientHistory:
         # The latest client, as it was before its request.
         self.tag = self.requests = self.novelty = 0.0
         self._counted = 1.0
+        self._sole: Int = 0
+        """The only client so far, or -1 once there has been another. A proxy in front looks like that."""
         self._table = array("d", [0.0]) * (3 * MOST)
 
     def requested(self, client: Int, unknown: bool) -> None:
         self._counted = min(_ALL_AVERAGED, self._counted + 1)
         self.usual_novelty += ((1.0 if unknown else _LEAST_NOVELTY) - self.usual_novelty) / self._counted
-        if not client:
+        if client and client != self._sole:
+            self._sole = -1 if self._sole else client
+        if not client or client == self._sole:
             self.tag = self.requests = self.novelty = 0.0
             return
         table: Doubles = self._table

@@ -128,7 +128,7 @@ class EvictedHistory:
             mean_gap = gap = gap if lasting else FOREVER
         faded: float = fading(elapsed / STEADY_MEMORY)
         kept: float = fading(elapsed / LASTING_MEMORY)
-        counts: float = _REPEAT_COUNTS if client and clients.tag == singles[at + field.CLIENT] else 1.0
+        counts: float = _REPEAT_COUNTS if 0 < clients.tag == singles[at + field.CLIENT] else 1.0
         doubles[row + field.UPDATED_AT] = self.clock
         singles[at + field.IDLE] = 0.0
         singles[at + field.GAP] = gap

@@ -302,7 +302,7 @@ def test_the_default_does_not_buy_requests_with_bytes():
 
 
 @pytest.mark.parametrize(
-    ("objective", "misses"), [("balanced", 3158), ("requests", 2987), ("bytes", 4032), ("time", 3184)]
+    ("objective", "misses"), [("balanced", 3136), ("requests", 2998), ("bytes", 4018), ("time", 3210)]
 )
 def test_exact_misses_on_a_fixed_trace(objective, misses):
     """The same compiled or not. A change here needs new figures from benchmarks/objectives.py."""
@@ -332,6 +332,17 @@ def test_it_tells_a_crawlers_new_urls_from_a_readers():
 
     unknown, known = hit_ratio_with(0.5, False), hit_ratio_with(0.5, True)
     assert known > unknown + 0.05
+
+
+def test_a_sole_client_is_as_none():
+    """A replay cannot tell the two apart, and must decide as the node did."""
+
+    def hits(client):
+        cache = Cache(100, Hazard)
+        cache.client = client
+        return [request(cache, key) for key in list(range(140)) * 8]
+
+    assert hits(7) == hits(0)
 
 
 @long
