@@ -10,7 +10,7 @@ from edged.cache.record import CHUNK_SIZE, WHOLE
 from edged.cache.stored import MemoryFile, StoredResponse
 from edged.http import vary
 from edged.http.messages import Request
-from edged_compiled import Int
+from edged_compiled import COMPILED, Int
 from policies.recency import Recency
 
 _OVERHEAD: Final = 1024
@@ -49,7 +49,8 @@ class HotTier:
         """The response that the request selects. No newer one that it selects is stored anywhere."""
         response: StoredResponse | None = self._by_url.get(url)
         while response is not None:
-            response.preload()
+            if COMPILED:
+                response.preload()
             variant = response.variant
             if response.origin == origin and (
                 variant is None or vary.matches(variant, request.selecting(variant.names))

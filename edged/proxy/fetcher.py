@@ -120,9 +120,10 @@ class Fetcher:
                 self._close(fetch)
 
     def _defers(self, fetch: Fetch) -> bool:
-        """Only a plain miss with one client. Later ones join the fetch until it is committed."""
+        """Only a plain miss that no other client or node may be waiting for. Later ones join the fetch."""
         fetch.deferred = (
             fetch.count_request
+            and self._peers is None
             and fetch.asked.part is None
             and not fetch.is_awaited()
             and self._owner.defers_commit(clock.now())
